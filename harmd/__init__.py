@@ -1,0 +1,1 @@
+"""Says whose harmonic distortion is on a bus."""

@@ -1,0 +1,1 @@
+"""Frames in, results out. Nothing here does I/O or reads a clock."""

@@ -1,0 +1,102 @@
+"""What the engine concludes, as rows. Field names are the columns of every file, table and measurement.
+
+Times are seconds since 1970 UTC, and a window carries the time of its end. None means "no number".
+A number is never NaN or infinite.
+"""
+
+from dataclasses import dataclass, field, fields
+from typing import Literal, NamedTuple
+
+Status = Literal["measured", "assumed", "unknown"]
+
+ALL_PHASES = "all"
+THD = "thd"
+
+
+class Window(NamedTuple):
+    """How well one bus was seen during one window."""
+
+    time: float
+    bus: str
+    coverage_pct: float  # of the window's length, behind its shares
+    flagged_s: float  # left out as a dip, swell or interruption
+    thd_pct: float | None  # of the bus voltage
+    note: str  # why shares are missing or doubtful; usually empty
+
+
+class Contribution(NamedTuple):
+    """One party's part in one order of the bus voltage."""
+
+    time: float
+    bus: str
+    party: str
+    phase: str  # L1, L2, L3 or all
+    order: str  # a number, or thd
+    share_pct: float | None
+    share_low_pct: float | None  # the 95 % interval
+    share_high_pct: float | None
+    voltage_v: float | None  # the rms that the party alone would cause
+    current_a: float | None  # the rms that it drives into the others
+    status: Status
+    level_pct: float | None  # the bus voltage at this order, in percent of the fundamental
+    coverage_pct: float
+
+
+class Thevenin(NamedTuple):
+    """One party's equivalent circuit for one order and component."""
+
+    time: float
+    bus: str
+    party: str
+    component: str  # positive, negative or zero; L1 on one phase; zero or alpha on split phase
+    order: int
+    r_ohm: float | None
+    x_ohm: float | None
+    z_err_ohm: float | None  # the radius that holds the true impedance with 95 % confidence
+    e_v: float | None  # the rms of the Thevenin source
+    status: Status
+    j_a: float | None  # the rms of its Norton twin
+    pairs: int  # the accepted pairs behind the impedance
+
+
+class Pair(NamedTuple):
+    """A load step, as evidence about one party that stayed still. A wholly rejected pair has one row."""
+
+    time: float
+    bus: str
+    moved: str  # who made the step; several are joined with " + "
+    used_for: str  # whose impedance it measures; empty if nobody's
+    accepted: bool
+    reason: str  # empty when accepted
+    step_a: float  # the change in fundamental current
+
+
+class Alert(NamedTuple):
+    """A condition that began or ended, at the time when that could first be known."""
+
+    time: float
+    bus: str
+    party: str  # empty if it concerns the whole bus
+    kind: str
+    order: str  # empty if it concerns no one order
+    state: Literal["raised", "cleared"]
+    message: str
+
+
+@dataclass(slots=True)
+class Results:
+    """Rows of any number of buses, in time order for each bus."""
+
+    windows: list[Window] = field(default_factory=list)
+    contributions: list[Contribution] = field(default_factory=list)
+    live: list[Contribution] = field(default_factory=list)  # the rolling window; all phases together
+    thevenin: list[Thevenin] = field(default_factory=list)
+    pairs: list[Pair] = field(default_factory=list)
+    alerts: list[Alert] = field(default_factory=list)
+
+    def extend(self, other: "Results") -> None:
+        for table in fields(self):
+            getattr(self, table.name).extend(getattr(other, table.name))
+
+    def __bool__(self) -> bool:
+        return any(getattr(self, table.name) for table in fields(self))

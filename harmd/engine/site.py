@@ -1,0 +1,83 @@
+"""What the engine is told about a site: its buses, their parties, and how good the meters are."""
+
+import math
+import unicodedata
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+UNMETERED = "unmetered"
+LONGEST_NAME = 100
+
+Wiring = Literal["4-wire", "3-wire", "1-phase", "split-phase"]
+
+
+def _usable_name(name: str) -> str:
+    """InfluxDB's line protocol cannot carry a line break, or a tag that ends in a backslash."""
+    if not name or name != name.strip() or len(name) > LONGEST_NAME:
+        raise ValueError(f"a name needs 1 to {LONGEST_NAME} characters, with no space at either end")
+    if name.endswith("\\") or any(unicodedata.category(c) in ("Cc", "Zl", "Zp") for c in name):
+        raise ValueError("a name may not end in a backslash, or hold a line break or other control character")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_usable_name)]
+
+
+class Section(BaseModel):
+    """A table of settings. An unknown key is an error, as it is usually a misspelt one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, populate_by_name=True)
+
+
+class Accuracy(Section):
+    """The limits of error of a meter with its transformers, which 95 % of channels are taken to keep."""
+
+    magnitude_pct: float = Field(default=0.5, ge=0, le=20)
+    angle_deg: float = Field(default=0.1, ge=0, le=5)  # at the fundamental; it grows with the order
+
+
+class Party(Section):
+    """The utility or a customer, as seen through one meter."""
+
+    name: Name
+    role: Literal["utility", "customer"]
+    meter: Name
+    capacitor_kvar: float | None = Field(default=None, gt=0)  # a known bank: a prior that pairs can overrule
+    capacitor_tuned_order: float | None = Field(default=None, gt=1)  # where it has a series reactor
+
+
+class Bus(Section):
+    """A busbar and the parties connected to it."""
+
+    name: Name
+    nominal_kv: float = Field(gt=0, le=1200)  # line to line; line to neutral for 1-phase and split-phase
+    frequency_hz: Literal[50, 60] = 50
+    wiring: Wiring = "4-wire"
+    fault_level_mva: float | None = Field(default=None, gt=0)  # a prior that pairs can overrule
+    parties: tuple[Party, ...] = Field(alias="party", min_length=1)
+
+    @model_validator(mode="after")
+    def _parties_are_distinct(self) -> Self:
+        names, meters = [p.name for p in self.parties], [p.meter for p in self.parties]
+        if UNMETERED in names:
+            raise ValueError(f'the party name "{UNMETERED}" is kept for what no meter covers; choose another')
+        for what, values in (("party name", names), ("meter", meters)):
+            if twice := next((value for value in values if values.count(value) > 1), None):
+                raise ValueError(f'the {what} "{twice}" is used by two parties; each needs its own')
+        return self
+
+    @property
+    def phases(self) -> int:
+        return {"1-phase": 1, "split-phase": 2}.get(self.wiring, 3)
+
+    @property
+    def phase_voltage_v(self) -> float:
+        """The nominal voltage from line to neutral."""
+        return 1e3 * self.nominal_kv / (math.sqrt(3) if self.phases == 3 else 1)
+
+
+class Tuning(Section):
+    """The engine's thresholds."""
+
+    lateness_s: float = Field(default=300, ge=10, le=3600)  # how long the other meters wait for a slow one
