@@ -1,0 +1,5 @@
+"""`python -m harmd`."""
+
+from harmd.cli import main
+
+main()

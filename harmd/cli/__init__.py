@@ -1,0 +1,46 @@
+"""The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from harmd.cli.demo import demo
+from harmd.cli.replay import replay
+from harmd.cli.run import run
+from harmd.cli.simulate import simulate
+from harmd.errors import InputError, RunError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"harmd {version('harmd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Says whose harmonic distortion is on a substation's bus."""
+
+
+for _command in (demo, run, replay, simulate):
+    app.command()(_command)
+
+
+def main() -> None:
+    """Ends with status 0, 1 for a failure at run time, or 2 for bad arguments, configuration or input."""
+    try:
+        app(prog_name="harmd")
+    except (InputError, RunError) as error:
+        typer.echo(f"harmd: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
