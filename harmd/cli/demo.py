@@ -1,0 +1,22 @@
+"""`harmd demo`."""
+
+from typing import Annotated
+
+import typer
+
+
+def demo(
+    seconds: Annotated[
+        float | None, typer.Option(min=0, help="Stop after this long. Without it, run until Ctrl-C.")
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=65535, help="The page's port. Without it, 8430, or a free one if that is taken."
+        ),
+    ] = None,
+) -> None:
+    """Run a simulated substation, the daemon and its page, with no set-up."""
+    from harmd.demo import run_demo
+
+    run_demo(seconds, port)
