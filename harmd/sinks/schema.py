@@ -1,0 +1,73 @@
+"""The store's format: its tables, its version, and the way from older versions."""
+
+import sqlite3
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from harmd.errors import RunError
+from harmd.sinks.tables import TABLES, Table
+
+APPLICATION_ID = int.from_bytes(b"hrmd")
+FORMAT_VERSION = 1
+
+# Each takes a store from the version that is its key to the next, inside one transaction. New tables and
+# columns need none, as `upgrade` adds them.
+MIGRATIONS: dict[int, Callable[[sqlite3.Connection], None]] = {}
+
+_SQL_TYPES: dict[type, str] = {bool: "INTEGER", int: "INTEGER", float: "REAL", str: "TEXT"}
+_BOOKKEEPING = (
+    "checkpoint (bus TEXT PRIMARY KEY, reading_time REAL, snapshot BLOB NOT NULL)",
+    "outbox (destination TEXT, source TEXT, seq INTEGER NOT NULL, PRIMARY KEY (destination, source))",
+    "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT, PRIMARY KEY (destination, source, seq))",
+)
+
+
+def quoted(names: Iterable[str]) -> str:
+    """A list of columns for a statement. Some, such as "order", are keywords."""
+    return ", ".join(f'"{name}"' for name in names)
+
+
+def stored_columns(db: sqlite3.Connection, table: Table[Any]) -> list[str]:
+    """Those of the table's columns that this store has. An older one may lack some, or all."""
+    present = {name for (name,) in db.execute("SELECT name FROM pragma_table_info(?)", (table.name,))}
+    return [name for name in table.columns if name in present]
+
+
+def checked_version(db: sqlite3.Connection, path: Path) -> int:
+    """The store's format, which is 0 for an empty file."""
+    owner, version, objects = db.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if objects and owner != APPLICATION_ID:
+        raise RunError(f"{path}: this database is not a harmd store. Move it away, or choose another folder.")
+    if version > FORMAT_VERSION:
+        raise RunError(
+            f"{path}: the store has format {version}, and this harmd reads up to {FORMAT_VERSION}. "
+            "Upgrade harmd, or choose another folder."
+        )
+    return int(version)
+
+
+def upgrade(db: sqlite3.Connection, version: int) -> None:
+    """Bring a store of any earlier version, or an empty one, to today's format."""
+    for step in range(version or FORMAT_VERSION, FORMAT_VERSION):
+        MIGRATIONS[step](db)
+    for definition in _BOOKKEEPING:
+        db.execute(f"CREATE TABLE IF NOT EXISTS {definition}")
+    for table in TABLES:
+        _complete(db, table)
+    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+def _complete(db: sqlite3.Connection, table: Table[Any]) -> None:
+    # The outbox's cursors count on `seq` never being used twice, even after rows are deleted.
+    db.execute(f'CREATE TABLE IF NOT EXISTS "{table.name}" (seq INTEGER PRIMARY KEY AUTOINCREMENT)')
+    present = stored_columns(db, table)
+    for name, kind in table.columns.items():
+        if name not in present:
+            (default,) = db.execute("SELECT quote(?)", (table.row._field_defaults.get(name),)).fetchone()
+            db.execute(f'ALTER TABLE "{table.name}" ADD COLUMN "{name}" {_SQL_TYPES[kind]} DEFAULT {default}')
+    key = quoted(("bus", "time", *table.key))
+    db.execute(f'CREATE UNIQUE INDEX IF NOT EXISTS "{table.name}_key" ON "{table.name}" ({key})')

@@ -1,0 +1,162 @@
+"""The embedded SQLite store. Every result lands here first; everything else reads from it."""
+
+import math
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from harmd.engine.results import Contribution, Results, Window
+from harmd.errors import RunError
+from harmd.sinks import schema
+from harmd.sinks.tables import LIVE, TABLES, WINDOW, Row, Table
+
+STORE_FILE = "harmd.sqlite"
+BUSY_TIMEOUT_S = 10
+
+_WAYS_OUT = {
+    sqlite3.SQLITE_FULL: "Free some space on its disk.",
+    sqlite3.SQLITE_BUSY: "Close the other program that is writing to it.",
+    sqlite3.SQLITE_CORRUPT: "Restore it from a backup, or move it away to start a new one.",
+    sqlite3.SQLITE_NOTADB: "Restore it from a backup, or move it away to start a new one.",
+}
+
+
+class Checkpoint(NamedTuple):
+    """The engine's state for one bus."""
+
+    reading_time: float | None  # of the newest reading in it
+    snapshot: bytes
+
+
+class StoreReader:
+    """A read-only view, which never holds up the writer. Use it from one thread at a time."""
+
+    _mode = "ro"
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._explained():
+            address = f"{path.absolute().as_uri()}?mode={self._mode}"
+            self._db = sqlite3.connect(
+                address, uri=True, timeout=BUSY_TIMEOUT_S, isolation_level=None, check_same_thread=False
+            )
+            try:
+                self._prepare(schema.checked_version(self._db, path))
+            except BaseException:
+                self._db.close()
+                raise
+
+    def _prepare(self, version: int) -> None:
+        if 0 < version < schema.FORMAT_VERSION:
+            raise RunError(f"{self.path}: the store has an older format. `harmd run` will upgrade it.")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._db.close()
+
+    def rows(
+        self,
+        table: Table[Row],
+        bus: str,
+        start: float = -math.inf,
+        end: float = math.inf,
+        *,
+        last: int | None = None,
+        **equal: str | int | bool,
+    ) -> list[Row]:
+        """A bus's rows in (start, end], oldest first: all, or the `last` few. `equal` filters by column."""
+        if unknown := equal.keys() - table.columns.keys():
+            raise KeyError(f"{table.name} has no column {unknown.pop()}")
+        filters = "".join(f' AND "{name}" = ?' for name in equal)
+        found = self._select(
+            table,
+            f"bus = ? AND time > ? AND time <= ?{filters} ORDER BY time DESC, seq DESC LIMIT ?",
+            (bus, start, end, *equal.values(), -1 if last is None else last),
+        )
+        return [row for _, row in reversed(found)]
+
+    def latest(self, table: Table[Row], bus: str) -> list[Row]:
+        """The rows that carry a bus's newest time in the table."""
+        newest = f'SELECT max(time) FROM "{table.name}" WHERE bus = ?'
+        return [
+            row for _, row in self._select(table, f"bus = ? AND time = ({newest}) ORDER BY seq", (bus, bus))
+        ]
+
+    def latest_window(self, bus: str) -> Window | None:
+        return next(iter(self.latest(WINDOW, bus)), None)
+
+    def latest_live(self, bus: str) -> list[Contribution]:
+        return self.latest(LIVE, bus)
+
+    def after(self, table: Table[Row], seq: int, limit: int) -> list[tuple[int, Row]]:
+        """Rows of all buses in the order they were written, each with its sequence number."""
+        return self._select(table, "seq > ? ORDER BY seq LIMIT ?", (seq, limit))
+
+    def _select(self, table: Table[Row], where: str, values: Sequence[object]) -> list[tuple[int, Row]]:
+        with self._explained():
+            names = schema.stored_columns(self._db, table)
+            if not names:
+                return []
+            statement = f'SELECT seq, {schema.quoted(names)} FROM "{table.name}" WHERE {where}'
+            records = self._db.execute(statement, values).fetchall()
+        make: Any = table.row
+        found = [(record[0], make(*record[1:])) for record in records]
+        for flag in (name for name in names if table.columns[name] is bool):
+            found = [(seq, row._replace(**{flag: bool(getattr(row, flag))})) for seq, row in found]
+        return found
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            way_out = _WAYS_OUT.get(code, "Check that its folder exists, its permissions and its disk.")
+            raise RunError(f"{self.path}: the store cannot be used: {error}. {way_out}") from error
+
+
+class Store(StoreReader):
+    """The writer. It creates the store, or upgrades it."""
+
+    _mode = "rwc"
+
+    def _prepare(self, version: int) -> None:
+        self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute("PRAGMA synchronous = FULL")  # a commit must outlast a power cut
+        with self.transaction() as db:
+            schema.upgrade(db, version)
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._explained(), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield self._db
+
+    def write(self, results: Results, checkpoints: Mapping[str, Checkpoint] | None = None) -> None:
+        """Save results and the states that produced them, all or nothing. A stored row is never changed."""
+        with self.transaction() as db:
+            for table in TABLES:
+                columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
+                statement = f'INSERT INTO "{table.name}" ({columns}) VALUES ({blanks}) ON CONFLICT DO NOTHING'
+                db.executemany(statement, _plain(table, table.rows_in(results)))
+            for bus, checkpoint in (checkpoints or {}).items():
+                db.execute("REPLACE INTO checkpoint VALUES (?, ?, ?)", (bus, *checkpoint))
+
+    def checkpoint(self, bus: str) -> Checkpoint | None:
+        with self._explained():
+            found = self._db.execute("SELECT reading_time, snapshot FROM checkpoint WHERE bus = ?", (bus,))
+            return next((Checkpoint(*record) for record in found.fetchall()), None)
+
+
+def _plain(table: Table[Row], rows: Sequence[Row]) -> Iterator[list[object]]:
+    """Values as Python's own types. SQLite would take a numpy integer for a blob."""
+    kinds = list(table.columns.values())
+    for row in rows:
+        yield [None if value is None else kind(value) for kind, value in zip(kinds, row, strict=True)]
