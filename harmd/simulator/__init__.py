@@ -1,0 +1,1 @@
+"""A simulated substation and its meters, with a known truth."""

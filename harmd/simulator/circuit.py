@@ -1,0 +1,183 @@
+"""The substation's circuit, solved tick by tick.
+
+Every party is a Norton source, I = Y V - J, with I flowing from the bus into it. Admittances are balanced, so
+each symmetrical component is solved by itself; unbalance comes from the sources. Angles are against the
+grid's own fundamental, to which the background is tied, while a load's harmonics follow the bus voltage.
+"""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.frames import polar
+from harmd.simulator.chance import Chance
+from harmd.simulator.substation import BackgroundChange, Bank, Dip, Load, Substation, SupplyChange
+
+COMPONENTS = ("positive", "negative", "zero")
+POSITIVE, ZERO = 0, 2
+TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer((0, 1, 2), (1, 2, 0)))
+
+MOTOR_PU = 0.03, 0.2  # a motor's locked-rotor resistance and reactance, with its transformer
+LOAD_SCALES_S = (1.7, 13.0, 110.0)
+FLICKER_SCALES_S = (1.3, 11.0)
+DRIFT_SCALES_S = (170.0, 900.0, 5000.0)
+# A reading that holds a dip's edges shows false harmonics: this much of the depth, over the order.
+DIP_LEAKAGE = 0.1
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The circuit over some ticks, indexed [party, tick, component, order]. The supply is party 0."""
+
+    ticks: Ints  # tick n ends n ticks after the start
+    admittance: Phasors
+    source: Phasors
+    voltage: Phasors  # has no party axis
+    dipped: Mask  # per tick
+
+    def current(self, party: int) -> Phasors:
+        """From the bus into the party."""
+        return np.asarray(self.admittance[party] * self.voltage - self.source[party])
+
+
+def to_phases(components: Phasors) -> Phasors:
+    """Along the last axis but one."""
+    return components if components.shape[-2] == 1 else TO_PHASES @ components
+
+
+def to_components(phases: Phasors) -> Phasors:
+    """Along the last axis but one."""
+    return phases if phases.shape[-2] == 1 else TO_PHASES.conj().T / 3 @ phases
+
+
+class Circuit:
+    """Solves a substation at any ticks, in any order."""
+
+    def __init__(self, substation: Substation, chance: Chance) -> None:
+        self._site, self._chance, bus = substation, chance, substation.bus
+        self._orders = np.array(substation.orders, np.int64)
+        self._phases, self._nominal_v = bus.phases, bus.phase_voltage_v
+        self._siemens_per_kva = 1e3 / (self._phases * self._nominal_v**2)
+        self._balanced = np.exp(-2j * np.pi / 3 * np.outer(np.arange(self._phases), self._orders))
+
+    def solve(self, ticks: Ints) -> Solution:
+        site, end_s = self._site, ticks * self._site.tick_s
+        shape = (len(site.parties), len(ticks), self._phases, len(self._orders))
+        admittance, source = np.zeros(shape, np.complex128), np.zeros(shape, np.complex128)
+        dip = self._dip(end_s)
+        admittance[0], source[0] = self._supply(end_s, dip)
+        running = []
+        for party, customer in enumerate(site.customers, 1):
+            admittance[party] = self._banks(customer.banks, end_s, customer.name)
+            for number, load in enumerate(customer.loads):
+                name = f"{customer.name}/load {number}"
+                level = self._level(load, end_s, name)
+                admittance[party] += level[:, None, None] * self._load_admittance(load)
+                running.append((party, load, name, level))
+        total = admittance.sum(axis=0)
+        fundamental = source[0, :, POSITIVE, 0] / total[:, POSITIVE, 0]
+        following = polar(np.abs(fundamental)[:, None], np.angle(fundamental, True)[:, None] * self._orders)
+        for party, load, name, level in running:
+            flicker = (self._chance / name / "orders").wander(end_s, LOAD_SCALES_S, self._orders)
+            drawn = level[:, None] * following * (1 + load.harmonic_flicker_pct / 100 * flicker)
+            source[party] -= drawn[:, None] * self._load_pattern(load, name)
+        return Solution(ticks, admittance, source, source.sum(axis=0) / total, np.asarray(dip.any(axis=1)))
+
+    def _level(self, load: Load, end_s: Reals, name: str) -> Reals:
+        flicker = (self._chance / name / "power").wander(end_s, LOAD_SCALES_S)[:, 0].real
+        level = load.schedule.level(end_s, self._site.tick_s, self._chance, name)
+        return np.maximum(level * (1 + load.flicker_pct / 100 * flicker), 0)
+
+    def _load_admittance(self, load: Load) -> Phasors:
+        """[component, order]: its power at the fundamental, and a resistor beside a motor above it."""
+        kind, rated_s = load.equipment, load.kw * self._siemens_per_kva
+        motor = kind.motor_fraction / (MOTOR_PU[0] + 1j * MOTOR_PU[1] * self._orders)
+        admittance = abs(rated_s) * (kind.resistive_fraction + motor)
+        admittance[0] = rated_s * (1 - 1j * np.tan(np.radians(_lag_deg(load))))
+        return np.asarray(self._passes(load.earthed) * admittance)
+
+    def _load_pattern(self, load: Load, name: str) -> Phasors:
+        """[component, order]: the amperes that its source draws at full load, per volt of fundamental."""
+        spectrum, orders, lag_deg = load.equipment.spectrum, self._orders, _lag_deg(load)
+        sine_to_cosine_deg, shift_deg = 90.0 * (orders - 1), -(lag_deg + spectrum[0][2]) * orders
+        amperes = load.kw * self._siemens_per_kva / np.cos(np.radians(lag_deg))
+        drawn = amperes * self._spectrum(spectrum) * np.exp(1j * np.radians(sine_to_cosine_deg + shift_deg))
+        pattern = to_components(drawn * self._unbalanced(load.unbalance_pct, name))
+        pattern[POSITIVE, 0] = 0  # its admittance draws that
+        return np.asarray(pattern * self._passes(load.earthed))
+
+    def _banks(self, banks: tuple[Bank, ...], end_s: Reals, owner: str) -> Phasors:
+        total = np.zeros((len(end_s), self._phases, len(self._orders)), np.complex128)
+        for number, bank in enumerate(banks):
+            reactor = bank.tuned_order**-2 if bank.tuned_order else 0.0  # of the capacitor's reactance
+            loss = 1 / (bank.tuned_order * bank.quality) if bank.tuned_order else bank.loss_pct / 100
+            capacitor_ohm = 1 / (bank.kvar * self._siemens_per_kva * (1 - reactor))
+            impedance = capacitor_ohm * (loss + 1j * (reactor * self._orders - 1 / self._orders))
+            on = bank.schedule.level(end_s, self._site.tick_s, self._chance, f"{owner}/bank {number}") >= 0.5
+            total[on] += self._passes(bank.earthed) / impedance
+        return total
+
+    def _supply(self, end_s: Reals, dip: Reals) -> tuple[Phasors, Phasors]:
+        """Its admittance and Norton source, as seen from the incomer's meter."""
+        supply, orders = self._site.supply, self._orders
+        skin, ohm_at_1_mva = orders**supply.skin_exponent, 1e-3 / self._siemens_per_kva
+        grid = (skin + 1j * supply.grid_x_over_r * orders) / np.hypot(1, supply.grid_x_over_r)
+        grid = grid * ohm_at_1_mva / supply.grid_fault_mva * self._passes(earthed=False)
+        winding = (supply.transformer_r_pct * skin + 1j * supply.transformer_x_pct * orders) / 100
+        factor = np.ones((len(end_s), 1, 1))
+        for event in self._site.events:
+            if isinstance(event, SupplyChange):
+                factor[end_s > event.at_s] *= event.factor
+        divider = 1 / (1 + grid * self._banks(supply.grid_banks, end_s, "grid"))
+        series = 1 / (grid * divider + factor * winding * ohm_at_1_mva / supply.transformer_mva)
+        source = self._grid_voltage(end_s, dip) * divider * series * self._passes(earthed=True)
+        return series + self._banks(supply.bus_banks, end_s, "bus"), source
+
+    def _grid_voltage(self, end_s: Reals, dip: Reals) -> Phasors:
+        supply, orders, chance = self._site.supply, self._orders, self._chance / "grid"
+        drift = supply.background_drift_pct * chance.wander(end_s, DRIFT_SCALES_S, orders)
+        flicker = supply.background_flicker_pct * chance.wander(end_s, FLICKER_SCALES_S, orders)
+        level = self._spectrum(supply.background) * (1 + (drift + flicker) / 100)
+        for event in self._site.events:
+            if isinstance(event, BackgroundChange):
+                level[np.ix_(end_s > event.at_s, np.isin(orders, event.orders or orders))] *= event.factor
+        slow = (chance / "fundamental").wander(end_s, DRIFT_SCALES_S)[:, 0].real
+        level[:, 0] = (supply.voltage_pct + supply.voltage_drift_pct * slow) / 100
+        pattern = self._unbalanced(supply.background_unbalance_pct, "background")
+        pattern[:, 0] = self._unbalanced(supply.unbalance_pct, "grid")[:, 0]
+        phases = level[:, None] * pattern * (1 - dip[:, :, None])
+        if dip.any():
+            leakage = (chance / "dip").normal(np.rint(end_s / self._site.tick_s).astype(np.int64), orders[1:])
+            phases[:, :, 1:] += dip[:, :, None] * (DIP_LEAKAGE * leakage / orders[1:])[:, None]
+        return to_components(self._nominal_v * phases)
+
+    def _dip(self, end_s: Reals) -> Reals:
+        """[tick, phase]: the fraction of the grid's voltage that is missing."""
+        depth, tick_s = np.zeros((len(end_s), self._phases)), self._site.tick_s
+        dips = [event for event in self._site.events if isinstance(event, Dip)]
+        for dip, phase in product(dips, range(self._phases)):
+            if phase in dip.phases:
+                held_s = np.minimum(end_s, dip.at_s + dip.duration_s) - np.maximum(end_s - tick_s, dip.at_s)
+                depth[:, phase] += np.maximum(held_s.round(9), 0) / tick_s * (1 - dip.residual_pct / 100)
+        return np.minimum(depth, 1)
+
+    def _spectrum(self, entries: tuple[tuple[int, float, float], ...]) -> Phasors:
+        known = {order: percent / 100 * np.exp(1j * np.radians(deg)) for order, percent, deg in entries}
+        return np.array([known.get(order, 0) for order in self._site.orders], np.complex128)
+
+    def _unbalanced(self, percent: float, name: str) -> Phasors:
+        """[phase, order]: a set in each order's natural sequence, with fixed errors that average to zero."""
+        errors = (self._chance / name / "unbalance").normal(np.arange(self._phases), self._orders)
+        return np.asarray(self._balanced * (1 + percent / 100 * (errors - errors.mean(axis=0))))
+
+    def _passes(self, earthed: bool) -> Reals:
+        """[component, 1]: one where an element carries that component."""
+        passes = np.ones((self._phases, 1))
+        passes[ZERO:] = earthed and self._site.wiring == "4-wire"
+        return passes
+
+
+def _lag_deg(load: Load) -> float:
+    return -load.equipment.spectrum[0][2] if load.lag_deg is None else load.lag_deg

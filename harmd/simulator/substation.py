@@ -1,0 +1,206 @@
+"""A substation, as data. Vary one with `dataclasses.replace`.
+
+Powers are for all phases together, at nominal voltage. Times are seconds from the start of the simulation.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from harmd.engine.frames import HIGHEST_ORDER, Detail
+from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
+from harmd.errors import InputError
+from harmd.simulator.equipment import Equipment
+from harmd.simulator.schedules import ALWAYS, Schedule
+
+# The circuit is solved at least this often; a longer reading aggregates several solutions, as a meter does.
+LONGEST_TICK_S = 3.0
+SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 0.2, 600.0
+
+
+@dataclass(frozen=True)
+class Meter:
+    """An instrument with its transformers. Each channel's fixed error is drawn from `accuracy`."""
+
+    name: str
+    detail: Detail = Detail.PHASORS
+    accuracy: Accuracy = Accuracy()  # noqa: RUF009 (it is frozen)
+    voltage_noise_pct: float = 0.002  # on each order of a 3 s reading, of the nominal voltage
+    current_noise_pct: float = 0.005  # likewise, of the rated current of what it measures
+    clock_offset_s: float = 0.0  # added to its time stamps
+    clock_drift_ppm: float = 0.0
+    lost_fraction: float = 0.0  # of readings, at random
+    outages: tuple[tuple[float, float], ...] = ()  # (from, until): every reading is lost
+    flags_dips: bool = True
+
+
+@dataclass(frozen=True)
+class Load:
+    """Equipment that draws `kw` at full load, or exports if that is negative."""
+
+    equipment: Equipment
+    kw: float
+    schedule: Schedule = ALWAYS
+    lag_deg: float | None = None  # of the fundamental current, if not the equipment's; shifts the waveform
+    flicker_pct: float = 0.5  # the standard deviation of its power
+    harmonic_flicker_pct: float = 2.0  # and that of each order by itself
+    unbalance_pct: float = 3.0  # the standard deviation among its phases
+    earthed: bool = True  # False for a delta, which passes no zero sequence
+
+
+@dataclass(frozen=True)
+class Bank:
+    """A capacitor bank, or with `tuned_order` a filter. `kvar` is its output at the fundamental."""
+
+    kvar: float
+    schedule: Schedule = ALWAYS
+    tuned_order: float | None = None
+    quality: float = 40.0  # a filter's X/R at its tuned order
+    loss_pct: float = 0.2  # a plain bank's series resistance, of its reactance at the fundamental
+    earthed: bool = False
+
+
+@dataclass(frozen=True)
+class Customer:
+    """A feeder. Those with no meter make up the party `unmetered`."""
+
+    name: str
+    meter: Meter | None
+    loads: tuple[Load, ...] = ()
+    banks: tuple[Bank, ...] = ()
+
+
+@dataclass(frozen=True)
+class Supply:
+    """The grid behind a delta-star transformer.
+
+    With no meter here, the utility is all that lies beyond the metered customers.
+    """
+
+    name: str = "utility"
+    meter: Meter | None = Meter("incomer")
+    grid_fault_mva: float = 2500.0
+    grid_x_over_r: float = 8.0
+    transformer_mva: float = 20.0
+    transformer_x_pct: float = 11.0
+    transformer_r_pct: float = 0.6
+    skin_exponent: float = 0.5  # resistances grow as the order to this power
+    voltage_pct: float = 102.0  # at no load
+    voltage_drift_pct: float = 0.15
+    unbalance_pct: float = 0.2
+    # (order, percent, degrees against the grid's own fundamental), as seen from the bus
+    background: tuple[tuple[int, float, float], ...] = (
+        (3, 0.15, 40),
+        (5, 0.9, 205),
+        (7, 0.5, 70),
+        (11, 0.2, -50),
+        (13, 0.12, 130),
+    )
+    background_drift_pct: float = 10.0  # the standard deviation of each order, over minutes to hours
+    background_flicker_pct: float = 0.5  # and over seconds
+    background_unbalance_pct: float = 4.0
+    grid_banks: tuple[Bank, ...] = ()  # on the transformer's primary
+    bus_banks: tuple[Bank, ...] = ()  # on its secondary, but upstream of the incomer's meter
+
+
+@dataclass(frozen=True)
+class SupplyChange:
+    """The transformer's impedance is multiplied by `factor`: 2 when one of a pair is switched out."""
+
+    at_s: float
+    factor: float
+
+
+@dataclass(frozen=True)
+class BackgroundChange:
+    """The background is multiplied by `factor`, at the given orders or at all."""
+
+    at_s: float
+    factor: float
+    orders: tuple[int, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Dip:
+    """The grid's voltage falls to `residual_pct` on some phases. Above 100 it is a swell."""
+
+    at_s: float
+    duration_s: float
+    residual_pct: float
+    phases: tuple[int, ...] = (0, 1, 2)
+
+
+Event = SupplyChange | BackgroundChange | Dip
+
+
+@dataclass(frozen=True)
+class Substation:
+    """One bus, with all that is connected to it and all that will happen to it."""
+
+    customers: tuple[Customer, ...]
+    supply: Supply = Supply()
+    events: tuple[Event, ...] = ()
+    name: str = "pcc"
+    nominal_kv: float = 11.0
+    frequency_hz: Literal[50, 60] = 50
+    wiring: Literal["4-wire", "3-wire", "1-phase"] = "4-wire"
+    orders: tuple[int, ...] = tuple(range(1, 26, 2))
+    period_s: float = 3.0
+
+    def __post_init__(self) -> None:
+        orders, names = list(self.orders), [party.name for party in self.parties]
+        if orders[:1] != [1] or orders != sorted(set(orders)) or orders[-1] > HIGHEST_ORDER:
+            raise InputError(
+                f'substation "{self.name}": orders must ascend from 1 to at most {HIGHEST_ORDER}'
+            )
+        if not SHORTEST_PERIOD_S <= self.period_s <= LONGEST_PERIOD_S:
+            raise InputError(
+                f'substation "{self.name}": period_s must be from {SHORTEST_PERIOD_S} to {LONGEST_PERIOD_S}'
+            )
+        if len(set(names)) < len(names):
+            raise InputError(f'substation "{self.name}": each party needs a name of its own')
+        if not self.meters:
+            raise InputError(f'substation "{self.name}" needs at least one meter')
+
+    @property
+    def parties(self) -> tuple[Supply | Customer, ...]:
+        return self.supply, *self.customers
+
+    @property
+    def meters(self) -> tuple[Meter, ...]:
+        return tuple(party.meter for party in self.parties if party.meter)
+
+    @property
+    def seen_as(self) -> tuple[str, ...]:
+        """The name under which each of `parties` can be told apart by the meters."""
+        rest = UNMETERED if self.supply.meter else self.supply.name
+        return tuple(party.name if party.meter else rest for party in self.parties)
+
+    @property
+    def bus(self) -> Bus:
+        """What the engine is told: names and ratings, but no impedance."""
+        parties = tuple(
+            Party(name=p.name, role="utility" if p is self.supply else "customer", meter=p.meter.name)
+            for p in self.parties
+            if p.meter
+        )
+        return Bus(
+            name=self.name,
+            nominal_kv=self.nominal_kv,
+            frequency_hz=self.frequency_hz,
+            wiring=self.wiring,
+            parties=parties,
+        )
+
+    @property
+    def accuracy(self) -> dict[str, Accuracy]:
+        """The meters' data sheets, as the engine takes them."""
+        return {meter.name: meter.accuracy for meter in self.meters}
+
+    @property
+    def ticks_per_reading(self) -> int:
+        return math.ceil(self.period_s / LONGEST_TICK_S)
+
+    @property
+    def tick_s(self) -> float:
+        return self.period_s / self.ticks_per_reading
