@@ -1,0 +1,161 @@
+"""Result rows as summaries and sentences, for the page and the terminal.
+
+Nothing here does I/O or writes markup. Names go into sentences as they are, so whoever shows a sentence
+escapes it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from harmd.engine.results import ALL_PHASES, THD, Contribution
+from harmd.engine.site import UNMETERED
+
+NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
+TRIFLING_PCT = 1.0  # `unmetered` is never quite nil, as meters err; below this it is not worth a mention
+CANCELLING_PCT = -0.5  # an interval must lie below what rounds to 0 % before we say that a party cancels
+GOOD_COVERAGE_PCT = 80.0  # with less, the shares may not stand for the whole window
+
+
+@dataclass(frozen=True, slots=True)
+class OrderFinding:
+    """Who causes one order of the bus voltage, or its THD."""
+
+    order: str
+    level_pct: float | None
+    shares: tuple[Contribution, ...]  # the largest first; those with no number last
+
+    @property
+    def title(self) -> str:
+        return "Total distortion (THD)" if self.order == THD else f"{ordinal(int(self.order))} harmonic"
+
+    @property
+    def known(self) -> list[Contribution]:
+        return [row for row in self.shares if row.share_pct is not None]
+
+    def share_of(self, party: str) -> Contribution | None:
+        return next((row for row in self.shares if row.party == party), None)
+
+    @property
+    def sentence(self) -> str:
+        """Such as "5th harmonic, 2.4 %: stadium 61 % (57 to 65), utility 30 %, works 9 %"."""
+        subject = self.title if self.level_pct is None else f"{self.title}, {level(self.level_pct)}"
+        if not self.known:
+            return f"{subject}: the shares are unknown"
+        worth_naming = [row for row in self.shares if row is self.shares[0] or not _trifling(row)]
+        named = _weightiest(worth_naming)
+        clauses = [_clause(row, with_interval=row is named[0]) for row in named]
+        if others := len(worth_naming) - len(named):
+            clauses.append(f"and {others} more")
+        return f"{subject}: {', '.join(clauses)}"
+
+    @property
+    def remarks(self) -> list[str]:
+        """What a reader could wrongly conclude from the sentence alone."""
+        known, remarks = self.known, []
+        if len(known) > 1 and _overlap(known[0], known[1]):
+            remarks.append(
+                f"The intervals of {known[0].party} and {known[1].party} overlap, so either may be the larger."
+            )
+        remarks += [
+            f"The share of {row.party} is negative: it cancels part of what the others cause."
+            for row in known
+            if row.share_high_pct is not None and row.share_high_pct < CANCELLING_PCT
+        ]
+        return remarks
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """Who causes what on one bus during one window, over all phases."""
+
+    bus: str
+    time: float
+    coverage_pct: float
+    thd: OrderFinding | None
+    harmonics: tuple[OrderFinding, ...]  # in ascending order
+
+    def dominant(self, count: int) -> list[OrderFinding]:
+        """The orders with the highest levels, the highest first."""
+        return sorted(self.harmonics, key=lambda order: -(order.level_pct or 0.0))[:count]
+
+    @property
+    def lead(self) -> OrderFinding:
+        """The order that the answer opens on."""
+        return next(iter(self.dominant(1) or self.orders))
+
+    @property
+    def orders(self) -> tuple[OrderFinding, ...]:
+        """THD, then every harmonic."""
+        return self.harmonics if self.thd is None else (self.thd, *self.harmonics)
+
+    @property
+    def remarks(self) -> list[str]:
+        remarks = self.lead.remarks
+        if self.coverage_pct < GOOD_COVERAGE_PCT:
+            remarks.append(f"Usable readings cover only {math.floor(self.coverage_pct)} % of this window.")
+        return remarks
+
+
+def latest_finding(rows: Iterable[Contribution]) -> Finding | None:
+    """Summarise the newest window among one bus's rows. None if there are no rows for all phases."""
+    overall = [row for row in rows if row.phase == ALL_PHASES]
+    if not overall:
+        return None
+    newest = max(overall, key=lambda row: row.time)
+    by_order: dict[str, dict[str, Contribution]] = {}
+    for row in overall:
+        if row.time == newest.time:
+            by_order.setdefault(row.order, {})[row.party] = row
+    orders = {order: _order_finding(list(parties.values())) for order, parties in by_order.items()}
+    thd = orders.pop(THD, None)
+    harmonics = tuple(orders[order] for order in sorted(orders, key=int))
+    return Finding(newest.bus, newest.time, newest.coverage_pct, thd, harmonics)
+
+
+def ordinal(number: int) -> str:
+    suffix = "th" if 11 <= number % 100 <= 13 else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
+    return f"{number}{suffix}"
+
+
+def level(level_pct: float) -> str:
+    """A voltage in percent of the fundamental, to two figures or so."""
+    return f"{level_pct:.1f} %" if round(level_pct, 2) >= 1 else f"{level_pct:.2f} %"
+
+
+def share(share_pct: float | None) -> str:
+    return "unknown" if share_pct is None else f"{round(share_pct)} %"
+
+
+def interval(row: Contribution) -> str:
+    """The 95 % interval, rounded outwards so that it never claims more than is known. Empty if none."""
+    if row.share_low_pct is None or row.share_high_pct is None:
+        return ""
+    return f"{math.floor(row.share_low_pct)} to {math.ceil(row.share_high_pct)}"
+
+
+def _order_finding(rows: Sequence[Contribution]) -> OrderFinding:
+    ranked = sorted(rows, key=lambda row: math.inf if row.share_pct is None else -row.share_pct)
+    return OrderFinding(rows[0].order, rows[0].level_pct, tuple(ranked))
+
+
+def _trifling(row: Contribution) -> bool:
+    return row.party == UNMETERED and row.share_pct is not None and abs(row.share_pct) < TRIFLING_PCT
+
+
+def _weightiest(rows: Sequence[Contribution]) -> list[Contribution]:
+    """The rows that a sentence has room for, still in rank. A large negative share counts as large."""
+    chosen = sorted(rows, key=lambda row: -abs(row.share_pct or 0.0))[:NAMED_PARTIES]
+    return [row for row in rows if row in chosen]
+
+
+def _clause(row: Contribution, *, with_interval: bool) -> str:
+    asides = [interval(row) if with_interval else "", "assumed" if row.status == "assumed" else ""]
+    aside = ", ".join(filter(None, asides))
+    return f"{row.party} {share(row.share_pct)}" + (f" ({aside})" if aside else "")
+
+
+def _overlap(larger: Contribution, smaller: Contribution) -> bool:
+    if larger.share_low_pct is None or smaller.share_high_pct is None:
+        return False
+    return larger.share_low_pct < smaller.share_high_pct

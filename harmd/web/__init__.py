@@ -1,0 +1,1 @@
+"""The built-in page, its JSON API and /healthz."""

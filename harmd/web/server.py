@@ -1,0 +1,159 @@
+"""The web server. It only reads, and all work on the store happens off the event loop."""
+
+import asyncio
+import ipaddress
+import json
+import time
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+import structlog
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from harmd.config import Settings
+from harmd.config.web import WebSettings
+from harmd.engine.site import Bus
+from harmd.errors import InputError, RunError
+from harmd.sinks.store import StoreReader
+from harmd.web import api, pages
+from harmd.web.views import read_view
+
+Health = Callable[[], Mapping[str, Any]]
+
+READER_THREADS = 2  # few, so that no number of browsers can starve the engine
+SHUTDOWN_S = 2  # for replies under way
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-cache",
+}
+
+log = structlog.get_logger()
+
+
+@asynccontextmanager
+async def serve(settings: Settings, store_path: Path, health: Health) -> AsyncIterator[str]:
+    """Serve until the block ends. Gives the page's address. `health` is called on the event loop."""
+    threads = ThreadPoolExecutor(READER_THREADS, thread_name_prefix="web")
+    app = web.Application(middlewares=[_explain_errors])
+    app.add_routes(_Routes(settings.buses, store_path, health, threads).table())
+    app.on_response_prepare.append(_add_headers)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_S)
+    await runner.setup()
+    try:
+        yield await _listen(runner, settings.web)
+    finally:
+        await runner.cleanup()
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
+def page_address(host: str, port: int) -> str:
+    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+
+
+async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
+    try:
+        await web.TCPSite(runner, settings.host, settings.port).start()
+    except (OSError, UnicodeError) as error:
+        raise RunError(
+            f"the page cannot be served on {settings.host}, port {settings.port}: "
+            f"{getattr(error, 'strerror', None) or error}. "
+            "Stop whatever uses that port, or set another host or port under [web]."
+        ) from error
+    host, port, *_ = runner.addresses[0]
+    address = page_address(host, port)
+    log.info("serving the page", address=address)
+    if not ipaddress.ip_address(host).is_loopback:
+        log.warning("the page has no login, and anyone who can reach it can read every party's figures")
+    return address
+
+
+class _Routes:
+    def __init__(self, buses: Sequence[Bus], store_path: Path, health: Health, threads: Executor) -> None:
+        self._buses = {bus.name: bus for bus in buses}
+        self._store_path = store_path
+        self._health = health
+        self._threads = threads
+
+    def table(self) -> list[web.AbstractRouteDef]:
+        return [
+            web.get("/", self._page),
+            web.get("/healthz", self._healthz),
+            web.get("/api/v1/buses", self._summaries),
+            web.get("/api/v1/shares", self._shares),
+            web.get("/api/v1/rows/{table}", self._rows),
+            web.static("/static", Path(__file__).with_name("static")),
+        ]
+
+    async def _page(self, request: web.Request) -> web.Response:
+        degraded = self._health()["status"] != "ok"
+        bus = self._bus(request) if "bus" in request.query or len(self._buses) == 1 else None
+
+        def render(store: StoreReader) -> str:
+            if bus is not None:
+                return pages.bus_page(read_view(store, bus), time.time(), degraded=degraded)
+            views = [read_view(store, each) for each in self._buses.values()]
+            return pages.buses_page(views, time.time(), degraded=degraded)
+
+        return web.Response(text=await self._read(render), content_type="text/html")
+
+    async def _healthz(self, request: web.Request) -> web.Response:
+        """200 even when degraded, unless asked: restarting harmd cures no silent meter or absent InfluxDB."""
+        health = self._health()
+        failing = "strict" in request.query and health["status"] != "ok"
+        return web.json_response(health, status=503 if failing else 200)
+
+    async def _summaries(self, _: web.Request) -> web.Response:
+        buses, now = self._buses.values(), time.time()
+        return await self._json(
+            lambda store: {"buses": [api.summary(read_view(store, b), now) for b in buses]}
+        )
+
+    async def _shares(self, request: web.Request) -> web.Response:
+        bus = self._bus(request)
+        return await self._json(lambda store: api.shares(read_view(store, bus), time.time()))
+
+    async def _rows(self, request: web.Request) -> web.Response:
+        table, bus, query = request.match_info["table"], self._bus(request), dict(request.query)
+        return await self._json(lambda store: api.rows(store, table, bus.name, query))
+
+    def _bus(self, request: web.Request) -> Bus:
+        name = request.query.get("bus")
+        if name is None and len(self._buses) == 1:
+            return next(iter(self._buses.values()))
+        choices = ", ".join(f'"{known}"' for known in self._buses)
+        if name is None:
+            raise InputError(f"There are several buses. Name one with ?bus=, from: {choices}.")
+        if name not in self._buses:
+            raise api.NotFoundError(f'There is no bus "{name}". Use one of: {choices}.')
+        return self._buses[name]
+
+    async def _json(self, answer: Callable[[StoreReader], api.Json]) -> web.Response:
+        return web.json_response(text=await self._read(lambda store: json.dumps(answer(store))))
+
+    async def _read(self, work: Callable[[StoreReader], str]) -> str:
+        def read() -> str:
+            with StoreReader(self._store_path) as store:
+                return work(store)
+
+        return await asyncio.get_running_loop().run_in_executor(self._threads, read)
+
+
+@web.middleware
+async def _explain_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except (InputError, RunError) as error:
+        status = 503 if isinstance(error, RunError) else 404 if isinstance(error, api.NotFoundError) else 400
+        if request.path != "/":
+            return web.json_response({"error": str(error)}, status=status)
+        page = await asyncio.to_thread(pages.problem_page, str(error))
+        return web.Response(text=page, status=status, content_type="text/html")
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)

@@ -1,0 +1,37 @@
+"""The present state of each bus, read from the store. It blocks, so it is called from a worker thread."""
+
+from dataclasses import dataclass
+
+from harmd.engine.results import ALL_PHASES
+from harmd.engine.site import Bus
+from harmd.findings import Finding, latest_finding
+from harmd.sinks.store import StoreReader
+from harmd.sinks.tables import CONTRIBUTION
+
+STALE_S = 1200  # two windows: by then even ten-minute meters should have given a newer result
+
+
+@dataclass(frozen=True, slots=True)
+class BusView:
+    """A bus's newest window, closed or rolling."""
+
+    bus: Bus
+    time: float | None = None  # None before the first result
+    finding: Finding | None = None  # None if that window has no shares
+    rolling: bool = False
+    note: str = ""  # of the latest closed window
+
+    def is_stale(self, now: float) -> bool:
+        return self.time is not None and now - self.time > STALE_S
+
+
+def read_view(store: StoreReader, bus: Bus) -> BusView:
+    """Older shares never stand in for a newer window that has none."""
+    window = store.latest_window(bus.name)
+    rolling = latest_finding(store.latest_live(bus.name))
+    if rolling is not None and (window is None or rolling.time > window.time):
+        return BusView(bus, rolling.time, rolling, rolling=True, note=window.note if window else "")
+    if window is None:
+        return BusView(bus)
+    rows = store.rows(CONTRIBUTION, bus.name, window.time - 1, window.time, phase=ALL_PHASES)
+    return BusView(bus, window.time, latest_finding(rows), note=window.note)
