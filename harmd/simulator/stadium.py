@@ -13,7 +13,7 @@ STADIUM = Substation(
                 Load(equipment.BUILDING, 1100),
                 Load(equipment.DISCHARGE_LAMPS, 700, Cycling(1500, low=0.3)),  # floodlights
                 Load(equipment.COMPUTERS, 180, Cycling(610, low=0.4)),  # screens and broadcast
-                Load(equipment.LARGE_DRIVE, 800, Cycling(260, low=0.45), earthed=False),  # chillers
+                Load(equipment.LARGE_DRIVE, 1600, Cycling(260, low=0.55), earthed=False),  # chillers
             ),
         ),
         Customer(
@@ -23,7 +23,7 @@ STADIUM = Substation(
                 Load(equipment.LINEAR, 1600, earthed=False),
                 Load(equipment.ELECTRONIC_LAMPS, 200),
                 Load(equipment.AIR_CONDITIONERS, 350, Cycling(830)),
-                Load(equipment.SMALL_DRIVE, 320, Cycling(340, low=0.1), lag_deg=12, earthed=False),
+                Load(equipment.SMALL_DRIVE, 420, Cycling(340, low=0.1), lag_deg=5, earthed=False),
             ),
         ),
     )

@@ -91,7 +91,7 @@ class Supply:
     # (order, percent, degrees against the grid's own fundamental), as seen from the bus
     background: tuple[tuple[int, float, float], ...] = (
         (3, 0.15, 40),
-        (5, 0.9, 205),
+        (5, 0.9, 140),
         (7, 0.5, 70),
         (11, 0.2, -50),
         (13, 0.12, 130),

@@ -54,7 +54,7 @@ class Truth:
     def impedance_ohm(
         self, party: str, order: int, component: str | None = None, *, at_end: bool = False
     ) -> complex:
-        """From the window's mean admittance, or its last. The default component is the order's natural one."""
+        """From the window's mean admittance, or its last; by default in the order's natural sequence."""
         admittance = (self.last_admittance if at_end else self.admittance)[self.parties.index(party)]
         index = 0 if len(admittance) == 1 else COMPONENTS.index(component or COMPONENTS[(order - 1) % 3])
         siemens = complex(admittance[index, self.orders.index(order)])
