@@ -1,0 +1,1 @@
+"""Meters that are polled over Modbus, with their register maps as data."""

@@ -1,0 +1,157 @@
+"""From a meter's registers to a reading in harmd's conventions, and back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from harmd.engine.arrays import Reals
+from harmd.engine.frames import Detail, Flag, Frames, polar
+from harmd.errors import InputError
+from harmd.sources.modbus.cells import Cells, Registers
+from harmd.sources.modbus.plan import plan_reads
+from harmd.sources.modbus.profile import Cell, Profile
+
+NOMINAL_DEG = {1: [0.0], 2: [0.0, 180.0], 3: [0.0, -120.0, 120.0]}  # of each phase's fundamental voltage
+
+
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    """A reading, and the frequency beside it: NaN if the meter gave none."""
+
+    frames: Frames
+    frequency_hz: float
+
+
+class Codec:
+    """One profile, prepared for some phases and orders. Registers are indexed by their wire address."""
+
+    def __init__(self, profile: Profile, orders: Sequence[int] = (), phases: int | None = None) -> None:
+        """No `orders` means all that the profile has. The fundamental is always read."""
+        self.profile, self._phases = profile, phases or profile.phases
+        if absent := sorted(set(orders) - set(profile.orders)):
+            raise InputError(f"the profile has no order {absent[0]}; take it out of orders")
+        if self._phases > profile.phases:
+            raise InputError(f"the profile has {profile.phases} of the {self._phases} phases of the bus")
+        self.orders = np.array(sorted({1, *(orders or profile.orders)}), np.int64)
+        # The fundamental can only be had from a total rms by taking every harmonic out of it.
+        self._totals = [row for row in (0, 1) if self._holds(row, 1) == "total-rms"]
+        self._fetched = np.array(profile.orders, np.int64) if self._totals else self.orders
+        self._kept = np.searchsorted(self._fetched, self.orders)
+        self._percent = np.array(
+            [[[self._holds(row, h) == "percent" for h in self._fetched]] for row in (0, 1)]
+        )
+        self._relative = bool(self._totals or self._percent.any())
+        self._shift_deg = self._angle_shift_deg()
+        cells = self._value_cells() + [r and profile.cell(r) for r in (profile.event, profile.frequency)]
+        self._cells = Cells(cells)
+        self.reads = plan_reads(filter(None, cells), profile.largest_read, profile.wire_ranges)
+        clock = profile.clock and profile.cell(profile.clock)
+        self._clock = Cells([clock])
+        self.clock_reads = [range(clock.address, clock.end)] if clock else []
+        self.size = max(read.stop for read in self.reads + self.clock_reads)
+
+    def time(self, registers: Registers) -> float:
+        """What the clock register holds, to the microsecond; NaN if nothing."""
+        return round(float(self._clock.read(registers)[0]), 6)
+
+    def decode(self, registers: Registers, meter: str, time: float, flags: int = 0) -> Decoded:
+        """Raises InputError if the registers cannot be a reading."""
+        numbers = self._cells.read(registers)
+        values = numbers[:-2].reshape(-1, self._phases, len(self._fetched))
+        if (values[:2] < 0).any():
+            raise InputError("an rms value is negative")
+        if self._relative:
+            self._make_absolute(values[:2])
+            values = values[..., self._kept]
+        rms, rest, detail, power = values[:2], values[2:], self.profile.detail, None
+        if detail is Detail.PHASORS:
+            both = polar(rms, np.where(rms == 0, 0, self._degrees(rest)))
+        else:
+            both = rms.astype(np.complex128)
+            power = rest[:1] + 1j * rest[1:] if detail is Detail.POWERS else None
+        flagged = np.array([flags | (Flag.EVENT if abs(numbers[-2]) > 0 else 0)], np.int64)
+        frames = Frames(meter, np.array([time]), self.orders, both[:1], both[1:], flagged, detail, power)
+        return Decoded(frames, float(numbers[-1]))
+
+    def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
+        """What the meter's registers would hold. What the reading lacks becomes "no value"."""
+        phases = min(self._phases, frames.voltage.shape[1])
+        _, ours, theirs = np.intersect1d(self._fetched, frames.orders, return_indices=True)
+        values = np.full((len(self.profile.quantities), self._phases, len(self._fetched)), np.nan)
+        given = self._quantities(frames, reading)
+        values[: len(given), :phases, ours] = given[:, :phases, theirs]
+        if self._relative:
+            self._make_relative(values[:2])
+        if self.profile.detail is Detail.PHASORS:
+            degrees = (values[2:] - self._shift_deg + 180) % 360 - 180
+            values[2:] = np.radians(degrees) if self.profile.angle_unit == "radians" else degrees
+        registers = np.zeros(self.size, np.uint16)
+        event = float(frames.flags[reading] & Flag.EVENT)
+        self._cells.write(registers, np.append(values, [event, frequency_hz]))
+        self._clock.write(registers, frames.time[[reading]])
+        return registers
+
+    def _holds(self, row: int, order: int) -> str | None:
+        block = self.profile.block(self.profile.quantities[row], int(order))
+        return block.holds if block else None
+
+    def _value_cells(self) -> list[Cell | None]:
+        profile = self.profile
+        return [
+            profile.block_cell(block, phase, order) if (block := profile.block(quantity, order)) else None
+            for quantity in profile.quantities
+            for phase in range(self._phases)
+            for order in self._fetched.tolist()
+        ]
+
+    def _angle_shift_deg(self) -> Reals:
+        """What to add to the meter's angles, by phase and order."""
+        shift = np.zeros((self._phases, len(self._fetched)))
+        if self.profile.angle_convention == "sine":
+            shift += 90 * (self._fetched - 1)
+        if self.profile.angle_reference == "own-phase":
+            shift += np.outer(NOMINAL_DEG[self._phases], self._fetched)
+        return shift
+
+    def _degrees(self, angles: Reals) -> Reals:
+        degrees = np.degrees(angles) if self.profile.angle_unit == "radians" else angles
+        degrees = degrees + (self._shift_deg[:, self._kept] if self._totals else self._shift_deg)
+        if self.profile.angle_reference == "common":
+            degrees -= self.orders * degrees[0, 0, 0]
+        return degrees
+
+    def _make_absolute(self, rms: Reals) -> None:
+        for row in self._totals:
+            squares, percent = np.nan_to_num(rms[row, :, 1:]) ** 2, self._percent[row, 0, 1:]
+            left = rms[row, :, 0] ** 2 - squares[:, ~percent].sum(axis=1)
+            rms[row, :, 0] = np.sqrt(np.maximum(left, 0) / (1 + squares[:, percent].sum(axis=1) / 100**2))
+        rms *= np.where(self._percent, rms[..., :1] / 100, 1)
+
+    def _make_relative(self, rms: Reals) -> None:
+        totals = np.sqrt((np.nan_to_num(rms[..., 1:]) ** 2).sum(axis=-1) + rms[..., 0] ** 2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rms /= np.where(self._percent, rms[..., :1] / 100, 1)
+        rms[self._totals, :, 0] = totals[self._totals]
+
+    def _quantities(self, frames: Frames, reading: int) -> Reals:
+        """The profile's quantities, as far as the reading has them."""
+        voltage, current = frames.voltage[reading], frames.current[reading]
+        rows, phasors = [np.abs(voltage), np.abs(current)], frames.detail is Detail.PHASORS
+        if self.profile.detail is Detail.PHASORS and phasors:
+            rows += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
+        elif self.profile.detail is Detail.POWERS and frames.detail is not Detail.MAGNITUDES:
+            power = voltage * current.conj() if frames.power is None else frames.power[reading]
+            rows += [power.real, power.imag]
+        return np.array(rows)
+
+
+def encode(profile: Profile, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
+    """One reading as a meter with this profile would serve it, indexed by wire address from 0."""
+    return _codec(profile, min(frames.voltage.shape[1], profile.phases)).encode(frames, reading, frequency_hz)
+
+
+@lru_cache(maxsize=32)
+def _codec(profile: Profile, phases: int) -> Codec:
+    return Codec(profile, phases=phases)

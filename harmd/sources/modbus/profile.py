@@ -1,0 +1,253 @@
+"""A meter's register map, as a TOML file describes it.
+
+A file lists addresses as the meter's manual does. `Cell.address` is the 0-based one sent on the wire.
+"""
+
+import difflib
+import tomllib
+from dataclasses import dataclass
+from importlib.resources import files
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from harmd.engine.frames import HIGHEST_ORDER, Detail
+from harmd.engine.site import Section
+from harmd.errors import InputError
+
+LARGEST_READ = 125  # the protocol's limit, in registers
+ADDRESSES = 65536
+QUANTITIES = {
+    Detail.MAGNITUDES: ("v_rms", "i_rms"),
+    Detail.POWERS: ("v_rms", "i_rms", "p_w", "q_var"),
+    Detail.PHASORS: ("v_rms", "i_rms", "v_angle", "i_angle"),
+}
+_SHIPPED = files("harmd.sources.modbus") / "profiles"
+
+NumberType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
+WordOrder = Literal["high-first", "low-first"]
+
+
+@dataclass(frozen=True, slots=True)
+class Coding:
+    """How a number is laid out in registers."""
+
+    type: NumberType
+    word_order: WordOrder
+    swap_bytes: bool
+    no_value: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        """In registers."""
+        return int(self.type[-2:]) // 16
+
+
+@dataclass(frozen=True, slots=True)
+class Cell:
+    """Where one number is, and the factor that turns it into its unit."""
+
+    address: int
+    coding: Coding
+    scale: float
+
+    @property
+    def end(self) -> int:
+        return self.address + self.coding.width
+
+
+class Number(Section):
+    """What is not stated here is taken from the top of the file."""
+
+    type: NumberType | None = None
+    word_order: WordOrder | None = None
+    no_value: tuple[int, ...] | None = None
+    scale: float = 1
+
+    @model_validator(mode="after")
+    def _scale_keeps_the_value(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale may not be 0")
+        return self
+
+
+class Register(Number):
+    """A single value."""
+
+    address: int
+
+
+class Clock(Register):
+    """Seconds since 1970 UTC, once scaled. A "reading-time" changes exactly when the values do."""
+
+    holds: Literal["reading-time", "present-time"]
+
+
+class Block(Number):
+    """One quantity over a run of orders."""
+
+    orders: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(le=1000)]]  # the first and the last
+    addresses: tuple[int, ...] = Field(min_length=1, max_length=3)  # of the first order, for each phase
+    stride: int | None = Field(default=None, ge=1)  # from one order to the next; by default one number
+    order_step: int = Field(default=1, ge=1)  # 2 for a table of odd orders
+    holds: Literal["absolute", "percent", "total-rms"] = "absolute"
+
+    @property
+    def listed(self) -> range:
+        return range(self.orders[0], self.orders[1] + 1, self.order_step)
+
+    @model_validator(mode="after")
+    def _orders_suit(self) -> Self:
+        if not self.listed:
+            raise ValueError("orders must be [first, last], with the lower one first")
+        if self.holds == "percent" and 1 in self.listed:
+            raise ValueError("percentages start at order 2; give order 1 a block of its own, in V or A")
+        if self.holds == "total-rms" and self.orders != (1, 1):
+            raise ValueError("a total rms stands in for the fundamental, so it needs orders = [1, 1]")
+        return self
+
+
+class Profile(Section):
+    """A register map."""
+
+    description: str = ""
+    function_code: Literal[3, 4] = 3
+    address_base: int = Field(ge=0)  # what the manual calls the register that is 0 on the wire
+    largest_read: int = Field(default=LARGEST_READ, ge=4, le=LARGEST_READ)
+    ranges: tuple[tuple[int, int], ...] = ()  # [first, last]; a read crosses unused registers only in one
+    type: NumberType = "float32"
+    word_order: WordOrder = "high-first"
+    swap_bytes: bool = False
+    no_value: tuple[int, ...] = ()  # bit patterns; NaN and infinity always mean "no value"
+    angle_unit: Literal["degrees", "radians"] = "degrees"
+    angle_reference: Literal["L1", "own-phase", "common"] | None = None
+    angle_convention: Literal["cosine", "sine"] = "cosine"
+    clock: Clock | None = None
+    event: Register | None = None  # not 0 while the meter flags its readings
+    frequency: Register | None = None
+    v_rms: tuple[Block, ...] = Field(min_length=1)
+    i_rms: tuple[Block, ...] = Field(min_length=1)
+    v_angle: tuple[Block, ...] = ()
+    i_angle: tuple[Block, ...] = ()
+    p_w: tuple[Block, ...] = ()
+    q_var: tuple[Block, ...] = ()
+
+    @property
+    def detail(self) -> Detail:
+        return Detail.PHASORS if self.v_angle else Detail.POWERS if self.p_w else Detail.MAGNITUDES
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """Those that are read."""
+        return QUANTITIES[self.detail]
+
+    @property
+    def phases(self) -> int:
+        return len(self.v_rms[0].addresses)
+
+    @property
+    def orders(self) -> list[int]:
+        """The orders that harmd can use."""
+        return sorted({h for block in self.v_rms + self.i_rms for h in block.listed if h <= HIGHEST_ORDER})
+
+    @property
+    def wire_ranges(self) -> list[range]:
+        return [range(first - self.address_base, last + 1 - self.address_base) for first, last in self.ranges]
+
+    def blocks(self, quantity: str) -> tuple[Block, ...]:
+        blocks: tuple[Block, ...] = getattr(self, quantity)
+        return blocks
+
+    def block(self, quantity: str, order: int) -> Block | None:
+        return next((block for block in self.blocks(quantity) if order in block.listed), None)
+
+    def cell(self, register: Register) -> Cell:
+        return Cell(register.address - self.address_base, self._coding(register), register.scale)
+
+    def block_cell(self, block: Block, phase: int, order: int) -> Cell:
+        coding = self._coding(block)
+        offset = block.listed.index(order) * (block.stride or coding.width)
+        return Cell(block.addresses[phase] + offset - self.address_base, coding, block.scale)
+
+    def named_cells(self) -> list[tuple[str, Cell]]:
+        """Every number that harmd may read."""
+        singles = {"clock": self.clock, "event": self.event, "frequency": self.frequency}
+        return [(name, self.cell(register)) for name, register in singles.items() if register] + [
+            (f"{quantity} L{phase + 1} order {order}", self.block_cell(block, phase, order))
+            for quantity in self.quantities
+            for block in self.blocks(quantity)
+            for phase in range(self.phases)
+            for order in block.listed
+        ]
+
+    def _coding(self, number: Number) -> Coding:
+        no_value = self.no_value if number.no_value is None else number.no_value
+        return Coding(
+            number.type or self.type, number.word_order or self.word_order, self.swap_bytes, no_value
+        )
+
+    @model_validator(mode="after")
+    def _blocks_agree(self) -> Self:
+        for one, other in (("v_angle", "i_angle"), ("p_w", "q_var")):
+            if bool(self.blocks(one)) != bool(self.blocks(other)):
+                raise ValueError(f"{one} and {other} go together; give both or neither")
+        if self.v_angle and self.angle_reference is None:
+            raise ValueError('angles need an angle_reference: "L1", "own-phase" or "common"')
+        for quantity in self.quantities:
+            blocks = self.blocks(quantity)
+            orders = [order for block in blocks for order in block.listed]
+            if 1 not in orders or len(set(orders)) < len(orders):
+                raise ValueError(f"{quantity} must list order 1, and no order twice")
+            if any(len(block.addresses) != self.phases for block in blocks):
+                raise ValueError(
+                    f"{quantity} needs {self.phases} addresses in each block, one for each phase"
+                )
+            if quantity not in ("v_rms", "i_rms") and any(block.holds != "absolute" for block in blocks):
+                raise ValueError(f"{quantity} cannot be a percentage or a total; only v_rms and i_rms can")
+        return self
+
+    @model_validator(mode="after")
+    def _cells_fit(self) -> Self:
+        cells, ranges = sorted(self.named_cells(), key=lambda named: named[1].address), self.wire_ranges
+        for name, cell in cells:
+            place = f"{name} is at {cell.address + self.address_base}"
+            if cell.address < 0 or cell.end > ADDRESSES:
+                raise ValueError(f"{place}, which Modbus cannot address; check address_base")
+            if ranges and not any(cell.address in span and cell.end - 1 in span for span in ranges):
+                raise ValueError(f"{place}, outside the ranges; correct the address or add its range")
+        for (name, cell), (next_name, following) in pairwise(cells):
+            if following.address < cell.end:
+                raise ValueError(f"{name} and {next_name} overlap; check their addresses, type and stride")
+        return self
+
+
+def shipped_profiles() -> list[str]:
+    return sorted(
+        file.name.removesuffix(".toml") for file in _SHIPPED.iterdir() if file.name.endswith(".toml")
+    )
+
+
+def load_profile(name: str) -> Profile:
+    """A shipped profile by its name, or the user's own by its path."""
+    shipped = shipped_profiles()
+    file = _SHIPPED / f"{name}.toml" if name in shipped else Path(name)
+    try:
+        return Profile.model_validate(tomllib.loads(file.read_text(encoding="utf-8-sig")))
+    except FileNotFoundError:
+        guess = "".join(f' Did you mean "{near}"?' for near in difflib.get_close_matches(name, shipped, 1))
+        raise InputError(
+            f'profile "{name}" is neither a file nor a shipped profile ({", ".join(shipped)}).{guess}'
+        ) from None
+    except ValidationError as error:
+        raise InputError(f"{name}: {_explain(error)}") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{name}: the profile cannot be read as a TOML file: {error}") from None
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    place = " ".join(f"#{part + 1}" if isinstance(part, int) else part for part in first["loc"])
+    cause = "unknown key; check its spelling" if first["type"] == "extra_forbidden" else first["msg"]
+    return f"{place}{': ' if place else ''}{cause.removeprefix('Value error, ')}"

@@ -1,0 +1,1 @@
+"""Meters that publish their readings to an MQTT broker."""
