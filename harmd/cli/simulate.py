@@ -1,0 +1,42 @@
+"""`harmd simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def simulate(
+    host: Annotated[str, typer.Option(help="The address to serve Modbus TCP on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port to serve Modbus TCP on.")] = 5020,
+    mqtt_host: Annotated[str | None, typer.Option(help="Also publish to the MQTT broker here.")] = None,
+    mqtt_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="The broker's port, if it is not 1883.")
+    ] = None,
+    speed: Annotated[float, typer.Option(help="Simulated seconds to each real one.")] = 1,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same readings.")] = 1,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Such as 2026-03-02T06:00:00Z. Without it, now.")
+    ] = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(min=0, help="Stop after this many simulated seconds. Without it, run until Ctrl-C."),
+    ] = None,
+    write_config: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="First write a site.toml with which `harmd run` reads these meters."
+        ),
+    ] = None,
+) -> None:
+    """Serve a simulated substation's meters over Modbus TCP and MQTT."""
+    import asyncio
+
+    from harmd.config.simulator import from_options
+    from harmd.logs import configure_logs
+    from harmd.simulator.serving import Endpoints, serve_until_stopped
+
+    settings = from_options(seed=seed, speed=speed, start=start)
+    configure_logs()
+    endpoints = Endpoints.from_options(host, port, mqtt_host, mqtt_port)
+    asyncio.run(serve_until_stopped(settings, endpoints, duration, write_config))

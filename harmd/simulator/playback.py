@@ -1,0 +1,41 @@
+"""Plays a simulation against the clock."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator
+
+from harmd.config.simulator import SimulatorSettings
+from harmd.engine.frames import Frames
+from harmd.simulator.simulation import Simulation
+from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import Substation
+
+# In fast time, readings go out at most this much at once, so that no meter runs far ahead of the others.
+LONGEST_BATCH_S = 60.0
+
+
+class Playback:
+    """Gives out each reading when its time comes. If the taker falls behind, none is skipped."""
+
+    def __init__(self, settings: SimulatorSettings, substation: Substation = STADIUM) -> None:
+        period_s = substation.period_s
+        start = settings.start.timestamp() if settings.start else time.time() // period_s * period_s
+        self.simulation = Simulation(substation, settings.seed, start)
+        self.speed = settings.speed
+        self._from_present = settings.start is None
+        self._began: float | None = None  # on the monotonic clock
+        self._played = 0  # readings
+
+    async def play(self, until_s: float = math.inf) -> AsyncIterator[list[Frames]]:
+        """Batches for all meters, up to `until_s` from the start. A later call carries on from this one."""
+        period_s = self.simulation.substation.period_s
+        if self._began is None:
+            in_step = self._from_present and self.speed == 1  # so that stamps agree with the wall clock
+            self._began = time.monotonic() - (time.time() - self.simulation.start if in_step else 0)
+        while (next_s := (self._played + 1) * period_s) <= until_s + 1e-6:
+            await asyncio.sleep(max(0, self._began + next_s / self.speed - time.monotonic()))
+            due_s = min((time.monotonic() - self._began) * self.speed, until_s)
+            played_s = self._played * period_s
+            self._played += max(1, int(min(due_s - played_s, LONGEST_BATCH_S) / period_s))
+            yield self.simulation.frames(self._played * period_s, played_s)
