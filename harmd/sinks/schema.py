@@ -19,7 +19,7 @@ _SQL_TYPES: dict[type, str] = {bool: "INTEGER", int: "INTEGER", float: "REAL", s
 _BOOKKEEPING = (
     "checkpoint (bus TEXT PRIMARY KEY, reading_time REAL, snapshot BLOB NOT NULL)",
     "outbox (destination TEXT, source TEXT, seq INTEGER NOT NULL, PRIMARY KEY (destination, source))",
-    "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT, PRIMARY KEY (destination, source, seq))",
+    "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT)",
 )
 
 

@@ -99,6 +99,12 @@ class StoreReader:
         """Rows of all buses in the order they were written, each with its sequence number."""
         return self._select(table, "seq > ? ORDER BY seq LIMIT ?", (seq, limit))
 
+    def number(self, query: str, *values: object) -> int:
+        """The one integer that a query gives, or 0 if it gives none."""
+        with self._explained():
+            found = self._db.execute(query, values).fetchall()
+        return int(found[0][0] or 0) if found else 0
+
     def _select(self, table: Table[Row], where: str, values: Sequence[object]) -> list[tuple[int, Row]]:
         with self._explained():
             names = schema.stored_columns(self._db, table)

@@ -1,0 +1,24 @@
+"""`harmd run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def run(config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")]) -> None:
+    """Read the meters and store each party's contribution, until SIGTERM or Ctrl-C."""
+    import asyncio
+
+    from harmd.config import load_settings
+    from harmd.daemon import Daemon
+    from harmd.daemon.signals import stop_on_signals
+    from harmd.logs import configure_logs
+
+    settings = load_settings(config)
+    configure_logs(settings.log.level, settings.log.format)
+
+    async def work() -> None:
+        await Daemon(settings).run(stop_on_signals())
+
+    asyncio.run(work())

@@ -1,0 +1,101 @@
+"""Starts the daemon's parts, and stops them in the order that loses nothing."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from typing import Any
+
+import structlog
+
+from harmd.config import Settings
+from harmd.daemon.analysis import Analysis
+from harmd.daemon.delivery import Delivery
+from harmd.daemon.health import describe
+from harmd.daemon.intake import Intake
+from harmd.daemon.state_folder import claimed
+from harmd.daemon.supervisor import Supervised
+from harmd.daemon.worker import Worker
+from harmd.sinks.store import STORE_FILE, Store
+from harmd.sources.build import build_sources
+from harmd.sources.inlet import Source
+from harmd.web.server import serve
+
+STEP_S = 0.25  # readings gather for this long, so that the engine takes them in batches
+LAST_DELIVERY_S = 3.0  # on a stop; what is left goes after the next start
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    """`sources` replaces those that the settings describe."""
+
+    def __init__(self, settings: Settings, sources: Sequence[Source] | None = None) -> None:
+        self.store_path = settings.state_dir / STORE_FILE
+        self.address = ""  # of the page, once `ready`
+        self.ready = asyncio.Event()
+        self._settings = settings
+        self._sources = build_sources(settings) if sources is None else sources
+        self._intake = Intake(party.meter for bus in settings.buses for party in bus.parties)
+        self._worker = Worker()
+        self._tasks: list[Supervised] = []
+        self._delivery: Delivery | None = None
+        self._faults: dict[str, str] = {}
+        self._started_at = time.monotonic()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        """Work until `stop` is set. The open windows are saved, not closed, so the next run carries on."""
+        settings = self._settings
+        async with AsyncExitStack() as stack:
+            stack.enter_context(claimed(settings.state_dir))
+            store = stack.enter_context(Store(self.store_path))
+            stack.callback(self._worker.close)
+            analysis = await self._worker.call(Analysis, settings, store, time.monotonic())
+            self.address = await stack.enter_async_context(serve(settings, self.store_path, self.health))
+            if settings.influx is not None:
+                self._delivery = Delivery(settings.influx, store, self._worker)
+                stack.push_async_callback(self._start("influx", self._delivery.run).stop)
+            stack.push_async_callback(self._wind_up, analysis)
+            stack.push_async_callback(self._start("engine", partial(self._analyse, analysis)).stop)
+            readers = [self._start(s.name, partial(s.run, self._intake)) for s in self._sources]
+            stack.push_async_callback(lambda: asyncio.gather(*(reader.stop() for reader in readers)))
+            log.info("started", buses=len(settings.buses), store=str(self.store_path))
+            self.ready.set()
+            await stop.wait()
+        log.info("stopped")
+
+    def health(self) -> dict[str, Any]:
+        """The body of /healthz."""
+        silence_s = self._settings.engine.lateness_s
+        return describe(self._intake, self._tasks, self._delivery, self._faults, self._started_at, silence_s)
+
+    def _start(self, name: str, job: Callable[[], Awaitable[None]]) -> Supervised:
+        self._tasks.append(Supervised(name, job))
+        return self._tasks[-1]
+
+    async def _analyse(self, analysis: Analysis) -> None:
+        """Saving comes first: while the store fails, readings wait in the queue, which is bounded."""
+        while True:
+            await self._save(analysis)
+            if not self._intake.crowded:
+                await asyncio.sleep(STEP_S)
+            await self._step(analysis)
+
+    async def _step(self, analysis: Analysis) -> None:
+        progress = await self._worker.call(analysis.step, self._intake.take(), time.monotonic())
+        self._faults = progress.faults
+        for (meter, reason), count in progress.dropped.items():
+            self._intake.refuse(meter, reason, "the engine could not use it", count)
+
+    async def _save(self, analysis: Analysis, every_bus: bool = False) -> None:
+        stored = await self._worker.call(analysis.save, every_bus)
+        if self._delivery is not None and (stored or every_bus):
+            self._delivery.wake()
+
+    async def _wind_up(self, analysis: Analysis) -> None:
+        await self._step(analysis)
+        await self._save(analysis, every_bus=True)
+        if self._delivery is not None:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._delivery.rested(), LAST_DELIVERY_S)

@@ -1,0 +1,103 @@
+"""The task that empties the outbox into InfluxDB."""
+
+import asyncio
+from typing import Any
+
+import structlog
+
+from harmd.config.outputs import InfluxSettings
+from harmd.daemon.supervisor import Backoff
+from harmd.daemon.worker import Worker
+from harmd.sinks import influx
+from harmd.sinks.line_protocol import line
+from harmd.sinks.outbox import Backlog, Outbox
+from harmd.sinks.store import Store
+from harmd.sinks.tables import TABLES, Table
+
+BATCH_LINES = 5000  # the size that InfluxDB's documentation advises
+
+Lines = list[tuple[int, str]]  # each with its row's sequence number
+
+log = structlog.get_logger()
+
+
+class _NotNowError(Exception):
+    """The write failed through no fault of the points, so they are kept."""
+
+    def __init__(self, reply: influx.Reply) -> None:
+        self.reply = reply
+
+
+class Delivery:
+    def __init__(self, settings: InfluxSettings, store: Store, worker: Worker) -> None:
+        self.backlog = Backlog(0, 0)
+        self.problem = ""  # why the last write failed
+        self._settings = settings
+        self._outbox = Outbox(store, influx.destination(settings))
+        self._worker = worker
+        self._batch_lines = BATCH_LINES
+        self._news = asyncio.Event()
+        self._resting = asyncio.Event()
+
+    def wake(self) -> None:
+        """There are new rows in the store."""
+        self._news.set()
+        if not self.problem:
+            self._resting.clear()
+
+    async def rested(self) -> None:
+        """Wait until all is delivered, or the server has failed."""
+        await self._resting.wait()
+
+    async def run(self) -> None:
+        backoff = Backoff()
+        async with influx.connect(self._settings) as write:
+            while True:
+                self._news.clear()
+                self.backlog = await self._worker.call(self._outbox.backlog)
+                if not self.backlog.pending and not self._news.is_set():
+                    self._resting.set()
+                    await self._news.wait()
+                    continue
+                try:
+                    for table in TABLES:
+                        await self._deliver_batch(write, table)
+                    backoff.reset()
+                except _NotNowError as failure:
+                    self._report(failure.reply.explain(self._settings))
+                    self._resting.set()
+                    await asyncio.sleep(max(backoff.next_s(), failure.reply.wait_s))
+
+    async def _deliver_batch(self, write: influx.Write, table: Table[Any]) -> None:
+        if not (lines := await self._worker.call(self._next_lines, table)):
+            return
+        refused = await self._send(write, lines)
+        await self._worker.call(self._outbox.settle, table, lines[-1][0], refused)
+        self._report("")
+        if refused:
+            reason = next(iter(refused.values()))
+            log.warning("points set aside", measurement=table.name, count=len(refused), reason=reason)
+
+    def _next_lines(self, table: Table[Any]) -> Lines:
+        return [(seq, line(table, row)) for seq, row in self._outbox.peek(table, self._batch_lines)]
+
+    async def _send(self, write: influx.Write, lines: Lines) -> dict[int, str]:
+        """Returns the lines that were refused. Replies do not say which those are, so halving finds them."""
+        reply = await write("\n".join(text for _, text in lines))
+        if reply.written:
+            return {}
+        if not reply.blames_points:
+            raise _NotNowError(reply)
+        if len(lines) == 1:
+            return {lines[0][0]: reply.explain(self._settings)}
+        half = len(lines) // 2
+        if reply.too_large:
+            self._batch_lines = min(self._batch_lines, half)
+        return await self._send(write, lines[:half]) | await self._send(write, lines[half:])
+
+    def _report(self, problem: str) -> None:
+        if problem and problem != self.problem:
+            log.warning("cannot write to InfluxDB; results are kept until it works", cause=problem)
+        elif self.problem and not problem:
+            log.info("writing to InfluxDB again")
+        self.problem = problem

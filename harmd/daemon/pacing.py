@@ -1,0 +1,57 @@
+"""The only two decisions about a bus that rest on the host's clock. `now` is monotonic, in seconds."""
+
+import math
+from collections.abc import Iterable
+
+WINDOW_S = 600
+CATCH_UP_S = 10.0  # how long a meter that is far behind the others is given to catch up
+
+
+class Pace:
+    """Follows how far each of a bus's meters has got, in the readings' time."""
+
+    def __init__(
+        self, meters: Iterable[str], lateness_s: float, reading_time: float | None, now: float
+    ) -> None:
+        self._reached = dict.fromkeys(meters, -math.inf if reading_time is None else reading_time)
+        self._lateness_s = lateness_s
+        self._heard_at = now
+        self._apart_since: float | None = None
+        self._expired = False
+
+    @property
+    def reading_time(self) -> float | None:
+        newest = max(self._reached.values())
+        return newest if math.isfinite(newest) else None
+
+    def heard(self, meter: str, reading_time: float, now: float) -> None:
+        self._reached[meter] = max(self._reached[meter], reading_time)
+        self._heard_at = now
+        self._expired = False
+
+    def should_wait(self, now: float) -> bool:
+        """Whether to hold the engine back for a meter that lags by more than the lateness.
+
+        When a backlog arrives in fast time, a moment's delay is minutes of the readings' time, and the
+        engine would give up on a meter whose readings are about to come.
+        """
+        times = self._reached.values()
+        if not max(times) - min(times) > self._lateness_s:
+            self._apart_since = None
+            return False
+        if self._apart_since is None:
+            self._apart_since = now
+        return now - self._apart_since < CATCH_UP_S
+
+    def expiry(self, now: float) -> float | None:
+        """The end of the open window, once, when a silent bus is the lateness past it.
+
+        Later windows stay open, so that a gateway which was cut off can still hand over its backlog.
+        """
+        if self._expired or (newest := self.reading_time) is None:
+            return None
+        end = math.ceil(newest / WINDOW_S) * WINDOW_S
+        if newest + (now - self._heard_at) - self._lateness_s < end:
+            return None
+        self._expired = True
+        return float(end)

@@ -1,0 +1,162 @@
+"""Writing to InfluxDB by either API, and what its replies mean."""
+
+import re
+import time
+from base64 import b64encode
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
+from email.utils import parsedate_to_datetime
+from http import HTTPStatus
+from typing import NamedTuple
+
+import aiohttp
+from pydantic import SecretStr
+
+from harmd.config.outputs import InfluxSettings
+
+LONGEST_REPLY = 300  # characters kept for the log
+LONGEST_RETRY_AFTER_S = 3600  # so that a wrong header cannot stop the outbox for good
+
+# InfluxDB explains itself in JSON. A 400 that neither is JSON nor speaks of the lines comes from a proxy
+# or a TLS port, and says nothing against the points.
+_ABOUT_POINTS = re.compile(r"^\s*\{|partial write|pars(e|ing)|conflict|retention|line protocol", re.I)
+
+_WAYS_OUT = {
+    401: "Check the credentials in [influx].",
+    403: "Give these credentials the right to write.",
+    404: 'Check url, and that the database or bucket exists. InfluxDB before 1.8 needs api = "v1".',
+    429: "The server is busy.",
+    500: "If this lasts, check that the retention policy exists.",
+    503: "The server is busy.",
+}
+
+
+class Reply(NamedTuple):
+    status: int  # 0 if there was no answer
+    text: str = ""
+    retry_after: str | None = None
+
+    @property
+    def written(self) -> bool:
+        return self.status == HTTPStatus.NO_CONTENT
+
+    @property
+    def too_large(self) -> bool:
+        return self.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE
+
+    @property
+    def blames_points(self) -> bool:
+        """Whether sending the same lines again would be of no use."""
+        if self.status == HTTPStatus.BAD_REQUEST:
+            return bool(_ABOUT_POINTS.search(self.text))
+        return self.too_large or self.status == HTTPStatus.UNPROCESSABLE_ENTITY
+
+    @property
+    def wait_s(self) -> float:
+        """What Retry-After asks for, as seconds or as a date."""
+        header, wait_s = (self.retry_after or "").strip(), 0.0
+        with suppress(ValueError, OverflowError):
+            wait_s = (
+                int(header) if header.isdigit() else parsedate_to_datetime(header).timestamp() - time.time()
+            )
+        return min(max(wait_s, 0), LONGEST_RETRY_AFTER_S)
+
+    def explain(self, settings: InfluxSettings) -> str:
+        """For a person. A server may echo what it was sent, so secrets are struck out."""
+        text = self.text.strip()
+        for secret in (_reveal(settings.password), _reveal(settings.token), _basic_credentials(settings)):
+            text = text.replace(secret, "***") if secret else text
+        what = f"answered {self.status}" if self.status else "did not answer"
+        way_out = "" if self.blames_points else _WAYS_OUT.get(self.status, "Check url, and the server.")
+        return f"{settings.url} {what} ({text[:LONGEST_REPLY]}). {way_out}".strip()
+
+
+Write = Callable[[str], Awaitable[Reply]]
+
+
+def destination(settings: InfluxSettings) -> str:
+    """Where the points end up. The outbox keeps its place for each destination."""
+    place = (
+        (settings.database, settings.retention_policy)
+        if settings.api == "v1"
+        else (settings.org, settings.bucket)
+    )
+    return " ".join([settings.url, *filter(None, place)])
+
+
+@asynccontextmanager
+async def connect(settings: InfluxSettings) -> AsyncIterator[Write]:
+    """A function that sends lines once, and reports a network fault as a Reply."""
+    connection: AbstractAsyncContextManager[Write] = (_v1 if settings.api == "v1" else _v2)(settings)
+    async with connection as send:
+
+        async def write(lines: str) -> Reply:
+            try:
+                return await send(lines)
+            except (aiohttp.ClientError, OSError) as error:
+                return Reply(0, str(error) or f"nothing within {settings.timeout_s:g} s")
+
+        yield write
+
+
+@asynccontextmanager
+async def _v1(settings: InfluxSettings) -> AsyncIterator[Write]:
+    credentials = _basic_credentials(settings)
+    headers = {"Authorization": f"Basic {credentials}"} if credentials else {}
+    target = {"db": settings.database} | (
+        {"rp": settings.retention_policy} if settings.retention_policy else {}
+    )
+    name = settings.database.replace("\\", "\\\\").replace('"', '\\"')
+
+    async with aiohttp.ClientSession(
+        headers=headers, timeout=aiohttp.ClientTimeout(settings.timeout_s)
+    ) as http:
+
+        async def post(path: str, query: dict[str, str], body: str = "") -> Reply:
+            async with http.post(
+                settings.url + path, params=query, data=body, allow_redirects=False
+            ) as reply:
+                return Reply(
+                    reply.status, await reply.text(errors="replace"), reply.headers.get("Retry-After")
+                )
+
+        async def write(lines: str) -> Reply:
+            reply = await post("/write", target, lines)
+            if reply.status == HTTPStatus.NOT_FOUND and "database not found" in reply.text:
+                await post("/query", {"q": f'CREATE DATABASE "{name}"'})  # if refused, the 404 stands
+                reply = await post("/write", target, lines)
+            return reply
+
+        yield write
+
+
+@asynccontextmanager
+async def _v2(settings: InfluxSettings) -> AsyncIterator[Write]:
+    from influxdb_client.client.influxdb_client_async import InfluxDBClientAsync
+    from influxdb_client.rest import ApiException
+
+    token: str | None = _reveal(settings.token) or None
+    timeout_ms = round(settings.timeout_s * 1000)
+    client = InfluxDBClientAsync(settings.url, token, settings.org, timeout=timeout_ms, allow_redirects=False)
+
+    async def write(lines: str) -> Reply:
+        try:
+            if await client.write_api().write(str(settings.bucket), record=lines):
+                return Reply(HTTPStatus.NO_CONTENT)
+        except ApiException as error:
+            body = error.body.decode(errors="replace") if isinstance(error.body, bytes) else error.body
+            return Reply(error.status or 0, body or "", error.retry_after)
+        return Reply(HTTPStatus.OK, "which is not how InfluxDB confirms a write")
+
+    async with client:
+        yield write
+
+
+def _reveal(secret: SecretStr | None) -> str:
+    return secret.get_secret_value() if secret else ""
+
+
+def _basic_credentials(settings: InfluxSettings) -> str:
+    if settings.username is None:
+        return ""
+    return b64encode(f"{settings.username}:{_reveal(settings.password)}".encode()).decode()
