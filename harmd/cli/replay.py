@@ -1,0 +1,23 @@
+"""`harmd replay`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def replay(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Readings; several merge by time.")],
+    config: Annotated[Path, typer.Option(metavar="FILE", help="The site's settings, such as site.toml.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
+) -> None:
+    """Say who causes what in recordings, and write the results as CSV."""
+    from harmd.config import load_settings
+    from harmd.logs import configure_logs
+
+    settings = load_settings(config)
+    configure_logs(settings.log.level, settings.log.format)
+
+    from harmd.replay import replay_files
+
+    replay_files(files, settings, out)

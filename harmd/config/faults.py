@@ -1,0 +1,102 @@
+"""Pydantic's errors in plain words. A value is quoted only if it is a choice from a list, so no secret is."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from harmd.config.places import Address, child
+from harmd.spelling import did_you_mean
+
+Fault = tuple[Address, str]
+
+_TABLE_TYPES = ("model_type", "model_attributes_type", "dict_type")
+
+
+def explain(error: ValidationError, model: type[BaseModel], data: dict[str, Any]) -> list[Fault]:
+    """Each fault once: a misspelt key is not also reported as a missing one."""
+    details = [(_address(detail, data), detail) for detail in error.errors()]
+    faults = [(address, _cause(detail, address, model)) for address, detail in details]
+    return [
+        fault
+        for fault, (address, detail) in zip(faults, details, strict=True)
+        if not _follows_from_another(address, detail["type"], faults)
+    ]
+
+
+def keys_at(model: type[BaseModel], table: Address) -> list[str]:
+    """The keys that a table may have."""
+    models = [model]
+    for step in table:
+        if isinstance(step, str):
+            fields = [field for m in models for key, field in _fields(m).items() if key == step]
+            models = [inner for field in fields for inner in _models_in(field.annotation)]
+    return list(dict.fromkeys(key for m in models for key in _fields(m)))
+
+
+def unknown_key(model: type[BaseModel], address: Address) -> str:
+    """The cause for a key that its table does not have."""
+    key = str(address[-1])
+    known = [name for name in keys_at(model, address[:-1]) if name != key]
+    return "unknown key." + (did_you_mean(key, known) or f" Known keys: {', '.join(known)}.")
+
+
+def _follows_from_another(address: Address, kind: str, faults: list[Fault]) -> bool:
+    if kind == "too_short":  # pydantic counts a list without its faulty items
+        return any(other != address and other[: len(address)] == address for other, _ in faults)
+    return kind == "missing" and any(
+        other[:-1] == address[:-1] and cause.endswith(f'"{address[-1]}"?') for other, cause in faults
+    )
+
+
+def _address(detail: ErrorDetails, data: dict[str, Any]) -> Address:
+    """Pydantic's location, less the steps that name a member of a union and stand in no file."""
+    address: Address = ()
+    value: Any = data
+    for position, step in enumerate(detail["loc"], 1):
+        if child(value, step) is not None or (detail["type"] == "missing" and position == len(detail["loc"])):
+            address += (step,)
+            value = child(value, step)
+    return address
+
+
+def _cause(detail: ErrorDetails, address: Address, model: type[BaseModel]) -> str:
+    kind, context = detail["type"], detail.get("ctx", {})
+    header = ".".join(step for step in address if isinstance(step, str))
+    holds_tables = bool(keys_at(model, address))
+    if kind == "extra_forbidden":
+        return unknown_key(model, address)
+    if kind in ("missing", "too_short") and holds_tables:
+        return f"missing. Add a [[{header}]] table."
+    if kind == "missing":
+        return "missing. This key is required."
+    if kind == "literal_error":
+        return _not_a_choice(detail["input"], context["expected"])
+    if kind == "union_tag_invalid":
+        return _not_a_choice(context["tag"], context["expected_tags"])
+    if kind in ("tuple_type", "list_type"):
+        return f"must be written [[{header}]], with two brackets." if holds_tables else "must be a list."
+    if kind in _TABLE_TYPES:
+        return f"must be a table, such as [{header}]."
+    message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return message if message.endswith((".", "?")) else message + "."
+
+
+def _not_a_choice(value: object, choices: str) -> str:
+    choices = choices.replace("'", '"')
+    if not isinstance(value, str):
+        return f"must be {choices}."
+    return f'must be {choices}, not "{value}".' + did_you_mean(value, re.findall(r'"(.*?)"', choices))
+
+
+def _fields(model: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field for name, field in model.model_fields.items()}
+
+
+def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)

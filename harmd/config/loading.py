@@ -1,0 +1,143 @@
+"""Reads site.toml, lays the environment over it, and says where either is wrong."""
+
+import codecs
+import copy
+import os
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from harmd.config.faults import Fault, explain, keys_at, unknown_key
+from harmd.config.places import Address, Document
+from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
+from harmd.errors import InputError
+from harmd.spelling import did_you_mean
+
+LARGEST_FILE_BYTES = 16 << 20  # far beyond any fleet's file: a recording was probably given by mistake
+MOST_FAULTS_SHOWN = 10
+_LISTS = ("bus", "meter")  # a variable cannot say which entry it means
+_CREDENTIALS = {"token", "username", "password"}
+
+
+def load_settings(path: Path) -> Settings:
+    """Raises InputError, with a line for each fault."""
+    document = read_toml(path)
+    variables = _variables(document.data)
+    data = _overlaid(document.data, variables)
+    try:
+        # BaseSettings would take a key such as `_env_file` as an option of its own.
+        faults: list[Fault] = [((key,), unknown_key(Settings, (key,))) for key in data if _is_reserved(key)]
+        if not faults:
+            settings = Settings(**data)
+            faults = [*_repeated_names(settings), *_unmatched_meters(settings)]
+    except ValidationError as error:
+        faults = explain(error, Settings, data)
+    if faults:
+        raise InputError(_report(faults, document, variables))
+    anchored: Settings = _anchored(settings, path.absolute().parent)
+    return anchored
+
+
+def read_toml(path: Path) -> Document:
+    """Takes UTF-8, and what Windows editors save: a byte-order mark, UTF-16 or Windows-1252."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(LARGEST_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if len(raw) > LARGEST_FILE_BYTES:
+        raise InputError(f"{path}: over {LARGEST_FILE_BYTES >> 20} MB, too large to be a file of settings.")
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    try:
+        return Document(path, text, tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}.") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: a value is too long or nested too deeply.") from None
+
+
+def _is_reserved(key: str) -> bool:
+    return key.startswith("_") or key == "self"
+
+
+def _variables(data: dict[str, Any]) -> dict[Address, str]:
+    """The name of each variable that overrides a setting, by the setting's address.
+
+    A variable that names no table of settings is someone else's. Credentials alone switch no output on.
+    """
+    found: dict[Address, str] = {}
+    for name, value in os.environ.items():
+        if value and name.upper().startswith(ENV_PREFIX):
+            address = tuple(name[len(ENV_PREFIX) :].lower().split(ENV_NESTING))
+            is_table = bool(keys_at(Settings, address[:1]))
+            if address[0] in keys_at(Settings, ()) and address[0] not in _LISTS:
+                found |= {address: name} if is_table == (len(address) > 1) else {}
+    wanted = {*data, "mqtt", *(address[0] for address in found if address[-1] not in _CREDENTIALS)}
+    return {address: name for address, name in found.items() if address[0] in wanted}
+
+
+def _overlaid(data: dict[str, Any], variables: dict[Address, str]) -> dict[str, Any]:
+    merged = copy.deepcopy(data)
+    for (*tables, key), name in variables.items():
+        table: Any = merged
+        for step in tables:
+            table = table.setdefault(step, {}) if isinstance(table, dict) else None
+        if isinstance(table, dict):
+            table[key] = os.environ[name]
+    return merged
+
+
+def _repeated_names(settings: Settings) -> Iterator[Fault]:
+    for key, entries in (("bus", settings.buses), ("meter", settings.meters)):
+        seen = set()
+        for position, entry in enumerate(entries):
+            if entry.name in seen:
+                yield (key, position, "name"), f"an earlier {key} has this name; each needs its own."
+            seen.add(entry.name)
+
+
+def _unmatched_meters(settings: Settings) -> Iterator[Fault]:
+    """A file without live meters may leave meters undefined, as replay needs none of them."""
+    defined, read = set(settings.accuracy), set(settings.party_meters)
+    spare = defined - read
+    live = any(getattr(meter, "source", None) for meter in settings.meters)
+    undefined = False
+    for b, bus in enumerate(settings.buses):
+        for p, party in enumerate(bus.parties):
+            if party.meter not in defined and ((hint := did_you_mean(party.meter, spare)) or live):
+                undefined = True
+                cause = f'meter "{party.meter}" is not defined.{hint or " Add a [[meter]] of that name."}'
+                yield ("bus", b, "party", p, "meter"), cause
+    for position, meter in enumerate(settings.meters):
+        if meter.name in spare and not undefined:
+            yield ("meter", position), "no party reads this meter. Name it in a [[bus.party]], or remove it."
+
+
+def _report(faults: list[Fault], document: Document, variables: dict[Address, str]) -> str:
+    lines = [
+        f"{variables[address]} (environment, over {document.path}): {cause}"
+        if address in variables
+        else f"{document.place(address)}: {cause}"
+        for address, cause in faults[:MOST_FAULTS_SHOWN]
+    ]
+    if len(faults) > MOST_FAULTS_SHOWN:
+        lines.append(f"and {len(faults) - MOST_FAULTS_SHOWN} more.")
+    return "\n       ".join(lines)
+
+
+def _anchored(value: Any, folder: Path) -> Any:
+    """The same settings, with every relative path in them taken from `folder`."""
+    if isinstance(value, Path):
+        return folder / os.path.expanduser(value)  # noqa: PTH111  (Path's own raises for an unknown user)
+    if isinstance(value, tuple):
+        return tuple(_anchored(item, folder) for item in value)
+    if isinstance(value, BaseModel):
+        changed = {name: new for name, old in value if (new := _anchored(old, folder)) != old}
+        return value.model_copy(update=changed) if changed else value
+    return value

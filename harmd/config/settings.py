@@ -1,0 +1,68 @@
+"""All that a site's file can say."""
+
+from pathlib import Path
+
+from pydantic import Field
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from harmd.config.meters import Meter, MqttSettings
+from harmd.config.outputs import InfluxSettings
+from harmd.config.simulator import SimulatorSettings
+from harmd.config.web import WebSettings
+from harmd.engine.site import Accuracy, Bus, Section, Tuning
+from harmd.logs import Format, Level
+
+ENV_PREFIX = "HARMD_"
+ENV_NESTING = "__"
+
+
+class LogSettings(Section):
+    """What goes to standard error."""
+
+    level: Level = "info"
+    format: Format = "text"
+
+
+class Settings(BaseSettings):
+    """One process's buses, meters and outputs."""
+
+    model_config = SettingsConfigDict(
+        env_prefix=ENV_PREFIX,
+        env_nested_delimiter=ENV_NESTING,
+        extra="forbid",
+        frozen=True,
+        populate_by_name=True,
+        hide_input_in_errors=True,
+    )
+
+    state_dir: Path = Path("state")
+    buses: tuple[Bus, ...] = Field(alias="bus", min_length=1)
+    meters: tuple[Meter, ...] = Field(alias="meter", default=())
+    mqtt: MqttSettings = Field(default_factory=MqttSettings)
+    influx: InfluxSettings | None = None
+    web: WebSettings = Field(default_factory=WebSettings)
+    simulator: SimulatorSettings = Field(default_factory=SimulatorSettings)
+    engine: Tuning = Field(default_factory=Tuning)
+    log: LogSettings = Field(default_factory=LogSettings)
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        """`load_settings` lays the environment over the file itself, so as to say which of them is wrong."""
+        return (init_settings,)
+
+    @property
+    def accuracy(self) -> dict[str, Accuracy]:
+        """By meter name."""
+        return {meter.name: meter.accuracy for meter in self.meters}
+
+    @property
+    def party_meters(self) -> list[str]:
+        """The names of the meters that parties read, each once."""
+        return list(dict.fromkeys(party.meter for bus in self.buses for party in bus.parties))
