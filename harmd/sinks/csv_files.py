@@ -1,0 +1,79 @@
+"""Results as CSV files, written as they come."""
+
+import csv
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from harmd.clock import iso
+from harmd.engine.results import Alert, Contribution, Pair, Results, Thevenin, Window
+from harmd.errors import InputError, RunError
+
+# Each key names a file and a list in Results.
+COLUMNS: dict[str, tuple[str, ...]] = {
+    "contributions": Contribution._fields,
+    "thevenin": Thevenin._fields,
+    "pairs": Pair._fields,
+    "alerts": Alert._fields,
+    "windows": Window._fields,
+}
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+
+_iso = lru_cache(maxsize=64)(iso)  # all rows of a window carry one time
+
+
+@contextmanager
+def csv_files(folder: Path) -> Iterator[Callable[[Results], None]]:
+    """Gives the function that writes results. Earlier files are replaced only if all goes well."""
+    parts = {table: folder / f"{table}.csv.part" for table in COLUMNS}
+    try:
+        with ExitStack() as stack:
+            writers = _open(folder, parts, stack)
+
+            def write(results: Results) -> None:
+                for table, writer in writers.items():
+                    writer.writerows(map(_cells, getattr(results, table)))
+
+            yield write
+        for part in parts.values():
+            part.replace(part.with_suffix(""))
+    except OSError as error:
+        raise RunError(
+            f"{error.filename2 or folder}: cannot be written: {error.strerror}. "
+            "Check that the disk has room, and that no other program holds the file."
+        ) from None
+    finally:
+        for part in parts.values():
+            with suppress(OSError):
+                part.unlink()
+
+
+def _open(folder: Path, parts: dict[str, Path], stack: ExitStack) -> dict[str, Any]:
+    writers = {}
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for table, part in parts.items():
+            file = stack.enter_context(part.open("w", encoding="utf-8", newline=""))
+            writers[table] = csv.writer(file, lineterminator="\n")
+            writers[table].writerow(COLUMNS[table])
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be the folder for results: {error.strerror}. Choose another with --out."
+        ) from None
+    return writers
+
+
+def _cells(row: Sequence[Any]) -> list[object]:
+    return [_iso(row[0]), *map(_cell, row[1:])]
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, float):
+        return f"{value:.7g}"
+    if isinstance(value, str):
+        return "'" + value if value.startswith(_FORMULA_STARTS) else value  # text, to a spreadsheet
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return value

@@ -1,0 +1,114 @@
+"""The form that every file is read into, one row for each phase and order, and the way from it to frames."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames, polar
+from harmd.sources.files.tally import Tally
+
+ROW = np.dtype(
+    [
+        ("time", "f8"),
+        ("v_rms", "f8"),
+        ("i_rms", "f8"),
+        ("first", "f8"),  # v_deg with PHASORS, p_w with POWERS
+        ("second", "f8"),  # i_deg with PHASORS, q_var with POWERS
+        ("meter", "u4"),  # a position in the site's list of meters
+        ("phase", "u1"),  # from 0
+        ("order", "u1"),
+        ("detail", "u1"),
+        ("flags", "u1"),
+    ]
+)
+VALUES = ("v_rms", "i_rms", "first", "second")
+Rows = NDArray[np.void]
+
+
+def to_frames(rows: Rows, meters: Sequence[str], tally: Tally) -> list[Frames]:
+    """Every reading in `rows`, whose order makes no difference."""
+    by_meter = np.argsort(rows["meter"].astype(np.min_scalar_type(len(meters))), kind="stable")
+    ends = np.cumsum(np.bincount(rows["meter"], minlength=len(meters)))
+    return [
+        _frames(meter, alike, detail, tally)
+        for meter, own in zip(meters, np.split(by_meter, ends[:-1]), strict=True)
+        if len(own)
+        for detail, alike in _by_detail(rows.take(own))
+    ]
+
+
+def _readings(time: Reals) -> tuple[Reals, Ints]:
+    """The distinct times, and each row's place among them. A reading's rows mostly stand together."""
+    starts = np.flatnonzero(np.diff(time, prepend=-np.inf))
+    times, places = np.unique(time[starts], return_inverse=True)
+    return times, np.repeat(places, np.diff(starts, append=len(time)))
+
+
+def _by_detail(rows: Rows) -> Iterator[tuple[Detail, Rows]]:
+    """A reading's detail is the best of its harmonics': many meters give an angle for order 1 alone."""
+    if rows["detail"].min() == rows["detail"].max():
+        yield Detail(int(rows["detail"][0])), rows
+        return
+    times, reading = _readings(rows["time"])
+    rank = np.zeros(len(times), np.int64)
+    np.maximum.at(rank, reading, rows["detail"] + len(Detail) * (rows["order"] > 1))
+    details = rank[reading] % len(Detail)
+    for detail in np.unique(details):
+        yield Detail(int(detail)), rows[details == detail]
+
+
+def _frames(meter: str, rows: Rows, detail: Detail, tally: Tally) -> Frames:
+    times, reading = _readings(rows["time"])
+    present = np.bincount(rows["order"], minlength=HIGHEST_ORDER + 1) > 0
+    orders = np.flatnonzero(present)
+    shape = (len(times), int(rows["phase"].max()) + 1, len(orders))
+    cell = (reading * shape[1] + rows["phase"]) * shape[2] + (np.cumsum(present) - 1)[rows["order"]]
+    contradicted = _contradicted(rows, cell, tally)
+
+    def grid(values: NDArray[Any]) -> Phasors:
+        cells = np.full(np.prod(shape), complex(np.nan, np.nan))
+        cells[cell] = values
+        cells[contradicted] = complex(np.nan, np.nan)
+        return cells.reshape(shape)
+
+    flags = np.zeros(len(times), np.int64)
+    flagged = np.flatnonzero(rows["flags"])
+    np.bitwise_or.at(flags, reading[flagged], rows["flags"][flagged])
+    if detail == Detail.PHASORS:
+        voltage, current = _phasors(rows, "v_rms", "first"), _phasors(rows, "i_rms", "second")
+        return Frames(meter, times, orders, grid(voltage), grid(current), flags)
+    power = grid(_powers(rows)) if detail == Detail.POWERS else None
+    return Frames(meter, times, orders, grid(rows["v_rms"]), grid(rows["i_rms"]), flags, detail, power)
+
+
+def _contradicted(rows: Rows, cell: Ints, tally: Tally) -> Ints:
+    """The cells that were given twice with different values. Neither can be trusted over the other."""
+    repeated = np.flatnonzero(np.bincount(cell)[cell] > 1)
+    repeated = repeated[np.argsort(cell[repeated])]
+    same_cell = np.diff(cell[repeated]) == 0
+    earlier, later = repeated[:-1][same_cell], repeated[1:][same_cell]
+    differ = rows["detail"][earlier] != rows["detail"][later]
+    for name in VALUES:
+        differ |= ~np.isclose(rows[name][earlier], rows[name][later], rtol=0, atol=0, equal_nan=True)
+    contradicted = np.unique(cell[later[differ]])
+    tally.count("Rows that repeat another, used once", int((~np.isin(cell[later], contradicted)).sum()))
+    tally.count("Rows that contradict another, left out", int(np.isin(cell[repeated], contradicted).sum()))
+    return contradicted
+
+
+def _phasors(rows: Rows, rms: str, angle: str) -> Phasors:
+    phasors = polar(rows[rms], np.where(rows["detail"] == Detail.PHASORS, rows[angle], np.nan))
+    phasors[rows[rms] == 0] = 0  # needs no angle
+    return phasors
+
+
+def _powers(rows: Rows) -> Phasors:
+    powers = np.empty(len(rows), np.complex128)
+    powers.real, powers.imag = rows["first"], rows["second"]
+    has_angles = rows["detail"] == Detail.PHASORS
+    angled = rows[has_angles]
+    powers[has_angles] = polar(angled["v_rms"] * angled["i_rms"], angled["first"] - angled["second"])
+    return powers
