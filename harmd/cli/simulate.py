@@ -20,7 +20,7 @@ def simulate(
     ] = None,
     duration: Annotated[
         float | None,
-        typer.Option(min=0, help="Stop after this many simulated seconds. Without it, run until Ctrl-C."),
+        typer.Option(help="Stop after this many simulated seconds. Without it, run until Ctrl-C."),
     ] = None,
     write_config: Annotated[
         Path | None,
@@ -32,11 +32,20 @@ def simulate(
     """Serve a simulated substation's meters over Modbus TCP and MQTT."""
     import asyncio
 
-    from harmd.config.simulator import from_options
+    from harmd.config.simulator import ServingOptions
     from harmd.logs import configure_logs
-    from harmd.simulator.serving import Endpoints, serve_until_stopped
+    from harmd.simulator.serving import serve_until_stopped
 
-    settings = from_options(seed=seed, speed=speed, start=start)
+    options = ServingOptions.checked(
+        host=host,
+        port=port,
+        mqtt_host=mqtt_host,
+        mqtt_port=mqtt_port,
+        speed=speed,
+        seed=seed,
+        start=start,
+        duration=duration,
+        write_config=write_config,
+    )
     configure_logs()
-    endpoints = Endpoints.from_options(host, port, mqtt_host, mqtt_port)
-    asyncio.run(serve_until_stopped(settings, endpoints, duration, write_config))
+    asyncio.run(serve_until_stopped(options))

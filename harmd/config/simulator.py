@@ -1,9 +1,12 @@
-"""The [simulator] table, for meters whose source is "simulator"."""
+"""The [simulator] table, for meters whose source is "simulator"; and the options of `harmd simulate`."""
 
 from datetime import UTC, datetime
+from pathlib import Path
+from typing import Self
 
 from pydantic import AwareDatetime, Field, ValidationError
 
+from harmd.config.meters import Host, MqttSettings, Port
 from harmd.engine.site import Section
 from harmd.errors import InputError
 
@@ -13,18 +16,36 @@ class SimulatorSettings(Section):
 
     seed: int = Field(default=1, ge=0)
     speed: float = Field(default=1, gt=0)  # simulated seconds to each real one
-    # When the first reading's period begins; the present if not given. Meters count seconds in 32 bits.
+    # When the first reading's period begins; the present if not given.
     start: AwareDatetime | None = Field(
         default=None, ge=datetime(1970, 1, 1, tzinfo=UTC), lt=datetime(2100, 1, 1, tzinfo=UTC)
     )
 
 
-def from_options(**options: object) -> SimulatorSettings:
-    """The same settings from the command line, where each is an option of the same name."""
-    try:
-        return SimulatorSettings.model_validate(options)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        name = problem["loc"][0]
-        example = ". Write it as in 2026-03-02T06:00:00Z" if name == "start" else ""
-        raise InputError(f"--{name} {problem['input']}: {problem['msg']}{example}.") from None
+class ServingOptions(SimulatorSettings):
+    """The options of `harmd simulate`, by their names."""
+
+    host: Host = "127.0.0.1"
+    port: Port = 5020
+    mqtt_host: Host | None = None
+    mqtt_port: Port | None = None
+    duration: float | None = Field(default=None, gt=0)  # in simulated seconds
+    write_config: Path | None = None
+
+    @classmethod
+    def checked(cls, **options: object) -> Self:
+        """Raises InputError, naming the option that is wrong."""
+        try:
+            return cls.model_validate(options)
+        except ValidationError as error:
+            problem = error.errors()[0]
+            name = str(problem["loc"][0]).replace("_", "-")
+            cause = "give a host name or an address, with no port" if "host" in name else problem["msg"]
+            example = ". Write it as in 2026-03-02T06:00:00Z" if name == "start" else ""
+            raise InputError(f"--{name} {problem['input']}: {cause}{example}.") from None
+
+    @property
+    def broker(self) -> MqttSettings | None:
+        """Either of its host and port is enough to ask for one."""
+        given = {key: value for key, value in (("host", self.mqtt_host), ("port", self.mqtt_port)) if value}
+        return MqttSettings.model_validate(given) if given else None

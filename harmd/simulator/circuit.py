@@ -63,7 +63,7 @@ class Circuit:
         self._balanced = np.exp(-2j * np.pi / 3 * np.outer(np.arange(self._phases), self._orders))
 
     def solve(self, ticks: Ints) -> Solution:
-        site, end_s = self._site, ticks * self._site.tick_s
+        site, end_s = self._site, ticks.astype(np.float64) * self._site.tick_s
         shape = (len(site.parties), len(ticks), self._phases, len(self._orders))
         admittance, source = np.zeros(shape, np.complex128), np.zeros(shape, np.complex128)
         dip = self._dip(end_s)

@@ -18,11 +18,16 @@ LONGEST_BATCH_S = 60.0
 class Playback:
     """Gives out each reading when its time comes. If the taker falls behind, none is skipped."""
 
-    def __init__(self, settings: SimulatorSettings, substation: Substation = STADIUM) -> None:
+    def __init__(
+        self,
+        settings: SimulatorSettings,
+        substation: Substation = STADIUM,
+        longest_batch_s: float = LONGEST_BATCH_S,
+    ) -> None:
         period_s = substation.period_s
         start = settings.start.timestamp() if settings.start else time.time() // period_s * period_s
         self.simulation = Simulation(substation, settings.seed, start)
-        self.speed = settings.speed
+        self.speed, self._longest_batch_s = settings.speed, longest_batch_s
         self._from_present = settings.start is None
         self._began: float | None = None  # on the monotonic clock
         self._played = 0  # readings
@@ -37,5 +42,5 @@ class Playback:
             await asyncio.sleep(max(0, self._began + next_s / self.speed - time.monotonic()))
             due_s = min((time.monotonic() - self._began) * self.speed, until_s)
             played_s = self._played * period_s
-            self._played += max(1, int(min(due_s - played_s, LONGEST_BATCH_S) / period_s))
+            self._played += max(1, int(min(due_s - played_s, self._longest_batch_s) / period_s))
             yield self.simulation.frames(self._played * period_s, played_s)

@@ -1,0 +1,89 @@
+"""What `harmd simulate` does: plays the substation to Modbus clients and to a broker."""
+
+import asyncio
+import math
+import signal
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+import structlog
+
+from harmd.clock import iso
+from harmd.config.meters import MqttSettings
+from harmd.config.simulator import ServingOptions
+from harmd.errors import InputError
+from harmd.simulator.export import Table, site_toml
+from harmd.simulator.modbus import PROFILE, device_ids, serve_meters
+from harmd.simulator.mqtt import publish_to, topic
+from harmd.simulator.playback import Playback
+from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import Substation
+
+log = structlog.get_logger()
+
+CONFIG_HEADER = "# Written by `harmd simulate`, which replaces this file while this line is here.\n"
+POLLS_PER_READING = 3  # so that a late poll loses nothing
+
+
+async def serve_until_stopped(options: ServingOptions) -> None:
+    """Until the duration is over, or SIGTERM or Ctrl-C."""
+    serving = asyncio.create_task(serve(options))
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        with suppress(NotImplementedError):  # Windows, where Ctrl-C cancels the task anyway
+            asyncio.get_running_loop().add_signal_handler(stop, serving.cancel)
+    with suppress(asyncio.CancelledError):
+        await serving
+    log.info("stopped")
+
+
+async def serve(options: ServingOptions, substation: Substation = STADIUM) -> None:
+    """Until the duration is over, or it is cancelled."""
+    broker = options.broker
+    async with AsyncExitStack() as stack:
+        show = await stack.enter_async_context(serve_meters(substation, options.host, options.port))
+        publish = await stack.enter_async_context(publish_to(broker)) if broker else None
+        if options.write_config:
+            _write_config(options.write_config, _config(options, substation, broker))
+        playback = Playback(options, substation, longest_batch_s=substation.period_s)
+        log.info(
+            "serving",
+            modbus=f"{options.host}:{options.port}",
+            device_ids=device_ids(substation),
+            mqtt=broker and f"{broker.host}:{broker.port}",
+            start=iso(playback.simulation.start),
+        )
+        async for batches in playback.play(options.duration or math.inf):
+            for frames in batches:
+                show(frames)
+                if publish:
+                    await publish(frames)
+        await asyncio.sleep(substation.period_s / options.speed)  # the last reading's turn in the registers
+
+
+def _config(options: ServingOptions, substation: Substation, broker: MqttSettings | None) -> str:
+    """Through the broker if there is one, as that loses no reading at any speed."""
+    ids = device_ids(substation)
+    if broker:
+        published = [{"name": name, "source": "mqtt", "topic": topic(name)} for name in ids]
+        return site_toml(substation, published, {"host": broker.host, "port": broker.port})
+    interval_s = substation.period_s / options.speed / POLLS_PER_READING
+    polled: Table = {
+        "source": "modbus",
+        "host": {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(options.host, options.host),
+        "port": options.port,
+        "profile": PROFILE,
+        "orders": substation.orders,
+        "interval_s": round(min(max(interval_s, 0.001), 1), 3),
+    }
+    return site_toml(substation, [{"name": name, **polled, "device_id": ids[name]} for name in ids])
+
+
+def _write_config(path: Path, text: str) -> None:
+    try:
+        if path.is_file() and not path.read_bytes().startswith(CONFIG_HEADER.strip().encode()):
+            raise InputError(
+                f"{path}: it exists, and `harmd simulate` did not write it. Choose another name."
+            )
+        path.write_text(f"{CONFIG_HEADER}\n{text}", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
