@@ -1,8 +1,9 @@
 """Settings for the meters, and for the broker that some of them publish to."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Discriminator, Field, Tag
+from pydantic import AfterValidator, Discriminator, Field, PlainValidator, Tag
 
 from harmd.engine.site import Accuracy, Name, Section
 
@@ -16,6 +17,13 @@ def _one_topic(topic: str) -> str:
     if "+" in topic or "#" in topic:
         raise ValueError("a topic names one meter's readings, so it may not hold the wildcards + or #")
     return topic
+
+
+def _name_or_path(profile: object) -> str | Path:
+    """A path is kept as one, so that it is taken from the folder of the settings."""
+    if not isinstance(profile, str | Path) or not profile:
+        raise ValueError("give a shipped profile's name, or the path of a .toml file, in quotes")
+    return Path(profile) if set(str(profile)) & set("./\\") else profile
 
 
 class PlainMeter(Section):
@@ -44,7 +52,7 @@ class ModbusMeter(Section):
     host: Host
     port: Port = 502
     device_id: int = Field(default=1, ge=0, le=255)
-    profile: str = Field(min_length=1)  # a shipped name, or the path of a .toml file
+    profile: Annotated[str | Path, PlainValidator(_name_or_path)]
     orders: tuple[Annotated[int, Field(ge=1, le=50)], ...] = ()  # none: all that the profile has, up to 50
     interval_s: float = Field(default=1, ge=0.001, le=60)  # from one poll to the next
     timeout_s: float = Field(default=2, gt=0, le=60)  # for a connection, and for each reply

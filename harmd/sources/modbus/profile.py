@@ -229,14 +229,14 @@ def shipped_profiles() -> list[str]:
     )
 
 
-def load_profile(name: str) -> Profile:
+def load_profile(name: str | Path) -> Profile:
     """A shipped profile by its name, or the user's own by its path."""
     shipped = shipped_profiles()
     file = _SHIPPED / f"{name}.toml" if name in shipped else Path(name)
     try:
         return Profile.model_validate(tomllib.loads(file.read_text(encoding="utf-8-sig")))
     except FileNotFoundError:
-        guess = "".join(f' Did you mean "{near}"?' for near in difflib.get_close_matches(name, shipped, 1))
+        guess = "".join(f' Did you mean "{near}"?' for near in difflib.get_close_matches(str(name), shipped, 1))
         raise InputError(
             f'profile "{name}" is neither a file nor a shipped profile ({", ".join(shipped)}).{guess}'
         ) from None
