@@ -59,13 +59,15 @@ def _address(detail: ErrorDetails, data: dict[str, Any]) -> Address:
         if child(value, step) is not None or (detail["type"] == "missing" and position == len(detail["loc"])):
             address += (step,)
             value = child(value, step)
-    return address
+    return (*address, "source") if detail["type"] == "unknown_source" else address
 
 
 def _cause(detail: ErrorDetails, address: Address, model: type[BaseModel]) -> str:
     kind, context = detail["type"], detail.get("ctx", {})
     header = ".".join(step for step in address if isinstance(step, str))
     holds_tables = bool(keys_at(model, address))
+    if kind == "extra_forbidden" and address[0] == "meter" and address[-1] in keys_at(model, address[:-1]):
+        return "this key belongs to another kind of meter. Check the meter's `source`."
     if kind == "extra_forbidden":
         return unknown_key(model, address)
     if kind in ("missing", "too_short") and holds_tables:
@@ -74,10 +76,12 @@ def _cause(detail: ErrorDetails, address: Address, model: type[BaseModel]) -> st
         return "missing. This key is required."
     if kind == "literal_error":
         return _not_a_choice(detail["input"], context["expected"])
-    if kind == "union_tag_invalid":
-        return _not_a_choice(context["tag"], context["expected_tags"])
+    if kind == "unknown_source":
+        return _not_a_choice(child(detail["input"], "source"), detail["msg"].removeprefix("source must be "))
     if kind in ("tuple_type", "list_type"):
         return f"must be written [[{header}]], with two brackets." if holds_tables else "must be a list."
+    if kind == "string_pattern_mismatch" and address[-1] == "host":
+        return "must be a host name or an address, with no scheme or path."
     if kind in _TABLE_TYPES:
         return f"must be a table, such as [{header}]."
     message = detail["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -11,7 +11,8 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from harmd.config.faults import Fault, explain, keys_at, unknown_key
-from harmd.config.places import Address, Document
+from harmd.config.meters import ModbusMeter
+from harmd.config.places import Address, Document, child
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
 from harmd.errors import InputError
 from harmd.spelling import did_you_mean
@@ -32,7 +33,11 @@ def load_settings(path: Path) -> Settings:
         faults: list[Fault] = [((key,), unknown_key(Settings, (key,))) for key in data if _is_reserved(key)]
         if not faults:
             settings = Settings(**data)
-            faults = [*_repeated_names(settings), *_unmatched_meters(settings)]
+            faults = [
+                *_misplaced_booleans(settings, data),
+                *_repeated_names(settings),
+                *_unmatched_meters(settings),
+            ]
     except ValidationError as error:
         faults = explain(error, Settings, data)
     if faults:
@@ -93,6 +98,19 @@ def _overlaid(data: dict[str, Any], variables: dict[Address, str]) -> dict[str, 
     return merged
 
 
+def _misplaced_booleans(checked: object, written: object, address: Address = ()) -> Iterator[Fault]:
+    """Pydantic would take `nominal_kv = true` for 1 kV."""
+    if isinstance(written, bool) and not isinstance(checked, bool):
+        yield address, "must be a number, not true or false."
+    elif isinstance(checked, BaseModel):
+        for name, field in type(checked).model_fields.items():
+            key = field.alias or name
+            yield from _misplaced_booleans(getattr(checked, name), child(written, key), (*address, key))
+    elif isinstance(checked, tuple):
+        for position, item in enumerate(checked):
+            yield from _misplaced_booleans(item, child(written, position), (*address, position))
+
+
 def _repeated_names(settings: Settings) -> Iterator[Fault]:
     for key, entries in (("bus", settings.buses), ("meter", settings.meters)):
         seen = set()
@@ -137,6 +155,8 @@ def _anchored(value: Any, folder: Path) -> Any:
         return folder / os.path.expanduser(value)  # noqa: PTH111  (Path's own raises for an unknown user)
     if isinstance(value, tuple):
         return tuple(_anchored(item, folder) for item in value)
+    if isinstance(value, ModbusMeter) and value.profile.endswith(".toml"):
+        return value.model_copy(update={"profile": str(_anchored(Path(value.profile), folder))})
     if isinstance(value, BaseModel):
         changed = {name: new for name, old in value if (new := _anchored(old, folder)) != old}
         return value.model_copy(update=changed) if changed else value

@@ -1,0 +1,31 @@
+import pytest
+
+from harmd.engine.results import Contribution, Pair, Results
+from harmd.errors import InputError
+from harmd.sinks.csv_files import csv_files
+
+
+def test_text_cannot_be_a_formula_and_numbers_stay_numbers(tmp_path):
+    row = Contribution(600, "=1+1", 'a,"b"', "all", "5", -12.5, None, None, 1 / 3, 0.0, "assumed", 1.0, 100.0)
+    with csv_files(tmp_path) as write:
+        write(Results(contributions=[row], pairs=[Pair(0.2, "b", "@x", "-y", True, "", -3.0)]))
+    header, line = (tmp_path / "contributions.csv").read_text().splitlines()
+    assert header.startswith(
+        "time,bus,party,phase,order,share_pct,share_low_pct,share_high_pct,voltage_v,current_a,status"
+    )
+    assert line == '1970-01-01T00:10:00Z,\'=1+1,"a,""b""",all,5,-12.5,,,0.3333333,0,assumed,1,100'
+    assert (tmp_path / "pairs.csv").read_text().endswith("1970-01-01T00:00:00.200Z,b,'@x,'-y,true,,-3\n")
+    assert (tmp_path / "alerts.csv").read_text() == "time,bus,party,kind,order,state,message\n"
+
+
+def test_a_failure_keeps_the_earlier_results(tmp_path):
+    (tmp_path / "pairs.csv").write_text("earlier")
+    with pytest.raises(InputError), csv_files(tmp_path):
+        raise InputError("a bad recording")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("pairs.csv", "earlier")]
+
+
+def test_a_file_is_no_folder(tmp_path):
+    (tmp_path / "out").touch()
+    with pytest.raises(InputError, match="--out"), csv_files(tmp_path / "out"):
+        pass
