@@ -55,7 +55,7 @@ class OrderFinding:
         known, remarks = self.known, []
         if len(known) > 1 and _overlap(known[0], known[1]):
             remarks.append(
-                f"The intervals of {known[0].party} and {known[1].party} overlap, so either may be the larger."
+                f"The intervals of {known[0].party} and {known[1].party} overlap: either may be the larger."
             )
         remarks += [
             f"The share of {row.party} is negative: it cancels part of what the others cause."
@@ -78,6 +78,11 @@ class Finding:
     def dominant(self, count: int) -> list[OrderFinding]:
         """The orders with the highest levels, the highest first."""
         return sorted(self.harmonics, key=lambda order: -(order.level_pct or 0.0))[:count]
+
+    def highlights(self, harmonics: int) -> list[OrderFinding]:
+        """THD, then a few dominant harmonics in ascending order."""
+        chosen = {THD, *(order.order for order in self.dominant(harmonics))}
+        return [order for order in self.orders if order.order in chosen]
 
     @property
     def lead(self) -> OrderFinding:

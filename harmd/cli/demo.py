@@ -1,5 +1,8 @@
 """`harmd demo`."""
 
+import math
+import signal
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -17,6 +20,11 @@ def demo(
     ] = None,
 ) -> None:
     """Run a simulated substation, the daemon and its page, with no set-up."""
-    from harmd.demo import run_demo
+    if seconds is not None and math.isnan(seconds):
+        raise typer.BadParameter("it must be a number.", param_hint="--seconds")
+    # Until the daemon takes the signals over, a stop that comes early must be just as clean.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        from harmd.demo import run_demo
 
-    run_demo(seconds, port)
+        run_demo(seconds, port)

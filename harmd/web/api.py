@@ -31,6 +31,7 @@ def summary(view: BusView, now: float) -> Json:
         "frequency_hz": bus.frequency_hz,
         "wiring": bus.wiring,
         "parties": [{"name": party.name, "role": party.role} for party in bus.parties],
+        "simulated": view.simulated,
         "time": None if view.time is None else iso(view.time),
         "rolling": view.rolling,
         "stale": view.is_stale(now),

@@ -1,6 +1,6 @@
 """Views of buses, as HTML. Jinja2 escapes every value, and no template marks one as safe."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from importlib.metadata import version
 
@@ -8,7 +8,6 @@ import jinja2
 
 from harmd import findings
 from harmd.clock import iso
-from harmd.engine.results import THD
 from harmd.engine.site import UNMETERED, Bus
 from harmd.findings import Finding
 from harmd.web.bars import Axis
@@ -48,28 +47,27 @@ _templates.filters.update(
 )
 
 
-def bus_page(view: BusView, now: float, *, degraded: bool) -> str:
+def bus_page(view: BusView, now: float, health: Mapping[str, object]) -> str:
     charts = {} if view.finding is None else _charts(view.bus, view.finding)
-    return _templates.get_template("bus.html").render(charts, view=view, now=now, degraded=degraded)
+    return _templates.get_template("bus.html").render(charts, view=view, now=now, health=health)
 
 
-def buses_page(views: Sequence[BusView], now: float, *, degraded: bool) -> str:
-    return _templates.get_template("buses.html").render(views=views, now=now, degraded=degraded)
+def buses_page(views: Sequence[BusView], now: float, health: Mapping[str, object]) -> str:
+    return _templates.get_template("buses.html").render(views=views, now=now, health=health)
 
 
 def problem_page(message: str) -> str:
-    return _templates.get_template("problem.html").render(message=message, degraded=False)
+    return _templates.get_template("problem.html").render(message=message, health={"status": "ok"})
 
 
 def _charts(bus: Bus, finding: Finding) -> dict[str, object]:
-    largest = {THD, *(order.order for order in finding.dominant(CHARTED_HARMONICS))}
-    charted = [order for order in finding.orders if order.order in largest]
+    charted = finding.highlights(CHARTED_HARMONICS)
     axis = Axis.holding(row for order in charted for row in order.shares)
     return {"charted": charted, "axis": axis, "colours": _colours(bus, finding)}
 
 
 def _colours(bus: Bus, finding: Finding) -> dict[str, str]:
-    """The parties to show, in the configuration's order, so that none moves or changes colour with its rank."""
+    """The parties to show, in configured order, so that none moves or changes colour with its rank."""
     present = {row.party for order in finding.orders for row in order.shares}
     configured = [party.name for party in bus.parties]
     names = [*configured, *sorted(present - {*configured, UNMETERED})]

@@ -4,7 +4,7 @@ import asyncio
 import ipaddress
 import json
 import time
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -15,12 +15,13 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from harmd.config import Settings
+from harmd.config.meters import SimulatorMeter
 from harmd.config.web import WebSettings
 from harmd.engine.site import Bus
 from harmd.errors import InputError, RunError
 from harmd.sinks.store import StoreReader
 from harmd.web import api, pages
-from harmd.web.views import read_view
+from harmd.web.views import BusView, read_view
 
 Health = Callable[[], Mapping[str, Any]]
 
@@ -40,7 +41,7 @@ async def serve(settings: Settings, store_path: Path, health: Health) -> AsyncIt
     """Serve until the block ends. Gives the page's address. `health` is called on the event loop."""
     threads = ThreadPoolExecutor(READER_THREADS, thread_name_prefix="web")
     app = web.Application(middlewares=[_explain_errors])
-    app.add_routes(_Routes(settings.buses, store_path, health, threads).table())
+    app.add_routes(_Routes(settings, store_path, health, threads).table())
     app.on_response_prepare.append(_add_headers)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_S)
     await runner.setup()
@@ -51,10 +52,6 @@ async def serve(settings: Settings, store_path: Path, health: Health) -> AsyncIt
         threads.shutdown(wait=False, cancel_futures=True)
 
 
-def page_address(host: str, port: int) -> str:
-    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
-
-
 async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
     try:
         await web.TCPSite(runner, settings.host, settings.port).start()
@@ -62,10 +59,10 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
         raise RunError(
             f"the page cannot be served on {settings.host}, port {settings.port}: "
             f"{getattr(error, 'strerror', None) or error}. "
-            "Stop whatever uses that port, or set another host or port under [web]."
+            "Stop whatever uses that port, or choose another: under [web], or with --port for the demo."
         ) from error
     host, port, *_ = runner.addresses[0]
-    address = page_address(host, port)
+    address = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
     log.info("serving the page", address=address)
     if not ipaddress.ip_address(host).is_loopback:
         log.warning("the page has no login, and anyone who can reach it can read every party's figures")
@@ -73,8 +70,9 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
 
 
 class _Routes:
-    def __init__(self, buses: Sequence[Bus], store_path: Path, health: Health, threads: Executor) -> None:
-        self._buses = {bus.name: bus for bus in buses}
+    def __init__(self, settings: Settings, store_path: Path, health: Health, threads: Executor) -> None:
+        self._buses = {bus.name: bus for bus in settings.buses}
+        self._simulated = {meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)}
         self._store_path = store_path
         self._health = health
         self._threads = threads
@@ -90,14 +88,14 @@ class _Routes:
         ]
 
     async def _page(self, request: web.Request) -> web.Response:
-        degraded = self._health()["status"] != "ok"
+        health = self._health()
         bus = self._bus(request) if "bus" in request.query or len(self._buses) == 1 else None
 
         def render(store: StoreReader) -> str:
             if bus is not None:
-                return pages.bus_page(read_view(store, bus), time.time(), degraded=degraded)
-            views = [read_view(store, each) for each in self._buses.values()]
-            return pages.buses_page(views, time.time(), degraded=degraded)
+                return pages.bus_page(self._view(store, bus), time.time(), health)
+            views = [self._view(store, each) for each in self._buses.values()]
+            return pages.buses_page(views, time.time(), health)
 
         return web.Response(text=await self._read(render), content_type="text/html")
 
@@ -110,16 +108,19 @@ class _Routes:
     async def _summaries(self, _: web.Request) -> web.Response:
         buses, now = self._buses.values(), time.time()
         return await self._json(
-            lambda store: {"buses": [api.summary(read_view(store, b), now) for b in buses]}
+            lambda store: {"buses": [api.summary(self._view(store, b), now) for b in buses]}
         )
 
     async def _shares(self, request: web.Request) -> web.Response:
         bus = self._bus(request)
-        return await self._json(lambda store: api.shares(read_view(store, bus), time.time()))
+        return await self._json(lambda store: api.shares(self._view(store, bus), time.time()))
 
     async def _rows(self, request: web.Request) -> web.Response:
         table, bus, query = request.match_info["table"], self._bus(request), dict(request.query)
         return await self._json(lambda store: api.rows(store, table, bus.name, query))
+
+    def _view(self, store: StoreReader, bus: Bus) -> BusView:
+        return read_view(store, bus, simulated=any(party.meter in self._simulated for party in bus.parties))
 
     def _bus(self, request: web.Request) -> Bus:
         name = request.query.get("bus")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from harmd.engine.results import ALL_PHASES
+from harmd.engine.results import ALL_PHASES, Window
 from harmd.engine.site import Bus
 from harmd.findings import Finding, latest_finding
 from harmd.sinks.store import StoreReader
@@ -16,22 +16,30 @@ class BusView:
     """A bus's newest window, closed or rolling."""
 
     bus: Bus
+    simulated: bool  # its figures are not measurements, and its time is not the wall clock's
     time: float | None = None  # None before the first result
     finding: Finding | None = None  # None if that window has no shares
     rolling: bool = False
     note: str = ""  # of the latest closed window
 
     def is_stale(self, now: float) -> bool:
-        return self.time is not None and now - self.time > STALE_S
+        return not self.simulated and self.time is not None and now - self.time > STALE_S
 
 
-def read_view(store: StoreReader, bus: Bus) -> BusView:
+def read_view(store: StoreReader, bus: Bus, *, simulated: bool) -> BusView:
     """Older shares never stand in for a newer window that has none."""
     window = store.latest_window(bus.name)
     rolling = latest_finding(store.latest_live(bus.name))
     if rolling is not None and (window is None or rolling.time > window.time):
-        return BusView(bus, rolling.time, rolling, rolling=True, note=window.note if window else "")
+        return BusView(
+            bus, simulated, rolling.time, rolling, rolling=True, note=window.note if window else ""
+        )
     if window is None:
-        return BusView(bus)
-    rows = store.rows(CONTRIBUTION, bus.name, window.time - 1, window.time, phase=ALL_PHASES)
-    return BusView(bus, window.time, latest_finding(rows), note=window.note)
+        return BusView(bus, simulated)
+    return BusView(bus, simulated, window.time, closed_finding(store, window), note=window.note)
+
+
+def closed_finding(store: StoreReader, window: Window) -> Finding | None:
+    return latest_finding(
+        store.rows(CONTRIBUTION, window.bus, window.time - 1, window.time, phase=ALL_PHASES)
+    )
