@@ -1,5 +1,6 @@
 """Publishes simulated readings to an MQTT broker."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
@@ -23,6 +24,9 @@ async def publish_to(broker: MqttSettings) -> AsyncIterator[Callable[[Frames], A
     async def publish(frames: Frames) -> None:
         for reading in range(len(frames)):
             await client.publish(topic(frames.meter), encode(frames, reading), qos=1)
+            # On Python 3.11 the client's wait swallows a cancellation that comes with the acknowledgement.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
 
     failure = "cannot reach"
     try:
