@@ -29,9 +29,9 @@ def free_port():
             return port
 
 
-def fetch(url, form=None):
-    """The body of a GET, or of a POST if there is a form."""
-    data = None if form is None else urllib.parse.urlencode(form).encode()
+def fetch(url, form=None, body=""):
+    """The reply to a GET, or to a POST if there is a form or a body."""
+    data = (urllib.parse.urlencode(form) if form else body).encode() or None
     with _opener.open(url, data, timeout=30) as reply:
         return reply.read()
 

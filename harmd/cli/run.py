@@ -1,5 +1,7 @@
 """`harmd run`."""
 
+import signal
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +10,9 @@ import typer
 
 def run(config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")]) -> None:
     """Read the meters and store each party's contribution, until SIGTERM or Ctrl-C."""
+    for number in (signal.SIGTERM, signal.SIGINT):  # until the daemon is up, there is nothing to save
+        signal.signal(number, lambda *_: sys.exit(0))
+
     import asyncio
 
     from harmd.config import load_settings

@@ -37,7 +37,7 @@ class Daemon:
         self.ready = asyncio.Event()
         self._settings = settings
         self._sources = build_sources(settings) if sources is None else sources
-        self._intake = Intake(party.meter for bus in settings.buses for party in bus.parties)
+        self._intake = Intake(settings.party_meters)
         self._worker = Worker()
         self._tasks: list[Supervised] = []
         self._delivery: Delivery | None = None

@@ -135,9 +135,9 @@ async def _v2(settings: InfluxSettings) -> AsyncIterator[Write]:
     from influxdb_client.client.influxdb_client_async import InfluxDBClientAsync
     from influxdb_client.rest import ApiException
 
-    token: str | None = _reveal(settings.token) or None
+    token, org = _reveal(settings.token), str(settings.org)
     timeout_ms = round(settings.timeout_s * 1000)
-    client = InfluxDBClientAsync(settings.url, token, settings.org, timeout=timeout_ms, allow_redirects=False)
+    client = InfluxDBClientAsync(settings.url, token, org, timeout=timeout_ms, allow_redirects=False)
 
     async def write(lines: str) -> Reply:
         try:

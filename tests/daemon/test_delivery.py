@@ -1,0 +1,207 @@
+import time
+from contextlib import asynccontextmanager
+from email.utils import formatdate
+
+import pytest
+from aiohttp import web
+from pydantic import ValidationError
+from structlog.testing import capture_logs
+
+from harmd.config.outputs import InfluxSettings
+from harmd.daemon.delivery import Delivery
+from harmd.daemon.supervisor import Supervised
+from harmd.daemon.worker import Worker
+from harmd.engine.results import Results
+from harmd.sinks.influx import Reply
+from harmd.sinks.store import Store
+from harmd.sinks.tables import TABLES
+from tests.rows import TIME, contribution, one_of_each
+from tests.servers import HOST, fetch, free_port
+from tests.waiting import until
+
+V1 = {"username": "harmd", "password": "s3cret"}
+V2 = {"api": "v2", "org": "grid", "bucket": "harmd", "token": "s3cret"}
+either_api = pytest.mark.parametrize("api", [V1, V2], ids=["v1", "v2"])
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path / "store.sqlite") as opened:
+        yield opened
+
+
+@asynccontextmanager
+async def delivering(store, url, **settings):
+    worker = Worker()
+    delivery = Delivery(InfluxSettings(url=url, **settings), store, worker)
+    task = Supervised("influx", delivery.run)
+    try:
+        yield delivery
+    finally:
+        await task.stop()
+        worker.close()
+    assert task.restarts == 0
+
+
+async def deliver(store, url, **settings):
+    async with delivering(store, url, **settings) as delivery:
+        await delivery.rested()
+    return delivery
+
+
+@asynccontextmanager
+async def scripted(answer):
+    """A server for the replies that the real ones cannot be made to give. `answer` gets the lines."""
+
+    async def handle(request):
+        return answer((await request.text()).splitlines(), request)
+
+    app = web.Application()
+    app.router.add_post("/{path:.*}", handle)
+    runner, port = web.AppRunner(app), free_port()
+    await runner.setup()
+    await web.TCPSite(runner, HOST, port).start()
+    try:
+        yield f"http://{HOST}:{port}"
+    finally:
+        await runner.cleanup()
+
+
+def series(count, start=TIME):
+    return Results(contributions=[contribution(start + 600 * window) for window in range(count)])
+
+
+async def test_every_kind_of_row_arrives_with_its_text_unchanged(store, influxdb):
+    party, database = '<b>A&B "x", =1+1</b> \\n é\\,', 'a "b"; DROP DATABASE c'
+    results = one_of_each(party=party)
+    results.pairs.append(results.pairs[0]._replace(used_for="utility"))
+    store.write(results)
+    assert (await deliver(store, influxdb.url, database=database)).backlog == (0, 0)
+    for table in TABLES:
+        points = influxdb.query(f'SELECT * FROM "{table.name}"', database)
+        for point, row in zip(points, table.rows_in(results), strict=True):
+            sent = {name: value for name, value in row._asdict().items() if value not in (None, "")}
+            sent |= {"order": str(sent["order"])} if "order" in sent else {}
+            assert {name: point[name] for name in sent} == sent
+
+
+async def test_nothing_is_lost_while_the_server_is_down_or_harmd_restarts(store, influxdb):
+    store.write(series(3))
+    await deliver(store, influxdb.url)
+    influxdb.kill()
+    store.write(series(6000, TIME + 1800))
+    failed = await deliver(store, influxdb.url)
+    assert "did not answer" in failed.problem
+    assert failed.backlog.pending == 6000
+    async with delivering(store, influxdb.url) as delivery:
+        await until(lambda: delivery.problem)
+        influxdb.start()
+        await until(lambda: not delivery.backlog.pending)
+    assert not delivery.problem
+    assert influxdb.query("SELECT count(share_pct) FROM contribution")[0]["count"] == 6003
+
+
+async def test_points_in_conflict_or_beyond_retention_are_set_aside(store, influxdb):
+    now = time.time() // 600 * 600
+    influxdb.query("CREATE DATABASE harmd WITH DURATION 30d SHARD DURATION 7d")
+    fetch(f"{influxdb.url}/write?db=harmd&precision=s", body=f'contribution current_a="text" {now:.0f}')
+    store.write(series(5, now - 6000))
+    store.write(Results(contributions=[contribution(now, current_a=1.0), contribution(now - 365 * 86400)]))
+    store.write(series(5, now - 3000))
+    assert (await deliver(store, influxdb.url)).backlog == (0, 2)
+    assert influxdb.query("SELECT count(share_pct) FROM contribution")[0]["count"] == 10
+
+
+async def test_points_wait_for_a_missing_retention_policy(store, influxdb):
+    store.write(series(2))
+    failed = await deliver(store, influxdb.url, retention_policy="long")
+    assert "retention policy" in failed.problem
+    influxdb.query("CREATE RETENTION POLICY long ON harmd DURATION INF REPLICATION 1")
+    assert (await deliver(store, influxdb.url, retention_policy="long")).backlog == (0, 0)
+    assert len(influxdb.query("SELECT * FROM long.contribution")) == 2
+
+
+async def test_v2_on_an_old_influxdb_names_the_way_out(store, influxdb):
+    store.write(series(2))
+    failed = await deliver(store, influxdb.url, **V2)
+    assert 'api = "v1"' in failed.problem
+    assert failed.backlog == (2, 0)
+
+
+async def test_v2_writes_to_victoria_metrics(store, victoria):
+    store.write(one_of_each(party="the works, east"))
+    assert (await deliver(store, victoria.url, **V2)).backlog == (0, 0)
+    (found,) = await until(lambda: victoria.export("contribution_share_pct"))
+    assert found["metric"]["party"] == "the works, east"
+    assert (found["timestamps"], found["values"]) == ([TIME * 1000], [61.5])
+
+
+@either_api
+@pytest.mark.parametrize("status", [200, 302, 400, 401, 403, 404, 429, 500, 503])
+async def test_a_reply_that_does_not_blame_the_points_keeps_them(store, api, status):
+    def echo(_, request):
+        text = f"<html>No: {request.headers['Authorization']}</html>"
+        return web.Response(status=status, text=text, headers={"Location": "/elsewhere"})
+
+    store.write(series(3))
+    with capture_logs() as logs:
+        async with scripted(echo) as url:
+            failed = await deliver(store, url, **api)
+    assert failed.backlog == (3, 0)
+    assert f"answered {status}" in failed.problem
+    assert failed.problem in [entry.get("cause") for entry in logs]
+    assert "s3cret" not in failed.problem
+    assert "aGFybWQ6czNjcmV0" not in failed.problem  # harmd:s3cret
+
+
+@either_api
+@pytest.mark.parametrize("status", [400, 413, 422])
+async def test_one_refused_point_does_not_hold_up_the_rest(store, api, status):
+    written = []
+
+    def all_or_nothing(lines, _):
+        if any("party=odd" in text for text in lines):
+            return web.json_response({"message": "refused"}, status=status)
+        written.extend(lines)
+        return web.Response(status=204)
+
+    for results in (series(4), Results(contributions=[contribution(party="odd")]), series(5, TIME + 6000)):
+        store.write(results)
+    async with scripted(all_or_nothing) as url:
+        assert (await deliver(store, url, **api)).backlog == (0, 1)
+        await deliver(store, url, **api)  # a restart sends nothing again
+    assert len(written) == len(set(written)) == 9
+
+
+@either_api
+async def test_retry_after_is_honoured(store, api):
+    asked_at = []
+
+    def busy_once(*_):
+        asked_at.append(time.monotonic())
+        return web.Response(status=204 if asked_at[1:] else 429, headers={"Retry-After": "1"})
+
+    store.write(series(1))
+    async with scripted(busy_once) as url, delivering(store, url, **api):
+        await until(lambda: len(asked_at) == 2)
+    assert asked_at[1] - asked_at[0] >= 0.99
+
+
+def test_retry_after_may_be_a_date_or_nonsense():
+    assert Reply(503, "", formatdate(time.time() + 1000, usegmt=True)).wait_s == pytest.approx(1000, abs=100)
+    assert [Reply(503, "", header).wait_s for header in (None, "soon", "-1", "9" * 30)] == [0, 0, 0, 3600]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"url": "127.0.0.1:8086"}, "an address such as"),
+        ({"url": "http://me:pw@127.0.0.1"}, "give credentials as"),
+        ({"api": "v2", "org": "grid"}, "needs bucket"),
+        ({"token": "t"}, "does not use token"),
+        (V2 | {"token": "a\nb"}, "line break"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(settings, message):
+    with pytest.raises(ValidationError, match=message):
+        InfluxSettings(**settings)

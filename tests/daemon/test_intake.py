@@ -1,0 +1,44 @@
+import asyncio
+
+import numpy as np
+from structlog.testing import capture_logs
+
+from harmd.daemon.intake import DROP_ABOVE_BYTES, Intake, batched
+from harmd.engine.frames import Frames
+
+
+def reading(meter="a", time=0.0, orders=(1, 5)):
+    values = np.ones((1, 3, len(orders)))
+    return Frames.from_phasors(meter, [time], orders, values, values)
+
+
+def test_readings_are_joined_by_meter_and_layout():
+    queue = [reading("a", 1), reading("b", 1), reading("a", 2, (1, 7)), reading("a", 3)]
+    assert [(f.meter, f.time.tolist()) for f in batched(queue)] == [("a", [1, 3]), ("b", [1]), ("a", [2])]
+
+
+async def test_a_full_queue_makes_sources_wait_and_counts_what_it_drops():
+    intake, frames = Intake(["a"]), reading(orders=range(1, 51))
+    for _ in range(20_000):
+        intake.accept(frames)
+    waiting = asyncio.create_task(intake.room())
+    await asyncio.sleep(0)
+    assert not waiting.done()
+    kept = len(intake.take())
+    await waiting
+    assert kept + intake.tallies["a"].dropped["overflow"] == 20_000
+    assert kept * 2 * frames.voltage.nbytes < DROP_ABOVE_BYTES
+
+
+def test_refusals_are_all_counted_but_seldom_logged():
+    intake = Intake(["a"])
+    with capture_logs() as logs:
+        for _ in range(100):
+            intake.refuse("a", "malformed", "not JSON")
+        intake.accept(reading("stranger"))
+    assert intake.tallies["a"].dropped == {"malformed": 100}
+    assert [(entry["meter"], entry["reason"]) for entry in logs] == [
+        ("a", "malformed"),
+        ("stranger", "unused"),
+    ]
+    assert not intake.take()

@@ -1,0 +1,38 @@
+from harmd.daemon.pacing import CATCH_UP_S, Pace
+from tests.rows import TIME
+
+
+def pace_at(reading_time):
+    return Pace(["a", "b"], 300, reading_time, now=0)
+
+
+def test_a_silent_bus_closes_its_open_window_once_the_lateness_is_over():
+    pace = pace_at(TIME - 100)
+    assert [pace.expiry(now) for now in (5, 399, 400, 401, 86400)] == [None, None, TIME, None, None]
+
+
+def test_a_reading_starts_the_wait_again():
+    pace = pace_at(TIME - 100)
+    pace.expiry(400)
+    pace.heard("a", TIME + 500, now=1000)
+    assert [pace.expiry(now) for now in (1399, 1400)] == [None, TIME + 600]
+
+
+def test_a_bus_that_was_never_heard_has_nothing_to_close():
+    assert pace_at(None).expiry(1e9) is None
+
+
+def test_a_meter_far_behind_is_waited_for_only_briefly():
+    pace = pace_at(TIME)
+    pace.heard("a", TIME + 200, now=0)
+    assert not pace.should_wait(0)
+    pace.heard("a", TIME + 3600, now=1)
+    assert [pace.should_wait(now) for now in (1, 2, 1 + CATCH_UP_S, 100)] == [True, True, False, False]
+
+
+def test_the_wait_ends_when_the_meter_catches_up():
+    pace = pace_at(None)
+    pace.heard("a", TIME, now=0)
+    assert pace.should_wait(0)
+    pace.heard("b", TIME, now=1)
+    assert not pace.should_wait(1)
