@@ -11,7 +11,6 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from harmd.config.faults import Fault, explain, keys_at, unknown_key
-from harmd.config.meters import ModbusMeter
 from harmd.config.places import Address, Document, child
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
 from harmd.errors import InputError
@@ -155,8 +154,6 @@ def _anchored(value: Any, folder: Path) -> Any:
         return folder / os.path.expanduser(value)  # noqa: PTH111  (Path's own raises for an unknown user)
     if isinstance(value, tuple):
         return tuple(_anchored(item, folder) for item in value)
-    if isinstance(value, ModbusMeter) and value.profile.endswith(".toml"):
-        return value.model_copy(update={"profile": str(_anchored(Path(value.profile), folder))})
     if isinstance(value, BaseModel):
         changed = {name: new for name, old in value if (new := _anchored(old, folder)) != old}
         return value.model_copy(update=changed) if changed else value

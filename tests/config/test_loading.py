@@ -57,7 +57,7 @@ def test_paths_start_from_the_file(load, tmp_path):
     assert load(BUS).state_dir == tmp_path / "state"
     settings = load('state_dir = "/var/lib/harmd"\n' + BUS + INCOMER + FEEDER)
     assert settings.state_dir == Path("/var/lib/harmd")
-    assert settings.meters[1].profile == str(tmp_path / "own.toml")
+    assert settings.meters[1].profile == tmp_path / "own.toml"
 
 
 def test_the_environment_overrides_one_key_of_a_table(load):

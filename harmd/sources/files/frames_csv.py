@@ -120,7 +120,7 @@ def _malformed(block: Block, keys: dict[str, Reals], path: Path, first_line: int
         return unusable
     blank = np.logical_and.reduce([_decoded(block.words[name], len) == 0 for name in KEYS])
     blank &= np.logical_and.reduce([np.isnan(column) for column in block.numbers.values()])
-    reported = unusable & ~blank
+    reported: Mask = unusable & ~blank
     reported[list(block.faults)] = True
     rows = np.flatnonzero(reported).tolist()
     tally.malformed(path, len(rows), ((first_line + row, _cause(block, wrong, row)) for row in rows))
