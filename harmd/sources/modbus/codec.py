@@ -44,10 +44,12 @@ class Codec:
         )
         self._relative = bool(self._totals or self._percent.any())
         self._shift_deg = self._angle_shift_deg()
-        cells = self._value_cells() + [r and profile.cell(r) for r in (profile.event, profile.frequency)]
+        cells = self._value_cells() + [
+            profile.cell(r) if r else None for r in (profile.event, profile.frequency)
+        ]
         self._cells = Cells(cells)
         self.reads = plan_reads(filter(None, cells), profile.largest_read, profile.wire_ranges)
-        clock = profile.clock and profile.cell(profile.clock)
+        clock = profile.cell(profile.clock) if profile.clock else None
         self._clock = Cells([clock])
         self.clock_reads = [range(clock.address, clock.end)] if clock else []
         self.size = max(read.stop for read in self.reads + self.clock_reads)
@@ -72,7 +74,9 @@ class Codec:
             both = rms.astype(np.complex128)
             power = rest[:1] + 1j * rest[1:] if detail is Detail.POWERS else None
         flagged = np.array([flags | (Flag.EVENT if abs(numbers[-2]) > 0 else 0)], np.int64)
-        frames = Frames(meter, np.array([time]), self.orders, both[:1], both[1:], flagged, detail, power)
+        frames = Frames(
+            meter, np.array([time], float), self.orders, both[:1], both[1:], flagged, detail, power
+        )
         return Decoded(frames, float(numbers[-1]))
 
     def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:

@@ -3,19 +3,19 @@
 A file lists addresses as the meter's manual does. `Cell.address` is the 0-based one sent on the wire.
 """
 
-import difflib
-import tomllib
 from dataclasses import dataclass
-from importlib.resources import files
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from harmd.config.faults import explain
+from harmd.config.loading import read_toml
 from harmd.engine.frames import HIGHEST_ORDER, Detail
 from harmd.engine.site import Section
 from harmd.errors import InputError
+from harmd.spelling import did_you_mean
 
 LARGEST_READ = 125  # the protocol's limit, in registers
 ADDRESSES = 65536
@@ -24,7 +24,7 @@ QUANTITIES = {
     Detail.POWERS: ("v_rms", "i_rms", "p_w", "q_var"),
     Detail.PHASORS: ("v_rms", "i_rms", "v_angle", "i_angle"),
 }
-_SHIPPED = files("harmd.sources.modbus") / "profiles"
+_SHIPPED = Path(__file__).with_name("profiles")
 
 NumberType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
 WordOrder = Literal["high-first", "low-first"]
@@ -224,30 +224,19 @@ class Profile(Section):
 
 
 def shipped_profiles() -> list[str]:
-    return sorted(
-        file.name.removesuffix(".toml") for file in _SHIPPED.iterdir() if file.name.endswith(".toml")
-    )
+    return sorted(file.stem for file in _SHIPPED.glob("*.toml"))
 
 
 def load_profile(name: str | Path) -> Profile:
-    """A shipped profile by its name, or the user's own by its path."""
-    shipped = shipped_profiles()
-    file = _SHIPPED / f"{name}.toml" if name in shipped else Path(name)
-    try:
-        return Profile.model_validate(tomllib.loads(file.read_text(encoding="utf-8-sig")))
-    except FileNotFoundError:
-        guess = "".join(f' Did you mean "{near}"?' for near in difflib.get_close_matches(str(name), shipped, 1))
+    """A shipped profile by its name, or the user's own by its Path. Raises InputError."""
+    if isinstance(name, str) and name not in (shipped := shipped_profiles()):
         raise InputError(
-            f'profile "{name}" is neither a file nor a shipped profile ({", ".join(shipped)}).{guess}'
-        ) from None
+            f'no profile "{name}" is shipped.{did_you_mean(name, shipped)} Choose from {", ".join(shipped)}, '
+            "or give the path of your own .toml file."
+        )
+    document = read_toml(_SHIPPED / f"{name}.toml" if isinstance(name, str) else name)
+    try:
+        return Profile.model_validate(document.data)
     except ValidationError as error:
-        raise InputError(f"{name}: {_explain(error)}") from None
-    except (OSError, ValueError) as error:
-        raise InputError(f"{name}: the profile cannot be read as a TOML file: {error}") from None
-
-
-def _explain(error: ValidationError) -> str:
-    first = error.errors()[0]
-    place = " ".join(f"#{part + 1}" if isinstance(part, int) else part for part in first["loc"])
-    cause = "unknown key; check its spelling" if first["type"] == "extra_forbidden" else first["msg"]
-    return f"{place}{': ' if place else ''}{cause.removeprefix('Value error, ')}"
+        address, cause = explain(error, Profile, document.data)[0]
+        raise InputError(f"{document.place(address)}: {cause}") from None

@@ -15,7 +15,7 @@ from harmd.errors import InputError
 LARGEST_MESSAGE_BYTES = 256 * 1024  # ten times three phases of 50 orders, indented and at full precision
 LATEST_TIME_S = 1e10  # the year 2286; a larger number counts milliseconds or less
 LARGEST_VALUE = 1e15  # beyond any power system; squares of much larger numbers overflow
-UNFLAGGED = ("", "0", "false", "no")
+UNFLAGGED = ("", "0", "0.0", "false", "no")
 
 Table = list[list[float | None] | None]  # by phase, then order
 

@@ -77,7 +77,7 @@ class MqttSource:
             codes = await client.subscribe([(topic, 1) for topic in self._meters])
             honour_cancellation()
             for (topic, meter), code in zip(self._meters.items(), codes, strict=False):
-                if (code if isinstance(code, int) else code.value) >= FIRST_REFUSAL:
+                if getattr(code, "value", code) >= FIRST_REFUSAL:
                     inlet.refuse(meter, "rejected", f'the broker refuses "{topic}"; check its access list')
             log.info("subscribed", broker=self._broker, topics=len(self._meters))
             self.subscribed.set()

@@ -1,0 +1,182 @@
+import asyncio
+import time
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from harmd.config.meters import ModbusMeter
+from harmd.engine.frames import Flag
+from harmd.sources.modbus.codec import encode
+from harmd.sources.modbus.link import Link
+from harmd.sources.modbus.profile import load_profile
+from harmd.sources.modbus.reader import Reader
+from harmd.sources.modbus.source import ModbusSource
+from tests.servers import HOST, free_port
+from tests.sources.support import START, Gateway, readings, running, until
+
+PROFILE = load_profile("harmd-g4430")
+CLOCKLESS = PROFILE.model_copy(update={"clock": None})
+FRAMES = readings(8)
+IMAGES = [encode(PROFILE, FRAMES, index) for index in range(len(FRAMES))]
+
+
+def reader_for(device=1, profile=PROFILE, **settings):
+    defaults = {"interval_s": 0.01, "timeout_s": 30, "orders": (5, 7), "profile": "given"}
+    return Reader(ModbusMeter(name=f"m{device}", host=HOST, device_id=device, **defaults | settings), profile)
+
+
+def polling(port, *readers):
+    return running(ModbusSource(HOST, port, readers or [reader_for()]))
+
+
+def assert_is_reading(frames, index):
+    np.testing.assert_allclose(frames.voltage[0], FRAMES.voltage[index], rtol=1e-6)
+    np.testing.assert_allclose(frames.current[0], FRAMES.current[index], rtol=1e-6)
+
+
+async def test_meters_share_a_connection_and_each_reading_comes_once_with_its_own_time():
+    async with (
+        Gateway({1: IMAGES[0], 2: IMAGES[1]}) as gateway,
+        polling(gateway.port, reader_for(1), reader_for(2)) as inlet,
+    ):
+        await until(lambda: len(gateway.requests) > 30)
+        gateway.devices[1] = IMAGES[2]
+        await until(lambda: len(inlet.batches) == 3)
+    assert (inlet.times("m1"), inlet.times("m2")) == ([START, START + 6], [START + 3])
+    assert_is_reading(inlet.batches[-1], 2)
+    assert (gateway.connections, inlet.refused) == (1, [])
+
+
+@pytest.mark.parametrize(("refreshes", "flags"), [(1, 0), (3, Flag.TORN)])
+async def test_reads_across_a_refresh_are_repeated_and_at_last_flagged(refreshes, flags):
+    coming = IMAGES[1 : refreshes + 1]
+
+    class Refreshing(Gateway):
+        async def answer(self, device, code, address, count):
+            if address > 100 and coming:
+                self.devices[1] = coming.pop(0)
+            return await super().answer(device, code, address, count)
+
+    async with Refreshing({1: IMAGES[0]}) as gateway, polling(gateway.port) as inlet:
+        await until(lambda: START + 3 * refreshes in inlet.times("m1"))
+    assert (inlet.batches[0].flags[0], inlet.batches[-1].flags[0]) == (flags, 0)
+    assert_is_reading(inlet.batches[-1], refreshes)
+
+
+async def test_without_a_clock_readings_carry_the_hosts_ticks():
+    profile, began = CLOCKLESS.model_copy(update={"function_code": 4}), time.time()
+    async with (
+        Gateway({1: IMAGES[0]}) as gateway,
+        polling(gateway.port, reader_for(profile=profile, interval_s=0.125)) as inlet,
+    ):
+        await until(lambda: sum(stamp % 0.125 == 0 for stamp in inlet.times("m1")) >= 2)
+    assert all(a < b for a, b in pairwise([began, *inlet.times("m1")]))
+    assert {code for _, code, _, _ in gateway.requests} == {4}
+
+
+async def test_a_meter_that_is_absent_at_first_or_restarts_is_found():
+    port = free_port()
+    async with polling(port, reader_for(timeout_s=1)) as inlet:
+        await until(lambda: inlet.refused)
+        for index in range(2):
+            async with Gateway({1: IMAGES[index]}, port):
+                await until(lambda index=index: len(inlet.batches) > index)
+    assert inlet.refused[0][1] == "unreachable"
+    assert inlet.times("m1") == [START, START + 3]
+
+
+@pytest.mark.parametrize(
+    ("reply", "reason", "advice"),
+    [
+        (b"\x83\x02", "rejected", "address_base"),
+        (b"\x83\x0b", "timeout", "did not answer the gateway"),
+        (b"\x03\x02\x00\x01", "malformed", "sent 1"),
+        (b"\x03\x08" + bytes(8), "no-value", "no reading yet"),
+    ],
+)
+async def test_a_bad_reply_is_refused_and_polling_goes_on(reply, reason, advice):
+    class Faulty(Gateway):
+        async def answer(self, *request):
+            return reply if len(self.requests) == 1 else await super().answer(*request)
+
+    async with Faulty({1: IMAGES[0]}) as gateway, polling(gateway.port) as inlet:
+        await until(lambda: inlet.batches)
+    ((_, given, detail),) = inlet.refused
+    assert given == reason
+    assert advice in detail
+    assert_is_reading(inlet.batches[0], 0)
+
+
+async def test_a_late_reply_lands_nowhere():
+    class Late(Gateway):
+        async def answer(self, *request):
+            if len(self.requests) == 2:
+                await until(lambda: inlet.refused)
+                return bytes([3, 2 * request[3]]) + b"\x42" * 2 * request[3]
+            return await super().answer(*request)
+
+    async with Late({1: IMAGES[0]}) as gateway, polling(gateway.port, reader_for(timeout_s=0.5)) as inlet:
+        await until(lambda: inlet.batches)
+    assert inlet.refused[0][1] == "timeout"
+    assert_is_reading(inlet.batches[0], 0)
+
+
+async def test_others_are_read_while_a_dead_meter_is_tried_again():
+    def read_during_a_retry():
+        tries = [index for index, request in enumerate(gateway.requests) if request[0] == 2]
+        timeouts = sum(meter == "m2" for meter, _, _ in inlet.refused)
+        return len(tries) > timeouts >= 1 and len(gateway.requests) > tries[-1] + 4
+
+    async with (
+        Gateway({1: IMAGES[0]}) as gateway,
+        polling(gateway.port, reader_for(1, CLOCKLESS), reader_for(2, timeout_s=0.4)) as inlet,
+    ):
+        await until(read_during_a_retry)
+    assert {fault[:2] for fault in inlet.refused} == {("m2", "timeout")}
+
+
+async def test_a_dead_meter_comes_back_behind_a_gateway_that_allows_one_connection():
+    async with Gateway({1: IMAGES[0]}, most_connections=1) as gateway:
+        readers = reader_for(1, timeout_s=0.3), reader_for(2, timeout_s=0.3)
+        async with polling(gateway.port, *readers) as inlet:
+            await until(lambda: inlet.refused)
+            gateway.devices[2] = IMAGES[1]
+            await until(lambda: inlet.times("m2"))
+    assert inlet.times("m2") == [START + 3]
+
+
+@pytest.mark.parametrize("fault", [{"word_order": "low-first"}, {"address_base": -1}])
+async def test_a_wrong_map_gives_a_likely_cause_and_no_reading(fault):
+    async with (
+        Gateway({1: IMAGES[0]}) as gateway,
+        polling(gateway.port, reader_for(profile=CLOCKLESS.model_copy(update=fault))) as inlet,
+    ):
+        await until(lambda: len(inlet.refused) >= 2)
+    assert not inlet.batches
+    assert inlet.refused[0][1] == "implausible"
+    assert next(iter(fault)) in inlet.refused[0][2]
+
+
+async def test_an_outage_is_passed_on_once_the_map_is_proven():
+    async with Gateway({1: IMAGES[0]}) as gateway, polling(gateway.port) as inlet:
+        await until(lambda: inlet.batches)
+        gateway.devices[1] = encode(PROFILE, FRAMES, 1, frequency_hz=0)
+        await until(lambda: len(inlet.batches) == 2)
+    assert not inlet.refused
+
+
+async def test_requests_keep_the_pause():
+    asked = []
+
+    class Timing(Gateway):
+        async def answer(self, *request):
+            asked.append(time.monotonic())
+            return await super().answer(*request)
+
+    async with Timing({1: IMAGES[0]}) as gateway:
+        link = Link(HOST, gateway.port)
+        await reader_for(pause_s=0.05).read(link, 0)
+        link.close()
+        await asyncio.sleep(0)
+    assert min(np.diff(asked)) > 0.045
