@@ -8,6 +8,7 @@ import aiomqtt
 import structlog
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
+from paho.mqtt.reasoncodes import ReasonCode
 
 from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.errors import InputError
@@ -20,7 +21,6 @@ KEEPALIVE_S = 20  # a broker that has vanished is noticed within twice this
 # By default Mosquitto keeps 20 messages in flight and 1,000 waiting, and drops the rest of a burst without
 # a word. Under MQTT 5 the subscriber sets the first number, and this is the most it can ask for.
 IN_FLIGHT = 65535
-FIRST_REFUSAL = 0x80  # of the codes that answer a subscription
 
 log = structlog.get_logger()
 
@@ -77,7 +77,7 @@ class MqttSource:
             codes = await client.subscribe([(topic, 1) for topic in self._meters])
             honour_cancellation()
             for (topic, meter), code in zip(self._meters.items(), codes, strict=False):
-                if getattr(code, "value", code) >= FIRST_REFUSAL:
+                if isinstance(code, ReasonCode) and code.is_failure:
                     inlet.refuse(meter, "rejected", f'the broker refuses "{topic}"; check its access list')
             log.info("subscribed", broker=self._broker, topics=len(self._meters))
             self.subscribed.set()
