@@ -91,7 +91,9 @@ def _cause(detail: ErrorDetails, address: Address, model: type[BaseModel]) -> st
 def _not_a_choice(value: object, choices: str) -> str:
     choices = choices.replace("'", '"')
     if not isinstance(value, str):
-        return f"must be {choices}."
+        return f"must be {choices}, in quotes." if '"' in choices else f"must be {choices}."
+    if '"' not in choices:
+        return f"must be {choices}, with no quotes."
     return f'must be {choices}, not "{value}".' + did_you_mean(value, re.findall(r'"(.*?)"', choices))
 
 

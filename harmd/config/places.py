@@ -34,7 +34,7 @@ class Document:
             value = child(value, step)
             if isinstance(step, int):
                 name = child(value, "name")
-                words[-1] += f' "{name}"' if isinstance(name, str) and name.isprintable() else f" {step + 1}"
+                words[-1] += f' "{name}"' if isinstance(name, str) and name.isprintable() else f" #{step + 1}"
             elif joins:
                 words[-1] += f".{step}"
             else:
