@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from statistics import median_low
+
+from harmd.engine.pacing import HORIZON_S
 
 WINDOW_S = 600
 CATCH_UP_S = 10.0  # how long a meter that is far behind the others is given to catch up
@@ -15,18 +18,25 @@ class Pace:
     ) -> None:
         self._reached = dict.fromkeys(meters, -math.inf if reading_time is None else reading_time)
         self._lateness_s = lateness_s
-        self._heard_at = now
+        self._heard_at = dict.fromkeys(self._reached, now)
         self._apart_since: float | None = None
         self._expired = False
 
     @property
     def reading_time(self) -> float | None:
-        newest = max(self._reached.values())
-        return newest if math.isfinite(newest) else None
+        """How far the bus has got. A meter far ahead of the other live ones has a wrong clock."""
+        lately = max(self._heard_at.values()) - self._lateness_s
+        times = [
+            t for meter, t in self._reached.items() if math.isfinite(t) and self._heard_at[meter] >= lately
+        ]
+        if not times:
+            return None
+        believable = median_low(times) + HORIZON_S
+        return max(time for time in times if time <= believable)
 
     def heard(self, meter: str, reading_time: float, now: float) -> None:
-        self._reached[meter] = max(self._reached[meter], reading_time)
-        self._heard_at = now
+        self._reached[meter] = reading_time  # not the greatest so far, or one wrong stamp would stay for good
+        self._heard_at[meter] = now
         self._expired = False
 
     def should_wait(self, now: float) -> bool:
@@ -48,10 +58,11 @@ class Pace:
 
         Later windows stay open, so that a gateway which was cut off can still hand over its backlog.
         """
-        if self._expired or (newest := self.reading_time) is None:
+        overdue_s = now - max(self._heard_at.values()) - self._lateness_s
+        if self._expired or overdue_s < 0 or (newest := self.reading_time) is None:
             return None
         end = math.ceil(newest / WINDOW_S) * WINDOW_S
-        if newest + (now - self._heard_at) - self._lateness_s < end:
+        if newest + overdue_s < end:
             return None
         self._expired = True
         return float(end)

@@ -36,3 +36,15 @@ def test_the_wait_ends_when_the_meter_catches_up():
     assert pace.should_wait(0)
     pace.heard("b", TIME, now=1)
     assert not pace.should_wait(1)
+
+
+def test_a_stamp_years_ahead_closes_no_future_window():
+    pace = pace_at(TIME - 100)
+    pace.heard("a", TIME + 1e8, now=0)
+    assert pace.expiry(86400) == TIME
+
+
+def test_a_long_dead_meter_does_not_keep_the_last_window_open():
+    pace = pace_at(TIME)
+    pace.heard("a", TIME + 86400 - 100, now=86400)
+    assert pace.expiry(86400 + 400) == TIME + 86400
