@@ -127,9 +127,9 @@ class Summary:
 def _overview(bus: _Bus) -> str:
     if not bus.windows:
         return "No windows: the recording has no usable readings of this bus."
+    ends = f"{iso(bus.first)} to {iso(bus.last)}" if bus.windows > 1 else iso(bus.last)
     return (
-        f"Windows: {bus.windows:,}, ending {iso(bus.first)} to {iso(bus.last)}, "
-        f"{bus.coverage / bus.windows:.0f} % covered.\n"
+        f"Windows: {bus.windows:,}, ending {ends}, {bus.coverage / bus.windows:.0f} % covered.\n"
         f"Load steps: {bus.steps:,}, of which {bus.useful_steps:,} gave a pair. Alerts: {bus.alerts:,}."
     )
 
