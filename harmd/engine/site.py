@@ -81,3 +81,7 @@ class Tuning(Section):
     """The engine's thresholds."""
 
     lateness_s: float = Field(default=300, ge=10, le=3600)  # how long the other meters wait for a slow one
+    dip_pct: float = Field(default=90, ge=0, lt=100)  # of the nominal voltage, as in IEC 61000-4-30
+    swell_pct: float = Field(default=110, gt=100)
+    idle_level_pct: float = Field(default=0.05, gt=0)  # an order below this is within a class I meter's error
+    most_orders: int = Field(default=16, ge=1, le=49)  # the largest are attributed, per bus

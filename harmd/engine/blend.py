@@ -1,0 +1,85 @@
+"""Blends what the pairs say with what physics expects, by Bayes' rule.
+
+The unknowns are complex numbers, [order, term]. A prior is a set of hypotheses about how they vary with the
+order, such as "R + jhX" or "a capacitor bank tuned to 3.8". Each is weighed by how well it explains the pairs.
+Where one fits, every order lends strength to the others. Where none does, each order stands alone.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from harmd.engine.arrays import Phasors, Reals
+
+
+@dataclass(frozen=True)
+class Prior:
+    weight: Reals  # [hypothesis]
+    mean: Phasors  # [hypothesis, order, term]
+    modes: Phasors  # [hypothesis, mode, order, term]: one standard deviation of each real parameter
+    scatter: Reals  # [hypothesis, order, term]: what each order may stray by itself, on either axis
+
+
+@dataclass(frozen=True)
+class Information:
+    """A Gaussian likelihood over each order's real unknowns: the real then the imaginary part of each term."""
+
+    precision: Reals  # [order, unknown, unknown]
+    pull: Reals  # [order, unknown]: the precision times the best fit
+
+    @classmethod
+    def none(cls, orders: int, terms: int = 1) -> Self:
+        return cls(np.zeros((orders, 2 * terms, 2 * terms)), np.zeros((orders, 2 * terms)))
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(self.precision + other.precision, self.pull + other.pull)
+
+
+def blend(prior: Prior, information: Information) -> tuple[Phasors, Reals]:
+    """The posterior mean, [order, term], and each order's covariance, [order, unknown, unknown]."""
+    count, orders, terms = prior.mean.shape
+    size = 2 * orders * terms
+    mean = np.ascontiguousarray(prior.mean).view(np.float64).reshape(count, size)
+    modes = np.ascontiguousarray(prior.modes).view(np.float64).reshape(count, -1, size)
+
+    # Each order's own scatter is integrated out first, which leaves only the few modes to solve for.
+    variance = np.repeat(prior.scatter**2, 2, axis=-1)
+    stretched = np.eye(2 * terms) + variance[..., None] * information.precision
+    loosening, log_volume = _inverse(stretched)
+    alone = loosening * variance[..., None, :]  # an order's covariance if the modes were known
+    precision = information.precision @ loosening
+    centre = mean.reshape(count, orders, -1, 1)
+    pull = information.pull[..., None] - information.precision @ centre
+    shapes = modes.reshape(count, -1, orders, 2 * terms).transpose(0, 2, 3, 1)
+
+    mode_precision = np.eye(modes.shape[1]) + modes @ (precision @ shapes).reshape(count, size, -1)
+    mode_pull = modes @ (loosening.swapaxes(2, 3) @ pull).reshape(count, size, 1)
+    mode_covariance = np.linalg.inv(mode_precision)
+    amounts = mode_covariance @ mode_pull
+    reach = loosening @ shapes
+    own = alone @ pull
+    means = (centre + own + reach @ amounts[:, None])[..., 0]
+    covariances = alone + reach @ mode_covariance[:, None] @ reach.swapaxes(2, 3)
+
+    fit = ((information.pull[..., None] + pull) * centre + pull * own).sum(axis=(1, 2, 3))
+    fit += (amounts * mode_pull).sum(axis=(1, 2))
+    evidence = (
+        np.log(prior.weight) + (fit - log_volume.sum(axis=1) - np.linalg.slogdet(mode_precision)[1]) / 2
+    )
+    weight = np.exp(evidence - evidence.max())
+    weight /= weight.sum()
+    best = np.tensordot(weight, means, 1)
+    apart = means - best
+    covariance = np.tensordot(weight, covariances + apart[..., None] * apart[..., None, :], 1)
+    return best.view(np.complex128), covariance
+
+
+def _inverse(matrices: Reals) -> tuple[Reals, Reals]:
+    """Inverses and log determinants, in closed form for the usual 2 x 2 case."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]
+    determinant = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    determinant = np.maximum(determinant, 1)
+    adjugate = matrices[..., ::-1, ::-1].swapaxes(-1, -2) * np.array([[1, -1], [-1, 1]])
+    return adjugate / determinant[..., None, None], np.log(determinant)

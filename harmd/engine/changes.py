@@ -1,0 +1,48 @@
+"""Notices when the latest pairs agree with one another but not with the impedance learnt so far."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.engine.arrays import Reals
+from harmd.engine.thevenin import Verdicts
+
+CHANGE_SIZE = 0.5  # the changes looked for, against the impedance's own size
+TOLERATED = 0.04  # a lasting disagreement this small is the model's own error
+LOUDEST_PAIR = 16.0  # no pair counts for more than this chi-square, so it takes three to prove a change
+SUSPECTED = 2.0  # log odds at which the intervals start to widen
+PROVEN = 12.0  # log odds at which the older pairs are forgotten
+
+
+@dataclass(frozen=True)
+class Suspicion:
+    first_pair: int  # the first after the likeliest moment of change
+    log_odds: float
+    shift: Reals  # [order]: how far the pairs since then would move the estimate
+
+    @property
+    def is_proven(self) -> bool:
+        return self.log_odds >= PROVEN
+
+    @property
+    def doubt(self) -> Reals:
+        """[order]: a standard deviation to add to the estimate's."""
+        return self.shift * min(max(self.log_odds / SUSPECTED - 0.5, 0), 1) * 0.7
+
+
+def suspect(verdicts: Verdicts, size: Reals, error: Reals) -> Suspicion:
+    """Try every moment of change. `size` and `error` are per order, for the estimate that is on trial."""
+    loudness = (np.abs(verdicts.pull) ** 2 / np.maximum(verdicts.precision, 1e-300)).sum(axis=0)
+    allowed = LOUDEST_PAIR + 2 * ((verdicts.precision > 0).sum(axis=0) - 1).clip(0, 3)
+    muting = allowed / np.maximum(loudness, allowed)
+    precision = np.cumsum((muting * verdicts.precision)[:, ::-1], axis=1) + 1e-300
+    departure = np.abs(np.cumsum((muting * verdicts.pull)[:, ::-1], axis=1)) / precision
+    unchanged = 1 / precision + (error**2 + (TOLERATED * size) ** 2)[:, None]
+    changed = unchanged + (CHANGE_SIZE * size[:, None]) ** 2
+    by_order = departure**2 / 2 * (1 / unchanged - 1 / changed) - np.log(changed / unchanged)
+    log_odds = np.logaddexp(by_order + np.log(0.8), np.log(0.2)).sum(axis=0)  # a change may spare some orders
+    best = int(log_odds.argmax())
+    shift = departure[:, best] * (1 - unchanged[:, best] / changed[:, best])
+    return Suspicion(
+        len(log_odds) - 1 - best, float(log_odds[best]), np.maximum(shift, np.median(shift / size) * size)
+    )

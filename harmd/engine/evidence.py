@@ -1,0 +1,42 @@
+"""What is remembered about one party: the pairs in which it stayed still."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.orders import reindex
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Pairs, oldest first."""
+
+    time: Reals
+    is_step: Mask  # false for a pair distilled from small fluctuations
+    spread: Reals  # drift variance, against that of the quiet differences
+    v1: Reals
+    v1_change: Reals
+    i1_change: Phasors
+    load_s: Phasors  # the party's fundamental admittance
+    bank_s: Reals  # the level of its switched capacitors
+    change: NDArray[np.float32]  # [pair, order, observable], B less A
+    middle: NDArray[np.float32]  # their mean; kept only for a utility, whose angle reference turns
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, pairs: slice | Mask | Ints) -> Self:
+        return type(self)(*(getattr(self, part.name)[pairs] for part in fields(self)))
+
+    def followed_by(self, later: Self) -> Self:
+        names = (part.name for part in fields(self))
+        return type(self)(*(np.concatenate([getattr(self, name), getattr(later, name)]) for name in names))
+
+    def over(self, old: Ints, new: Ints) -> Self:
+        """The same pairs, for another set of orders."""
+        return replace(
+            self, change=reindex(self.change, old, new, 1), middle=reindex(self.middle, old, new, 1)
+        )

@@ -1,0 +1,108 @@
+"""One meter's readings, held in time order until the bus is ready for them."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.frames import Detail, Frames
+
+PERIOD_SAMPLES = 15  # the period is the median of this many intervals, so a few lost readings do not move it
+LONGEST_PERIOD_S = 3600.0
+
+
+@dataclass(eq=False)
+class Inbox:
+    """`readings` starts with a few that were already used, which give the period and bridge a lost one."""
+
+    readings: Frames | None = None
+    arrivals: list[Frames] = field(default_factory=list)
+    period_s: float = 0.0  # zero until two readings have been seen
+    awaited: bool = True  # false once the bus has given up waiting for this meter
+
+    def add(self, frames: Frames, cutoff: float) -> dict[str, int]:
+        """Keep the readings after `cutoff` that are new. Returns how many were dropped, by reason."""
+        self.awaited = True
+        time = frames.time
+        latest = max(cutoff, self._latest())
+        if not len(time) or (latest < time[0] and time[-1] < np.inf and (time[1:] > time[:-1]).all()):
+            self.arrivals += [frames] if len(time) else []
+            return {}
+        timed = np.isfinite(time)
+        in_time = timed & (time > cutoff)
+        fresh = frames[in_time & ~np.isin(time, self.times())]
+        fresh = fresh[np.unique(fresh.time, return_index=True)[1]]
+        if len(fresh):
+            merged = _merge([fresh] if self.readings is None else [self.readings, fresh])
+            self.readings = merged[np.argsort(merged.time)]
+        counts = {
+            "malformed": (~timed).sum(),
+            "late": (timed & ~in_time).sum(),
+            "duplicate": in_time.sum() - len(fresh),
+        }
+        return {reason: int(count) for reason, count in counts.items() if count}
+
+    def times(self) -> Reals:
+        if self.arrivals:
+            self.readings = _merge(
+                self.arrivals if self.readings is None else [self.readings, *self.arrivals]
+            )
+            self.arrivals = []
+        return np.empty(0) if self.readings is None else self.readings.time
+
+    def first_from(self, time: float) -> float:
+        """The earliest stamp at or after `time`, or infinity."""
+        if self._latest() < time:
+            return np.inf
+        times = self.times()
+        return float(times[times.searchsorted(time)])
+
+    def measure_period(self, end: float) -> None:
+        """Update the period from the readings up to the first at or after `end`."""
+        times = self.times()
+        stop = max(int(times.searchsorted(end)) + 1, 2)
+        recent = times[max(stop - PERIOD_SAMPLES - 1, 0) : stop].tolist()
+        intervals = sorted(
+            b - a for a, b in zip(recent, recent[1:], strict=False) if b - a <= LONGEST_PERIOD_S
+        )
+        if intervals:
+            self.period_s = intervals[(len(intervals) - 1) // 2]
+
+    def release(self, time: float) -> None:
+        """Let go of the readings that nothing after `time` needs."""
+        start = int(self.times().searchsorted(time)) - PERIOD_SAMPLES
+        if self.readings is not None and start > 0:
+            kept = (
+                slice(start, None) if len(self.readings) > 2 * start else np.arange(start, len(self.readings))
+            )
+            self.readings = self.readings[kept]  # indexing by array copies, which frees the rest
+
+    def _latest(self) -> float:
+        newest = self.arrivals[-1] if self.arrivals else self.readings
+        return -np.inf if newest is None or not len(newest) else float(newest.time[-1])
+
+
+def _merge(batches: list[Frames]) -> Frames:
+    """Join batches even if the meter changed what it sends. Readings of another detail become gaps."""
+    if len({batch.layout for batch in batches}) == 1:
+        return Frames.join(batches)
+    orders = np.unique(np.concatenate([batch.orders for batch in batches]))
+    phases = max(batch.voltage.shape[1] for batch in batches)
+    return Frames.join([_recast(batch, orders, phases, batches[-1].detail) for batch in batches])
+
+
+def _recast(frames: Frames, orders: Ints, phases: int, detail: Detail) -> Frames:
+    def spread(values: Phasors | None) -> Phasors:
+        wide = np.full((len(frames), phases, len(orders)), np.nan, np.complex128)
+        if values is not None and frames.detail == detail:
+            wide[:, : values.shape[1], orders.searchsorted(frames.orders)] = values
+        return wide
+
+    return replace(
+        frames,
+        orders=orders,
+        voltage=spread(frames.voltage),
+        current=spread(frames.current),
+        detail=detail,
+        power=spread(frames.power) if detail == Detail.POWERS else None,
+    )

@@ -1,0 +1,97 @@
+"""What has been learnt about each party of a bus, and how it is kept up to date."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from harmd.engine.arrays import Ints
+from harmd.engine.banks import Bank
+from harmd.engine.estimate import Estimate
+from harmd.engine.evidence import Evidence
+from harmd.engine.noise import Fluctuations, Quiet
+from harmd.engine.pairs import Comparison
+from harmd.engine.steps import Geometry
+
+MOST_PAIRS = {True: 240, False: 120}  # for a utility, and for a customer
+OLDEST_PAIR_S = 7 * 86400.0
+DISCONNECTED = 0.01  # of its peak load: below this a customer's breaker is taken to be open
+
+
+@dataclass
+class Knowledge:
+    """About one party."""
+
+    is_utility: bool
+    evidence: Evidence | None = None
+    fluctuations: Fluctuations | None = None
+    bank: Bank = field(default_factory=Bank)
+    estimates: list[Estimate] = field(default_factory=list)  # per path, as of the last window
+    peak_load_s: float = 0.0
+    changed_at: float = -np.inf  # when its impedance last changed
+
+    def is_connected(self, load_s: complex) -> bool:
+        return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
+
+    def take_pair(self, pair: Comparison, party: int) -> None:
+        one = slice(party, party + 1)
+        kept = pair.middle.shape[2] if self.is_utility else 0
+        self._remember(
+            Evidence(
+                time=np.array([pair.time]),
+                is_step=np.array([True]),
+                spread=np.array([pair.spread]),
+                v1=pair.v1[one],
+                v1_change=pair.v1_change[one],
+                i1_change=pair.i1_change[one],
+                load_s=pair.i1[one] / pair.v1[one],
+                bank_s=np.array([self.bank.levels_s[-1]]),
+                change=pair.change[one].astype(np.float32),
+                middle=pair.middle[one, :, :kept].astype(np.float32),
+            )
+        )
+
+    def take_quiet(self, quiet: Quiet, party: int, customers: np.ndarray, geometry: Geometry) -> None:
+        latest = Fluctuations.of(quiet, party, customers, geometry)
+        if self.fluctuations is None:
+            self.fluctuations = latest
+        else:
+            self.fluctuations.add(latest)
+        if self.fluctuations.is_ripe:
+            pairs, self.fluctuations = self.fluctuations.as_pairs(), None
+            if pairs:
+                self._remember(pairs)
+
+    def all_evidence(self) -> Evidence | None:
+        """The pairs, with those from the fluctuations that are still being gathered."""
+        unripe = self.fluctuations.as_pairs() if self.fluctuations else None
+        return _in_order(self.evidence, unripe) if unripe else self.evidence
+
+    def forget_before(self, time: float) -> None:
+        if self.evidence and self.evidence.time[0] < time:
+            self.evidence = self.evidence[self.evidence.time >= time] or None
+        if self.fluctuations and self.fluctuations.began < time:
+            self.fluctuations = None
+
+    def move_to(self, old: Ints, new: Ints) -> None:
+        self.evidence = self.evidence and self.evidence.over(old, new)
+        if self.fluctuations:
+            self.fluctuations.move_to(old, new)
+        self.estimates = []
+
+    def _remember(self, pairs: Evidence) -> None:
+        evidence = _in_order(self.evidence, pairs)
+        surplus = len(evidence) - MOST_PAIRS[self.is_utility]
+        if (
+            surplus > 0
+        ):  # steps are worth more than fluctuations, which may fill only a third of a full memory
+            weak = ~evidence.is_step
+            dropped = weak & (np.cumsum(weak) <= min(surplus, weak.sum() - len(evidence) // 3))
+            evidence = evidence[~dropped][surplus - int(dropped.sum()) :]
+        self.evidence = evidence
+
+
+def _in_order(evidence: Evidence | None, more: Evidence) -> Evidence:
+    if evidence is None:
+        return more
+    joined = evidence.followed_by(more)
+    return joined if evidence.time[-1] <= more.time[0] else joined[np.argsort(joined.time, kind="stable")]

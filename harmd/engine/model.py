@@ -1,0 +1,180 @@
+"""The equivalent circuit of a whole bus: every party's admittance, with its error."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harmd.engine import priors
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.background import from_flicker
+from harmd.engine.blend import Information
+from harmd.engine.changes import Suspicion
+from harmd.engine.components import Basis, Path
+from harmd.engine.estimate import Case, Estimate, estimate_customer, estimate_supply, ordinary_load
+from harmd.engine.knowledge import OLDEST_PAIR_S, Knowledge
+from harmd.engine.noise import Noise
+from harmd.engine.roster import Roster
+from harmd.engine.windows import WINDOW_S, Stretch
+
+LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
+REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
+LOAD_MODEL_ERROR = 0.4  # of the change in a customer's ordinary load since its pairs
+MEASURED_ERROR = 0.3  # an order's own pairs must give this or better for its value to count as measured
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """Arrays are [party, order, component]. `value` is Z for a utility and Y for a customer."""
+
+    value: Phasors
+    errors: Phasors  # [2, ...]: two independent errors, of one standard deviation each
+    measured: Mask
+    is_impedance: Mask  # [party]
+
+    def admittance(self, value: Phasors | None = None) -> Phasors:
+        value = self.value if value is None else value
+        result = value.copy()
+        result[..., self.is_impedance, :, :] = 1 / value[..., self.is_impedance, :, :]
+        return result
+
+
+@dataclass(frozen=True)
+class Model:
+    roster: Roster
+    basis: Basis
+    orders: Ints
+    parties: list[Knowledge]
+
+    def circuit(self, stretch: Stretch) -> Circuit:
+        """The circuit with the loads and capacitors of one stretch."""
+        shape = (len(self.parties), len(self.orders), self.basis.size)
+        value, covariance, data_sd = np.zeros(shape, np.complex128), np.zeros((*shape, 2, 2)), np.zeros(shape)
+        for party, (known, load_s) in enumerate(zip(self.parties, stretch.load_s.tolist(), strict=True)):
+            if not known.is_connected(load_s):
+                continue
+            for path, estimate in zip(self.basis.paths, known.estimates, strict=True):
+                carried = self.basis.carries(path, self.orders)
+                parts = (*self._evaluate(known, estimate, path, load_s, stretch.time), estimate.data_sd)
+                for target, part in zip((value, covariance, data_sd), parts, strict=True):
+                    target[party, carried, path.components] = part[carried, None]
+        value.real = np.maximum(value.real, 1e-3 * np.abs(value))  # resistance cannot be negative
+        measured = data_sd < MEASURED_ERROR * np.abs(value)
+        return Circuit(value, _errors(covariance), measured, self.roster.is_utility)
+
+    def _evaluate(
+        self, known: Knowledge, estimate: Estimate, path: Path, load_s: complex, time: float
+    ) -> tuple[Phasors, Reals]:
+        terms = np.array([1, known.bank.level_at(time) - min(known.bank.levels_s)])[
+            : estimate.unknowns.shape[1]
+        ]
+        value = estimate.unknowns @ terms
+        pick = np.kron(terms, np.eye(2)) if len(terms) > 1 else np.eye(2)
+        variance = estimate.doubt**2
+        if not known.is_utility:
+            learnt_at = known.evidence.load_s.mean() if known.evidence else load_s
+            now, then = ordinary_load(self.orders, np.array([load_s, learnt_at]), path).T
+            value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
+        return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * np.eye(2)
+
+    def refit(self, noise: Noise, window: Stretch) -> None:
+        """Re-estimate every party, and forget the pairs from before any change of impedance."""
+        before = self.circuit(window) if all(known.estimates for known in self.parties) else None
+        for party in np.argsort(~self.roster.is_utility, kind="stable").tolist():
+            known = self.parties[party]
+            known.forget_before(window.time - OLDEST_PAIR_S)
+            previous = known.estimates
+            suspicion = self._refit_party(party, noise, window, before)
+            if suspicion and suspicion.is_proven and (evidence := known.all_evidence()):
+                known.changed_at = float(evidence.time[suspicion.first_pair])
+                known.forget_before(known.changed_at)
+                known.estimates = []
+                self._refit_party(party, noise, window, None)
+                if known.changed_at > window.time - WINDOW_S:  # part of this window had the old impedance
+                    known.estimates = [
+                        _doubted(*both) for both in zip(known.estimates, previous, strict=True)
+                    ]
+
+    def _refit_party(
+        self, party: int, noise: Noise, window: Stretch, before: Circuit | None
+    ) -> Suspicion | None:
+        known = self.parties[party]
+        evidence = known.all_evidence() if noise.v1_count[party] else None
+        estimates: list[Estimate] = []
+        suspicions = []
+        for at, path in enumerate(self.basis.paths):
+            previous = known.estimates[at] if known.estimates else None
+            if previous and not (previous.data_sd < 1e100).any():
+                previous = None
+            case = Case(self.basis, path, self.orders, evidence, noise.covariance(party), previous)
+            if known.is_utility:
+                estimate, suspicion = self._supply(case, party, noise, estimates[0] if estimates else None)
+            else:
+                estimate, suspicion = self._customer(case, party, noise, window, before)
+            estimates.append(estimate)
+            suspicions += [suspicion] if suspicion else []
+        known.estimates = estimates
+        return max(suspicions, key=lambda suspicion: suspicion.log_odds, default=None)
+
+    def _supply(
+        self, case: Case, party: int, noise: Noise, line: Estimate | None
+    ) -> tuple[Estimate, Suspicion | None]:
+        bus = self.roster.bus
+        if line:
+            expected, sd = priors.NEUTRAL_RATIO * abs(line.z1), priors.GUESS_SD
+        elif bus.fault_level_mva:
+            feeds = int(self.roster.is_utility.sum())
+            expected = feeds * bus.phases * bus.phase_voltage_v**2 / (1e6 * bus.fault_level_mva)
+            sd = priors.NAMEPLATE_SD if feeds == 1 else priors.GUESS_SD
+        else:
+            expected, sd = 1 / (priors.SHORT_CIRCUIT_RATIO * self._peak(party)), priors.GUESS_SD
+        v1_variance = float(noise.v1_moment[party] / max(noise.v1_count[party], 1))
+        return estimate_supply(case, expected, sd, v1_variance, line)
+
+    def _customer(
+        self, case: Case, party: int, noise: Noise, window: Stretch, before: Circuit | None
+    ) -> tuple[Estimate, Suspicion | None]:
+        known, declared, bus = self.parties[party], self.roster.parties[party], self.roster.bus
+        load_s, lowest = complex(window.load_s[party]), min(known.bank.levels_s)
+        rated_s = 1e3 * (declared.capacitor_kvar or 0) / (bus.phases * bus.phase_voltage_v**2)
+        usual_s = float(np.abs(known.evidence.load_s.real).mean()) if known.evidence else 0.0
+        customer = priors.Customer(
+            size_s=max(abs(load_s.real), 0.3 * abs(load_s), usual_s, 1e-3 * self._peak(party)),
+            load_s=load_s - 1j * (known.bank.level_at(window.time) - lowest),
+            switches=bool(known.bank.times),
+            rated_s=max(rated_s - max(known.bank.levels_s) + lowest, 0),
+            tuned_order=declared.capacitor_tuned_order,
+        )
+        supplies = [other.estimates[case.path.neutral] for other in self.parties if other.is_utility]
+        bus_s = np.abs(sum(1 / supply.unknowns[:, 0] for supply in supplies))
+        metered = party < len(self.roster.meters)
+        extra = Information.none(len(self.orders), 1 + customer.switches)
+        rotating = self.basis.angles and bus.phases == 3 and not case.path.neutral
+        if before and metered and rotating and not customer.switches and known.is_connected(load_s):
+            admittance = before.admittance()[..., 0]
+            total = admittance.sum(axis=0)
+            errors = np.linalg.norm(before.errors[..., 0], axis=0)
+            errors[self.roster.is_utility] *= np.abs(admittance[self.roster.is_utility]) ** 2
+            offset = ordinary_load(self.orders, np.array(load_s), case.path)
+            bus_error = np.linalg.norm(errors, axis=0) / np.abs(total)
+            extra = from_flicker(
+                case.covariance, noise.count[party], admittance[party], total, bus_error, offset
+            )
+        return estimate_customer(
+            case, customer, lowest, extra, bus_s, LEAKAGE if metered else REMAINDER_LEAKAGE
+        )
+
+    def _peak(self, party: int) -> float:
+        """A party's peak load in siemens, but no less than a small part of the bus's."""
+        largest = max(known.peak_load_s for known in self.parties)
+        return max(self.parties[party].peak_load_s, 0.2 * largest, 1e-9)
+
+
+def _doubted(new: Estimate, old: Estimate) -> Estimate:
+    return replace(new, doubt=np.abs(new.unknowns[:, 0] - old.unknowns[:, 0]) / 2)
+
+
+def _errors(covariance: Reals) -> Phasors:
+    """The Cholesky factors of 2 x 2 covariances, as two complex errors."""
+    first = np.sqrt(covariance[..., 0, 0])
+    shared = covariance[..., 0, 1] / np.where(first > 0, first, 1)
+    return np.stack([first + 1j * shared, 1j * np.sqrt(np.maximum(covariance[..., 1, 1] - shared**2, 0))])

@@ -1,0 +1,125 @@
+"""One bus, from frames to results, a minute at a time.
+
+inboxes -> slots -> signals -> steps -> pairs -> impedances --.
+                       '-> stretches -> window ---------------+-> shares
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from harmd.engine import pacing, snapshot
+from harmd.engine.arrays import Mask, Reals
+from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames
+from harmd.engine.inbox import Inbox
+from harmd.engine.pacing import MINUTE_S
+from harmd.engine.reporting import Reporter
+from harmd.engine.results import Results
+from harmd.engine.roster import Roster
+from harmd.engine.signals import observe
+from harmd.engine.site import Accuracy, Bus, Tuning
+from harmd.engine.slots import Slots, align, slot_length
+from harmd.engine.state import BusState
+from harmd.engine.windows import WINDOW_S, Minute, split
+
+
+class Pipeline:
+    def __init__(self, bus: Bus, accuracy: Mapping[str, Accuracy], tuning: Tuning, live: bool) -> None:
+        self._roster = Roster(bus, accuracy)
+        self._tuning = tuning
+        self._live = live
+        self._state = BusState.fresh(self._roster)
+        self._reporter = Reporter(self._roster)
+
+    def feed(self, frames: Frames) -> dict[str, int]:
+        return self._state.inboxes[self._roster.meters.index(frames.meter)].add(frames, self._state.done)
+
+    def advance(self, results: Results) -> None:
+        inboxes = self._state.inboxes
+        while (end := self._next_minute()) < math.inf and pacing.is_ready(
+            inboxes, end, self._tuning.lateness_s
+        ):
+            self._work(end, results)
+
+    def expire(self, time: float, results: Results) -> None:
+        while (end := self._next_minute()) <= time and end < math.inf:
+            self._work(end, results)
+
+    def finish(self, results: Results) -> None:
+        self.expire(math.inf, results)
+
+    def snapshot(self) -> bytes:
+        return snapshot.dump(self._state)
+
+    def restore(self, data: bytes) -> None:
+        self._state = snapshot.load(data).adapted_to(self._roster)
+
+    def _next_minute(self) -> float:
+        """The end of the next minute with work in it, or infinity."""
+        state = self._state
+        if state.window_is_open:
+            return state.done + MINUTE_S
+        first = min(inbox.first_from(state.done + _tolerance(inbox)) for inbox in state.inboxes)
+        if first == math.inf:
+            return first
+        return max(pacing.minute_of(first - MINUTE_S / 2), state.done + MINUTE_S)
+
+    def _work(self, end: float, results: Results) -> None:
+        state = self._state
+        for inbox in state.inboxes:
+            inbox.measure_period(end)
+        state.slot_s = slot_length(state.inboxes, state.slot_s)
+        state.minutes = [minute for minute in state.minutes if minute.end > end - WINDOW_S]
+        count = math.floor(MINUTE_S / state.slot_s + 0.5) or int(end % state.slot_s == 0)
+        if count:
+            time = end - state.slot_s * np.arange(count - 1, -1, -1)
+            slots = align(state.inboxes, time, state.slot_s, self._roster.bus.phases)
+            if slots.fresh.any():
+                self._absorb(slots, end, results)
+            for inbox in state.inboxes:
+                inbox.release(end)
+        state.done = end
+        if end % WINDOW_S == 0 and state.minutes:
+            self._reporter.close_window(state, end, results, self._live)
+        elif self._live and state.minutes and state.minutes[-1].end == end:
+            self._reporter.refresh(state, end, results)
+
+    def _absorb(self, slots: Slots, end: float, results: Results) -> None:
+        state, roster = self._state, self._roster
+        squares = slots.voltage.real**2 + slots.voltage.imag**2
+        state.use_angles(Detail.POWERS not in slots.details, roster)
+        state.note_gaps(slots)
+        level_pct = np.sqrt(np.fmax.reduce(squares, axis=(1, 2))) * (100 / roster.bus.phase_voltage_v)
+        state.track(slots.orders[1:], _typical(level_pct)[1:], max(slots.length_s, MINUTE_S), self._tuning)
+
+        signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1)
+        state.last_i1 = signals.i1[-1, :-1].copy()
+        lesson = state.learner.study(signals, slots.length_s, roster, self._tuning)
+        results.pairs += lesson.pairs
+        usable = ~lesson.disturbed
+        stretches = list(split(signals, phasors, slots.fresh, usable, lesson.switching, slots.length_s))
+        flagged_s = float((lesson.disturbed & slots.fresh.any(axis=1)).sum() * slots.length_s)
+        state.minutes.append(Minute(end, stretches, flagged_s, *_spectrum(slots, squares, usable)))
+
+
+def _tolerance(inbox: Inbox) -> float:
+    return max(1e-3, 0.05 * inbox.period_s)
+
+
+def _typical(level: Reals) -> Reals:
+    """Per order, a level that a third of the slots reach, so that a passing burst does not count."""
+    ranked = np.sort(np.nan_to_num(level), axis=0)
+    count = int((level[:, 0] > 0).sum()) or len(level)
+    typical: Reals = ranked[-1 - count // 3]
+    return typical
+
+
+def _spectrum(slots: Slots, squares: Reals, usable: Mask) -> tuple[Reals, Reals]:
+    """The sums of |V|^2 per phase and order, and the time behind them, over all the meters."""
+    squares = squares[usable]
+    sums, seconds = np.zeros((2, squares.shape[2], HIGHEST_ORDER + 1))
+    finite = np.isfinite(squares)
+    sums[:, slots.orders] = squares.sum(axis=(0, 1), where=finite) * slots.length_s
+    seconds[:, slots.orders] = finite.sum(axis=(0, 1)) * slots.length_s
+    return sums, seconds

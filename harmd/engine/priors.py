@@ -1,0 +1,137 @@
+"""What a supply's impedance and a customer's admittance may look like before any pair is seen.
+
+Every figure here is a starting point that pairs overrule.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.blend import Prior
+
+SHORT_CIRCUIT_RATIO = 55.0  # fault current over load current, where no fault level is given
+GUESS_SD = 0.9
+NAMEPLATE_SD = 0.25  # a quoted fault level is usually the highest, not today's
+NEUTRAL_RATIO = 1.5  # the zero-sequence impedance against the positive
+
+_RESONANT_ORDERS = np.geomspace(2.5, 60, 29)  # of a capacitor on the utility's side
+_TUNINGS = {np.inf: 0.62, 2.7: 0.06, 3.8: 0.14, 4.3: 0.06, 4.7: 0.08, 6.6: 0.02, 10.5: 0.02}  # and how common
+
+
+def supply_prior(orders: Ints, expected_ohm: float, relative_sd: float, scale_ohm: float) -> Prior:
+    """For a utility's impedance.
+
+    `expected_ohm` is its size at the fundamental before any measurement, and `scale_ohm` the size that the
+    pairs suggest so far. Where the two disagree the prior widens, so a wrong nameplate does no lasting harm.
+    """
+    h = orders.astype(np.float64)
+    sd = np.hypot(relative_sd * expected_ohm, scale_ohm - expected_ohm)
+    transformer = 0.04 + 0.08 * np.sqrt(h) + 1j * h  # skin effect raises the resistance
+    cable = 0.8 + 0.5j * h
+    #            transformer or line     long cable   no pattern   an upstream capacitor
+    weight = [0.45, 0.15, 0.05, 0.05, 0.05, *np.full(len(_RESONANT_ORDERS), 0.25 / len(_RESONANT_ORDERS))]
+    stray = [0.012, 0.08, 0.03, 0.2, 0.7, *np.full(len(_RESONANT_ORDERS), 0.025)]
+    nearness = (h / np.concatenate([np.full(5, np.inf), _RESONANT_ORDERS])[:, None]) ** 2
+    gain = 1 / (1 - nearness + 0.08j * np.sqrt(nearness))
+    shape = gain * np.array([transformer, transformer, cable, cable, *[transformer] * (len(weight) - 4)])
+    resistive = np.isin(np.arange(len(weight)), (2, 3))[:, None]
+    detuning = scale_ohm * shape * gain * nearness
+    modes = [
+        sd * shape,
+        scale_ohm * gain * np.where(resistive, 0.5, 0.12),
+        scale_ohm * gain * np.where(resistive, 0.2, 0.08) * np.sqrt(h),
+        scale_ohm * gain * np.where(resistive, 0.4j, 0.02) * h,
+        0.1 * detuning,
+        0.07j * detuning,
+    ]
+    scatter = scale_ohm * np.abs(shape) * np.array(stray)[:, None]
+    scatter[:, orders == 1] = 0.04 * scale_ohm
+    return Prior(
+        np.array(weight),
+        expected_ohm * shape[..., None],
+        np.stack(modes, axis=1)[..., None],
+        scatter[..., None],
+    )
+
+
+def ordinary_load(orders: Ints, load_s: Phasors) -> Phasors:
+    """[order, ...]: the admittance of resistive load and motors with the fundamental admittance `load_s`."""
+    active = np.abs(load_s.real)
+    lagging = np.clip(-load_s.imag, 0.2 * active, 0.9 * active)
+    return np.multiply.outer(_resistive(orders), 0.4 * active) + np.multiply.outer(
+        _motor(orders), 0.6 * lagging
+    )
+
+
+@dataclass(frozen=True)
+class Customer:
+    """What the fundamental and the nameplate say about a customer, in siemens."""
+
+    size_s: float  # its usual load
+    load_s: complex  # its present admittance, less the switched capacitors that are in
+    switches: bool  # whether it has been seen to switch capacitors
+    rated_s: float | None  # a configured bank, less what has been seen to switch
+    tuned_order: float | None
+
+
+def customer_prior(orders: Ints, customer: Customer, neutral: bool) -> Prior:
+    """For what a customer's admittance has beyond `ordinary_load`.
+
+    The first term is fixed. A customer that switches capacitors has a second, per siemens switched in.
+    """
+    size = customer.size_s
+    hidden = (
+        0.45 * abs(customer.load_s.real) + customer.load_s.imag
+    )  # load normally lags, so a bank hides here
+    doubt = 0.25 * abs(customer.load_s.real) + 0.05 * size
+    has_none = 0.9 * np.exp(-0.5 * min(max(hidden, 0) / doubt, 10) ** 2)
+    fixed = [(0.0, 0.0, has_none), (max(hidden, 0.15 * size), doubt + 0.05 * abs(hidden), 0.06)]
+    if customer.rated_s:
+        fixed.append((customer.rated_s, 0.1 * customer.rated_s, 3.0))
+    tunings = _TUNINGS | ({customer.tuned_order: 10.0} if customer.tuned_order else {})
+    amount, amount_sd, chance = np.repeat(np.array(fixed), len(tunings), axis=0).T
+    tuned, common = np.tile(np.array(list(tunings.items())), (len(fixed), 1)).T
+    bank, detuning = _bank(orders, tuned)
+
+    weight = np.concatenate([chance * common / sum(tunings.values()), [0.02, 0.001]])
+    count, terms = len(weight), 1 + customer.switches
+    mean = np.zeros((count, len(orders), terms), np.complex128)
+    modes = np.zeros((count, 6, len(orders), terms), np.complex128)
+    scatter = np.zeros(mean.shape)
+    banks, patternless = slice(0, -2), slice(-2, None)
+    wild = np.outer([0.5, 4], np.sqrt(orders))
+
+    mean[banks, :, 0] = amount[:, None] * bank
+    modes[:, 0, :, 0] = 0.25 * size * _resistive(orders)
+    modes[:, 1, :, 0] = 0.18 * size * _motor(orders)
+    modes[banks, 2, :, 0] = amount_sd[:, None] * bank
+    modes[banks, 3, :, 0] = amount[:, None] * detuning
+    scatter[banks, :, 0] = 0.05 * size + 0.015 * np.abs(mean[banks, :, 0])
+    scatter[patternless, :, 0] = wild * max(size, hidden)
+    if customer.switches:
+        mean[banks, :, 1] = bank
+        modes[banks, 3, :, 1] = detuning
+        modes[banks, 4, :, 1] = 0.08 * bank
+        scatter[banks, :, 1] = 0.015 * np.abs(bank)
+        scatter[patternless, :, 1] = 2 * wild  # the first of these also covers a reactor or an idling motor
+        weight[-2] = 0.1
+    if neutral:  # equipment in delta, or with a floating star point, takes no zero-sequence current
+        mean /= 2
+        modes[:, 5] = mean
+    return Prior(weight, mean, modes, scatter)
+
+
+def _resistive(orders: Ints) -> Phasors:
+    return 1 / (1 + 0.08j * orders)  # behind a service transformer
+
+
+def _motor(orders: Ints) -> Phasors:
+    return 1 / (0.1 + 0.2j * orders)  # its locked-rotor impedance
+
+
+def _bank(orders: Ints, tuned: Reals) -> tuple[Phasors, Phasors]:
+    """[tuning, order]: a bank's admittance per siemens at the fundamental, and its change for 4 % detuning."""
+    reactor = 1 / tuned[:, None] ** 2
+    admittance = (1 - reactor) / (0.012 + 1j * (orders * reactor - 1 / orders))
+    return admittance, -0.08j * orders * reactor * admittance**2

@@ -1,0 +1,128 @@
+"""Draws a bus's conclusions for the window that ends now."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harmd.engine.arrays import Reals
+from harmd.engine.attribution import attribute
+from harmd.engine.frames import PHASES
+from harmd.engine.knowledge import Knowledge
+from harmd.engine.model import Model
+from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Window
+from harmd.engine.roster import Roster
+from harmd.engine.rows import Heading, contribution_rows, thevenin_rows
+from harmd.engine.state import BusState
+from harmd.engine.windows import WINDOW_S, Stretch
+
+SETTLED_PAIRS = 20  # with fewer, the rolling window re-estimates at once; with more, one pair changes little
+
+
+class Reporter:
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+
+    def close_window(self, state: BusState, end: float, results: Results, live: bool) -> None:
+        model = self._model(state)
+        states, heading = self._states(state), self._heading(state, end)
+        if states:
+            whole = Stretch.total(states)
+            model.refit(state.learner.noise, replace(whole, time=max(part.time for part in states)))
+            found = attribute(model, states, state.slot_s)
+            rows = list(contribution_rows(model, heading, found, by_phase=True))
+            results.thevenin += thevenin_rows(model, end, max(states, key=lambda part: part.seconds), found)
+        else:
+            rows = self._unknown_rows(state, heading)
+        results.contributions += rows
+        if live:
+            results.live += [row for row in rows if row.phase == ALL_PHASES]
+        thd_pct = next(row.level_pct for row in reversed(rows))
+        flagged_s = sum(minute.flagged_s for minute in state.minutes)
+        covered = [pct for pct in heading.coverage_pct if pct > 0]
+        note = self._note(state, heading, flagged_s)
+        results.windows.append(
+            Window(end, self._roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note)
+        )
+
+    def refresh(self, state: BusState, end: float, results: Results) -> None:
+        """The rolling window. It leaves the state as it was, so the aligned windows do not depend on it."""
+        model = self._model(state)
+        states, heading = self._states(state), self._heading(state, end)
+        if not states:
+            results.live += [row for row in self._unknown_rows(state, heading) if row.phase == ALL_PHASES]
+            return
+        if any(_is_outdated(known, end) for known in model.parties):
+            model = replace(model, parties=[replace(known) for known in model.parties])
+            model.refit(state.learner.noise, Stretch.total(states))
+        results.live += contribution_rows(
+            model, heading, attribute(model, states, state.slot_s), by_phase=False
+        )
+
+    def _model(self, state: BusState) -> Model:
+        return Model(self._roster, state.basis, state.orders.tracked, state.learner.parties)
+
+    def _states(self, state: BusState) -> list[Stretch]:
+        """The window's stretches, summed for each state of the circuit."""
+        groups: dict[tuple[object, ...], list[Stretch]] = {}
+        parties = state.learner.parties
+        for minute in state.minutes if len(state.orders.tracked) else []:
+            for stretch in minute.stretches:
+                levels = (known.bank.level_at(stretch.time) for known in parties)
+                connected = map(Knowledge.is_connected, parties[:-1], stretch.load_s.tolist())
+                groups.setdefault((stretch.present.tobytes(), *levels, *connected), []).append(stretch)
+        return [Stretch.total(group) for group in groups.values()]
+
+    def _heading(self, state: BusState, end: float) -> Heading:
+        squares = np.sum([minute.squares for minute in state.minutes], axis=0)
+        seconds = np.sum([minute.seconds for minute in state.minutes], axis=0)
+        fresh_s: Reals = np.zeros(len(self._roster))
+        for minute in state.minutes:
+            fresh_s = sum((stretch.fresh_s for stretch in minute.stretches), fresh_s)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mean = np.vstack([squares / seconds, squares.sum(axis=0) / seconds.sum(axis=0)]).T
+            fundamental = np.where(mean[1] > 0, mean[1], self._roster.bus.phase_voltage_v**2)
+        return Heading(
+            end, 100 * np.sqrt(mean / fundamental), np.minimum(100 * fresh_s / WINDOW_S, 100).tolist()
+        )
+
+    def _unknown_rows(self, state: BusState, heading: Heading) -> list[Contribution]:
+        harmonics = heading.level_pct[2:]
+        total = np.where(np.isfinite(harmonics).any(axis=0), np.sqrt(np.nansum(harmonics**2, axis=0)), np.nan)
+        levels = {str(order): heading.level_pct[order] for order in state.orders.tracked} | {THD: total}
+        phases = [*PHASES[: self._roster.bus.phases], ALL_PHASES]
+        return [
+            Contribution(
+                heading.time, self._roster.bus.name, party, phase, order, None, None, None, None, None,
+                "unknown", pct if pct >= 0 else None, coverage,
+            )
+            for party, coverage in zip(self._roster.names, heading.coverage_pct, strict=True)
+            for order, level in levels.items()
+            for phase, pct in zip(phases, level.tolist(), strict=True)
+        ]  # fmt: skip
+
+    def _note(self, state: BusState, heading: Heading, flagged_s: float) -> str:
+        covered = heading.coverage_pct[:-1]
+        if flagged_s and not any(covered) and not any(state.gaps):
+            return (
+                "every reading was flagged as a dip, swell or interruption; if that lasts, check nominal_kv"
+            )
+        notes = [
+            f'meter "{meter}" {gap or "gave no readings"}'
+            + (f', so its party is counted within "{self._roster.names[-1]}"' if any(covered) else "")
+            for meter, gap, pct in zip(self._roster.meters, state.gaps, covered, strict=True)
+            if not pct
+        ]
+        if not any(covered):
+            notes.append(
+                "shares need V and I on every phase, with the fundamental and with angles or P and Q"
+            )
+        elif not len(state.orders.tracked):
+            notes.append("no order is large enough to attribute")
+        return "; ".join(notes)
+
+
+def _is_outdated(known: Knowledge, end: float) -> bool:
+    if not known.estimates or known.estimates[0].unknowns.shape[1] != 1 + bool(known.bank.times):
+        return True
+    steps = known.evidence.time[known.evidence.is_step] if known.evidence else []
+    return known.is_utility and 0 < len(steps) < SETTLED_PAIRS and steps[-1] > end - end % WINDOW_S - 60

@@ -1,0 +1,35 @@
+"""The parties of a bus as the engine counts them: the metered ones, then the remainder.
+
+The remainder is whatever Kirchhoff's law leaves over. It is the party `unmetered` where an incomer is metered,
+and otherwise the utility.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
+
+
+class Roster:
+    def __init__(self, bus: Bus, accuracy: Mapping[str, Accuracy]) -> None:
+        self.bus = bus
+        self.meters = [party.meter for party in bus.parties]
+        self.parties = [*bus.parties, _remainder(bus)]
+        self.names = [party.name for party in self.parties]
+        self.is_utility = np.array([party.role == "utility" for party in self.parties])
+        # Inside the engine every current flows from the bus into the party.
+        self.polarity = np.where(self.is_utility[:-1], -1.0, 1.0)
+        limits = [accuracy.get(meter, Accuracy()) for meter in self.meters]
+        self.gain_sd = np.array([limit.magnitude_pct for limit in limits]) / 100 / 2
+        self.angle_sd_rad = np.radians([limit.angle_deg for limit in limits]) / 2
+
+    def __len__(self) -> int:
+        return len(self.parties)
+
+
+def _remainder(bus: Bus) -> Party:
+    if any(party.role == "utility" for party in bus.parties):
+        return Party(name=UNMETERED, role="customer", meter=UNMETERED)
+    taken = any(party.name == "utility" for party in bus.parties)
+    return Party(name=UNMETERED if taken else "utility", role="utility", meter=UNMETERED)

@@ -1,0 +1,108 @@
+"""Lays a window's attribution out as result rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.engine.arrays import Reals
+from harmd.engine.attribution import Attribution
+from harmd.engine.frames import PHASES
+from harmd.engine.model import Model
+from harmd.engine.results import ALL_PHASES, THD, Contribution, Status, Thevenin
+from harmd.engine.windows import Stretch
+
+CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
+IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed
+
+
+@dataclass(frozen=True)
+class Heading:
+    """What the rows of one window share."""
+
+    time: float
+    level_pct: Reals  # [order from 0, phase and all]
+    coverage_pct: list[float]  # per party
+
+
+def contribution_rows(
+    model: Model, heading: Heading, found: Attribution, by_phase: bool
+) -> Iterator[Contribution]:
+    orders = [*map(str, model.orders), THD]
+    level = np.vstack(
+        [heading.level_pct[model.orders], np.sqrt(np.nansum(heading.level_pct[2:] ** 2, axis=0))]
+    )
+    weight = found.power / (found.power.sum(axis=0) + 1e-300)
+    idle = IDLE_ERROR * (1 - np.nansum(level[:-1] ** 2, axis=0) / (level[-1] ** 2 + 1e-300))
+
+    def with_thd(values: Reals, margin: Reals | float = 0.0) -> Reals:
+        return np.concatenate([values, (values * weight).sum(axis=1, keepdims=True) + margin], axis=1)
+
+    def with_rss(values: Reals) -> Reals:
+        return np.concatenate([values, np.linalg.norm(values, axis=1, keepdims=True)], axis=1)
+
+    share = with_thd(found.share)
+    columns = [share, share - with_thd(found.below, idle), share + with_thd(found.above, idle)]
+    table = np.stack(
+        [*(100 * c for c in columns), with_rss(found.voltage_v), with_rss(found.current_a)], axis=-1
+    )
+    measured = np.column_stack([found.measured, found.measured @ weight[:, -1] > 0.5]).tolist()
+    exists = np.vstack([found.power > 0, found.power.sum(axis=0) > 0]) & np.isfinite(table).all(axis=(0, 3))
+    phases = [*PHASES[: level.shape[1] - 1], ALL_PHASES]
+    shown = range(len(phases)) if by_phase else [len(phases) - 1]
+    levels, numbers = np.where(np.isfinite(level), level, None).tolist(), table.tolist()
+    bus = model.roster.bus.name
+    for party, name in enumerate(model.roster.names):
+        coverage = heading.coverage_pct[party]
+        for at, order in enumerate(orders):
+            for phase in shown:
+                status: Status = "measured" if measured[party][at] else "assumed"
+                a, b, c, d, e = numbers[party][at][phase]
+                if not (found.known[party] and exists[at, phase]):
+                    a = b = c = d = e = None
+                    status = "unknown"
+                yield Contribution(
+                    heading.time,
+                    bus,
+                    name,
+                    phases[phase],
+                    order,
+                    a,
+                    b,
+                    c,
+                    d,
+                    e,
+                    status,
+                    levels[at][phase],
+                    coverage,
+                )
+
+
+def thevenin_rows(model: Model, time: float, state: Stretch, found: Attribution) -> Iterator[Thevenin]:
+    circuit = model.circuit(state)
+    value, size = circuit.value, np.abs(circuit.value)
+    radius = CIRCLE_95 * np.linalg.norm(circuit.errors, axis=0) / np.sqrt(2)
+    is_impedance = circuit.is_impedance[:, None, None]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        impedance = np.where(is_impedance, value, 1 / value)
+        error = np.where(is_impedance, radius, radius / size / np.maximum(size - radius, 0.05 * size))
+    exists = (np.isfinite(impedance) & np.isfinite(error) & found.known[:, None, None]).tolist()
+    impedances, errors, measured = impedance.tolist(), error.tolist(), circuit.measured.tolist()
+    source_a = found.source_a
+    if not model.basis.angles:
+        source_a = np.sqrt((source_a**2).mean(axis=2, keepdims=True))
+    sources, bus = source_a.tolist(), model.roster.bus.name
+    for party, (name, known) in enumerate(zip(model.roster.names, model.parties, strict=True)):
+        pairs = int(known.evidence.is_step.sum()) if known.evidence else 0
+        for at, order in enumerate(model.orders.tolist()):
+            for part, label in enumerate(model.basis.labels(order)):
+                if not exists[party][at][part]:
+                    yield Thevenin(
+                        time, bus, name, label, order, None, None, None, None, "unknown", None, pairs
+                    )
+                    continue
+                z, j, z_err = impedances[party][at][part], sources[party][at][part], errors[party][at][part]
+                status: Status = "measured" if measured[party][at][part] else "assumed"
+                yield Thevenin(
+                    time, bus, name, label, order, z.real, z.imag, z_err, abs(z) * j, status, j, pairs
+                )

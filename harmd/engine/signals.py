@@ -1,0 +1,131 @@
+"""Turns the meters' slots into each party's voltage and current, with the remainder by Kirchhoff's law.
+
+A metered party keeps its own meter's voltage, which is simultaneous with its current whatever the clocks say.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.components import Basis
+from harmd.engine.frames import Detail, Flag
+from harmd.engine.roster import Roster
+from harmd.engine.slots import Slots
+
+
+@dataclass
+class Signals:
+    """Consecutive slots. Currents flow from the bus into the party. What is absent is zero."""
+
+    time: Reals
+    present: Mask  # [slot, party]; the remainder is present when every meter is
+    torn: Mask  # [slot]
+    marked: Mask  # [slot], flagged by an instrument
+    level_pu: Reals  # [slot, meter and phase], NaN where absent
+    v1: Reals  # [slot, party], the fundamental voltage, as a mean of the phases
+    i1: Phasors  # [slot, party], against that voltage; an absent meter keeps its last value
+    values: Reals  # [slot, party, order, 4 x component]: see `observables`
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, slots: slice | Ints) -> Self:
+        return type(self)(*(getattr(self, part.name)[slots] for part in fields(self)))
+
+    def followed_by(self, later: Self) -> Self:
+        names = (part.name for part in fields(self))
+        return type(self)(*(np.concatenate([getattr(self, name), getattr(later, name)]) for name in names))
+
+
+def observe(
+    slots: Slots, roster: Roster, basis: Basis, tracked: Ints, last_i1: Phasors
+) -> tuple[Signals, Phasors]:
+    """The signals, and the [slot, party, order, V then I of each component] phasors behind them.
+
+    `last_i1` is each meter's latest fundamental current before these slots.
+    """
+    columns = np.concatenate([[0], slots.orders.searchsorted(tracked).clip(max=len(slots.orders) - 1)])
+    voltage, current, spare = _phasors(slots, columns, basis.angles)
+    current *= roster.polarity[:, None, None]
+    present, known = _availability(np.isfinite(voltage + current).all(axis=2))
+    known[1:] &= slots.orders[columns[1:]] == tracked
+    if not (present.all() and known.all()):
+        keep = present[:, :, None, None] & known
+        voltage, current, spare = (np.where(keep, part, 0) for part in (voltage, current, spare))
+
+    count = np.maximum(present.sum(axis=1), 1)[:, None, None, None]
+    voltage = np.concatenate([voltage, voltage.sum(axis=1, keepdims=True) / count], axis=1)
+    current = np.concatenate([current, -current.sum(axis=1, keepdims=True)], axis=1)
+    magnitude = np.abs(voltage[..., 0])
+    i1 = (current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30)).mean(axis=2)
+    if not present.all():
+        i1[:, :-1] = _held(i1[:, :-1], present, last_i1)
+        i1[:, -1] = -i1[:, :-1].sum(axis=1)
+
+    both = [basis.to_components @ part[..., 1:] for part in (voltage, current)]
+    phasors = np.ascontiguousarray(np.concatenate(both, axis=2).swapaxes(2, 3))
+    flags = np.bitwise_or.reduce(slots.flags, axis=1)
+    signals = Signals(
+        time=slots.time,
+        present=np.concatenate([present, present.all(axis=1, keepdims=True)], axis=1),
+        torn=(flags & Flag.TORN.value) > 0,
+        marked=(flags & Flag.EVENT.value) > 0,
+        level_pu=np.abs(slots.voltage[..., 0]).reshape(len(flags), -1) / roster.bus.phase_voltage_v,
+        v1=magnitude.mean(axis=2),
+        i1=i1,
+        values=observables(phasors, spare[..., 1:], basis.angles),
+    )
+    return signals, phasors
+
+
+def observables(phasors: Phasors, spare: Reals, angles: bool) -> Reals:
+    """What a pair compares between its sides.
+
+    With angles: the real and imaginary parts of each component of V, then of I. Without: |V|^2, P, Q and
+    |I|^2, each for every phase.
+    """
+    if angles:
+        return phasors.view(np.float64)
+    voltage, current = np.split(phasors, 2, axis=-1)
+    power = voltage * current.conj()
+    squared = np.abs(current) ** 2
+    squared[:, :-1] += spare.swapaxes(2, 3)
+    return np.concatenate([voltage.real**2, power.real, power.imag, squared], axis=-1)
+
+
+def _phasors(slots: Slots, columns: Ints, angles: bool) -> tuple[Phasors, Phasors, Reals]:
+    """Each meter's V and I, and the part of its |I|^2 that a mean P and Q leave unexplained.
+
+    Without angles each V is laid on the real axis, and I keeps its angle to it.
+    """
+    voltage, current = slots.voltage[..., columns], slots.current[..., columns]
+    blind = [meter for meter, detail in enumerate(slots.details) if detail == Detail.MAGNITUDES]
+    current[:, blind] = np.nan
+    if angles:
+        return voltage, current, np.zeros(voltage.shape)
+    power = voltage * current.conj()
+    if slots.power is not None:
+        given = [meter for meter, detail in enumerate(slots.details) if detail == Detail.POWERS]
+        power[:, given] = slots.power[:, given][..., columns]
+        power[np.isnan(current)] = np.nan
+    magnitude = np.abs(voltage)
+    with np.errstate(invalid="ignore"):
+        aligned = power.conj() / np.where(magnitude > 0, magnitude, np.inf)
+    return magnitude.astype(np.complex128), aligned, np.abs(current) ** 2 - np.abs(aligned) ** 2
+
+
+def _availability(finite: Mask) -> tuple[Mask, Mask]:
+    """From [slot, meter, order]: the readings that are whole, and the orders that every live meter gives."""
+    alive = finite[..., 0]
+    if finite.all():
+        return alive, np.ones(finite.shape[2], bool)
+    usually = 2 * (finite & alive[..., None]).sum(axis=0) >= alive.sum(axis=0)[:, None]
+    known = usually.all(axis=0)
+    return finite[..., known].all(axis=2), known
+
+
+def _held(values: Phasors, present: Mask, before: Phasors) -> Phasors:
+    latest = np.maximum.accumulate(np.where(present, np.arange(1, len(values) + 1)[:, None], 0))
+    return np.take_along_axis(np.concatenate([before[None], values]), latest, axis=0)

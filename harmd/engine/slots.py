@@ -1,0 +1,88 @@
+"""Puts the readings of a bus's meters on one clock-aligned grid of slots.
+
+A slot is as long as the slowest meter's period. It takes each meter's latest reading, or the mean of several
+from a faster meter. Nothing stamped after a slot's end enters it, apart from a small tolerance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.frames import Detail, Frames
+from harmd.engine.inbox import Inbox
+
+SLOT_LENGTHS_S = (0.2, 0.5, 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 300, 600)
+TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
+LONGEST_BRIDGE_S = 10.0  # one lost reading is bridged by the one before, if it is no older than this
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Value arrays are [slot, meter, phase, order], with NaN where nothing was measured."""
+
+    time: Reals  # the end of each slot
+    length_s: float
+    orders: Ints  # starts with 1
+    voltage: Phasors
+    current: Phasors
+    power: Phasors | None  # from the meters whose detail is POWERS
+    details: list[Detail | None]  # None for a meter never heard from
+    flags: Ints  # [slot, meter]
+    fresh: Mask  # [slot, meter]: a reading of its own, not a bridge
+
+
+def slot_length(inboxes: Sequence[Inbox], present_s: float) -> float:
+    """The grid for these meters. The present one is kept while it fits, so that jitter cannot flip it."""
+    period = max(inbox.period_s for inbox in inboxes)
+    if present_s and (not period or 0.55 * present_s <= period <= 1.2 * present_s):
+        return present_s
+    return float(next((s for s in SLOT_LENGTHS_S if s >= 0.9 * (period or 1)), SLOT_LENGTHS_S[-1]))
+
+
+def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -> Slots:
+    """The slots that end at `time`."""
+    heard = [inbox.readings for inbox in inboxes if inbox.readings is not None]
+    orders = heard[0].orders
+    if orders[0] != 1 or len({frames.orders.tobytes() for frames in heard}) > 1:
+        orders = np.unique(np.concatenate([[1], *(frames.orders for frames in heard)]))
+    with_power = any(frames.power is not None for frames in heard)
+    values = np.full((2 + with_power, len(time), len(inboxes), phases, len(orders)), np.nan, np.complex128)
+    flags, fresh = np.zeros(values.shape[1:3], np.int64), np.zeros(values.shape[1:3], bool)
+    for meter, inbox in enumerate(inboxes):
+        if (frames := inbox.readings) is None:
+            continue
+        found, fresh[:, meter], parts, flags[found, meter] = _sample(frames, inbox.period_s, time, length_s)
+        for target, part in zip(values, parts, strict=False):
+            if part.shape == target[:, meter].shape:
+                target[:, meter] = part
+            else:
+                given = range(min(phases, part.shape[1]))
+                target[:, meter][np.ix_(found, given, orders.searchsorted(frames.orders))] = part[:, :phases]
+    details = [None if inbox.readings is None else inbox.readings.detail for inbox in inboxes]
+    power = values[2] if with_power else None
+    return Slots(time, length_s, orders, values[0], values[1], power, details, flags, fresh)
+
+
+def _sample(
+    frames: Frames, period_s: float, time: Reals, length_s: float
+) -> tuple[Ints, Mask, list[Phasors], Ints]:
+    """Which slots the meter fills, which of all slots it fills afresh, and the values and flags of the first."""
+    period_s = period_s or length_s
+    tolerance = TOLERANCE * period_s
+    usable = frames.time[: frames.time.searchsorted(time[-1]) + 1]  # later ones may not have arrived yet
+    stop = usable.searchsorted(time + tolerance, "right")
+    age = np.where(stop > 0, time - usable[stop - 1], np.inf)
+    reach = max(period_s, length_s) - tolerance / 2
+    found = np.flatnonzero(age < reach + min(1.2 * period_s, LONGEST_BRIDGE_S))
+    parts = [part for part in (frames.voltage, frames.current, frames.power) if part is not None]
+    stop = stop[found]
+    if period_s > length_s / 2 or not len(found):
+        return found, age < reach, [part[stop - 1] for part in parts], frames.flags[stop - 1]
+    start = np.minimum(usable.searchsorted(time[found] - length_s + tolerance, "right"), stop - 1)
+    counts = stop - start
+    firsts = counts.cumsum() - counts
+    members = np.arange(counts.sum()) + np.repeat(start - firsts, counts)
+    means = [np.add.reduceat(part[members], firsts) / counts[:, None, None] for part in parts]
+    return found, age < reach, means, np.bitwise_or.reduceat(frames.flags[members], firsts)

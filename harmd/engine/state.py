@@ -1,0 +1,115 @@
+"""Everything that one bus remembers. Its size is bounded."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.components import Basis, basis_for
+from harmd.engine.frames import Detail
+from harmd.engine.inbox import Inbox
+from harmd.engine.knowledge import Knowledge
+from harmd.engine.learner import Learner
+from harmd.engine.noise import Noise
+from harmd.engine.orders import DominantOrders
+from harmd.engine.roster import Roster
+from harmd.engine.site import Tuning, Wiring
+from harmd.engine.slots import Slots
+from harmd.engine.windows import WINDOW_S, Minute
+
+
+@dataclass
+class BusState:
+    wiring: Wiring
+    nominal_kv: float
+    feeds: list[tuple[str, str]]  # each metered party's meter and role, to which the arrays belong
+    inboxes: list[Inbox]
+    last_i1: Phasors
+    learner: Learner
+    angles: bool = True
+    orders: DominantOrders = field(default_factory=DominantOrders)
+    minutes: list[Minute] = field(default_factory=list)  # those of the last ten that had readings
+    gaps: list[str] = field(default_factory=list)  # per meter, what its latest readings lacked
+    slot_s: float = 0.0
+    done: float = -math.inf  # the end of the last minute worked through
+
+    @classmethod
+    def fresh(cls, roster: Roster) -> Self:
+        bus = roster.bus
+        return cls(
+            bus.wiring,
+            bus.nominal_kv,
+            [(party.meter, party.role) for party in bus.parties],
+            [Inbox() for _ in roster.meters],
+            np.zeros(len(roster.meters), np.complex128),
+            _new_learner(roster, 0, basis_for(bus.wiring, True)),
+            gaps=[""] * len(roster.meters),
+        )
+
+    @property
+    def basis(self) -> Basis:
+        return basis_for(self.wiring, self.angles)
+
+    @property
+    def window_is_open(self) -> bool:
+        if self.done == -math.inf or self.done % WINDOW_S == 0:
+            return False
+        start = self.done - self.done % WINDOW_S
+        return self.slot_s > 60 or any(minute.end > start for minute in self.minutes)
+
+    def use_angles(self, angles: bool, roster: Roster) -> None:
+        """Pairs with and without angles cannot be mixed, so a change starts the learning afresh."""
+        if angles != self.angles:
+            self.angles = angles
+            self.learner = _new_learner(roster, len(self.orders.tracked), self.basis)
+            self.minutes = [replace(minute, stretches=[]) for minute in self.minutes]
+
+    def track(self, orders: Ints, level_pct: Reals, elapsed_s: float, tuning: Tuning) -> None:
+        old = self.orders.tracked
+        self.orders.update(orders, level_pct, elapsed_s, tuning)
+        new = self.orders.tracked
+        if not np.array_equal(old, new):
+            self.learner.move_to(old, new)
+            self.minutes = [
+                replace(minute, stretches=[stretch.over(old, new) for stretch in minute.stretches])
+                for minute in self.minutes
+            ]
+
+    def note_gaps(self, slots: Slots) -> None:
+        voltage, current = (np.isfinite(part[..., 0]).any(axis=0) for part in (slots.voltage, slots.current))
+        for meter, detail in enumerate(slots.details):
+            lacks = {
+                "gives magnitudes only, with neither angles nor harmonic P and Q": detail
+                == Detail.MAGNITUDES,
+                "gives no fundamental": not voltage[meter].any(),
+                "gives no current": not current[meter].any(),
+                "does not give every phase": not (voltage[meter] & current[meter]).all(),
+            }
+            if slots.fresh[:, meter].any():
+                self.gaps[meter] = " and ".join([text for text, found in lacks.items() if found][:1])
+
+    def adapted_to(self, roster: Roster) -> Self:
+        """This state under another configuration, with all that still applies."""
+        state = self.fresh(roster)
+        if (state.wiring, state.feeds) == (self.wiring, self.feeds):
+            return replace(self, nominal_kv=state.nominal_kv)
+        state.done = self.done
+        if state.wiring != self.wiring:
+            return state
+        state.orders, state.angles, state.slot_s = self.orders, self.angles, self.slot_s
+        state.learner = _new_learner(roster, len(self.orders.tracked), self.basis)
+        for party, feed in enumerate(state.feeds):
+            if feed in self.feeds:
+                was = self.feeds.index(feed)
+                state.inboxes[party], state.last_i1[party] = self.inboxes[was], self.last_i1[was]
+                state.learner.parties[party] = replace(self.learner.parties[was], fluctuations=None)
+                for name, sums in vars(state.learner.noise).items():
+                    sums[party] = getattr(self.learner.noise, name)[was]
+        return state
+
+
+def _new_learner(roster: Roster, orders: int, basis: Basis) -> Learner:
+    parties = [Knowledge(is_utility) for is_utility in roster.is_utility.tolist()]
+    return Learner(parties, Noise.empty(len(roster), orders, 4 * basis.size))
