@@ -71,7 +71,7 @@ class Finding:
 
     bus: str
     time: float
-    coverage_pct: float
+    coverage_pct: float  # the least behind any share that has a number
     thd: OrderFinding | None
     harmonics: tuple[OrderFinding, ...]  # in ascending order
 
@@ -113,9 +113,10 @@ def latest_finding(rows: Iterable[Contribution]) -> Finding | None:
         if row.time == newest.time:
             by_order.setdefault(row.order, {})[row.party] = row
     orders = {order: _order_finding(list(parties.values())) for order, parties in by_order.items()}
+    behind_shares = [row.coverage_pct for order in orders.values() for row in order.known]
     thd = orders.pop(THD, None)
     harmonics = tuple(orders[order] for order in sorted(orders, key=int))
-    return Finding(newest.bus, newest.time, newest.coverage_pct, thd, harmonics)
+    return Finding(newest.bus, newest.time, min(behind_shares, default=newest.coverage_pct), thd, harmonics)
 
 
 def ordinal(number: int) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 from harmd.engine.results import Contribution
 
-AXIS_STEP_PCT = 25
+AXIS_STEP_PCT = 10
 # Near a resonance an interval can span thousands of points, which would flatten every other bar.
 LOWEST_PCT, HIGHEST_PCT = -100, 200
 

@@ -67,7 +67,7 @@ def test_estimates_are_near_the_truth_and_on_the_page(demo, tmp_path):
     table = table_after(process, 20)
     assert ("5", "stadium") in table
     for estimate, truth in table.values():
-        assert estimate == pytest.approx(truth, abs=5)
+        assert estimate == pytest.approx(truth, abs=3)
 
     with urlopen(address + "api/v1/rows/contribution?party=stadium&order=5&phase=all") as reply:
         stored = [round(row["share_pct"], 1) for row in json.load(reply)["rows"]]

@@ -47,7 +47,7 @@ def test_sentences(rows, sentence):
 
 
 def test_a_close_call_and_poor_coverage_are_pointed_out():
-    finding = latest_finding([row("a", 52, coverage_pct=40.9), row("b", 48, coverage_pct=40.9)])
+    finding = latest_finding([row("a", 52), row("b", 48, coverage_pct=40.9), row("c", None, coverage_pct=0)])
     assert finding.remarks == [
         "The intervals of a and b overlap: either may be the larger.",
         "Usable readings cover only 40 % of this window.",
@@ -67,7 +67,7 @@ def test_figures():
 
 def test_the_axis_grows_to_hold_the_intervals_but_not_without_limit():
     assert Axis.holding([row("a", 50)]) == Axis(0, 100)
-    assert Axis.holding([row("a", -20, 12), row("b", 120)]) == Axis(-50, 125)
+    assert Axis.holding([row("a", -20, 12), row("b", 120)]) == Axis(-40, 130)
     wild = Axis.holding([row("a", 50, 5000)])
     assert wild == Axis(-100, 200)
     assert wild.span(-4950, 50) == (0, 50, True, False)
