@@ -37,7 +37,8 @@ class Analysis:
             self._paces[bus.name] = Pace(meters, settings.engine.lateness_s, self._restore(bus.name), now)
             for meter in meters:
                 self._buses_of.setdefault(meter, []).append(bus.name)
-        self._waiting = set(self._paces)  # buses with readings that the engine has not looked at
+        # Buses with readings that the engine has not looked at, which a checkpoint can hold too.
+        self._waiting = {bus for bus, pace in self._paces.items() if pace.reading_time is not None}
         self._changed: set[str] = set()  # since their last checkpoint
         self._due: set[str] = set()  # buses with rows in `_unsaved`
         self._unsaved = Results()
