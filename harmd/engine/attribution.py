@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Mask, Phasors, Reals
 from harmd.engine.model import Circuit, Model
 from harmd.engine.windows import WINDOW_S, Stretch
 
@@ -64,13 +64,11 @@ def attribute(model: Model, states: Sequence[Stretch], slot_s: float) -> Attribu
     power = powers.sum(axis=0)
     weight = np.tensordot(present.T, powers, 1) + 1e-300
 
-    def summed(name: str) -> np.ndarray:
-        total: np.ndarray = sum(
-            getattr(part, name) * here[:, None, None] for part, here in zip(parts, present, strict=True)
-        )
-        return total
+    def summed(name: str) -> Array:
+        terms = (getattr(part, name) * here[:, None, None] for part, here in zip(parts, present, strict=True))
+        return np.asarray(sum(terms))
 
-    def balanced(shares: np.ndarray) -> np.ndarray:
+    def balanced(shares: Array) -> Array:
         shares[..., -1, :, :] = 1 - shares[..., :-1, :, :].sum(axis=-3)
         return shares
 
@@ -81,8 +79,8 @@ def attribute(model: Model, states: Sequence[Stretch], slot_s: float) -> Attribu
 
     unseen = np.where(known[:, None, None], 1 - weight / weight[-1], 0)
     unseen[-1] = unseen.sum(axis=0)
-    common = LEAST_ERROR**2 + (TIMING_ERROR * min(slot_s, LONGEST_TIMED_SLOT_S) / WINDOW_S) ** 2
-    common += (UNSEEN_ERROR * unseen) ** 2 + _switching_error(parts, states, share, slot_s) ** 2
+    common = (UNSEEN_ERROR * unseen) ** 2 + _switching_error(parts, states, share, slot_s) ** 2
+    common += LEAST_ERROR**2 + (TIMING_ERROR * min(slot_s, LONGEST_TIMED_SLOT_S) / WINDOW_S) ** 2
     common += Z_95**2 * _sensor_variance(
         model, vector, summed("apparent") / weight, summed("divider") / weight
     )
@@ -158,11 +156,11 @@ def _trials(circuit: Circuit, admittance: Phasors, bus: Phasors, flow: Phasors) 
     return trials
 
 
-def _with_all(by_phase: np.ndarray) -> np.ndarray:
+def _with_all(by_phase: Array) -> Array:
     return np.concatenate([by_phase, by_phase.mean(axis=-1, keepdims=True)], axis=-1)
 
 
-def _sensor_variance(model: Model, vector: Phasors, apparent: Phasors, divider: Phasors) -> Reals:
+def _sensor_variance(model: Model, vector: Phasors, apparent: Array, divider: Array) -> Reals:
     """A meter's error scales both the current that it reads and the admittance learnt from it."""
     meters = np.arange(len(vector) - 1)
     effect = -divider[:-1, None] * vector

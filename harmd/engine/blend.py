@@ -1,8 +1,8 @@
 """Blends what the pairs say with what physics expects, by Bayes' rule.
 
 The unknowns are complex numbers, [order, term]. A prior is a set of hypotheses about how they vary with the
-order, such as "R + jhX" or "a capacitor bank tuned to 3.8". Each is weighed by how well it explains the pairs.
-Where one fits, every order lends strength to the others. Where none does, each order stands alone.
+order, such as "R + jhX" or "a capacitor bank tuned to 3.8". Each is weighed by how well it explains the
+pairs. Where one fits, every order lends strength to the others. Where none does, each order stands alone.
 """
 
 from dataclasses import dataclass
@@ -10,20 +10,20 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.arrays import Array, Phasors, Reals
 
 
 @dataclass(frozen=True)
 class Prior:
     weight: Reals  # [hypothesis]
     mean: Phasors  # [hypothesis, order, term]
-    modes: Phasors  # [hypothesis, mode, order, term]: one standard deviation of each real parameter
+    modes: Phasors  # [hypothesis, mode, order, term]: a standard deviation of each real parameter
     scatter: Reals  # [hypothesis, order, term]: what each order may stray by itself, on either axis
 
 
 @dataclass(frozen=True)
 class Information:
-    """A Gaussian likelihood over each order's real unknowns: the real then the imaginary part of each term."""
+    """A Gaussian likelihood over each order's unknowns: the real then the imaginary part of each term."""
 
     precision: Reals  # [order, unknown, unknown]
     pull: Reals  # [order, unknown]: the precision times the best fit
@@ -75,7 +75,7 @@ def blend(prior: Prior, information: Information) -> tuple[Phasors, Reals]:
     return best.view(np.complex128), covariance
 
 
-def _inverse(matrices: Reals) -> tuple[Reals, Reals]:
+def _inverse(matrices: Array) -> tuple[Reals, Reals]:
     """Inverses and log determinants, in closed form for the usual 2 x 2 case."""
     if matrices.shape[-1] != 2:
         return np.linalg.inv(matrices), np.linalg.slogdet(matrices)[1]

@@ -1,4 +1,4 @@
-"""Notices when the latest pairs agree with one another but not with the impedance learnt so far."""
+"""Notices when the latest pairs agree with one another but not with the earlier ones."""
 
 from dataclasses import dataclass
 
@@ -30,14 +30,17 @@ class Suspicion:
         return self.shift * min(max(self.log_odds / SUSPECTED - 0.5, 0), 1) * 0.7
 
 
-def suspect(verdicts: Verdicts, size: Reals, error: Reals) -> Suspicion:
-    """Try every moment of change. `size` and `error` are per order, for the estimate that is on trial."""
+def suspect(verdicts: Verdicts, size: Reals) -> Suspicion:
+    """Try every moment of change. `size` is that of the estimate on trial, per order."""
     loudness = (np.abs(verdicts.pull) ** 2 / np.maximum(verdicts.precision, 1e-300)).sum(axis=0)
     allowed = LOUDEST_PAIR + 2 * ((verdicts.precision > 0).sum(axis=0) - 1).clip(0, 3)
     muting = allowed / np.maximum(loudness, allowed)
-    precision = np.cumsum((muting * verdicts.precision)[:, ::-1], axis=1) + 1e-300
-    departure = np.abs(np.cumsum((muting * verdicts.pull)[:, ::-1], axis=1)) / precision
-    unchanged = 1 / precision + (error**2 + (TOLERATED * size) ** 2)[:, None]
+    later, later_pull = (np.cumsum((muting * part)[:, ::-1], axis=1) for part in vars(verdicts).values())
+    least = 1e-6 / size[:, None] ** 2
+    earlier, earlier_pull = np.maximum(later[:, -1:] - later, least), later_pull[:, -1:] - later_pull
+    later = np.maximum(later, least)
+    departure = np.abs(later_pull / later - earlier_pull / earlier)
+    unchanged = 1 / later + 1 / earlier + (TOLERATED * size[:, None]) ** 2
     changed = unchanged + (CHANGE_SIZE * size[:, None]) ** 2
     by_order = departure**2 / 2 * (1 / unchanged - 1 / changed) - np.log(changed / unchanged)
     log_odds = np.logaddexp(by_order + np.log(0.8), np.log(0.2)).sum(axis=0)  # a change may spare some orders

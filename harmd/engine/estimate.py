@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmd.engine import priors
-from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Phasors, Reals
 from harmd.engine.blend import Information, blend
 from harmd.engine.changes import Suspicion, suspect
 from harmd.engine.components import Basis, Path
@@ -15,6 +15,7 @@ from harmd.engine.thevenin import Sample, Verdicts, selector, weigh, weigh_funda
 
 ASYMMETRY = 0.012  # no network is quite balanced or linear, so no one pair is better than this
 ASYMMETRY_WITHOUT_ANGLES = 0.025  # each phase also carries some of the other sequences
+CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
 COLD_PASSES = (False, False, False, False, True, True)  # whether each pass takes out the drift's bias
 WARM_PASSES = (False, True)
 
@@ -29,11 +30,6 @@ class Estimate:
     doubt: Reals  # [order]: a further error while a change is suspected
     z1: complex = 0j  # a utility's fundamental impedance
 
-    @property
-    def sd(self) -> Reals:
-        """[order]: the first term's error on either axis."""
-        return np.sqrt((self.covariance[:, 0, 0] + self.covariance[:, 1, 1]) / 2)
-
 
 @dataclass(frozen=True)
 class Case:
@@ -46,7 +42,7 @@ class Case:
     covariance: Reals  # [order, observable, observable], of the quiet comparisons
     previous: Estimate | None
 
-    def sample(self, evidence: Evidence, change: np.ndarray, utility: bool) -> Sample:
+    def sample(self, evidence: Evidence, change: Array, utility: bool) -> Sample:
         pick = selector(self.basis, self.path.components.start, self.path.components.stop, utility)
         flat = pick.reshape(-1, pick.shape[2])
         carried = self.basis.carries(self.path, self.orders)[:, None, None]
@@ -55,7 +51,11 @@ class Case:
         )
         covariance = (flat @ self.covariance @ flat.T).reshape(-1, *pick.shape[:2], *pick.shape[:2])
         offset = np.zeros(changes.shape[:2], np.complex128)
-        return Sample(changes, covariance, evidence.spread, np.ones((len(evidence), 1)), offset)
+        stray = np.zeros(offset.shape)
+        if self.basis.angles and len(self.basis.paths) > 1:
+            x = change.reshape(*change.shape[:2], 2, -1)[:, :, int(utility)]
+            stray = CROSSTALK**2 * np.maximum((x**2).sum(axis=2).T - (changes[:, :, 1] ** 2).sum(axis=2), 0)
+        return Sample(changes, covariance, stray, evidence.spread, np.ones((len(evidence), 1)), offset)
 
     @property
     def asymmetry(self) -> float:
@@ -102,8 +102,8 @@ def estimate_customer(
 ) -> tuple[Estimate, Suspicion | None]:
     """A customer's admittance beyond its ordinary load.
 
-    `extra` is information from outside its pairs. `bus_s` is the size of the whole bus's admittance per order,
-    and `leakage` the part of it that meter errors may add to any one pair.
+    `extra` is information from outside its pairs. `bus_s` is the size of the whole bus's admittance per
+    order, and `leakage` the part of it that meter errors may add to any one pair.
     """
     prior = priors.customer_prior(case.orders, customer, case.path.neutral)
     evidence = case.evidence
@@ -145,7 +145,7 @@ def _iterate(
     for debias in WARM_PASSES if case.previous else COLD_PASSES:
         current, verdicts = improve(current, debias)
         if case.previous and suspicion is None:
-            suspicion = suspect(verdicts, size, case.previous.sd)
+            suspicion = suspect(verdicts, size)
     return replace(current, doubt=suspicion.doubt) if suspicion else current, suspicion
 
 
@@ -158,7 +158,7 @@ def _unturned(evidence: Evidence, orders: Ints, z1: complex) -> Reals:
     angle = (z1 * -evidence.i1_change).imag / evidence.v1
     middle = np.ascontiguousarray(evidence.middle).view(np.complex64)
     turned: Phasors = 1j * np.outer(angle, orders)[..., None] * middle
-    return evidence.change - turned.view(np.float64)
+    return np.asarray(evidence.change, np.float64) - turned.view(np.float64)
 
 
 def _fundamental(evidence: Evidence, v1_variance: float, z1: complex) -> Information:

@@ -4,9 +4,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.orders import reindex
 
 
@@ -22,8 +21,8 @@ class Evidence:
     i1_change: Phasors
     load_s: Phasors  # the party's fundamental admittance
     bank_s: Reals  # the level of its switched capacitors
-    change: NDArray[np.float32]  # [pair, order, observable], B less A
-    middle: NDArray[np.float32]  # their mean; kept only for a utility, whose angle reference turns
+    change: Array  # [pair, order, observable], B less A, in single precision
+    middle: Array  # their mean; kept only for a utility, whose angle reference turns
 
     def __len__(self) -> int:
         return len(self.time)

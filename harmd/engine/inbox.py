@@ -1,6 +1,8 @@
 """One meter's readings, held in time order until the bus is ready for them."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,7 +54,7 @@ class Inbox:
 
     def first_from(self, time: float) -> float:
         """The earliest stamp at or after `time`, or infinity."""
-        if self._latest() < time:
+        if self._latest() < time or not (self.readings or self.arrivals):
             return np.inf
         times = self.times()
         return float(times[times.searchsorted(time)])
@@ -62,9 +64,7 @@ class Inbox:
         times = self.times()
         stop = max(int(times.searchsorted(end)) + 1, 2)
         recent = times[max(stop - PERIOD_SAMPLES - 1, 0) : stop].tolist()
-        intervals = sorted(
-            b - a for a, b in zip(recent, recent[1:], strict=False) if b - a <= LONGEST_PERIOD_S
-        )
+        intervals = sorted(b - a for a, b in pairwise(recent) if b - a <= LONGEST_PERIOD_S)
         if intervals:
             self.period_s = intervals[(len(intervals) - 1) // 2]
 
@@ -83,12 +83,16 @@ class Inbox:
 
 
 def _merge(batches: list[Frames]) -> Frames:
-    """Join batches even if the meter changed what it sends. Readings of another detail become gaps."""
+    """Join batches even if the meter changed what it sends. Readings of a rarer detail become gaps."""
     if len({batch.layout for batch in batches}) == 1:
         return Frames.join(batches)
     orders = np.unique(np.concatenate([batch.orders for batch in batches]))
     phases = max(batch.voltage.shape[1] for batch in batches)
-    return Frames.join([_recast(batch, orders, phases, batches[-1].detail) for batch in batches])
+    votes: Counter[Detail] = Counter()
+    for batch in batches:
+        votes[batch.detail] += int(np.isfinite(batch.voltage).any(axis=(1, 2)).sum())
+    detail = max(votes, key=lambda detail: (votes[detail], detail))
+    return Frames.join([_recast(batch, orders, phases, detail) for batch in batches])
 
 
 def _recast(frames: Frames, orders: Ints, phases: int, detail: Detail) -> Frames:

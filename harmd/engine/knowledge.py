@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Ints
+from harmd.engine.arrays import Ints, Mask
 from harmd.engine.banks import Bank
 from harmd.engine.estimate import Estimate
 from harmd.engine.evidence import Evidence
@@ -50,7 +50,7 @@ class Knowledge:
             )
         )
 
-    def take_quiet(self, quiet: Quiet, party: int, customers: np.ndarray, geometry: Geometry) -> None:
+    def take_quiet(self, quiet: Quiet, party: int, customers: Mask, geometry: Geometry) -> None:
         latest = Fluctuations.of(quiet, party, customers, geometry)
         if self.fluctuations is None:
             self.fluctuations = latest

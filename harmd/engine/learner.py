@@ -48,10 +48,9 @@ class Learner:
         flicker_a = self.flicker.update(jumps[fresh:][usable[fresh:] & usable[fresh - 1 : -1]])
         excess = jumps / steps.thresholds(signals, flicker_a)
         moving = steps.moving(excess.max(axis=1))
+        found, searched = steps.find(moving, self.next_slot, geometry)
         if np.isinf(flicker_a).all() and len(signals) <= 2 * steps.FEWEST_SAMPLES:
-            found, searched = [], self.next_slot
-        else:
-            found, searched = steps.find(moving, self.next_slot, geometry)
+            searched = self.next_slot  # wait until a step can be told from flicker
         pairs = []
         for step in found:
             pairs += self._take(compare(signals, step, disturbed, flicker_a, geometry, roster), roster)

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.evidence import Evidence
 from harmd.engine.orders import reindex
 from harmd.engine.signals import Signals
@@ -46,10 +46,10 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, slots: range, geometry:
     if not valid.any():
         return None
 
-    def changes(series: np.ndarray) -> np.ndarray:
+    def changes(series: Array) -> Array:
         apart = series[part][geometry.separation :] - series[part][: -geometry.separation]
         total = sum(apart[lag : lag + len(valid)] for lag in range(geometry.side))
-        masked: np.ndarray = total * (valid / geometry.side).reshape(valid.shape + (1,) * (series.ndim - 2))
+        masked: Array = total * (valid / geometry.side).reshape(valid.shape + (1,) * (series.ndim - 2))
         return masked
 
     last = start + length - 1 + int(np.flatnonzero(valid.any(axis=1))[-1])

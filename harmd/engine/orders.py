@@ -1,12 +1,10 @@
 """Picks the orders worth attributing, so that idle ones cost next to nothing."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from harmd.engine.arrays import Ints, Reals
+from harmd.engine.arrays import Array, Ints, Reals
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.site import Tuning
 
@@ -31,7 +29,7 @@ class DominantOrders:
         self.tracked = chosen
 
 
-def reindex(values: NDArray[Any], old: Ints, new: Ints, axis: int) -> NDArray[Any]:
+def reindex(values: Array, old: Ints, new: Ints, axis: int) -> Array:
     """Values over the `old` orders along `axis`, laid out over the `new` ones, with zeros for newcomers."""
     source = np.moveaxis(values, axis, 0)
     target = np.zeros((len(new), *source.shape[1:]), values.dtype)

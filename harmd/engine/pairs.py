@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Mask, Phasors, Reals
 from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.steps import Geometry, Step
@@ -44,12 +44,12 @@ def compare(
     b = slice(step.end, step.end + geometry.side)
     span = slice(a.start, b.stop)
 
-    def sides(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def sides(series: Array) -> tuple[Array, Array]:
         before, after = series[a].mean(axis=0), series[b].mean(axis=0)
         return (before + after) / 2, after - before
 
     (v1, v1_change), (i1, i1_change) = sides(signals.v1), sides(signals.i1)
-    seen = signals.present[span].all(axis=0)
+    seen = np.asarray(signals.present[span].all(axis=0))
     separation = b.start - a.start
     response = np.abs(v1_change[seen]).max(initial=0) / max(v1.max(), 1e-30) * VOLTAGE_RESPONSE
     allowed = MOVED_FLICKERS * flicker_a * np.sqrt(separation) + (response + SMALLEST_CHANGE) * np.abs(i1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Phasors, Reals
 from harmd.engine.blend import Prior
 
 SHORT_CIRCUIT_RATIO = 55.0  # fault current over load current, where no fault level is given
@@ -122,16 +122,16 @@ def customer_prior(orders: Ints, customer: Customer, neutral: bool) -> Prior:
     return Prior(weight, mean, modes, scatter)
 
 
-def _resistive(orders: Ints) -> Phasors:
+def _resistive(orders: Ints) -> Array:
     return 1 / (1 + 0.08j * orders)  # behind a service transformer
 
 
-def _motor(orders: Ints) -> Phasors:
+def _motor(orders: Ints) -> Array:
     return 1 / (0.1 + 0.2j * orders)  # its locked-rotor impedance
 
 
-def _bank(orders: Ints, tuned: Reals) -> tuple[Phasors, Phasors]:
-    """[tuning, order]: a bank's admittance per siemens at the fundamental, and its change for 4 % detuning."""
+def _bank(orders: Ints, tuned: Reals) -> tuple[Array, Array]:
+    """[tuning, order]: a bank's admittance per fundamental siemens, and the effect of 4 % detuning."""
     reactor = 1 / tuned[:, None] ** 2
     admittance = (1 - reactor) / (0.012 + 1j * (orders * reactor - 1 / orders))
     return admittance, -0.08j * orders * reactor * admittance**2

@@ -124,5 +124,5 @@ class Reporter:
 def _is_outdated(known: Knowledge, end: float) -> bool:
     if not known.estimates or known.estimates[0].unknowns.shape[1] != 1 + bool(known.bank.times):
         return True
-    steps = known.evidence.time[known.evidence.is_step] if known.evidence else []
+    steps = known.evidence.time[known.evidence.is_step] if known.evidence else np.empty(0)
     return known.is_utility and 0 < len(steps) < SETTLED_PAIRS and steps[-1] > end - end % WINDOW_S - 60

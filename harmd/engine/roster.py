@@ -1,7 +1,7 @@
 """The parties of a bus as the engine counts them: the metered ones, then the remainder.
 
-The remainder is whatever Kirchhoff's law leaves over. It is the party `unmetered` where an incomer is metered,
-and otherwise the utility.
+The remainder is whatever Kirchhoff's law leaves over. It is the party `unmetered` where an incomer is
+metered, and otherwise the utility.
 """
 
 from collections.abc import Mapping

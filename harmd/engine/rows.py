@@ -50,7 +50,8 @@ def contribution_rows(
     exists = np.vstack([found.power > 0, found.power.sum(axis=0) > 0]) & np.isfinite(table).all(axis=(0, 3))
     phases = [*PHASES[: level.shape[1] - 1], ALL_PHASES]
     shown = range(len(phases)) if by_phase else [len(phases) - 1]
-    levels, numbers = np.where(np.isfinite(level), level, None).tolist(), table.tolist()
+    levels = [[pct if pct >= 0 else None for pct in row] for row in level.tolist()]
+    numbers = table.tolist()
     bus = model.roster.bus.name
     for party, name in enumerate(model.roster.names):
         coverage = heading.coverage_pct[party]

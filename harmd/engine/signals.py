@@ -49,7 +49,7 @@ def observe(
     columns = np.concatenate([[0], slots.orders.searchsorted(tracked).clip(max=len(slots.orders) - 1)])
     voltage, current, spare = _phasors(slots, columns, basis.angles)
     current *= roster.polarity[:, None, None]
-    present, known = _availability(np.isfinite(voltage + current).all(axis=2))
+    present, known = _availability(np.isfinite((voltage + current).sum(axis=2)))
     known[1:] &= slots.orders[columns[1:]] == tracked
     if not (present.all() and known.all()):
         keep = present[:, :, None, None] & known
@@ -123,7 +123,7 @@ def _availability(finite: Mask) -> tuple[Mask, Mask]:
         return alive, np.ones(finite.shape[2], bool)
     usually = 2 * (finite & alive[..., None]).sum(axis=0) >= alive.sum(axis=0)[:, None]
     known = usually.all(axis=0)
-    return finite[..., known].all(axis=2), known
+    return np.asarray(finite[..., known].all(axis=2)), known
 
 
 def _held(values: Phasors, present: Mask, before: Phasors) -> Phasors:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.frames import Detail, Frames
 from harmd.engine.inbox import Inbox
 
@@ -58,7 +58,7 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
             if part.shape == target[:, meter].shape:
                 target[:, meter] = part
             else:
-                given = range(min(phases, part.shape[1]))
+                given = np.arange(min(phases, part.shape[1]))
                 target[:, meter][np.ix_(found, given, orders.searchsorted(frames.orders))] = part[:, :phases]
     details = [None if inbox.readings is None else inbox.readings.detail for inbox in inboxes]
     power = values[2] if with_power else None
@@ -67,8 +67,8 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
 
 def _sample(
     frames: Frames, period_s: float, time: Reals, length_s: float
-) -> tuple[Ints, Mask, list[Phasors], Ints]:
-    """Which slots the meter fills, which of all slots it fills afresh, and the values and flags of the first."""
+) -> tuple[Ints, Mask, list[Array], Ints]:
+    """The slots that the meter fills, whether each is fresh, and the values and flags of those filled."""
     period_s = period_s or length_s
     tolerance = TOLERANCE * period_s
     usable = frames.time[: frames.time.searchsorted(time[-1]) + 1]  # later ones may not have arrived yet

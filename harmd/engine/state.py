@@ -78,17 +78,18 @@ class BusState:
             ]
 
     def note_gaps(self, slots: Slots) -> None:
-        voltage, current = (np.isfinite(part[..., 0]).any(axis=0) for part in (slots.voltage, slots.current))
+        voltage, current = (
+            np.isfinite(part[..., 0]).sum(axis=0) > 0 for part in (slots.voltage, slots.current)
+        )
         for meter, detail in enumerate(slots.details):
             lacks = {
-                "gives magnitudes only, with neither angles nor harmonic P and Q": detail
-                == Detail.MAGNITUDES,
+                "gives magnitudes only": detail == Detail.MAGNITUDES,
                 "gives no fundamental": not voltage[meter].any(),
                 "gives no current": not current[meter].any(),
                 "does not give every phase": not (voltage[meter] & current[meter]).all(),
             }
             if slots.fresh[:, meter].any():
-                self.gaps[meter] = " and ".join([text for text, found in lacks.items() if found][:1])
+                self.gaps[meter] = next((text for text, found in lacks.items() if found), "")
 
     def adapted_to(self, roster: Roster) -> Self:
         """This state under another configuration, with all that still applies."""

@@ -1,8 +1,8 @@
 """Finds load steps in the parties' fundamental currents.
 
-A slot is *moving* when some party's current jumps well beyond its everyday flicker. Moving slots that lie close
-together are one step, which takes in ramps, inrush and meters whose clocks differ. The steady slots just
-before it are side A, and those just after it side B.
+A slot is *moving* when some party's current jumps well beyond its everyday flicker. Moving slots that lie
+close together are one step, which takes in ramps, inrush and meters whose clocks differ. The steady slots
+just before it are side A, and those just after it side B.
 """
 
 import math
@@ -82,7 +82,8 @@ def thresholds(signals: Signals, flicker_a: Reals) -> Reals:
     size = np.abs(signals.i1)
     size[1:] = np.maximum(size[1:], size[:-1])
     floor = np.maximum(SMALLEST_OWN_STEP * size, SMALLEST_BUS_STEP * size.max(axis=1, keepdims=True))
-    return np.maximum(STEP_FLICKERS * flicker_a, floor + 1e-30)
+    smallest: Reals = np.maximum(STEP_FLICKERS * flicker_a, floor + 1e-30)
+    return smallest
 
 
 def moving(excess: Reals) -> Mask:

@@ -1,8 +1,8 @@
 """What a party's pairs say about its impedance.
 
-A party that stayed still has the same source on both sides of a pair, so dV = Z dI. A utility is solved for Z.
-A customer, being nearly a current source, is solved for Y in dI = Y dV. Call either unknown t, in dy = t dx.
-Without angles only the size of the source can be compared, and |y - t x|^2 is the same on both sides.
+A party that stayed still has the same source on both sides of a pair, so dV = Z dI. A utility is solved for
+Z. A customer, being nearly a current source, is solved for Y in dI = Y dV. Call either unknown t, in dy = t
+dx. Without angles only the size of the source can be compared, and |y - t x|^2 is the same on both sides.
 Either way the residual, which is the source's own drift, has the form
 
     e = f0 - Re(t) f1 - Im(t) f2 + |t|^2 f3
@@ -17,7 +17,7 @@ from functools import cache
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.arrays import Mask, Phasors, Reals
 from harmd.engine.blend import Information
 from harmd.engine.components import Basis
 
@@ -32,6 +32,7 @@ class Sample:
 
     changes: Reals  # [order, pair, f, axis]; an axis is one real number per component or phase
     covariance: Reals  # [order, f, axis, f, axis], of the quiet comparisons
+    stray: Reals  # [order, pair]: the square of what other paths may have leaked into x
     spread: Reals  # [pair]
     terms: Reals  # [pair, term]: t = terms . unknowns + offset
     offset: Phasors  # [order, pair]
@@ -80,9 +81,8 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     gradient = changes[:, :, 1:3] - 2 * _parts(t)[..., None] * changes[:, :, 3:]
 
     signal = (gradient**2).sum(axis=(2, 3)) / 2
-    variance = (
-        sample.spread[:, None] * np.maximum(drift, 0)[:, None] + (blur[:, None] ** 2 * signal)[..., None]
-    )
+    least = blur[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.stray
+    variance = sample.spread[:, None] * np.maximum(drift, 0)[:, None] + least[..., None]
     variance = np.where(signal[..., None] > 0, variance, np.inf)
     if debias:
         leak = np.einsum("hif,hfab->hbia", slopes, with_residual).reshape(orders, axes, -1)
@@ -92,6 +92,7 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     gradient_noise = ((gradient_noise @ turn) * turn).sum(axis=1)
     strength = ((gradient**2).sum(axis=2) / variance).sum(axis=2)
     background = sample.spread * (gradient_noise[:, None] / variance).sum(axis=2)
+    background += sample.stray * (1 / variance).sum(axis=2)
     clarity = np.maximum(1 - CLEAR_SIGNAL * background / np.maximum(strength, 1e-300), 0)
     scatter, trust = _robust(residual / np.sqrt(variance), signal > 0)
     weight = clarity[..., None] / (variance * scatter[:, None])
@@ -132,8 +133,8 @@ def _coefficients(t: Phasors) -> tuple[Reals, Reals]:
     return mix, slopes
 
 
-def _robust(standardised: Reals, valid: np.ndarray) -> tuple[Reals, Reals]:
-    """From [order, pair, axis] residuals: the [order, axis] excess variance, and each pair's Student weight."""
+def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
+    """From [order, pair, axis] residuals: the [order, axis] excess variance, and each pair's weight."""
     axes = standardised.shape[2]
     count = valid.sum(axis=1)[:, None] + TRUSTED_PAIRS
     scatter = ((np.abs(standardised).sum(axis=1) * np.sqrt(np.pi / 2) + TRUSTED_PAIRS) / count) ** 2
