@@ -189,7 +189,7 @@ def test_reads_cover_each_number_whole_and_stay_in_bounds(slots, largest, docume
         ("[1379, 1505, 1631]", "[1379, 1504, 1631]", "i_rms L1 order 63 and i_rms L2 order 1 overlap"),
         ("[1379, 1505, 1631]", "[1379, 1505]", "i_rms needs 3 addresses"),
         ("4631", "4633", "outside the ranges"),
-        ("[2, 63]", "[1, 63]", "v_rms 2: percentages start at order 2"),
+        ("[2, 63]", "[1, 63]", "v_rms #2: percentages start at order 2"),
         ("i_angle", "p_w", "give both or neither"),
     ],
 )
