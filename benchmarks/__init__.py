@@ -1,0 +1,1 @@
+"""Measurements of harmd. Run one from the checkout, as in `python -m benchmarks.accuracy`."""

@@ -1,0 +1,48 @@
+"""How near harmd's shares come to the truth on hard buses, beside four published methods."""
+
+import argparse
+from statistics import fmean
+
+from benchmarks.marking import Score, Trial
+from benchmarks.published import METHODS, applies
+from benchmarks.scenarios import SCENARIOS, Scenario
+
+HEADINGS = "Scenario", "Error", "95th", "Covered %", "Width", "Z error %", *METHODS
+
+
+def measure(scenario: Scenario, seeds: list[int]) -> list[float | None]:
+    """A row of the table. None stands for a method that cannot work on these readings."""
+    trials = [Trial(scenario, seed) for seed in seeds]
+    score = Score.of(mark for trial in trials for mark in trial.marks(trial.run()))
+    published = [
+        fmean(error for trial in trials for error in trial.errors(method))
+        if applies(method, trials[0].batches)
+        else None
+        for method in METHODS.values()
+    ]
+    return [*score, *published]
+
+
+def _line(name: str, figures: list[float | None]) -> str:
+    cells = ("n/a" if x is None else f"{x:,.0f}" if x >= 100 else f"{x:.1f}" for x in figures)
+    return f"| {name} | {' | '.join(cells)} |"
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("scenarios", nargs="*", metavar="SCENARIO", help=f"any of {', '.join(SCENARIOS)}")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2, 3], metavar="SEED")
+    options = parser.parse_args(arguments)
+    if unknown := [name for name in options.scenarios if name not in SCENARIOS]:
+        parser.error(f'there is no scenario "{unknown[0]}"; choose from {", ".join(SCENARIOS)}')
+    print(f"| {' | '.join(HEADINGS)} |\n|---|{'--:|' * (len(HEADINGS) - 1)}")
+    rows = []
+    for name in options.scenarios or SCENARIOS:
+        rows.append(measure(SCENARIOS[name], options.seeds))
+        print(_line(name, rows[-1]), flush=True)
+    columns = ([x for x in column if x is not None] for column in zip(*rows, strict=True))
+    print(_line("**Mean**", [fmean(column) if column else None for column in columns]))
+
+
+if __name__ == "__main__":
+    main()

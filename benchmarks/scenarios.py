@@ -1,0 +1,148 @@
+"""Buses that make attribution hard. Each varies the simulator's stadium site in one way."""
+
+from dataclasses import dataclass, replace
+
+from harmd.engine.frames import Detail
+from harmd.engine.site import Accuracy, Bus
+from harmd.simulator import equipment
+from harmd.simulator.schedules import ALWAYS, Cycling, Schedule
+from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import Bank, Customer, Load, Meter, Substation, Supply, SupplyChange
+
+HOUR_S = 3600.0
+SITE = replace(STADIUM, orders=(1, 3, 5, 7, 11, 13))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    substation: Substation
+    hours: int = 4
+    settled_s: float = HOUR_S  # windows that end by then count towards coverage alone
+    fault_level_mva: float | None = None  # what the configuration claims
+
+    @property
+    def bus(self) -> Bus:
+        return self.substation.bus.model_copy(update={"fault_level_mva": self.fault_level_mva})
+
+
+def fault_level_mva(supply: Supply) -> float:
+    """At the bus, as the nameplates give it."""
+    return 1 / (1 / supply.grid_fault_mva + supply.transformer_x_pct / 100 / supply.transformer_mva)
+
+
+def _with_customers(*customers: Customer) -> Substation:
+    return replace(SITE, customers=(*SITE.customers, *customers))
+
+
+def _with_mill(bank: Bank) -> Substation:
+    """The mill distorts nothing, so any share that it is given is false blame."""
+    load = Load(equipment.LINEAR, 1200, earthed=False)
+    return _with_customers(Customer("mill", Meter("mill-feeder"), (load,), (bank,)))
+
+
+def _with_supply(**changes: object) -> Substation:
+    return replace(SITE, supply=replace(SITE.supply, **changes))
+
+
+def with_meters(site: Substation, **changes: object) -> Substation:
+    """The same change to every meter."""
+    supply, *customers = (replace(p, meter=p.meter and replace(p.meter, **changes)) for p in site.parties)
+    return replace(site, supply=supply, customers=tuple(customers))
+
+
+def _rescheduled(schedules: dict[equipment.Equipment, Schedule], rest: Schedule | None = None) -> Substation:
+    """Loads of the given kinds get new schedules; the others get `rest`, or keep their own."""
+
+    def changed(load: Load) -> Load:
+        return replace(load, schedule=schedules.get(load.equipment, rest or load.schedule))
+
+    customers = (replace(c, loads=tuple(map(changed, c.loads))) for c in SITE.customers)
+    return replace(SITE, customers=tuple(customers))
+
+
+def _simultaneous() -> Substation:
+    """Both customers' drives always switch together. Only their smaller loads switch alone."""
+    return _rescheduled(
+        {
+            equipment.LARGE_DRIVE: Cycling(260, low=0.55, group="shift"),
+            equipment.SMALL_DRIVE: Cycling(260, low=0.1, group="shift"),
+        }
+    )
+
+
+def _ramps() -> Substation:
+    """Every change takes 20 s to 2 minutes."""
+    return _rescheduled(
+        {
+            equipment.DISCHARGE_LAMPS: Cycling(1500, low=0.3, ramp_s=120),
+            equipment.COMPUTERS: Cycling(610, low=0.4, ramp_s=20),
+            equipment.LARGE_DRIVE: Cycling(520, low=0.55, ramp_s=60),
+            equipment.AIR_CONDITIONERS: Cycling(830, ramp_s=30),
+            equipment.SMALL_DRIVE: Cycling(680, low=0.1, ramp_s=45),
+        }
+    )
+
+
+def _workshop(number: int) -> Customer:
+    kinds = equipment.SMALL_DRIVE, equipment.COMPUTERS, equipment.LARGE_DRIVE, equipment.ELECTRONIC_LAMPS
+    switched = Load(kinds[number % len(kinds)], 100 + 25 * number, Cycling(400 + 110 * number, low=0.2))
+    return Customer(f"shop-{number}", Meter(f"shop-{number}-feeder"), (Load(equipment.LINEAR, 400), switched))
+
+
+def _unmetered() -> Substation:
+    drive = Load(equipment.SMALL_DRIVE, 600, Cycling(470, low=0.3), earthed=False)
+    return _with_customers(Customer("quarry", None, (Load(equipment.LINEAR, 900), drive)))
+
+
+def _exporting() -> Substation:
+    """The farm exports more than the others draw at times, so the incomer's power reverses too."""
+    inverters = equipment.Equipment(
+        resistive_fraction=0.1, spectrum=((1, 100, 0), (5, 2.5, 60), (7, 1.8, -40), (11, 0.8, 100))
+    )
+    output = Load(inverters, -6000, Cycling(900, low=0.4, ramp_s=30), earthed=False)
+    return _with_customers(Customer("solar-farm", Meter("solar-feeder"), (output,)))
+
+
+def _poor_meters() -> Substation:
+    site = with_meters(
+        SITE,
+        accuracy=Accuracy(magnitude_pct=3, angle_deg=0.5),
+        voltage_noise_pct=0.01,
+        current_noise_pct=0.025,
+        lost_fraction=0.05,
+    )
+    customers = (
+        replace(customer, meter=replace(customer.meter, clock_offset_s=offset_s))
+        for customer, offset_s in zip(site.customers, (4.0, -2.5), strict=True)
+    )
+    return replace(site, customers=tuple(customers))
+
+
+# On this 170 MVA bus, 3400 kvar resonates at the 7th.
+SCENARIOS = {
+    "stadium": Scenario(SITE),
+    "fixed-bank": Scenario(_with_mill(Bank(2000))),
+    "switched-bank": Scenario(_with_mill(Bank(2000, Cycling(1800)))),
+    "tuned-filter": Scenario(_with_mill(Bank(2000, tuned_order=4.7))),
+    "customer-resonance": Scenario(_with_mill(Bank(3400))),
+    "supply-resonance": Scenario(_with_supply(bus_banks=(Bank(3400),))),
+    "restless-background": Scenario(
+        _with_supply(
+            background=((3, 0.4, 40), (5, 3.0, 140), (7, 1.8, 70), (11, 0.7, -50), (13, 0.4, 130)),
+            background_drift_pct=25,
+            background_flicker_pct=2,
+        )
+    ),
+    "supply-change": Scenario(replace(SITE, events=(SupplyChange(HOUR_S, 2),)), settled_s=1.5 * HOUR_S),
+    "simultaneous": Scenario(_simultaneous()),
+    "ramps": Scenario(_ramps()),
+    "many-feeders": Scenario(_with_customers(*map(_workshop, range(8)))),
+    "unmetered-feeder": Scenario(_unmetered()),
+    "poor-meters": Scenario(_poor_meters()),
+    "nothing-switches": Scenario(_rescheduled({}, rest=ALWAYS)),
+    "first-hour": Scenario(SITE, hours=1, settled_s=0),
+    "no-angles": Scenario(with_meters(SITE, detail=Detail.POWERS)),
+    "ten-minute-values": Scenario(replace(SITE, period_s=600), hours=8),
+    "exporting-feeder": Scenario(_exporting()),
+    "wrong-fault-level": Scenario(SITE, fault_level_mva=2.5 * fault_level_mva(SITE.supply)),
+}
