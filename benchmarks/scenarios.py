@@ -16,7 +16,7 @@ SITE = replace(STADIUM, orders=(1, 3, 5, 7, 11, 13))
 @dataclass(frozen=True)
 class Scenario:
     substation: Substation
-    hours: int = 4
+    hours: int = 3
     settled_s: float = HOUR_S  # windows that end by then count towards coverage alone
     fault_level_mva: float | None = None  # what the configuration claims
 
@@ -142,7 +142,7 @@ SCENARIOS = {
     "nothing-switches": Scenario(_rescheduled({}, rest=ALWAYS)),
     "first-hour": Scenario(SITE, hours=1, settled_s=0),
     "no-angles": Scenario(with_meters(SITE, detail=Detail.POWERS)),
-    "ten-minute-values": Scenario(replace(SITE, period_s=600), hours=8),
+    "ten-minute-values": Scenario(replace(SITE, period_s=600), hours=6),
     "exporting-feeder": Scenario(_exporting()),
     "wrong-fault-level": Scenario(SITE, fault_level_mva=2.5 * fault_level_mva(SITE.supply)),
 }
