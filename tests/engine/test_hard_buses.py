@@ -1,0 +1,64 @@
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.marking import Score, Trial
+from benchmarks.scenarios import SCENARIOS, SITE, Scenario, fault_level_mva, with_meters
+from harmd.engine.frames import Detail
+from harmd.engine.site import Accuracy
+
+MOST_ERROR_POINTS = 4
+LEAST_COVERED_PCT = 85
+
+
+def shortened(name):
+    """One hour, judged on its second half, unless the case takes longer to arise."""
+    scenario = SCENARIOS[name]
+    if scenario.substation.events or scenario.substation.period_s > 60:
+        return Trial(replace(scenario, hours=2), seed=1)
+    return Trial(replace(scenario, hours=1, settled_s=min(scenario.settled_s, 1800)), seed=1)
+
+
+def score(trial, **options):
+    return Score.of(trial.marks(trial.run(**options)))
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_shares_are_near_the_truth_and_their_intervals_hold_it(name):
+    found = score(shortened(name))
+    assert found.covered_pct >= LEAST_COVERED_PCT
+    assert found.error <= MOST_ERROR_POINTS
+
+
+def test_magnitudes_alone_give_a_message_and_no_shares():
+    results = Trial(Scenario(with_meters(SITE, detail=Detail.MAGNITUDES), hours=1), seed=1).run()
+    assert len(results.windows) == 6
+    assert all("angles or P and Q" in window.note and window.thd_pct > 0 for window in results.windows)
+    assert {(row.status, row.share_pct) for row in results.contributions} == {("unknown", None)}
+
+
+def test_a_worse_accuracy_widens_the_intervals():
+    trial = shortened("first-hour")
+    poor = dict.fromkeys(SITE.accuracy, Accuracy(magnitude_pct=5, angle_deg=1))
+    assert score(trial, accuracy=poor).width > 1.5 * score(trial).width
+
+
+@pytest.mark.parametrize("factor", [0.3, 3])
+def test_pairs_overrule_a_wrong_fault_level(factor):
+    trial = shortened("stadium")
+    wrong = replace(trial.scenario, fault_level_mva=factor * fault_level_mva(SITE.supply))
+    found = score(trial, bus=wrong.bus)
+    assert found.z_error_pct < 5
+    assert found.covered_pct >= LEAST_COVERED_PCT
+
+
+@pytest.mark.parametrize(("party", "kvar"), [("mill", 600), ("mill", 5000), ("factory", 2000)])
+def test_pairs_overrule_a_wrong_capacitor_bank(party, kvar):
+    """The mill has 2000 kvar, and the factory none."""
+    trial = shortened("fixed-bank")
+    bus = trial.scenario.bus
+    parties = [p.model_copy(update={"capacitor_kvar": kvar}) if p.name == party else p for p in bus.parties]
+    marks = trial.marks(trial.run(bus.model_copy(update={"parties": tuple(parties)})))
+    found = Score.of(mark for mark in marks if mark.party == party)
+    assert found.error <= MOST_ERROR_POINTS
+    assert found.covered_pct >= LEAST_COVERED_PCT
