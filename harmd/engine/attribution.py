@@ -14,9 +14,9 @@ from harmd.engine.model import Circuit, Model
 from harmd.engine.windows import WINDOW_S, Stretch
 
 Z_95 = 1.96
-LEAST_ERROR = 0.002  # of a share: loads drift within a stretch
-TIMING_ERROR = 0.12  # of a share, times a slot's part of the window: readings straddle its edges
-LONGEST_TIMED_SLOT_S = 150.0
+LEAST_ERROR = 0.001  # of a share: loads drift within a stretch
+AVERAGING_ERROR = 0.06  # of a share, times a slot's part of the window: a mean hides what varied within it
+LAG_ERROR = 0.45  # of a share, times the part of the window by which readings straddle its edges
 UNSEEN_ERROR = 0.3  # of a share, times the part of the window for which a meter was absent
 LEAST_SEEN = 0.1  # a party seen for less of the window than this gets no share
 LARGEST_ASSUMED_ERROR = 0.05  # what priors may add to the interval of a share that counts as measured
@@ -52,8 +52,11 @@ class _Part:
     measured: Mask
 
 
-def attribute(model: Model, states: Sequence[Stretch], slot_s: float) -> Attribution:
-    """Shares over a window, given as one stretch for each state of the circuit."""
+def attribute(model: Model, states: Sequence[Stretch], slot_s: float, lag_s: float) -> Attribution:
+    """Shares over a window, given as one stretch for each state of the circuit.
+
+    `lag_s` is how far the readings are from ending when their slots do.
+    """
     parts = [_superpose(model, state) for state in states]
     present = np.array([state.present for state in states], np.float64)
     present[:, -1] = 1
@@ -80,7 +83,12 @@ def attribute(model: Model, states: Sequence[Stretch], slot_s: float) -> Attribu
     unseen = np.where(known[:, None, None], 1 - weight / weight[-1], 0)
     unseen[-1] = unseen.sum(axis=0)
     common = (UNSEEN_ERROR * unseen) ** 2 + _switching_error(parts, states, share, slot_s) ** 2
-    common += LEAST_ERROR**2 + (TIMING_ERROR * min(slot_s, LONGEST_TIMED_SLOT_S) / WINDOW_S) ** 2
+    voltage = summed("voltage") / np.maximum(seconds, 1e-300)[:, None, None]
+    cancellation = np.maximum(
+        voltage.sum(axis=0) * seconds[-1] / weight[-1], 0.5
+    )  # opposed sources swing more
+    timing = (AVERAGING_ERROR * slot_s / WINDOW_S) ** 2 + (LAG_ERROR * lag_s / WINDOW_S) ** 2
+    common += LEAST_ERROR**2 + timing * cancellation
     common += Z_95**2 * _sensor_variance(
         model, vector, summed("apparent") / weight, summed("divider") / weight
     )
@@ -94,7 +102,7 @@ def attribute(model: Model, states: Sequence[Stretch], slot_s: float) -> Attribu
         share,
         np.sqrt(down.sum(axis=(0, 1)) + common),
         np.sqrt(up.sum(axis=(0, 1)) + common),
-        np.sqrt(summed("voltage") / duration),
+        np.sqrt(voltage),
         np.sqrt(summed("current") / duration),
         power / seconds[-1],
         known,

@@ -1,4 +1,4 @@
-"""Measures a customer's admittance from the everyday flicker of the bus voltage.
+"""Measures a customer's admittance from how it answers the voltage, beside what its pairs give.
 
 Plain regression of its current on the voltage would return minus everyone else's admittance, as its own
 flicker moves the voltage too. So the instrument is the voltage that the others cause, which its own source
@@ -7,12 +7,14 @@ cannot follow.
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.arrays import Array, Phasors, Reals
 from harmd.engine.blend import Information
+from harmd.engine.evidence import Evidence
 
 KINSHIP = 0.03  # the correlation allowed between its source and the others'
 LEAST_BUS_ERROR = 0.06
 OWN_ERROR = 0.1
+STEADY_FRACTION = 0.4  # a larger source than this, against the current, is left to the pairs
 INDEPENDENT_SHARE = 0.2  # of the quiet comparisons, which overlap
 
 
@@ -44,6 +46,34 @@ def from_flicker(
         variance += (
             np.abs(np.hypot(OWN_ERROR, weak / others / 2) * admittance) ** 2 + np.abs(1e-3 * bus_s) ** 2
         )
+        usable &= np.isfinite(admittance * variance)
         precision = np.where(usable, 1 / variance, 0)
         pull = np.where(usable, precision * (admittance - offset_s), 0)
     return Information(precision[:, None, None] * np.eye(2), np.stack([pull.real, pull.imag], axis=1))
+
+
+def from_steadiness(evidence: Evidence, terms: Reals, offset_s: Phasors) -> Information:
+    """Information on the admittance less `offset_s`, [order, pair], for a meter without angles.
+
+    The apparent admittance I / V is Y - J / V. If it holds still while others move the voltage, J is small
+    and Y is close to it. This finds a capacitor bank, whose pairs are otherwise blind when it has no source.
+    """
+    sums = [
+        np.asarray(part, np.float64).reshape(*part.shape[:2], 4, -1).sum(axis=3).T
+        for part in (evidence.middle, evidence.change)
+    ]
+    (v_squared, p, q, _), (v_change, p_change, q_change, _) = sums
+    with np.errstate(divide="ignore", invalid="ignore"):
+        apparent = (p - 1j * q) / v_squared
+        moved = np.nan_to_num(v_change / v_squared)
+        wobble = np.nan_to_num(np.abs((p_change - 1j * q_change) / v_squared - apparent * moved))
+        bound = np.linalg.norm(wobble, axis=1) / np.linalg.norm(moved / 2, axis=1)
+        size = np.abs(np.nan_to_num(apparent)).mean(axis=1)
+        sd = np.hypot(bound, 0.01 * size)
+        usable = (bound < STEADY_FRACTION * size) & (len(evidence) >= 3)
+        weight = np.where(
+            usable[:, None] & (v_squared > 0), terms.shape[1] / len(evidence) / sd[:, None] ** 2, 0
+        )
+    precision: Array = np.kron((weight[:, None] * terms.T) @ terms, np.eye(2))
+    pull = (weight * np.nan_to_num(apparent - offset_s)) @ terms
+    return Information(precision, pull.view(np.float64))

@@ -12,6 +12,8 @@ import numpy as np
 
 from harmd.engine.arrays import Array, Phasors, Reals
 
+REMOTE = 0.015  # of the probability
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -32,12 +34,20 @@ class Information:
     def none(cls, orders: int, terms: int = 1) -> Self:
         return cls(np.zeros((orders, 2 * terms, 2 * terms)), np.zeros((orders, 2 * terms)))
 
+    def followed_by(self, higher: Self) -> Self:
+        """This, with the information on further orders."""
+        precision = np.concatenate([self.precision, higher.precision])
+        return type(self)(precision, np.concatenate([self.pull, higher.pull]))
+
     def __add__(self, other: Self) -> Self:
         return type(self)(self.precision + other.precision, self.pull + other.pull)
 
 
-def blend(prior: Prior, information: Information) -> tuple[Phasors, Reals]:
-    """The posterior mean, [order, term], and each order's covariance, [order, unknown, unknown]."""
+def blend(prior: Prior, information: Information) -> tuple[Phasors, Reals, float]:
+    """The posterior mean, [order, term], and each order's covariance, [order, unknown, unknown].
+
+    Last comes the log of how much of the prior lies near that mean, by which rival solutions are compared.
+    """
     count, orders, terms = prior.mean.shape
     size = 2 * orders * terms
     mean = np.ascontiguousarray(prior.mean).view(np.float64).reshape(count, size)
@@ -69,10 +79,28 @@ def blend(prior: Prior, information: Information) -> tuple[Phasors, Reals]:
     )
     weight = np.exp(evidence - evidence.max())
     weight /= weight.sum()
-    best = np.tensordot(weight, means, 1)
-    apart = means - best
-    covariance = np.tensordot(weight, covariances + apart[..., None] * apart[..., None, :], 1)
-    return best.view(np.complex128), covariance
+    best, covariance = _pool(weight, means, covariances)
+    at_best = ((information.pull - (information.precision @ best[..., None])[..., 0] / 2) * best).sum()
+    return best.view(np.complex128), covariance, float(np.logaddexp.reduce(evidence) - at_best)
+
+
+def _pool(weight: Reals, means: Reals, covariances: Reals) -> tuple[Reals, Reals]:
+    """One Gaussian for the mixture. Hypotheses too remote to matter to a 95 % interval are reined in."""
+    if weight.max() > 1 - 1e-6:
+        return means[weight.argmax()], covariances[weight.argmax()]
+    size = np.trace(covariances, axis1=2, axis2=3)
+    centre = np.tensordot(weight, means, 1)
+    for _ in range(2):  # towards the median, which a remote hypothesis cannot drag
+        pull = weight[:, None] / np.sqrt(((means - centre) ** 2).sum(axis=2) + size + 1e-300)
+        centre = (pull[..., None] * means).sum(axis=0) / pull.sum(axis=0)[:, None]
+    apart = means - centre
+    distance = (apart**2).sum(axis=2) + size + 1e-300
+    ranking = np.argsort(distance, axis=0)
+    ranked, upto = np.take_along_axis(distance, ranking, axis=0), np.cumsum(weight[ranking], axis=0)
+    band = np.diff(np.clip(upto, 1 - 2 * REMOTE, 1 - REMOTE), axis=0, prepend=1 - 2 * REMOTE) / REMOTE
+    rein = weight[:, None] * np.minimum((band * ranked).sum(axis=0) / distance, 1)
+    spread = covariances + apart[..., None] * apart[..., None, :]
+    return centre, (rein[..., None, None] * spread).sum(axis=0)
 
 
 def _inverse(matrices: Array) -> tuple[Reals, Reals]:

@@ -35,7 +35,9 @@ def suspect(verdicts: Verdicts, size: Reals) -> Suspicion:
     loudness = (np.abs(verdicts.pull) ** 2 / np.maximum(verdicts.precision, 1e-300)).sum(axis=0)
     allowed = LOUDEST_PAIR + 2 * ((verdicts.precision > 0).sum(axis=0) - 1).clip(0, 3)
     muting = allowed / np.maximum(loudness, allowed)
-    later, later_pull = (np.cumsum((muting * part)[:, ::-1], axis=1) for part in vars(verdicts).values())
+    later, later_pull = (
+        np.cumsum((muting * part)[:, ::-1], axis=1) for part in (verdicts.precision, verdicts.pull)
+    )
     least = 1e-6 / size[:, None] ** 2
     earlier, earlier_pull = np.maximum(later[:, -1:] - later, least), later_pull[:, -1:] - later_pull
     later = np.maximum(later, least)

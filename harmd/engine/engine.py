@@ -26,6 +26,8 @@ class Engine:
     ) -> None:
         """`accuracy` is by meter name. `live` adds the rolling window to the results, once a minute."""
         self._pipelines = {bus.name: Pipeline(bus, accuracy or {}, tuning or Tuning(), live) for bus in buses}
+        if len(self._pipelines) < len(buses):
+            raise InputError("two buses have the same name; each needs its own")
         self._readers: dict[str, list[Pipeline]] = {}
         for bus in buses:
             for party in bus.parties:
@@ -43,14 +45,14 @@ class Engine:
     def advance(self, bus: str | None = None) -> Results:
         """Work through every minute whose readings are all in, on one bus or on all. Cheap if none is."""
         results = Results()
-        for pipeline in self._pipelines.values() if bus is None else [self._pipelines[bus]]:
+        for pipeline in self._pipelines.values() if bus is None else [self._pipeline(bus)]:
             pipeline.advance(results)
         return results
 
     def expire(self, bus: str, time: float) -> Results:
         """Stop waiting for readings stamped up to `time`, on a bus that has fallen silent."""
         results = Results()
-        self._pipelines[bus].expire(time, results)
+        self._pipeline(bus).expire(time, results)
         return results
 
     def finish(self) -> Results:
@@ -62,8 +64,13 @@ class Engine:
 
     def snapshot(self, bus: str) -> bytes:
         """All that one bus has learnt and has yet to work through. Its size is bounded."""
-        return self._pipelines[bus].snapshot()
+        return self._pipeline(bus).snapshot()
 
     def restore(self, bus: str, snapshot: bytes) -> None:
         """Carry on from a snapshot, keeping what still applies. Raises ValueError if it is damaged."""
-        self._pipelines[bus].restore(snapshot)
+        self._pipeline(bus).restore(snapshot)
+
+    def _pipeline(self, bus: str) -> Pipeline:
+        if bus not in self._pipelines:
+            raise InputError(f'there is no bus "{bus}"')
+        return self._pipelines[bus]

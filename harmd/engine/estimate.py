@@ -7,17 +7,21 @@ import numpy as np
 
 from harmd.engine import priors
 from harmd.engine.arrays import Array, Ints, Phasors, Reals
+from harmd.engine.background import from_steadiness
 from harmd.engine.blend import Information, blend
 from harmd.engine.changes import Suspicion, suspect
 from harmd.engine.components import Basis, Path
 from harmd.engine.evidence import Evidence
-from harmd.engine.thevenin import Sample, Verdicts, selector, weigh, weigh_fundamental
+from harmd.engine.thevenin import Sample, Verdicts, selector, solve_alone, weigh, weigh_fundamental
 
 ASYMMETRY = 0.012  # no network is quite balanced or linear, so no one pair is better than this
 ASYMMETRY_WITHOUT_ANGLES = 0.025  # each phase also carries some of the other sequences
 CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
 COLD_PASSES = (False, False, False, False, True, True)  # whether each pass takes out the drift's bias
 WARM_PASSES = (False, True)
+RETRY_PASSES = (False, False, True, True, True, True)
+RETRY_WINDOWS = 4
+MISFIT_WEIGHT = 0.4  # repeats of one load's step share their errors, so their misfits do not simply add
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,13 @@ class Estimate:
     covariance: Reals  # [order, unknown, unknown]
     data_sd: Reals  # [order]: the error if that order's own pairs were all there was
     doubt: Reals  # [order]: a further error while a change is suspected
+    plausibility: float  # see `blend`
     z1: complex = 0j  # a utility's fundamental impedance
+    age: int = 0  # the windows since it was first made
+
+
+Improve = Callable[[Estimate, bool], tuple[Estimate, Verdicts]]
+Size = Callable[[Estimate], Reals]
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,8 @@ class Case:
         if self.basis.angles and len(self.basis.paths) > 1:
             x = change.reshape(*change.shape[:2], 2, -1)[:, :, int(utility)]
             stray = CROSSTALK**2 * np.maximum((x**2).sum(axis=2).T - (changes[:, :, 1] ** 2).sum(axis=2), 0)
-        return Sample(changes, covariance, stray, evidence.spread, np.ones((len(evidence), 1)), offset)
+        terms = np.ones((len(evidence), 1))
+        return Sample(changes, covariance, stray, evidence.spread, terms, offset, not self.basis.angles)
 
     @property
     def asymmetry(self) -> float:
@@ -71,25 +82,34 @@ def estimate_supply(
 
     def solve(current: Estimate | None, information: Information) -> Estimate:
         scale = max(abs(current.z1), 1e-3 * expected_ohm) if current else expected_ohm
-        unknowns, covariance = blend(
-            priors.supply_prior(orders, expected_ohm, relative_sd, scale), information
-        )
+        prior = priors.supply_prior(orders, expected_ohm, relative_sd, scale, case.path.neutral)
+        unknowns, covariance, plausibility = blend(prior, information)
         data_sd = _data_sd(information)[1:]
-        return Estimate(unknowns[1:], covariance[1:], data_sd, 0 * data_sd, complex(unknowns[0, 0]))
+        return Estimate(
+            unknowns[1:], covariance[1:], data_sd, 0 * data_sd, plausibility, complex(unknowns[0, 0])
+        )
 
     def improve(current: Estimate, debias: bool) -> tuple[Estimate, Verdicts]:
         assert evidence is not None
         change = (
             _unturned(evidence, case.orders, (line or current).z1) if case.basis.angles else evidence.change
         )
-        blur = case.asymmetry * np.abs(current.unknowns[:, 0])
+        blur = case.asymmetry * np.abs(current.unknowns[:, 0]) + 1e-5 * expected_ohm
         harmonic, verdicts = weigh(case.sample(evidence, change, True), current.unknowns, blur, debias)
         first = Information.none(1) if line else _fundamental(evidence, v1_variance, current.z1)
-        precision = np.concatenate([first.precision, harmonic.precision])
-        return solve(current, Information(precision, np.concatenate([first.pull, harmonic.pull]))), verdicts
+        return solve(current, first.followed_by(harmonic)), verdicts
 
-    start = case.previous if evidence and case.previous else solve(None, Information.none(len(orders)))
-    return _iterate(case, start, improve, np.abs(start.unknowns[:, 0]))
+    def expected() -> Estimate:
+        """From the fundamental alone."""
+        none = Information.none(len(case.orders))
+        first = _fundamental(evidence, v1_variance, 0) if evidence and not line else Information.none(1)
+        return solve(None, first.followed_by(none))
+
+    def rough() -> Phasors:
+        assert evidence is not None
+        return solve_alone(case.sample(evidence, evidence.change, True))
+
+    return _settle(case, improve, expected, rough, lambda estimate: np.abs(estimate.unknowns[:, 0]))
 
 
 def estimate_customer(
@@ -110,7 +130,8 @@ def estimate_customer(
 
     def solve(information: Information) -> Estimate:
         data_sd = _data_sd(information)
-        return Estimate(*blend(prior, information), data_sd, 0 * data_sd)
+        unknowns, covariance, plausibility = blend(prior, information)
+        return Estimate(unknowns, covariance, data_sd, 0 * data_sd, plausibility)
 
     if not evidence:
         return solve(extra), None
@@ -119,6 +140,8 @@ def estimate_customer(
     ]
     offset = ordinary_load(case.orders, evidence.load_s, case.path)
     sample = replace(case.sample(evidence, evidence.change, False), terms=terms, offset=offset)
+    if not case.basis.angles:
+        extra = from_steadiness(evidence, terms, offset)
 
     def improve(current: Estimate, debias: bool) -> tuple[Estimate, Verdicts]:
         size = np.abs(current.unknowns @ terms.T + offset).mean(axis=1)
@@ -128,25 +151,55 @@ def estimate_customer(
 
     if case.previous and case.previous.unknowns.shape[1] != terms.shape[1]:
         case = replace(case, previous=None)
-    start = case.previous or solve(extra)
-    return _iterate(case, start, improve, np.abs(start.unknowns @ terms.T + offset).max(axis=1) + 0.3 * bus_s)
+
+    def size(estimate: Estimate) -> Reals:
+        largest: Reals = np.abs(estimate.unknowns @ terms.T + offset).max(axis=1)
+        return largest + 0.3 * bus_s
+
+    return _settle(
+        case, improve, lambda: solve(extra), lambda: solve_alone(sample) - offset.mean(axis=1), size
+    )
 
 
 def ordinary_load(orders: Ints, load_s: Phasors, path: Path) -> Phasors:
     return priors.ordinary_load(orders, load_s) * (0.5 if path.neutral else 1)
 
 
-def _iterate(
-    case: Case, current: Estimate, improve: Callable[[Estimate, bool], tuple[Estimate, Verdicts]], size: Reals
+def _settle(
+    case: Case, improve: Improve, expected: Callable[[], Estimate], rough: Callable[[], Phasors], size: Size
 ) -> tuple[Estimate, Suspicion | None]:
+    """Iterate from the last estimate, or else from the `expected` one.
+
+    Without angles a pair confines the unknown only to a circle, and circles cross twice. So from time to time
+    the search starts afresh, from the prior and from a `rough` solution, and the likeliest end point wins.
+    """
     if not case.evidence:
-        return current, None
-    suspicion = None
-    for debias in WARM_PASSES if case.previous else COLD_PASSES:
-        current, verdicts = improve(current, debias)
-        if case.previous and suspicion is None:
-            suspicion = suspect(verdicts, size)
-    return replace(current, doubt=suspicion.doubt) if suspicion else current, suspicion
+        return expected(), None
+
+    def follow(current: Estimate, passes: tuple[bool, ...]) -> tuple[Estimate, Verdicts, float]:
+        rounds = []
+        for debias in passes:
+            current, verdicts = improve(current, debias)
+            rounds.append(verdicts)
+        return current, rounds[0], current.plausibility - MISFIT_WEIGHT * rounds[-1].misfit
+
+    ends, suspicion = [], None
+    if case.previous:
+        ends.append(follow(case.previous, WARM_PASSES if case.basis.angles else RETRY_PASSES[-2:]))
+        suspicion = suspect(ends[0][1], size(case.previous))
+    age = case.previous.age + 1 if case.previous else 0
+    if case.basis.angles and not ends:
+        ends.append(follow(expected(), COLD_PASSES))
+    elif not case.basis.angles and (age < RETRY_WINDOWS or age % RETRY_WINDOWS == 0):
+        start, guess = expected(), rough()
+        unknowns = start.unknowns.copy()
+        unknowns[:, 0] = np.where(np.isfinite(guess), guess, unknowns[:, 0])
+        ends += [follow(start, RETRY_PASSES), follow(replace(start, unknowns=unknowns), RETRY_PASSES)]
+    best, _, top = max(ends, key=lambda end: end[2])
+    doubt = np.square(suspicion.doubt) if suspicion else 0.0
+    for rival, _, score in ends:  # a rival that is nearly as likely widens the intervals
+        doubt += np.exp((score - top) / 2) * np.abs(rival.unknowns[:, 0] - best.unknowns[:, 0]) ** 2 / 2
+    return replace(best, doubt=np.sqrt(doubt + 0 * best.doubt), age=age), suspicion
 
 
 def _unturned(evidence: Evidence, orders: Ints, z1: complex) -> Reals:

@@ -22,7 +22,7 @@ class Evidence:
     load_s: Phasors  # the party's fundamental admittance
     bank_s: Reals  # the level of its switched capacitors
     change: Array  # [pair, order, observable], B less A, in single precision
-    middle: Array  # their mean; kept only for a utility, whose angle reference turns
+    middle: Array  # their mean; a customer whose meter gives angles has no use for it
 
     def __len__(self) -> int:
         return len(self.time)

@@ -32,9 +32,9 @@ class Knowledge:
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
 
-    def take_pair(self, pair: Comparison, party: int) -> None:
+    def take_pair(self, pair: Comparison, party: int, angles: bool) -> None:
         one = slice(party, party + 1)
-        kept = pair.middle.shape[2] if self.is_utility else 0
+        kept = pair.middle.shape[2] if self.is_utility or not angles else 0
         self._remember(
             Evidence(
                 time=np.array([pair.time]),

@@ -31,6 +31,7 @@ class Lesson:
 class Learner:
     parties: list[Knowledge]
     noise: Noise
+    angles: bool
     flicker: steps.Flicker = field(default_factory=steps.Flicker)
     tail: Signals | None = None  # the latest slots, which the next step or comparison may need
     next_slot: int = 0  # in the tail: the first not yet searched for steps
@@ -109,7 +110,7 @@ class Learner:
             elif pair.flaw or not known.is_connected(load_s):
                 continue
             elif pair.seen[party]:
-                known.take_pair(pair, party)
+                known.take_pair(pair, party, self.angles)
                 rows.append(row(roster.names[party], ""))
             else:
                 rows.append(row(roster.names[party], "it spans a gap in the readings"))

@@ -19,6 +19,7 @@ from harmd.engine.windows import WINDOW_S, Stretch
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
 REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
 LOAD_MODEL_ERROR = 0.4  # of the change in a customer's ordinary load since its pairs
+RESOLUTION = 2e-6  # of the fundamental
 MEASURED_ERROR = 0.3  # an order's own pairs must give this or better for its value to count as measured
 
 
@@ -99,13 +100,14 @@ class Model:
     ) -> Suspicion | None:
         known = self.parties[party]
         evidence = known.all_evidence() if noise.v1_count[party] else None
+        covariance = noise.covariance(party) + self._resolution(party)
         estimates: list[Estimate] = []
         suspicions = []
         for at, path in enumerate(self.basis.paths):
             previous = known.estimates[at] if known.estimates else None
             if previous and not (previous.data_sd < 1e100).any():
                 previous = None
-            case = Case(self.basis, path, self.orders, evidence, noise.covariance(party), previous)
+            case = Case(self.basis, path, self.orders, evidence, covariance, previous)
             if known.is_utility:
                 estimate, suspicion = self._supply(case, party, noise, estimates[0] if estimates else None)
             else:
@@ -120,7 +122,7 @@ class Model:
     ) -> tuple[Estimate, Suspicion | None]:
         bus = self.roster.bus
         if line:
-            expected, sd = priors.NEUTRAL_RATIO * abs(line.z1), priors.GUESS_SD
+            expected, sd = priors.NEUTRAL_RATIO * abs(line.z1), priors.NEUTRAL_SD
         elif bus.fault_level_mva:
             feeds = int(self.roster.is_utility.sum())
             expected = feeds * bus.phases * bus.phase_voltage_v**2 / (1e6 * bus.fault_level_mva)
@@ -162,6 +164,15 @@ class Model:
         return estimate_customer(
             case, customer, lowest, extra, bus_s, LEAKAGE if metered else REMAINDER_LEAKAGE
         )
+
+    def _resolution(self, party: int) -> Reals:
+        """The least covariance of the observables, as even a meter that shows no noise rounds its values."""
+        volts = RESOLUTION * self.roster.bus.phase_voltage_v
+        amperes = volts * self._peak(party)
+        if self.basis.angles:
+            return np.diag(np.repeat([volts, amperes], 2 * self.basis.size) ** 2)
+        products = np.outer([volts, amperes], [volts, amperes]).ravel()
+        return np.diag(np.repeat(products, self.basis.size) ** 2)
 
     def _peak(self, party: int) -> float:
         """A party's peak load in siemens, but no less than a small part of the bus's."""

@@ -135,8 +135,9 @@ class Fluctuations:
         """One pair for each independent way in which the customers' currents moved."""
         power, directions = np.linalg.eigh(self.gram)
         kept = power > 1e-6 * power.max(initial=0)
+        kept[: max(len(kept) - self.count // 3, 0)] = False  # few comparisons support only the strongest ways
         count = int(kept.sum())
-        if not count or self.count < 2 * count or not self.v1:
+        if not count or not self.v1:
             return None
         weights = (directions[:, kept] / np.sqrt(power[kept])).T
         return Evidence(

@@ -13,13 +13,17 @@ from harmd.engine.blend import Prior
 SHORT_CIRCUIT_RATIO = 55.0  # fault current over load current, where no fault level is given
 GUESS_SD = 0.9
 NAMEPLATE_SD = 0.25  # a quoted fault level is usually the highest, not today's
-NEUTRAL_RATIO = 1.5  # the zero-sequence impedance against the positive
+NEUTRAL_RATIO = 1.3  # zero-sequence impedance over positive: 0.9 at a transformer, 3 along a line
+NEUTRAL_SD = 0.6
 
 _RESONANT_ORDERS = np.geomspace(2.5, 60, 29)  # of a capacitor on the utility's side
+_RESONANCE_CHANCE = np.where(_RESONANT_ORDERS < 3.6, 0.2, 1) / 25.8  # banks that large are rare
 _TUNINGS = {np.inf: 0.62, 2.7: 0.06, 3.8: 0.14, 4.3: 0.06, 4.7: 0.08, 6.6: 0.02, 10.5: 0.02}  # and how common
 
 
-def supply_prior(orders: Ints, expected_ohm: float, relative_sd: float, scale_ohm: float) -> Prior:
+def supply_prior(
+    orders: Ints, expected_ohm: float, relative_sd: float, scale_ohm: float, neutral: bool
+) -> Prior:
     """For a utility's impedance.
 
     `expected_ohm` is its size at the fundamental before any measurement, and `scale_ohm` the size that the
@@ -30,7 +34,7 @@ def supply_prior(orders: Ints, expected_ohm: float, relative_sd: float, scale_oh
     transformer = 0.04 + 0.08 * np.sqrt(h) + 1j * h  # skin effect raises the resistance
     cable = 0.8 + 0.5j * h
     #            transformer or line     long cable   no pattern   an upstream capacitor
-    weight = [0.45, 0.15, 0.05, 0.05, 0.05, *np.full(len(_RESONANT_ORDERS), 0.25 / len(_RESONANT_ORDERS))]
+    weight = [0.45, 0.15, 0.05, 0.05, 0.05, *(0.04 if neutral else 0.25) * _RESONANCE_CHANCE]
     stray = [0.012, 0.08, 0.03, 0.2, 0.7, *np.full(len(_RESONANT_ORDERS), 0.025)]
     nearness = (h / np.concatenate([np.full(5, np.inf), _RESONANT_ORDERS])[:, None]) ** 2
     gain = 1 / (1 - nearness + 0.08j * np.sqrt(nearness))
@@ -97,7 +101,7 @@ def customer_prior(orders: Ints, customer: Customer, neutral: bool) -> Prior:
     weight = np.concatenate([chance * common / sum(tunings.values()), [0.02, 0.001]])
     count, terms = len(weight), 1 + customer.switches
     mean = np.zeros((count, len(orders), terms), np.complex128)
-    modes = np.zeros((count, 6, len(orders), terms), np.complex128)
+    modes = np.zeros((count, 7, len(orders), terms), np.complex128)
     scatter = np.zeros(mean.shape)
     banks, patternless = slice(0, -2), slice(-2, None)
     wild = np.outer([0.5, 4], np.sqrt(orders))
@@ -105,6 +109,7 @@ def customer_prior(orders: Ints, customer: Customer, neutral: bool) -> Prior:
     mean[banks, :, 0] = amount[:, None] * bank
     modes[:, 0, :, 0] = 0.25 * size * _resistive(orders)
     modes[:, 1, :, 0] = 0.18 * size * _motor(orders)
+    modes[:, 6, :, 0] = 0.3 * size * (1 - _resistive(orders))  # it may have less reactance in series, or more
     modes[banks, 2, :, 0] = amount_sd[:, None] * bank
     modes[banks, 3, :, 0] = amount[:, None] * detuning
     scatter[banks, :, 0] = 0.05 * size + 0.015 * np.abs(mean[banks, :, 0])

@@ -28,7 +28,7 @@ class Reporter:
         if states:
             whole = Stretch.total(states)
             model.refit(state.learner.noise, replace(whole, time=max(part.time for part in states)))
-            found = attribute(model, states, state.slot_s)
+            found = attribute(model, states, state.slot_s, state.lag_s)
             rows = list(contribution_rows(model, heading, found, by_phase=True))
             results.thevenin += thevenin_rows(model, end, max(states, key=lambda part: part.seconds), found)
         else:
@@ -55,7 +55,7 @@ class Reporter:
             model = replace(model, parties=[replace(known) for known in model.parties])
             model.refit(state.learner.noise, Stretch.total(states))
         results.live += contribution_rows(
-            model, heading, attribute(model, states, state.slot_s), by_phase=False
+            model, heading, attribute(model, states, state.slot_s, state.lag_s), by_phase=False
         )
 
     def _model(self, state: BusState) -> Model:

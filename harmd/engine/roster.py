@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from harmd.engine.arrays import Ints, Reals
 from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
 
 
@@ -23,6 +24,11 @@ class Roster:
         limits = [accuracy.get(meter, Accuracy()) for meter in self.meters]
         self.gain_sd = np.array([limit.magnitude_pct for limit in limits]) / 100 / 2
         self.angle_sd_rad = np.radians([limit.angle_deg for limit in limits]) / 2
+
+    def ratio_sd(self, orders: Ints) -> Reals:
+        """[party, order]: the sensors' relative error in V / I. The remainder has the worst meter's."""
+        metered = np.hypot(self.gain_sd[:, None], np.outer(self.angle_sd_rad, orders))
+        return np.vstack([metered, metered.max(axis=0)])
 
     def __len__(self) -> int:
         return len(self.parties)

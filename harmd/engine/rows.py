@@ -83,6 +83,7 @@ def thevenin_rows(model: Model, time: float, state: Stretch, found: Attribution)
     circuit = model.circuit(state)
     value, size = circuit.value, np.abs(circuit.value)
     radius = CIRCLE_95 * np.linalg.norm(circuit.errors, axis=0) / np.sqrt(2)
+    radius = np.hypot(radius, CIRCLE_95 * model.roster.ratio_sd(model.orders)[..., None] * size)
     is_impedance = circuit.is_impedance[:, None, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         impedance = np.where(is_impedance, value, 1 / value)

@@ -15,6 +15,7 @@ from harmd.engine.inbox import Inbox
 
 SLOT_LENGTHS_S = (0.2, 0.5, 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 300, 600)
 TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
+LARGEST_RMS = 1e7  # volts or amperes: anything larger is a meter's "no value" marker
 LONGEST_BRIDGE_S = 10.0  # one lost reading is bridged by the one before, if it is no older than this
 
 
@@ -31,6 +32,7 @@ class Slots:
     details: list[Detail | None]  # None for a meter never heard from
     flags: Ints  # [slot, meter]
     fresh: Mask  # [slot, meter]: a reading of its own, not a bridge
+    lag_s: float  # how long before its slot's end a reading may have ended
 
 
 def slot_length(inboxes: Sequence[Inbox], present_s: float) -> float:
@@ -50,19 +52,28 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
     with_power = any(frames.power is not None for frames in heard)
     values = np.full((2 + with_power, len(time), len(inboxes), phases, len(orders)), np.nan, np.complex128)
     flags, fresh = np.zeros(values.shape[1:3], np.int64), np.zeros(values.shape[1:3], bool)
+    lag_s = 0.0
     for meter, inbox in enumerate(inboxes):
         if (frames := inbox.readings) is None:
             continue
         found, fresh[:, meter], parts, flags[found, meter] = _sample(frames, inbox.period_s, time, length_s)
+        if fresh[-1, meter]:
+            lag_s = max(
+                lag_s,
+                float(np.abs(frames.time[: frames.time.searchsorted(time[-1]) + 1][-2:] - time[-1]).min()),
+            )
         for target, part in zip(values, parts, strict=False):
             if part.shape == target[:, meter].shape:
                 target[:, meter] = part
             else:
                 given = np.arange(min(phases, part.shape[1]))
                 target[:, meter][np.ix_(found, given, orders.searchsorted(frames.orders))] = part[:, :phases]
+    for part, limit in zip(values, (LARGEST_RMS, LARGEST_RMS, LARGEST_RMS**2), strict=False):
+        if np.fmax.reduce(np.abs(part.view(np.float64)), axis=None) > limit:
+            part[(np.abs(part.real) > limit) | (np.abs(part.imag) > limit)] = np.nan
     details = [None if inbox.readings is None else inbox.readings.detail for inbox in inboxes]
     power = values[2] if with_power else None
-    return Slots(time, length_s, orders, values[0], values[1], power, details, flags, fresh)
+    return Slots(time, length_s, orders, values[0], values[1], power, details, flags, fresh, lag_s)
 
 
 def _sample(

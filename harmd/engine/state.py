@@ -28,11 +28,11 @@ class BusState:
     inboxes: list[Inbox]
     last_i1: Phasors
     learner: Learner
-    angles: bool = True
     orders: DominantOrders = field(default_factory=DominantOrders)
     minutes: list[Minute] = field(default_factory=list)  # those of the last ten that had readings
     gaps: list[str] = field(default_factory=list)  # per meter, what its latest readings lacked
     slot_s: float = 0.0
+    lag_s: float = 0.0
     done: float = -math.inf  # the end of the last minute worked through
 
     @classmethod
@@ -50,7 +50,7 @@ class BusState:
 
     @property
     def basis(self) -> Basis:
-        return basis_for(self.wiring, self.angles)
+        return basis_for(self.wiring, self.learner.angles)
 
     @property
     def window_is_open(self) -> bool:
@@ -61,9 +61,8 @@ class BusState:
 
     def use_angles(self, angles: bool, roster: Roster) -> None:
         """Pairs with and without angles cannot be mixed, so a change starts the learning afresh."""
-        if angles != self.angles:
-            self.angles = angles
-            self.learner = _new_learner(roster, len(self.orders.tracked), self.basis)
+        if angles != self.learner.angles:
+            self.learner = _new_learner(roster, len(self.orders.tracked), basis_for(self.wiring, angles))
             self.minutes = [replace(minute, stretches=[]) for minute in self.minutes]
 
     def track(self, orders: Ints, level_pct: Reals, elapsed_s: float, tuning: Tuning) -> None:
@@ -99,7 +98,7 @@ class BusState:
         state.done = self.done
         if state.wiring != self.wiring:
             return state
-        state.orders, state.angles, state.slot_s = self.orders, self.angles, self.slot_s
+        state.orders, state.slot_s = self.orders, self.slot_s
         state.learner = _new_learner(roster, len(self.orders.tracked), self.basis)
         for party, feed in enumerate(state.feeds):
             if feed in self.feeds:
@@ -113,4 +112,4 @@ class BusState:
 
 def _new_learner(roster: Roster, orders: int, basis: Basis) -> Learner:
     parties = [Knowledge(is_utility) for is_utility in roster.is_utility.tolist()]
-    return Learner(parties, Noise.empty(len(roster), orders, 4 * basis.size))
+    return Learner(parties, Noise.empty(len(roster), orders, 4 * basis.size), basis.angles)

@@ -24,6 +24,7 @@ from harmd.engine.components import Basis
 TAILS = 5.0  # degrees of freedom of the residuals: now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 CLEAR_SIGNAL = 3.0  # a change of less than this many times the noise's power carries no weight
+CLEAR_DIRECTION = 2.0  # likewise, for all the pairs together
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Sample:
     spread: Reals  # [pair]
     terms: Reals  # [pair, term]: t = terms . unknowns + offset
     offset: Phasors  # [order, pair]
+    is_quadratic: bool  # true without angles
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Verdicts:
 
     precision: Reals  # [order, pair], on either axis
     pull: Phasors  # [order, pair]: the precision times its departure from the present t
+    misfit: float  # of all the pairs to the present t, as a negative log likelihood
 
 
 @cache
@@ -55,7 +58,9 @@ def selector(basis: Basis, start: int | None, stop: int | None, utility: bool) -
         y, x = (voltage, current) if utility else (current, voltage)
         turned = np.stack([-x[:, 1], x[:, 0]], axis=1)  # j x
         return np.stack([y, x, turned, 0 * x]).reshape(4, -1, len(rows))
-    v_squared, p, q, i_squared = rows.reshape(4, basis.size, -1)
+    by_phase = rows.reshape(4, basis.size, -1)
+    # With a neutral, each phase mixes sequences whose impedances differ. In their sum the mixing cancels.
+    v_squared, p, q, i_squared = by_phase.sum(axis=1, keepdims=True) if len(basis.paths) > 1 else by_phase
     return np.stack(
         [v_squared, 2 * p, 2 * q, i_squared] if utility else [i_squared, 2 * p, -2 * q, v_squared]
     )
@@ -82,31 +87,51 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
 
     signal = (gradient**2).sum(axis=(2, 3)) / 2
     least = blur[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.stray
-    variance = sample.spread[:, None] * np.maximum(drift, 0)[:, None] + least[..., None]
+    drifted = sample.spread[:, None] * np.maximum(drift, 1e-300)[:, None]
+    variance = drifted + least[..., None]
+    leniency = (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
     variance = np.where(signal[..., None] > 0, variance, np.inf)
     if debias:
         leak = np.einsum("hif,hfab->hbia", slopes, with_residual).reshape(orders, axes, -1)
         gradient = gradient - ((sample.spread[:, None] * residual / variance) @ leak).reshape(gradient.shape)
 
-    gradient_noise = np.einsum("hif,hfagb,hig->hab", slopes, sample.covariance, slopes)
-    gradient_noise = ((gradient_noise @ turn) * turn).sum(axis=1)
+    # A gradient that is mostly noise tells nothing, however large the noise.
+    noise = np.einsum("hif,hfagb,hjg->hijab", slopes, sample.covariance, slopes)
+    noise = ((noise @ turn[:, None, None]) * turn[:, None, None]).sum(axis=3).reshape(orders, 4, axes)
+    noise = ((sample.spread[:, None] / variance) @ noise.swapaxes(1, 2)).reshape(orders, pairs, 2, 2)
     strength = ((gradient**2).sum(axis=2) / variance).sum(axis=2)
-    background = sample.spread * (gradient_noise[:, None] / variance).sum(axis=2)
-    background += sample.stray * (1 / variance).sum(axis=2)
+    background = noise[..., 0, 0] + noise[..., 1, 1] + sample.stray * (1 / variance).sum(axis=2)
     clarity = np.maximum(1 - CLEAR_SIGNAL * background / np.maximum(strength, 1e-300), 0)
-    scatter, trust = _robust(residual / np.sqrt(variance), signal > 0)
-    weight = clarity[..., None] / (variance * scatter[:, None])
-
-    weighted = gradient * weight[:, :, None]
+    standardised = residual / np.sqrt(variance)
+    scatter, trust = _robust(standardised, signal > 0)
+    weighted = gradient * (clarity[..., None] / (variance * scatter[:, None]))[:, :, None]
     pull = (weighted * residual[:, :, None]).sum(axis=3)
     precision = weighted @ gradient.swapaxes(2, 3)
-    verdicts = Verdicts((precision[..., 0, 0] + precision[..., 1, 1]) / 2, pull[..., 0] + 1j * pull[..., 1])
+    if sample.is_quadratic:
+        shown = (gradient / variance[:, :, None]) @ gradient.swapaxes(2, 3)
+        clear = _clear_directions(*((trust[..., None, None] * m).sum(axis=1) for m in (shown, noise)))[
+            :, None
+        ]
+        precision, pull = clear @ precision @ clear, (clear @ clear @ pull[..., None])[..., 0]
+
+    misfit = (TAILS + axes) / 2 * np.log1p((standardised**2).sum(axis=2) / TAILS).sum() + leniency
+    seen = (precision[..., 0, 0] + precision[..., 1, 1]) / 2
+    verdicts = Verdicts(seen, pull[..., 0] + 1j * pull[..., 1], float(misfit))
     pull = trust[..., None] * (pull + (precision @ _parts(fitted)[..., None])[..., 0])
     terms = sample.terms.shape[1]
     products = (sample.terms[:, :, None] * sample.terms[:, None]).reshape(pairs, -1)
     precision = products.T @ (trust[..., None] * precision.reshape(orders, pairs, 4))
     precision = precision.reshape(orders, terms, terms, 2, 2).swapaxes(2, 3).reshape(orders, 2 * terms, -1)
     return Information(precision, (sample.terms.T @ pull).reshape(orders, -1)), verdicts
+
+
+def solve_alone(sample: Sample) -> Phasors:
+    """[order]: a rough t from each order's pairs alone, or NaN. Taking |t|^2 as unknown keeps it linear."""
+    changes = sample.changes.swapaxes(2, 3).reshape(len(sample.changes), -1, 4)
+    scale = np.sqrt((changes**2).mean(axis=1)) + 1e-300
+    changes = changes / scale[:, None]
+    mix = (np.linalg.pinv(changes[..., 1:], 1e-6) @ changes[..., :1])[..., 0] * scale[:, :1] / scale[:, 1:]
+    return np.where(mix.any(axis=1), mix[:, 0] + 1j * mix[:, 1], np.nan)
 
 
 def weigh_fundamental(v_change: Reals, i_change: Phasors, variance: Reals, z1: complex) -> Information:
@@ -116,6 +141,18 @@ def weigh_fundamental(v_change: Reals, i_change: Phasors, variance: Reals, z1: c
     scatter, trust = _robust(residual[None, :, None], np.ones((1, len(residual)), bool))
     weighted = gradient.T * trust[0] / (variance * scatter[0])
     return Information((weighted @ gradient)[None], (weighted @ v_change)[None])
+
+
+def _clear_directions(precision: Reals, noise: Reals) -> Reals:
+    """[order, 2, 2]: a filter that passes the directions of t which the pairs show above the noise.
+
+    Without angles, repeats of one step all show the same direction, and seem to show the other only by noise.
+    """
+    strength, directions = np.linalg.eigh(precision)
+    background = ((noise @ directions) * directions).sum(axis=1)
+    clarity = np.maximum(1 - CLEAR_DIRECTION * background / np.maximum(strength, 1e-300), 0)
+    clear: Reals = (directions * clarity[:, None]) @ directions.swapaxes(1, 2)
+    return clear
 
 
 def _parts(values: Phasors) -> Reals:
