@@ -88,13 +88,15 @@ def _pool(weight: Reals, means: Reals, covariances: Reals) -> tuple[Reals, Reals
     """One Gaussian for the mixture. Hypotheses too remote to matter to a 95 % interval are reined in."""
     if weight.max() > 1 - 1e-6:
         return means[weight.argmax()], covariances[weight.argmax()]
-    size = np.trace(covariances, axis1=2, axis2=3)
+    variances = np.diagonal(covariances, axis1=2, axis2=3)
+    unit = np.repeat(np.tensordot(weight, variances[..., ::2] + variances[..., 1::2], 1), 2, axis=1) + 1e-300
+    size = (variances / unit).sum(axis=2)  # the terms differ in their units
     centre = np.tensordot(weight, means, 1)
     for _ in range(2):  # towards the median, which a remote hypothesis cannot drag
-        pull = weight[:, None] / np.sqrt(((means - centre) ** 2).sum(axis=2) + size + 1e-300)
+        pull = weight[:, None] / np.sqrt(((means - centre) ** 2 / unit).sum(axis=2) + size + 1e-300)
         centre = (pull[..., None] * means).sum(axis=0) / pull.sum(axis=0)[:, None]
     apart = means - centre
-    distance = (apart**2).sum(axis=2) + size + 1e-300
+    distance = (apart**2 / unit).sum(axis=2) + size + 1e-300
     ranking = np.argsort(distance, axis=0)
     ranked, upto = np.take_along_axis(distance, ranking, axis=0), np.cumsum(weight[ranking], axis=0)
     band = np.diff(np.clip(upto, 1 - 2 * REMOTE, 1 - REMOTE), axis=0, prepend=1 - 2 * REMOTE) / REMOTE
