@@ -1,4 +1,4 @@
-"""What a meter makes of the circuit: its errors, its angle reference, its aggregation and its clock."""
+"""What a meter makes of the circuit: its errors, wiring, angle reference, aggregation and clock."""
 
 import math
 
@@ -38,6 +38,8 @@ class Instrument:
         current = self._sense(
             "current", self._direction * solution.current(self._party), self._noise_a, ticks
         )
+        voltage = meter.vt_factor * _wired(voltage, meter.voltage_phases)
+        current = meter.ct_factor * _wired(current, meter.current_phases, meter.reversed_cts)
         numbers = ticks[size - 1 :: size] // size
         end_s = numbers * self._site.period_s
         time = np.round(start + end_s * (1 + meter.clock_drift_ppm * 1e-6) + meter.clock_offset_s, 3)
@@ -69,6 +71,13 @@ class Instrument:
         for from_s, until_s in self._meter.outages:
             kept &= (end_s <= from_s) | (end_s > until_s)
         return kept
+
+
+def _wired(values: Phasors, phases: tuple[int, ...], reversed_inputs: tuple[int, ...] = ()) -> Phasors:
+    """What reaches each of the meter's inputs."""
+    count = values.shape[1]
+    signs = np.where(np.isin(np.arange(count), reversed_inputs), -1, 1)
+    return np.asarray(values[:, [phase for phase in phases if phase < count]] * signs[:, None])
 
 
 def _mean(values: Phasors, size: int) -> Phasors:

@@ -4,8 +4,8 @@ Powers are for all phases together, at nominal voltage. Times are seconds from t
 """
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 from harmd.engine.frames import HIGHEST_ORDER, Detail
 from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
@@ -32,6 +32,12 @@ class Meter:
     lost_fraction: float = 0.0  # of readings, at random
     outages: tuple[tuple[float, float], ...] = ()  # (from, until): every reading is lost
     flags_dips: bool = True
+    # Wiring faults. Phases count from 0, and those that the bus lacks are ignored.
+    reversed_cts: tuple[int, ...] = ()  # the inputs whose CT is the wrong way round
+    voltage_phases: tuple[int, int, int] = (0, 1, 2)  # the phase wired to each input
+    current_phases: tuple[int, int, int] = (0, 1, 2)
+    ct_factor: float = 1.0  # the ratio set in the meter, over the true one
+    vt_factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -161,6 +167,18 @@ class Substation:
             raise InputError(f'substation "{self.name}": each party needs a name of its own')
         if not self.meters:
             raise InputError(f'substation "{self.name}" needs at least one meter')
+
+    def with_meter(self, name: str, **changes: Any) -> Self:
+        """The same substation, with some fields of one meter changed."""
+        if name not in (meter.name for meter in self.meters):
+            raise InputError(f'substation "{self.name}" has no meter "{name}"')
+
+        def changed(meter: Meter | None) -> Meter | None:
+            return replace(meter, **changes) if meter and meter.name == name else meter
+
+        customers = tuple(replace(customer, meter=changed(customer.meter)) for customer in self.customers)
+        supply = replace(self.supply, meter=changed(self.supply.meter))
+        return replace(self, supply=supply, customers=customers)
 
     @property
     def parties(self) -> tuple[Supply | Customer, ...]:
