@@ -5,7 +5,8 @@ from pathlib import Path
 from pydantic import Field
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from harmd.config.meters import Meter, MqttSettings
+from harmd.config.meters import Meter
+from harmd.config.mqtt import MqttSettings
 from harmd.config.outputs import InfluxSettings
 from harmd.config.simulator import SimulatorSettings
 from harmd.config.web import WebSettings

@@ -6,7 +6,8 @@ from typing import Self
 
 from pydantic import AwareDatetime, Field, ValidationError
 
-from harmd.config.meters import Host, MqttSettings, Port
+from harmd.config.common import Host, Port
+from harmd.config.mqtt import MqttSettings
 from harmd.engine.site import Section
 from harmd.errors import InputError
 

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 
 import aiomqtt
 
-from harmd.config.meters import MqttSettings
+from harmd.config.mqtt import MqttSettings
 from harmd.engine.frames import Frames
 from harmd.errors import RunError
 from harmd.sources.mqtt.payload import encode

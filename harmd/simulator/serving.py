@@ -9,7 +9,7 @@ from pathlib import Path
 import structlog
 
 from harmd.clock import iso
-from harmd.config.meters import MqttSettings
+from harmd.config.mqtt import MqttSettings
 from harmd.config.simulator import ServingOptions
 from harmd.errors import InputError
 from harmd.simulator.export import Table, site_toml

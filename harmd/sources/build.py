@@ -4,7 +4,8 @@ from collections import defaultdict
 from functools import cache
 
 from harmd.config import Settings
-from harmd.config.meters import ModbusMeter, MqttMeter, SimulatorMeter
+from harmd.config.meters import ModbusMeter, SimulatorMeter
+from harmd.config.mqtt import MqttMeter
 from harmd.errors import InputError
 from harmd.simulator.source import SimulatorSource
 from harmd.sources.inlet import Source

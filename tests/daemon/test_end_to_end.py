@@ -13,7 +13,7 @@ import aiomqtt
 import pytest
 
 from harmd.config import load_settings
-from harmd.config.meters import MqttSettings
+from harmd.config.mqtt import MqttSettings
 from harmd.daemon import Daemon
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.modbus import PROFILE, device_ids, serve_meters

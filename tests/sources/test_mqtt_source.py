@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import aiomqtt
 import pytest
 
-from harmd.config.meters import MqttMeter, MqttSettings
+from harmd.config.mqtt import MqttMeter, MqttSettings
 from harmd.errors import InputError
 from harmd.sources.mqtt.payload import encode
 from harmd.sources.mqtt.source import MqttSource

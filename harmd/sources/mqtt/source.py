@@ -10,7 +10,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
-from harmd.config.meters import MqttMeter, MqttSettings
+from harmd.config.mqtt import MqttMeter, MqttSettings
 from harmd.errors import InputError
 from harmd.sources.cancellation import honour_cancellation
 from harmd.sources.inlet import Inlet
