@@ -1,4 +1,5 @@
 import asyncio
+import gzip
 from concurrent.futures import ThreadPoolExecutor
 
 import aiomqtt
@@ -6,6 +7,8 @@ import pytest
 
 from harmd.config.mqtt import MqttMeter, MqttSettings
 from harmd.errors import InputError
+from harmd.sources.mqtt import source as source_module
+from harmd.sources.mqtt.client import BrokerError, connect
 from harmd.sources.mqtt.payload import encode
 from harmd.sources.mqtt.source import MqttSource
 from tests import servers
@@ -21,9 +24,9 @@ class StockMosquitto(servers.Mosquitto):
         return ["-c", config]
 
 
-def source_for(port, **settings):
+def source_for(port, state_dir=None, **settings):
     meters = [MqttMeter(name=name, topic=f"site/{name}") for name in "ab"]
-    return MqttSource(MqttSettings(port=port, **settings), meters)
+    return MqttSource(MqttSettings(port=port, **settings), meters, state_dir)
 
 
 def messages(count):
@@ -31,10 +34,10 @@ def messages(count):
     return [encode(frames, index) for index in range(count)]
 
 
-async def publish(port, meter, payloads):
+async def publish(port, meter, payloads, retain=False):
     async with aiomqtt.Client(servers.HOST, port, timeout=60) as client:
         for payload in payloads:
-            await client.publish(f"site/{meter}", payload, qos=1)
+            await client.publish(f"site/{meter}", payload, qos=1, retain=retain)
 
 
 @pytest.mark.parametrize("version", ["5", "3.1.1"])
@@ -102,9 +105,71 @@ async def test_a_broker_that_never_answers_is_hung_up_on_and_tried_again():
         running(source_for(server.sockets[0].getsockname()[1], timeout_s=0.1)),
     ):
         await until(lambda: len(heard) >= 2)
+        with pytest.raises(BrokerError, match=r"no answer in 0\.1 s"):
+            async with connect(MqttSettings(port=server.sockets[0].getsockname()[1], timeout_s=0.1)):
+                pass
     assert b"MQTT" in heard[0]
 
 
 def test_two_meters_cannot_share_a_topic():
     with pytest.raises(InputError, match='"a" and "b" share the topic'):
         MqttSource(MqttSettings(), [MqttMeter(name=name, topic="t") for name in "ab"])
+
+
+@pytest.mark.parametrize("version", ["5", "3.1.1"])
+async def test_a_retained_message_is_a_reading_only_when_it_is_published(mosquitto, version):
+    source, (stale, live, last) = source_for(mosquitto.port, version=version), messages(3)
+    await publish(mosquitto.port, "a", [stale], retain=True)
+    for payload, time in ((live, START + 3), (last, START + 6)):
+        async with running(source) as inlet:
+            await until(source.subscribed.is_set)
+            await publish(mosquitto.port, "a", [payload], retain=True)
+            await until(lambda inlet=inlet: inlet.batches)
+        assert inlet.times("a") == [time]
+        assert [fault[:2] for fault in inlet.refused] == [("a", "retained")]
+
+
+async def test_messages_past_the_limits_are_counted_and_spare_the_rest(mosquitto):
+    source, (first, second) = source_for(mosquitto.port), messages(2)
+    wrong = [b" " * 300_000, gzip.compress(b" " * 20_000_000), b"[" * 100_000, gzip.compress(first)[:-4]]
+    async with running(source) as inlet:
+        await until(source.subscribed.is_set)
+        await publish(mosquitto.port, "a", [first, *wrong, gzip.compress(second)])
+        await until(lambda: len(inlet.times("a")) == 2)
+    assert [reason for _, reason, _ in inlet.refused] == ["too-large", "too-large", "too-deep", "malformed"]
+
+
+async def test_a_flood_is_counted_and_spares_other_meters(mosquitto):
+    source = source_for(mosquitto.port, max_messages_per_s=1)
+    async with running(source) as inlet:
+        await until(source.subscribed.is_set)
+        await publish(mosquitto.port, "a", messages(200))
+        await publish(mosquitto.port, "b", messages(1))
+        await until(lambda: inlet.times("b"))
+    assert {fault[:2] for fault in inlet.refused} == {("a", "too-fast")}
+    assert len(inlet.times("a")) == 200 - len(inlet.refused) >= 10
+
+
+async def test_a_refused_subscription_is_named_and_asked_for_again(monkeypatch):
+    """Mosquitto's access list grants every subscription, so this broker is written from the specification."""
+    monkeypatch.setattr(source_module, "RESUBSCRIBE_S", 0.01)
+    requests = []
+
+    async def serve(reader, writer):
+        await reader.read(1000)
+        writer.write(b"\x20\x02\x00\x00")
+        while (packet := await reader.read(1000)).startswith(b"\x82"):
+            codes = b"\x01" if requests else b"\x01\x80"
+            writer.write(bytes([0x90, 2 + len(codes)]) + packet[2:4] + codes)
+            requests.append(packet)
+        writer.close()
+
+    async with (
+        await asyncio.start_server(serve, servers.HOST, 0) as server,
+        running(source_for(server.sockets[0].getsockname()[1], version="3.1.1")) as inlet,
+    ):
+        await until(lambda: len(requests) == 2)
+    ((meter, reason, detail),) = inlet.refused
+    assert (meter, reason) == ("b", "rejected")
+    assert 'refuses the subscription to "site/b"' in detail
+    assert (b"site/a" in requests[1], b"site/b" in requests[1]) == (False, True)

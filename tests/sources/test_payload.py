@@ -63,7 +63,8 @@ def test_orders_are_sorted_and_those_out_of_range_left_out():
     ("fields", "cause"),
     [
         ({"time": "2026-03-02T06:00:00"}, "no zone"),
-        ({"time": START * 1000}, "not milliseconds"),
+        ({"time": START * 1000}, "unit of time"),
+        ({"time": 86400}, "outside 1971 to 2199"),
         ({"orders": [5, 5]}, "none repeated"),
         ({"orders": [], "v_rms": [[]], "i_rms": [[]]}, "orders must"),
         ({"v_rms": [[230]]}, "v_rms has 1 values for 2 orders"),
@@ -72,7 +73,6 @@ def test_orders_are_sorted_and_those_out_of_range_left_out():
         ({"v_deg": [[0, 0]]}, "i_deg needs"),
         ({"i_rms": [[10, -2]]}, "negative"),
         ({"i_rms": [[10, 1e300]]}, "absurdly large"),
-        ({"note": "x" * 300_000}, "the limit is"),
     ],
 )
 def test_a_malformed_message_is_named_and_spares_its_neighbours(fields, cause):

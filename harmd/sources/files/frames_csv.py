@@ -13,6 +13,7 @@ from harmd.errors import InputError
 from harmd.sources.files.csv_blocks import Block, LineTooLongError, Words, read_blocks, read_header
 from harmd.sources.files.rows import ROW, Rows
 from harmd.sources.files.tally import Tally
+from harmd.sources.values import LARGEST_VALUE, UNFLAGGED, YEARS
 from harmd.spelling import did_you_mean
 
 KEYS = ("time", "meter", "phase", "order")
@@ -20,9 +21,6 @@ NUMBERS = ("v_rms", "v_deg", "i_rms", "i_deg", "p_w", "q_var")
 REQUIRED = (*KEYS, "v_rms", "i_rms")
 KNOWN = (*KEYS, *NUMBERS, "flag")
 PARTNERS = {"v_deg": "i_deg", "i_deg": "v_deg", "p_w": "q_var", "q_var": "p_w"}
-YEARS = range(1971, 2200)  # outside these, a clock was never set or a digit is wrong
-LARGEST_VALUE = 1e15  # beyond any grid; instruments write such numbers for "no value"
-UNFLAGGED = {"", "0", "0.0", "false", "no"}
 
 _EXPECTED = {
     "time": f"an ISO 8601 time from {YEARS[0]} to {YEARS[-1]}, such as 2026-03-02T06:00:03Z",

@@ -1,9 +1,9 @@
 """harmd's JSON reading. Messages are parsed one by one, and become arrays a batch at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from itertools import groupby
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -11,16 +11,13 @@ import numpy as np
 from harmd.engine.arrays import Ints, Reals
 from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
 from harmd.errors import InputError
+from harmd.sources.values import EARLIEST_S, LARGEST_VALUE, LATEST_S, UNFLAGGED, YEARS
 
-LARGEST_MESSAGE_BYTES = 256 * 1024  # ten times three phases of 50 orders, indented and at full precision
-LATEST_TIME_S = 1e10  # the year 2286; a larger number counts milliseconds or less
-LARGEST_VALUE = 1e15  # beyond any power system; squares of much larger numbers overflow
-UNFLAGGED = ("", "0", "0.0", "false", "no")
-
+T = TypeVar("T")
 Table = list[list[float | None] | None]  # by phase, then order
 
 
-class _Message(msgspec.Struct, omit_defaults=True, gc=False):
+class Message(msgspec.Struct, omit_defaults=True, gc=False):
     time: datetime | float
     orders: Annotated[list[Annotated[int, msgspec.Meta(ge=0, le=1000)]], msgspec.Meta(max_length=1001)]
     v_rms: Table
@@ -32,14 +29,16 @@ class _Message(msgspec.Struct, omit_defaults=True, gc=False):
     flag: bool | float | str | None = None
 
 
-class _Reading(NamedTuple):
+class Reading(NamedTuple):
     layout: tuple[Detail, int, list[int]]
     time: float
     flagged: bool
     values: list[float | None]  # by quantity, phase and order
 
 
-_DECODER = msgspec.json.Decoder(_Message)
+Parser = Callable[[bytes], Iterable[Reading | str]]  # a string says what is wrong with a reading
+
+_DECODER = msgspec.json.Decoder(Message)
 _ENCODER = msgspec.json.Encoder()
 _FIELDS = {
     Detail.MAGNITUDES: ("v_rms", "i_rms"),
@@ -56,7 +55,7 @@ def encode(frames: Frames, reading: int = 0) -> bytes:
         tables += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
     elif frames.power is not None:
         tables += [frames.power[reading].real, frames.power[reading].imag]
-    message = _Message(
+    message = Message(
         time=datetime.fromtimestamp(frames.time[reading], UTC),
         orders=frames.orders.tolist(),
         flag=1 if frames.flags[reading] & Flag.EVENT else None,
@@ -73,31 +72,45 @@ def decode(meter: str, payload: bytes) -> Frames:
     return batches[0]
 
 
-def decode_many(meter: str, payloads: Iterable[bytes]) -> tuple[list[Frames], list[str]]:
+def parse_own(payload: bytes) -> list[Reading]:
+    """harmd's own message. Raises ValueError if it is malformed."""
+    return [reading_of(load(_DECODER, payload))]
+
+
+def decode_many(
+    meter: str, payloads: Iterable[bytes], parse: Parser = parse_own
+) -> tuple[list[Frames], list[str]]:
     """The good messages in order, in as few batches as can be; and what is wrong with each of the rest."""
     faults: list[str] = []
     batches = [
         _assemble(meter, list(run), faults)
-        for _, run in groupby(_parse_each(payloads, faults), key=lambda reading: reading.layout)
+        for _, run in groupby(_parse_each(payloads, parse, faults), key=lambda reading: reading.layout)
     ]
     return [batch for batch in batches if batch is not None], faults
 
 
-def _parse_each(payloads: Iterable[bytes], faults: list[str]) -> Iterator[_Reading]:
+def _parse_each(payloads: Iterable[bytes], parse: Parser, faults: list[str]) -> Iterator[Reading]:
     for payload in payloads:
         try:
-            yield _parse(payload)
+            for reading in parse(payload):
+                if isinstance(reading, str):
+                    faults.append(reading)
+                else:
+                    yield reading
         except (ValueError, msgspec.DecodeError, RecursionError) as error:
             faults.append(str(error))
 
 
-def _parse(payload: bytes) -> _Reading:
-    if len(payload) > LARGEST_MESSAGE_BYTES:
-        raise InputError(f"the message has {len(payload)} bytes, and the limit is {LARGEST_MESSAGE_BYTES}")
+def load(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
+    """Also takes NaN, which is not JSON but which Python's json module writes."""
     try:
-        message = _DECODER.decode(payload)
-    except msgspec.DecodeError:  # Python's json module writes NaN, which is not JSON
-        message = _DECODER.decode(payload.replace(b"NaN", b"null"))
+        return decoder.decode(payload)
+    except msgspec.DecodeError:
+        return decoder.decode(payload.replace(b"NaN", b"null"))
+
+
+def reading_of(message: Message) -> Reading:
+    """Raises InputError if the message's tables do not fit together."""
     detail, phases, count = _detail(message), len(message.v_rms), len(message.orders)
     if not 1 <= phases <= 3:
         raise InputError(f"v_rms has {phases} lists; it needs one for each of 1 to 3 phases")
@@ -110,12 +123,14 @@ def _parse(payload: bytes) -> _Reading:
             if row is not None and len(row) != count:
                 raise InputError(f"{name} has {len(row)} values for {count} orders; write null for a gap")
             values += [None] * count if row is None else row
-    flag = message.flag
-    flagged = flag.strip().lower() not in UNFLAGGED if isinstance(flag, str) else bool(flag)
-    return _Reading((detail, phases, message.orders), _seconds(message.time), flagged, values)
+    return Reading((detail, phases, message.orders), seconds(message.time), is_flagged(message.flag), values)
 
 
-def _detail(message: _Message) -> Detail:
+def is_flagged(flag: object) -> bool:
+    return flag.strip().lower() not in UNFLAGGED if isinstance(flag, str) else bool(flag)
+
+
+def _detail(message: Message) -> Detail:
     if _measured(message.v_deg) or _measured(message.i_deg):
         return Detail.PHASORS
     return Detail.POWERS if _measured(message.p_w) or _measured(message.q_var) else Detail.MAGNITUDES
@@ -129,17 +144,22 @@ def _measured(table: Table | None) -> bool:
     return False
 
 
-def _seconds(time: datetime | float) -> float:
+def seconds(time: datetime | float | str) -> float:
+    """Since 1970. Raises ValueError for a time that no reading can have."""
+    if isinstance(time, str):
+        time = datetime.fromisoformat(time)
     if isinstance(time, datetime):
         if time.tzinfo is None:
             raise InputError("time has no zone; end it in Z or an offset such as +01:00")
         time = time.timestamp()
-    if not 0 <= time < LATEST_TIME_S:
-        raise InputError("time is out of range; give ISO 8601, or seconds (not milliseconds) since 1970")
+    if not EARLIEST_S <= time < LATEST_S:
+        raise InputError(
+            f"time is outside {YEARS[0]} to {YEARS[-1]}; check the publisher's clock and its unit of time"
+        )
     return time
 
 
-def _assemble(meter: str, run: list[_Reading], faults: list[str]) -> Frames | None:
+def _assemble(meter: str, run: list[Reading], faults: list[str]) -> Frames | None:
     """One batch from readings of one layout. Orders are sorted, and DC and those above 50 left out."""
     detail, phases, listed = run[0].layout
     orders = sorted(order for order in listed if 1 <= order <= HIGHEST_ORDER)
