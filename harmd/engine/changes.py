@@ -47,7 +47,7 @@ def suspect(verdicts: Verdicts, size: Reals) -> Suspicion:
     by_order = departure**2 / 2 * (1 / unchanged - 1 / changed) - np.log(changed / unchanged)
     log_odds = np.logaddexp(by_order + np.log(0.8), np.log(0.2)).sum(axis=0)  # a change may spare some orders
     best = int(log_odds.argmax())
-    shift = departure[:, best] * (1 - unchanged[:, best] / changed[:, best])
+    shift = (departure * (1 - unchanged / changed) * earlier / (earlier + later))[:, best]
     return Suspicion(
         len(log_odds) - 1 - best, float(log_odds[best]), np.maximum(shift, np.median(shift / size) * size)
     )

@@ -62,6 +62,10 @@ class Engine:
             pipeline.finish(results)
         return results
 
+    def rewind(self, bus: str) -> None:
+        """Accept any time again after a clock was put back. The open window goes; what was learnt stays."""
+        self._pipeline(bus).rewind()
+
     def snapshot(self, bus: str) -> bytes:
         """All that one bus has learnt and has yet to work through. Its size is bounded."""
         return self._pipeline(bus).snapshot()

@@ -10,7 +10,10 @@ from harmd.engine.arrays import Ints, Phasors, Reals
 from harmd.engine.frames import Detail, Frames
 
 PERIOD_SAMPLES = 15  # the period is the median of this many intervals, so a few lost readings do not move it
-LONGEST_PERIOD_S = 3600.0
+HORIZON_S = 3600.0  # a longer interval is a gap or a wrong clock, not a period
+TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
+MOST_BATCHES = 64
+MOST_VALUES = 1_200_000  # about 40 MB: twenty minutes of 0.2 s readings with 50 orders
 
 
 @dataclass(eq=False)
@@ -21,12 +24,13 @@ class Inbox:
     arrivals: list[Frames] = field(default_factory=list)
     period_s: float = 0.0  # zero until two readings have been seen
     awaited: bool = True  # false once the bus has given up waiting for this meter
+    mark: float = -np.inf  # its latest stamp when the bus last moved on
 
     def add(self, frames: Frames, cutoff: float) -> dict[str, int]:
         """Keep the readings after `cutoff` that are new. Returns how many were dropped, by reason."""
-        self.awaited = True
         time = frames.time
-        latest = max(cutoff, self._latest())
+        self.awaited = self.awaited or bool((time < cutoff + HORIZON_S).any())
+        latest = max(cutoff, self.latest)
         if not len(time) or (latest < time[0] and time[-1] < np.inf and (time[1:] > time[:-1]).all()):
             self.arrivals += [frames] if len(time) else []
             return {}
@@ -54,7 +58,7 @@ class Inbox:
 
     def first_from(self, time: float) -> float:
         """The earliest stamp at or after `time`, or infinity."""
-        if self._latest() < time or not (self.readings or self.arrivals):
+        if self.latest < time or not (self.readings or self.arrivals):
             return np.inf
         times = self.times()
         return float(times[times.searchsorted(time)])
@@ -64,12 +68,13 @@ class Inbox:
         times = self.times()
         stop = max(int(times.searchsorted(end)) + 1, 2)
         recent = times[max(stop - PERIOD_SAMPLES - 1, 0) : stop].tolist()
-        intervals = sorted(b - a for a, b in pairwise(recent) if b - a <= LONGEST_PERIOD_S)
+        intervals = sorted(b - a for a, b in pairwise(recent) if b - a <= HORIZON_S)
         if intervals:
             self.period_s = intervals[(len(intervals) - 1) // 2]
 
     def release(self, time: float) -> None:
         """Let go of the readings that nothing after `time` needs."""
+        self.mark = self.latest
         start = int(self.times().searchsorted(time)) - PERIOD_SAMPLES
         if self.readings is not None and start > 0:
             kept = (
@@ -77,7 +82,20 @@ class Inbox:
             )
             self.readings = self.readings[kept]  # indexing by array copies, which frees the rest
 
-    def _latest(self) -> float:
+    def limit(self) -> None:
+        """Bound what waits. It grows only if this meter's clock is far ahead, so the furthest are dropped."""
+        if len(self.arrivals) > MOST_BATCHES:
+            self.times()
+        if self.readings and self.readings.voltage.size > MOST_VALUES:
+            self.readings = self.readings[np.arange(MOST_VALUES // self.readings.voltage[0].size * 3 // 4)]
+
+    @property
+    def tolerance_s(self) -> float:
+        """How far past the end of a slot a reading may be stamped, and still belong to it."""
+        return max(1e-3, TOLERANCE * self.period_s)
+
+    @property
+    def latest(self) -> float:
         newest = self.arrivals[-1] if self.arrivals else self.readings
         return -np.inf if newest is None or not len(newest) else float(newest.time[-1])
 

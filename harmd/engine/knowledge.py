@@ -1,6 +1,6 @@
 """What has been learnt about each party of a bus, and how it is kept up to date."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -71,6 +71,25 @@ class Knowledge:
             self.evidence = self.evidence[self.evidence.time >= time] or None
         if self.fluctuations and self.fluctuations.began < time:
             self.fluctuations = None
+
+    def redate(self, now: float) -> None:
+        """After a clock was put back: nothing can have been learnt in the future."""
+        if self.evidence and self.evidence.time[-1] > now:
+            self.evidence = replace(self.evidence, time=np.minimum(self.evidence.time, now))
+        self.bank.times = [min(time, now) for time in self.bank.times]
+        self.fluctuations, self.changed_at = None, min(self.changed_at, now)
+
+    def expire(self, now: float) -> None:
+        self.forget_before(now - OLDEST_PAIR_S)
+        if self.bank.times and self.bank.times[-1] < now - OLDEST_PAIR_S:  # it has become a fixed bank
+            self.bank = Bank()
+            self.evidence = self.evidence and replace(self.evidence, bank_s=0 * self.evidence.bank_s)
+
+    def forget_since(self, time: float) -> None:
+        self.evidence = self.evidence and (self.evidence[self.evidence.time < time] or None)
+        self.fluctuations, self.estimates, self.peak_load_s = None, [], 0.0
+        if self.bank.times and self.bank.times[-1] >= time:
+            self.bank, self.evidence = Bank(), None
 
     def move_to(self, old: Ints, new: Ints) -> None:
         self.evidence = self.evidence and self.evidence.over(old, new)

@@ -1,6 +1,6 @@
 """Works through a bus's signals, turning steps into pairs and quiet stretches into knowledge of the noise."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from harmd.engine.signals import Signals
 from harmd.engine.site import Tuning
 
 PEAK_HALF_LIFE_S = 7 * 86400.0
+UNTRUSTED = "the metering has a fault"
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Learner:
     tail: Signals | None = None  # the latest slots, which the next step or comparison may need
     next_slot: int = 0  # in the tail: the first not yet searched for steps
 
-    def study(self, new: Signals, slot_s: float, roster: Roster, tuning: Tuning) -> Lesson:
+    def study(self, new: Signals, slot_s: float, roster: Roster, tuning: Tuning, trusted: bool) -> Lesson:
+        """Take the next slots. Unless the metering is `trusted`, steps are listed but nothing is learnt."""
         signals = self._extend(new, slot_s)
         old = len(signals) - len(new)
         geometry = steps.Geometry.of(slot_s, len(roster.meters))
@@ -54,9 +56,10 @@ class Learner:
             searched = self.next_slot  # wait until a step can be told from flicker
         pairs = []
         for step in found:
-            pairs += self._take(compare(signals, step, disturbed, flicker_a, geometry, roster), roster)
+            pair = compare(signals, step, disturbed, flicker_a, geometry, roster)
+            pairs += self._take(pair if trusted else replace(pair, flaw=UNTRUSTED, disturbed=True), roster)
 
-        unsettled = moving | disturbed | signals.torn
+        unsettled = moving | disturbed | signals.torn | (not trusted)
         if quiet := quiet_comparisons(signals, unsettled, range(self.next_slot, searched), geometry):
             self.noise.add(quiet, slot_s)
             for party, known in enumerate(self.parties):
@@ -66,6 +69,12 @@ class Learner:
         start = max(searched - geometry.separation - geometry.side - dips.SLIDING_SLOTS, 0)
         self.tail, self.next_slot = signals[np.arange(start, len(signals))], searched - start
         return Lesson(disturbed[old:], _switching(signals, excess)[old:], pairs)
+
+    def forget_since(self, time: float) -> None:
+        """Drop what was learnt from readings that have since proved wrong."""
+        self.noise = Noise.empty(*self.noise.moments.shape[:3])
+        for known in self.parties:
+            known.forget_since(time)
 
     def move_to(self, old: Ints, new: Ints) -> None:
         """Carry on with another set of orders."""
@@ -107,7 +116,7 @@ class Learner:
             if pair.moved[party]:
                 if not known.is_utility and not pair.disturbed:
                     known.bank.observe(pair.time, complex(pair.i1_change[party]) / v1, load_s)
-            elif pair.flaw or not known.is_connected(load_s):
+            elif pair.flaw or not (pair.closed[party] and known.is_connected(load_s)):
                 continue
             elif pair.seen[party]:
                 known.take_pair(pair, party, self.angles)

@@ -11,7 +11,7 @@ from harmd.engine.blend import Information
 from harmd.engine.changes import Suspicion
 from harmd.engine.components import Basis, Path
 from harmd.engine.estimate import Case, Estimate, estimate_customer, estimate_supply, ordinary_load
-from harmd.engine.knowledge import OLDEST_PAIR_S, Knowledge
+from harmd.engine.knowledge import Knowledge
 from harmd.engine.noise import Noise
 from harmd.engine.roster import Roster
 from harmd.engine.windows import WINDOW_S, Stretch
@@ -30,7 +30,7 @@ class Circuit:
     value: Phasors
     errors: Phasors  # [2, ...]: two independent errors, of one standard deviation each
     measured: Mask
-    is_impedance: Mask  # [party]
+    is_impedance: Mask  # [party]; false for a feed that is switched out, whose admittance is zero
 
     def admittance(self, value: Phasors | None = None) -> Phasors:
         value = self.value if value is None else value
@@ -51,7 +51,7 @@ class Model:
         shape = (len(self.parties), len(self.orders), self.basis.size)
         value, covariance, data_sd = np.zeros(shape, np.complex128), np.zeros((*shape, 2, 2)), np.zeros(shape)
         for party, (known, load_s) in enumerate(zip(self.parties, stretch.load_s.tolist(), strict=True)):
-            if not known.is_connected(load_s):
+            if not (stretch.closed[party] and known.is_connected(load_s)):
                 continue
             for path, estimate in zip(self.basis.paths, known.estimates, strict=True):
                 carried = self.basis.carries(path, self.orders)
@@ -60,7 +60,7 @@ class Model:
                     target[party, carried, path.components] = part[carried, None]
         value.real = np.maximum(value.real, 1e-3 * np.abs(value))  # resistance cannot be negative
         measured = data_sd < MEASURED_ERROR * np.abs(value)
-        return Circuit(value, _errors(covariance), measured, self.roster.is_utility)
+        return Circuit(value, _errors(covariance), measured, self.roster.is_utility & stretch.closed)
 
     def _evaluate(
         self, known: Knowledge, estimate: Estimate, path: Path, load_s: complex, time: float
@@ -82,7 +82,7 @@ class Model:
         before = self.circuit(window) if all(known.estimates for known in self.parties) else None
         for party in np.argsort(~self.roster.is_utility, kind="stable").tolist():
             known = self.parties[party]
-            known.forget_before(window.time - OLDEST_PAIR_S)
+            known.expire(window.time)
             previous = known.estimates
             suspicion = self._refit_party(party, noise, window, before)
             if suspicion and suspicion.is_proven and (evidence := known.all_evidence()):
@@ -155,7 +155,7 @@ class Model:
             admittance = before.admittance()[..., 0]
             total = admittance.sum(axis=0)
             errors = np.linalg.norm(before.errors[..., 0], axis=0)
-            errors[self.roster.is_utility] *= np.abs(admittance[self.roster.is_utility]) ** 2
+            errors[before.is_impedance] *= np.abs(admittance[before.is_impedance]) ** 2
             offset = ordinary_load(self.orders, np.array(load_s), case.path)
             bus_error = np.linalg.norm(errors, axis=0) / np.abs(total)
             extra = from_flicker(

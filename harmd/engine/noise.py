@@ -41,7 +41,7 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, slots: range, geometry:
     if slots.stop - start < length:
         return None
     part = slice(start, slots.stop)
-    spoilt = np.cumsum(unsettled[part, None] | ~signals.present[part], axis=0)
+    spoilt = np.cumsum(unsettled[part, None] | ~(signals.present[part] & signals.closed[part]), axis=0)
     valid = spoilt[length - 1 :] == np.concatenate([0 * spoilt[:1], spoilt[:-length]])
     if not valid.any():
         return None

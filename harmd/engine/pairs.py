@@ -28,6 +28,7 @@ class Comparison:
     flaw: str  # why it measures nobody, or empty
     disturbed: bool  # a side lies in a dip, so not even its fundamentals can be compared
     seen: Mask  # present throughout
+    closed: Mask  # switched in throughout
     v1: Reals
     i1: Phasors
     v1_change: Reals
@@ -53,7 +54,8 @@ def compare(
     separation = b.start - a.start
     response = np.abs(v1_change[seen]).max(initial=0) / max(v1.max(), 1e-30) * VOLTAGE_RESPONSE
     allowed = MOVED_FLICKERS * flicker_a * np.sqrt(separation) + (response + SMALLEST_CHANGE) * np.abs(i1)
-    moved = _movers(i1_change, allowed, seen, roster)
+    closed = np.asarray(signals.closed[span].all(axis=0))
+    moved = _movers(i1_change, allowed, seen, roster) | (signals.closed[span].any(axis=0) & ~closed)
 
     flaws = {
         "it spans a dip, swell or interruption": disturbed[span].any(),
@@ -69,6 +71,7 @@ def compare(
         next((reason for reason, found in flaws.items() if found), ""),
         bool(disturbed[a].any() or disturbed[b].any()),
         seen,
+        closed,
         v1,
         i1,
         v1_change,

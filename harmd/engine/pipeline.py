@@ -11,8 +11,8 @@ import numpy as np
 
 from harmd.engine import pacing, snapshot
 from harmd.engine.arrays import Mask, Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames
-from harmd.engine.inbox import Inbox
+from harmd.engine.breakers import isolate
+from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames
 from harmd.engine.pacing import MINUTE_S
 from harmd.engine.reporting import Reporter
 from harmd.engine.results import Results
@@ -22,6 +22,10 @@ from harmd.engine.site import Accuracy, Bus, Tuning
 from harmd.engine.slots import Slots, align, slot_length
 from harmd.engine.state import BusState
 from harmd.engine.windows import WINDOW_S, Minute, split
+from harmd.engine.wiring import Picture
+
+LONGEST_COMMON_LAG_S = 15.0  # readings further apart than this cannot be compared between meters
+UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it was raised
 
 
 class Pipeline:
@@ -38,9 +42,11 @@ class Pipeline:
     def advance(self, results: Results) -> None:
         inboxes = self._state.inboxes
         while (end := self._next_minute()) < math.inf and pacing.is_ready(
-            inboxes, end, self._tuning.lateness_s
+            inboxes, self._state.done, end, self._tuning.lateness_s
         ):
             self._work(end, results)
+        for inbox in inboxes:
+            inbox.limit()
 
     def expire(self, time: float, results: Results) -> None:
         while (end := self._next_minute()) <= time and end < math.inf:
@@ -48,6 +54,9 @@ class Pipeline:
 
     def finish(self, results: Results) -> None:
         self.expire(math.inf, results)
+
+    def rewind(self) -> None:
+        self._state.rewind()
 
     def snapshot(self) -> bytes:
         return snapshot.dump(self._state)
@@ -60,13 +69,16 @@ class Pipeline:
         state = self._state
         if state.window_is_open:
             return state.done + MINUTE_S
-        first = min(inbox.first_from(state.done + _tolerance(inbox)) for inbox in state.inboxes)
+        first = min(inbox.first_from(state.done + inbox.tolerance_s) for inbox in state.inboxes)
         if first == math.inf:
             return first
         return max(pacing.minute_of(first - MINUTE_S / 2), state.done + MINUTE_S)
 
     def _work(self, end: float, results: Results) -> None:
         state = self._state
+        if state.done == -math.inf:
+            for known in state.learner.parties:
+                known.redate(end - MINUTE_S)
         for inbox in state.inboxes:
             inbox.measure_period(end)
         state.slot_s = slot_length(state.inboxes, state.slot_s)
@@ -87,6 +99,7 @@ class Pipeline:
 
     def _absorb(self, slots: Slots, end: float, results: Results) -> None:
         state, roster = self._state, self._roster
+        is_open = isolate(slots, roster)
         squares = slots.voltage.real**2 + slots.voltage.imag**2
         state.use_angles(Detail.POWERS not in slots.details, roster)
         state.note_gaps(slots)
@@ -94,18 +107,31 @@ class Pipeline:
         level_pct = np.sqrt(np.fmax.reduce(squares, axis=(1, 2))) * (100 / roster.bus.phase_voltage_v)
         state.track(slots.orders[1:], _typical(level_pct)[1:], max(slots.length_s, MINUTE_S), self._tuning)
 
-        signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1)
+        signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1, is_open)
         state.last_i1 = signals.i1[-1, :-1].copy()
-        lesson = state.learner.study(signals, slots.length_s, roster, self._tuning)
+        fault = self._inspect(slots, is_open, end, results)
+        lesson = state.learner.study(signals, slots.length_s, roster, self._tuning, trusted=not fault)
+        state.watch.polarity.add(signals, ~lesson.disturbed, slots.length_s, roster)
         results.pairs += lesson.pairs
         usable = ~lesson.disturbed
         stretches = list(split(signals, phasors, slots.fresh, usable, lesson.switching, slots.length_s))
         flagged_s = float((lesson.disturbed & slots.fresh.any(axis=1)).sum() * slots.length_s)
-        state.minutes.append(Minute(end, stretches, flagged_s, *_spectrum(slots, squares, usable)))
+        state.minutes.append(Minute(end, stretches, flagged_s, fault, *_spectrum(slots, squares, usable)))
 
-
-def _tolerance(inbox: Inbox) -> float:
-    return max(1e-3, 0.05 * inbox.period_s)
+    def _inspect(self, slots: Slots, is_open: Mask, end: float, results: Results) -> str:
+        """What is wrong with the metering, if anything."""
+        state, roster = self._state, self._roster
+        usable = slots.fresh & ~is_open & np.isfinite(slots.voltage[..., 0]).all(axis=2)
+        usable &= (slots.flags & Flag.EVENT.value) == 0
+        counts = usable.sum(axis=0)
+        alike = bool(((counts == 0) | (counts >= 0.8 * counts.max())).all())
+        simultaneous = alike and slots.lag_s <= LONGEST_COMMON_LAG_S
+        was_sound = not state.watch.raised
+        picture = Picture.of(slots, usable, roster, state.orders.tracked)
+        results.alerts += state.watch.review(picture, simultaneous, roster, end)
+        if was_sound and state.watch.raised:
+            state.learner.forget_since(end - UNNOTICED_S)
+        return "; ".join(state.watch.raised.values())
 
 
 def _typical(level: Reals) -> Reals:

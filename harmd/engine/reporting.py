@@ -65,11 +65,14 @@ class Reporter:
         """The window's stretches, summed for each state of the circuit."""
         groups: dict[tuple[object, ...], list[Stretch]] = {}
         parties = state.learner.parties
-        for minute in state.minutes if len(state.orders.tracked) else []:
+        sound = not any(minute.fault for minute in state.minutes)
+        for minute in state.minutes if sound and len(state.orders.tracked) else []:
             for stretch in minute.stretches:
                 levels = (known.bank.level_at(stretch.time) for known in parties)
                 connected = map(Knowledge.is_connected, parties[:-1], stretch.load_s.tolist())
-                groups.setdefault((stretch.present.tobytes(), *levels, *connected), []).append(stretch)
+                groups.setdefault(
+                    (stretch.present.tobytes(), stretch.closed.tobytes(), *levels, *connected), []
+                ).append(stretch)
         return [Stretch.total(group) for group in groups.values()]
 
     def _heading(self, state: BusState, end: float) -> Heading:
@@ -101,6 +104,8 @@ class Reporter:
         ]  # fmt: skip
 
     def _note(self, state: BusState, heading: Heading, flagged_s: float) -> str:
+        if fault := next((minute.fault for minute in reversed(state.minutes) if minute.fault), ""):
+            return f"no shares while the metering has a fault: {fault}"
         covered = heading.coverage_pct[:-1]
         if flagged_s and not any(covered) and not any(state.gaps):
             return (

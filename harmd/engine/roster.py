@@ -21,6 +21,7 @@ class Roster:
         self.is_utility = np.array([party.role == "utility" for party in self.parties])
         # Inside the engine every current flows from the bus into the party.
         self.polarity = np.where(self.is_utility[:-1], -1.0, 1.0)
+        self.has_cross_check = not self.is_utility[-1] and not self.is_utility[:-1].all()  # by Kirchhoff
         limits = [accuracy.get(meter, Accuracy()) for meter in self.meters]
         self.gain_sd = np.array([limit.magnitude_pct for limit in limits]) / 100 / 2
         self.angle_sd_rad = np.radians([limit.angle_deg for limit in limits]) / 2

@@ -21,6 +21,7 @@ class Signals:
 
     time: Reals
     present: Mask  # [slot, party]; the remainder is present when every meter is
+    closed: Mask  # [slot, party]: not switched out
     torn: Mask  # [slot]
     marked: Mask  # [slot], flagged by an instrument
     level_pu: Reals  # [slot, meter and phase], NaN where absent
@@ -40,7 +41,7 @@ class Signals:
 
 
 def observe(
-    slots: Slots, roster: Roster, basis: Basis, tracked: Ints, last_i1: Phasors
+    slots: Slots, roster: Roster, basis: Basis, tracked: Ints, last_i1: Phasors, is_open: Mask
 ) -> tuple[Signals, Phasors]:
     """The signals, and the [slot, party, order, V then I of each component] phasors behind them.
 
@@ -70,6 +71,7 @@ def observe(
     signals = Signals(
         time=slots.time,
         present=np.concatenate([present, present.all(axis=1, keepdims=True)], axis=1),
+        closed=np.concatenate([~is_open, np.ones((len(flags), 1), bool)], axis=1),
         torn=(flags & Flag.TORN.value) > 0,
         marked=(flags & Flag.EVENT.value) > 0,
         level_pu=np.abs(slots.voltage[..., 0]).reshape(len(flags), -1) / roster.bus.phase_voltage_v,
@@ -105,15 +107,8 @@ def _phasors(slots: Slots, columns: Ints, angles: bool) -> tuple[Phasors, Phasor
     current[:, blind] = np.nan
     if angles:
         return voltage, current, np.zeros(voltage.shape)
-    power = voltage * current.conj()
-    if slots.power is not None:
-        given = [meter for meter, detail in enumerate(slots.details) if detail == Detail.POWERS]
-        power[:, given] = slots.power[:, given][..., columns]
-        power[np.isnan(current)] = np.nan
-    magnitude = np.abs(voltage)
-    with np.errstate(invalid="ignore"):
-        aligned = power.conj() / np.where(magnitude > 0, magnitude, np.inf)
-    return magnitude.astype(np.complex128), aligned, np.abs(current) ** 2 - np.abs(aligned) ** 2
+    aligned = np.where(np.isnan(current), np.nan, slots.against_voltage(columns))
+    return np.abs(voltage).astype(np.complex128), aligned, np.abs(current) ** 2 - np.abs(aligned) ** 2
 
 
 def _availability(finite: Mask) -> tuple[Mask, Mask]:

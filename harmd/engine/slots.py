@@ -11,10 +11,9 @@ import numpy as np
 
 from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.frames import Detail, Frames
-from harmd.engine.inbox import Inbox
+from harmd.engine.inbox import TOLERANCE, Inbox
 
 SLOT_LENGTHS_S = (0.2, 0.5, 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 300, 600)
-TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
 LARGEST_RMS = 1e7  # volts or amperes: anything larger is a meter's "no value" marker
 LONGEST_BRIDGE_S = 10.0  # one lost reading is bridged by the one before, if it is no older than this
 
@@ -33,6 +32,19 @@ class Slots:
     flags: Ints  # [slot, meter]
     fresh: Mask  # [slot, meter]: a reading of its own, not a bridge
     lag_s: float  # how long before its slot's end a reading may have ended
+
+    def against_voltage(self, columns: Ints) -> Phasors:
+        """The currents of some orders, each turned so that its own voltage lies on the real axis."""
+        voltage = self.voltage[..., columns]
+        power = voltage * self.current[..., columns].conj()
+        for meter, detail in enumerate(self.details):
+            if detail == Detail.MAGNITUDES:
+                power[:, meter] = np.nan
+            elif detail == Detail.POWERS and self.power is not None:
+                power[:, meter] = self.power[:, meter][..., columns]
+        magnitude = np.abs(voltage)
+        turned: Phasors = power.conj() * (1 / np.where(magnitude > 0, magnitude, np.inf))
+        return turned
 
 
 def slot_length(inboxes: Sequence[Inbox], present_s: float) -> float:

@@ -14,9 +14,11 @@ from harmd.engine.knowledge import Knowledge
 from harmd.engine.learner import Learner
 from harmd.engine.noise import Noise
 from harmd.engine.orders import DominantOrders
+from harmd.engine.polarity import Polarity
 from harmd.engine.roster import Roster
 from harmd.engine.site import Tuning, Wiring
 from harmd.engine.slots import Slots
+from harmd.engine.watch import Watch
 from harmd.engine.windows import WINDOW_S, Minute
 
 
@@ -28,6 +30,7 @@ class BusState:
     inboxes: list[Inbox]
     last_i1: Phasors
     learner: Learner
+    watch: Watch
     orders: DominantOrders = field(default_factory=DominantOrders)
     minutes: list[Minute] = field(default_factory=list)  # those of the last ten that had readings
     gaps: list[str] = field(default_factory=list)  # per meter, what its latest readings lacked
@@ -45,6 +48,7 @@ class BusState:
             [Inbox() for _ in roster.meters],
             np.zeros(len(roster.meters), np.complex128),
             _new_learner(roster, 0, basis_for(bus.wiring, True)),
+            Watch(Polarity.empty(len(roster.meters))),
             gaps=[""] * len(roster.meters),
         )
 
@@ -90,12 +94,18 @@ class BusState:
             if slots.fresh[:, meter].any():
                 self.gaps[meter] = next((text for text, found in lacks.items() if found), "")
 
+    def rewind(self) -> None:
+        """Drop the readings in hand and the open window, and accept any time again."""
+        self.inboxes = [Inbox() for _ in self.inboxes]
+        self.minutes, self.done = [], -math.inf
+        self.learner.tail, self.learner.next_slot = None, 0
+
     def adapted_to(self, roster: Roster) -> Self:
         """This state under another configuration, with all that still applies."""
         state = self.fresh(roster)
         if (state.wiring, state.feeds) == (self.wiring, self.feeds):
             return replace(self, nominal_kv=state.nominal_kv)
-        state.done = self.done
+        state.done, state.watch.raised = self.done, self.watch.raised
         if state.wiring != self.wiring:
             return state
         state.orders, state.slot_s = self.orders, self.slot_s

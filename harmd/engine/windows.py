@@ -1,7 +1,7 @@
 """The running sums of a window, kept per stretch.
 
-A stretch is part of a minute in which the same meters were present and no capacitor switched, so that every
-admittance is constant within it. The last ten minutes of stretches are the rolling window.
+A stretch is part of a minute in which the same meters were present and no capacitor or breaker switched, so
+that every admittance is constant within it. The last ten minutes of stretches are the rolling window.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,6 +25,7 @@ class Stretch:
     time: float  # of its last slot
     seconds: float
     present: Mask  # [party]
+    closed: Mask  # [party]
     fresh_s: Reals  # [party]: the time for which it had readings of its own
     v1: float
     i1: Phasors  # [party]
@@ -38,6 +39,7 @@ class Stretch:
             stretches[-1].time,
             sum(part.seconds for part in stretches),
             np.any([part.present for part in stretches], axis=0),
+            np.any([part.closed for part in stretches], axis=0),
             np.sum([part.fresh_s for part in stretches], axis=0),
             sum(part.v1 for part in stretches),
             np.sum([part.i1 for part in stretches], axis=0),
@@ -60,6 +62,7 @@ class Minute:
     end: float
     stretches: list[Stretch]
     flagged_s: float
+    fault: str  # in the metering, or empty
     squares: Reals  # [phase, order from 0]: sums of |V|^2 over time
     seconds: Reals  # [phase, order from 0]: the time behind each sum
 
@@ -68,11 +71,11 @@ def split(
     signals: Signals, phasors: Phasors, fresh: Mask, usable: Mask, switching: Reals, slot_s: float
 ) -> Iterator[Stretch]:
     """The stretches of one minute's slots. `switching` is the size of each slot's reactive step, or zero."""
-    if usable.all() and signals.present.all() and not switching.any():
+    if usable.all() and signals.present.all() and signals.closed.all() and not switching.any():
         yield _sum(signals, phasors, fresh, slot_s)
         return
     cuts = switching > np.sort(switching)[::-1][MOST_CUTS:].max(initial=0)
-    keys = np.column_stack([np.cumsum(cuts), signals.present])
+    keys = np.column_stack([np.cumsum(cuts), signals.present, signals.closed])
     groups: dict[bytes, list[int]] = {}
     for slot in np.flatnonzero(usable & signals.present.any(axis=1)).tolist():
         groups.setdefault(keys[slot].tobytes(), []).append(slot)
@@ -87,6 +90,7 @@ def _sum(signals: Signals, phasors: Phasors, fresh: Mask, slot_s: float) -> Stre
         float(signals.time[-1]),
         len(signals) * slot_s,
         signals.present[0].copy(),
+        signals.closed[0].copy(),
         fresh_s * signals.present[0],
         float(signals.v1[:, -1].sum()) * slot_s,
         signals.i1.sum(axis=0) * slot_s,

@@ -1,0 +1,99 @@
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.scenarios import SCENARIOS
+from harmd.engine.frames import Frames
+from harmd.engine.wiring import diagnose
+from harmd.simulator.simulation import Simulation
+from harmd.simulator.substation import Customer
+from tests.engine.running import SITE, attribute, marks, run, without_angles
+
+UNMETERED = replace(SCENARIOS["unmetered-feeder"].substation, orders=SITE.orders)
+FAULTS = {
+    "all CTs reversed": ({"reversed_cts": (0, 1, 2)}, "reversed CT"),
+    "one CT reversed": ({"reversed_cts": (1,)}, "reversed CT on L2"),
+    "two CTs reversed": ({"reversed_cts": (0, 2)}, "reversed CT on L1 and L3"),
+    "currents swapped": ({"current_phases": (0, 2, 1)}, "currents of L2 and L3"),
+    "currents rotated": ({"current_phases": (1, 2, 0)}, "swapped phases"),
+    "voltages swapped": ({"voltage_phases": (0, 2, 1)}, "swapped phases"),
+    "CT ratio": ({"ct_factor": 2}, "wrong CT ratio"),
+    "VT ratio": ({"vt_factor": 0.01}, "wrong VT ratio"),
+}
+
+
+def miswired(site, name, **fault):
+    def changed(party):
+        return replace(party, meter=replace(party.meter, **fault)) if party.name == name else party
+
+    return replace(site, supply=changed(site.supply), customers=tuple(map(changed, site.customers)))
+
+
+def assert_raised(results, party, words):
+    alerts = [alert for alert in results.alerts if alert.kind == "wiring"]
+    assert [(alert.party, alert.state) for alert in alerts] == [(party, "raised")]
+    assert words in alerts[0].message
+    later = [row for row in results.contributions if row.time >= alerts[0].time]
+    assert {(row.status, row.share_pct) for row in later} == {("unknown", None)}
+    assert words in results.windows[-1].note
+
+
+@pytest.mark.parametrize("party", ["utility", "factory"])
+@pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.parametrize("site", [SITE, UNMETERED], ids=["all metered", "some not"])
+def test_a_fault_is_named_and_stops_the_shares(site, name, party):
+    fault, words = FAULTS[name]
+    assert_raised(
+        run(Simulation(miswired(site, party, **fault)), 3600 if name == "CT ratio" else 1200), party, words
+    )
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_few_readings_show_the_fault(name):
+    fault, words = FAULTS[name]
+    simulation = Simulation(miswired(SITE, "stadium", **fault))
+    (found,) = diagnose(simulation.bus, simulation.frames(9))
+    assert found.party == "stadium"
+    assert words in found.message
+
+
+def test_a_reversed_ct_shows_without_angles():
+    site = without_angles(miswired(SITE, "stadium", reversed_cts=(0, 1, 2)))
+    assert_raised(run(Simulation(site), 600), "stadium", "reversed CT")
+
+
+def test_a_lone_meter_that_is_reversed_shows_by_the_voltage():
+    site = replace(SITE, customers=tuple(replace(c, meter=None) for c in SITE.customers))
+    assert_raised(
+        run(Simulation(miswired(site, "utility", reversed_cts=(0, 1, 2))), 7200), "utility", "reversed CT"
+    )
+
+
+def test_a_meter_on_another_bus():
+    simulation = Simulation(SITE)
+    incomer, stadium, _ = simulation.frames(1200)
+    elsewhere = Simulation(replace(SITE, customers=SITE.customers[1:]), seed=5).frames(1200)[1]
+    assert_raised(attribute(simulation.bus, [incomer, stadium, elsewhere]), "factory", "not on the same bus")
+
+
+def test_a_mended_fault_clears_and_leaves_no_trace():
+    good, bad = Simulation(SITE), Simulation(miswired(SITE, "factory", reversed_cts=(0, 1, 2)))
+    halves = zip(bad.frames(900), good.frames(5400, after_s=900), strict=True)
+    results = attribute(good.bus, [Frames.join(both) for both in halves])
+    assert [alert.state for alert in results.alerts if alert.kind == "wiring"] == ["raised", "cleared"]
+    error, covered = marks(good, results, after_s=3600)
+    assert error < 1
+    assert covered > 0.85
+
+
+@pytest.mark.parametrize("name", ["exporting-feeder", "unmetered-feeder", "poor-meters", "switched-bank"])
+def test_sound_metering_raises_nothing(name):
+    simulation = Simulation(replace(SCENARIOS[name].substation, orders=SITE.orders))
+    assert not [alert for alert in run(simulation, 3600).alerts if alert.kind == "wiring"]
+    assert not diagnose(simulation.bus, simulation.frames(9))
+
+
+def test_an_unmetered_twin_of_a_feeder_is_not_a_wrong_ratio():
+    twin = Customer("twin", None, SITE.customers[1].loads)
+    results = run(Simulation(replace(SITE, customers=(*SITE.customers, twin))), 1800)
+    assert not [alert for alert in results.alerts if alert.kind == "wiring"]
