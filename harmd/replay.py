@@ -14,6 +14,7 @@ from harmd.engine.frames import Frames
 from harmd.engine.results import Results
 from harmd.sinks.csv_files import csv_files
 from harmd.sinks.summary import Summary
+from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Recording
 
 
@@ -23,11 +24,13 @@ def replay_files(paths: Sequence[Path], settings: Settings, out: Path) -> None:
     bar = Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
     task = bar.add_task("Replaying", total=1)
     recording = Recording(paths, settings.party_meters, out, lambda done: bar.update(task, completed=done))
+    hookups = meter_hookups(settings, live=False)
+    corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in recording)
     engine = Engine(settings.buses, settings.accuracy, settings.engine)
     summary = Summary([bus.name for bus in settings.buses])
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, bar:
-        for results in _work_through(recording, engine, dropped):
+        for results in _work_through(corrected, engine, dropped):
             write(results)
             summary.add(results)
 

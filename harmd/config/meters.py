@@ -1,9 +1,9 @@
 """Settings for the meters."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, PlainValidator, Tag
+from pydantic import Discriminator, Field, PlainValidator, Tag, model_validator
 
 from harmd.config.common import AnyMeter, Host, Port
 from harmd.config.mqtt import MqttMeter
@@ -23,18 +23,46 @@ class PlainMeter(AnyMeter):
 
 
 class ModbusMeter(AnyMeter):
-    """A meter polled over Modbus TCP."""
+    """A meter polled over Modbus TCP, RTU over TCP or a serial line."""
 
     source: Literal["modbus"] = "modbus"
-    host: Host
+    host: Host | None = None
     port: Port = 502
+    framing: Literal["tcp", "rtu"] | None = None  # by default RTU on a serial port, and TCP at a host
+    serial_port: str | None = Field(default=None, pattern=r"^[^\x00-\x1f]+$")
+    baud: int = Field(default=19200, ge=300, le=4_000_000)
+    parity: Literal["even", "odd", "none"] = "even"
+    stop_bits: Literal[1, 2] = 1
     device_id: int = Field(default=1, ge=0, le=255)
     profile: Annotated[str | Path, PlainValidator(_name_or_path)]
+    profile_options: tuple[str, ...] = ()
+    address_base: int | None = None  # in place of the profile's
+    word_order: Literal["high-first", "low-first"] | None = None  # likewise
     orders: tuple[Annotated[int, Field(ge=1, le=50)], ...] = ()  # none: all that the profile has, up to 50
     interval_s: float = Field(default=1, ge=0.001, le=60)  # from one poll to the next
     timeout_s: float = Field(default=2, gt=0, le=60)  # for a connection, and for each reply
     pause_s: float = Field(default=0, ge=0, le=5)  # for meters that ignore a request soon after the last
     clock: Literal["meter", "host"] | None = None  # by default the meter's, if it gives its readings' time
+    torn_pct: float = Field(default=3, gt=0, le=100)  # a value may move this much while it is being read
+
+    @property
+    def rtu(self) -> bool:
+        return self.framing == "rtu" or self.serial_port is not None
+
+    @property
+    def line(self) -> str:
+        """Equal for meters that take turns."""
+        return self.serial_port or f"{self.host}:{self.port}"
+
+    @model_validator(mode="after")
+    def _is_reachable_one_way(self) -> Self:
+        if (self.host is None) == (self.serial_port is None):
+            raise ValueError("give either a host or a serial_port")
+        if self.serial_port and self.framing == "tcp":
+            raise ValueError("a serial_port carries RTU; leave framing out")
+        if self.rtu and self.device_id == 0:
+            raise ValueError("device_id 0 is RTU's broadcast, which no meter answers; give the meter's own")
+        return self
 
 
 class SimulatorMeter(AnyMeter):

@@ -1,22 +1,22 @@
 """From the settings to the sources that read the meters."""
 
 from collections import defaultdict
-from functools import cache
 
 from harmd.config import Settings
 from harmd.config.meters import ModbusMeter, SimulatorMeter
 from harmd.config.mqtt import MqttMeter
 from harmd.errors import InputError
 from harmd.simulator.source import SimulatorSource
+from harmd.sources.correction import Corrected, meter_hookups
 from harmd.sources.inlet import Source
-from harmd.sources.modbus.profile import load_profile
+from harmd.sources.modbus.profile import meter_profile
 from harmd.sources.modbus.reader import Reader
 from harmd.sources.modbus.source import ModbusSource
 from harmd.sources.mqtt.source import MqttSource
 
 
 def build_sources(settings: Settings) -> list[Source]:
-    """One source for the broker, one for each Modbus host and port, and one for the simulator.
+    """One source for the broker, one for each Modbus line, and one for the simulator.
 
     Nothing connects until a source is run. Raises InputError if a party's meter could never be read.
     """
@@ -31,18 +31,18 @@ def build_sources(settings: Settings) -> list[Source]:
         sources.append(MqttSource(settings.mqtt, published))
     if simulated := [meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)]:
         sources.append(SimulatorSource(settings.simulator, simulated))
-    return sources
+    hookups = meter_hookups(settings, live=True)
+    return [Corrected(source, hookups) for source in sources] if hookups else sources
 
 
 def _modbus_sources(settings: Settings) -> list[ModbusSource]:
     phases = {party.meter: bus.phases for bus in settings.buses for party in bus.parties}
-    load = cache(load_profile)
-    readers: dict[tuple[str, int], list[Reader]] = defaultdict(list)
+    readers: dict[str, list[Reader]] = defaultdict(list)
     for meter in settings.meters:
         if isinstance(meter, ModbusMeter):
             try:
-                reader = Reader(meter, load(meter.profile), phases.get(meter.name))
+                reader = Reader(meter, meter_profile(meter), phases.get(meter.name))
             except InputError as error:
                 raise InputError(f'meter "{meter.name}": {error}') from None
-            readers[meter.host, meter.port].append(reader)
-    return [ModbusSource(host, port, behind) for (host, port), behind in readers.items()]
+            readers[meter.line].append(reader)
+    return [ModbusSource(on_line) for on_line in readers.values()]

@@ -8,10 +8,9 @@ import pytest
 from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Flag
 from harmd.sources.modbus.codec import encode
-from harmd.sources.modbus.link import Link
 from harmd.sources.modbus.profile import load_profile
 from harmd.sources.modbus.reader import Reader
-from harmd.sources.modbus.source import ModbusSource
+from harmd.sources.modbus.source import ModbusSource, link_to
 from tests.servers import HOST, free_port
 from tests.sources.support import START, Gateway, readings, running, until
 
@@ -27,7 +26,10 @@ def reader_for(device=1, profile=PROFILE, **settings):
 
 
 def polling(port, *readers):
-    return running(ModbusSource(HOST, port, readers or [reader_for()]))
+    readers = readers or [reader_for()]
+    for reader in readers:
+        reader.meter = reader.meter.model_copy(update={"port": port})
+    return running(ModbusSource(readers))
 
 
 def assert_is_reading(frames, index):
@@ -175,8 +177,9 @@ async def test_requests_keep_the_pause():
             return await super().answer(*request)
 
     async with Timing({1: IMAGES[0]}) as gateway:
-        link = Link(HOST, gateway.port)
-        await reader_for(pause_s=0.05).read(link, 0)
+        reader = reader_for(pause_s=0.05, port=gateway.port)
+        link = link_to(reader.meter)
+        await reader.read(link, 0)
         link.close()
         await asyncio.sleep(0)
     assert min(np.diff(asked)) > 0.045

@@ -14,6 +14,8 @@ from harmd.sources.modbus.plan import plan_reads
 from harmd.sources.modbus.profile import Cell, Profile
 
 NOMINAL_DEG = {1: [0.0], 2: [0.0, 180.0], 3: [0.0, -120.0, 120.0]}  # of each phase's fundamental voltage
+LARGEST_RMS, LARGEST_ANGLE, LARGEST_POWER = 2e6, 3600, 1e11  # beyond any grid, in V or A, degrees, and W
+SMALLEST = 1e-37  # about the least normal float32
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +24,7 @@ class Decoded:
 
     frames: Frames
     frequency_hz: float
+    vanishing: bool  # a number is below SMALLEST, as half of a float taken for the other half can be
 
 
 class Codec:
@@ -48,7 +51,10 @@ class Codec:
             profile.cell(r) if r else None for r in (profile.event, profile.frequency)
         ]
         self._cells = Cells(cells)
-        self.reads = plan_reads(filter(None, cells), profile.largest_read, profile.wire_ranges)
+        reads = plan_reads(filter(None, cells), profile.largest_read, profile.wire_ranges)
+        # The read with L1's fundamental voltage goes first, as the one most sure to change at a refresh.
+        voltage = next(filter(None, cells)).address
+        self.reads = sorted(reads, key=lambda read: voltage not in read)
         clock = profile.cell(profile.clock) if profile.clock else None
         self._clock = Cells([clock])
         self.clock_reads = [range(clock.address, clock.end)] if clock else []
@@ -62,8 +68,8 @@ class Codec:
         """Raises InputError if the registers cannot be a reading."""
         numbers = self._cells.read(registers)
         values = numbers[:-2].reshape(-1, self._phases, len(self._fetched))
-        if (values[:2] < 0).any():
-            raise InputError("an rms value is negative")
+        self._refuse_the_impossible(values)
+        vanishing = bool(((numbers != 0) & (np.abs(numbers) < SMALLEST)).any())
         if self._relative:
             self._make_absolute(values[:2])
             values = values[..., self._kept]
@@ -77,7 +83,7 @@ class Codec:
         frames = Frames(
             meter, np.array([time], float), self.orders, both[:1], both[1:], flagged, detail, power
         )
-        return Decoded(frames, float(numbers[-1]))
+        return Decoded(frames, float(numbers[-1]), vanishing)
 
     def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
         """What the meter's registers would hold. What the reading lacks becomes "no value"."""
@@ -96,6 +102,16 @@ class Codec:
         self._cells.write(registers, np.append(values, [event, frequency_hz]))
         self._clock.write(registers, frames.time[[reading]])
         return registers
+
+    def _refuse_the_impossible(self, values: Reals) -> None:
+        if (values[:2] < 0).any():
+            raise InputError("an rms value is negative")
+        limit = LARGEST_ANGLE if self.profile.detail is Detail.PHASORS else LARGEST_POWER
+        for quantity, part, largest in zip(
+            self.profile.quantities, values, (LARGEST_RMS, LARGEST_RMS, limit, limit), strict=False
+        ):
+            if (beyond := part[np.abs(part) > largest]).size:
+                raise InputError(f"{quantity} reads {beyond[0]:.3g}")
 
     def _holds(self, row: int, order: int) -> str | None:
         block = self.profile.block(self.profile.quantities[row], int(order))

@@ -3,15 +3,18 @@
 A file lists addresses as the meter's manual does. `Cell.address` is the 0-based one sent on the wire.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from harmd.config.common import Hookup
 from harmd.config.faults import explain
 from harmd.config.loading import read_toml
+from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import HIGHEST_ORDER, Detail
 from harmd.engine.site import Section
 from harmd.errors import InputError
@@ -109,12 +112,12 @@ class Block(Number):
         return self
 
 
-class Profile(Section):
+class Profile(Hookup):
     """A register map."""
 
     description: str = ""
     function_code: Literal[3, 4] = 3
-    address_base: int = Field(ge=0)  # what the manual calls the register that is 0 on the wire
+    address_base: int  # what the manual calls the register that is 0 on the wire
     largest_read: int = Field(default=LARGEST_READ, ge=4, le=LARGEST_READ)
     ranges: tuple[tuple[int, int], ...] = ()  # [first, last]; a read crosses unused registers only in one
     type: NumberType = "float32"
@@ -227,16 +230,41 @@ def shipped_profiles() -> list[str]:
     return sorted(file.stem for file in _SHIPPED.glob("*.toml"))
 
 
-def load_profile(name: str | Path) -> Profile:
-    """A shipped profile by its name, or the user's own by its Path. Raises InputError."""
+def load_profile(name: str | Path, options: Sequence[str] = (), **changes: object) -> Profile:
+    """A shipped profile by its name, or the user's own by its Path. Raises InputError.
+
+    Each of `options` names a table in the file whose keys replace those at its top. So do `changes`.
+    """
     if isinstance(name, str) and name not in (shipped := shipped_profiles()):
         raise InputError(
             f'no profile "{name}" is shipped.{did_you_mean(name, shipped)} Choose from {", ".join(shipped)}, '
             "or give the path of your own .toml file."
         )
     document = read_toml(_SHIPPED / f"{name}.toml" if isinstance(name, str) else name)
+    data = _with_options(document.data, options, name) | changes
     try:
-        return Profile.model_validate(document.data)
+        return Profile.model_validate(data)
     except ValidationError as error:
-        address, cause = explain(error, Profile, document.data)[0]
+        address, cause = explain(error, Profile, data)[0]
         raise InputError(f"{document.place(address)}: {cause}") from None
+
+
+def meter_profile(meter: ModbusMeter) -> Profile:
+    """The profile with all that the meter's own settings change in it. Raises InputError."""
+    changes = meter.model_dump(include={"address_base", "word_order"}, exclude_none=True)
+    return load_profile(meter.profile, meter.profile_options, **changes, **meter.stated())
+
+
+def _with_options(written: dict[str, Any], chosen: Sequence[str], name: str | Path) -> dict[str, Any]:
+    data = dict(written)
+    options = data.pop("options", {})
+    if not isinstance(options, dict) or not all(isinstance(keys, dict) for keys in options.values()):
+        raise InputError(f"{name}: each option must be a table, as in [options.percent-voltages]")
+    for option in chosen:
+        if option not in options:
+            raise InputError(
+                f'the profile {name} has no option "{option}".{did_you_mean(option, list(options))} '
+                f"Its options are: {', '.join(options) or 'none'}."
+            )
+        data |= options[option]
+    return data

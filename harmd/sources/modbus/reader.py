@@ -1,19 +1,22 @@
 """Takes one reading from one meter."""
 
 import math
+import time
 
 import numpy as np
 
 from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Flag, Frames
 from harmd.errors import InputError
-from harmd.sources.modbus.codec import Codec
-from harmd.sources.modbus.link import Link, PollError
+from harmd.sources.modbus.codec import Codec, Decoded
+from harmd.sources.modbus.diagnosis import doubt_about, likely_cause
+from harmd.sources.modbus.link import ILLEGAL_ADDRESS, Link, PollError
 from harmd.sources.modbus.profile import Profile
+from harmd.sources.modbus.tearing import Tearing
 
-LOWEST_HZ, HIGHEST_HZ = 45, 65  # a frequency register that reads otherwise shows a wrong map
 TRIES = 3  # at reading between two refreshes; a meter that is faster than that gives torn readings
-WRONG_MAP = "the map may be off by one register (address_base), or its words swapped (word_order)"
+PROOFS = 3  # sound readings in a row that clear a map after an impossible one, as one may be chance
+DIAGNOSIS_KEEPS_S = 300  # trying other maps takes several polls' time from the line
 
 
 class Reader:
@@ -27,11 +30,31 @@ class Reader:
         self._registers = np.zeros(self._codec.size, np.uint16)
         self._marks_readings = profile.clock is not None and profile.clock.holds == "reading-time"
         self._stamps = meter.clock == "meter" or (meter.clock is None and self._marks_readings)
-        self._map_is_proven = profile.frequency is None
+        self._phases = phases
+        self._tearing = Tearing(meter.torn_pct)
+        self._proofs_due = 1
+        self._cause, self._diagnosed = "", -math.inf
+        self.frequency_hz = math.nan  # beside the last reading
         self._last_mark = math.nan
 
     async def read(self, link: Link, host_time: float) -> Frames | None:
-        """None if the meter has nothing new. Raises PollError."""
+        """None if the meter has nothing new. Raises PollError, which names a wrong map's likely cause."""
+        try:
+            return await self._read(link, host_time)
+        except PollError as error:
+            if error.reason != "implausible" and error.exception != ILLEGAL_ADDRESS:
+                raise
+            if time.monotonic() - self._diagnosed > DIAGNOSIS_KEEPS_S:
+                self._diagnosed = time.monotonic()
+                self._cause = await likely_cause(self.meter, self._codec.profile, self._phases, link)
+            raise PollError(error.reason, f"{error}. {self._cause}") from None
+
+    async def meter_time(self, link: Link) -> float:
+        """What the meter's clock says; NaN if the profile has none. Raises PollError."""
+        await self._fetch(link, self._codec.clock_reads)
+        return self._codec.time(self._registers)
+
+    async def _read(self, link: Link, host_time: float) -> Frames | None:
         mark = await self._clock(link) if self._marks_readings or self._stamps else host_time
         if mark == self._last_mark:
             return None
@@ -40,9 +63,31 @@ class Reader:
             mark, flags = await self._fetch_between_refreshes(link, mark)
         else:
             await self._fetch(link, self._codec.reads)
-        frames = self._decode(mark if self._stamps else host_time, flags)
+        decoded = self._decode(mark if self._stamps else host_time, flags)
+        if not self._map_is_proven(decoded):
+            return None
+        frames, self.frequency_hz = decoded.frames, decoded.frequency_hz
+        if not self._marks_readings and self._tearing.is_torn(frames, await self._read_again(link)):
+            frames.flags[:] |= Flag.TORN
         self._last_mark = mark
         return frames
+
+    async def _read_again(self, link: Link) -> Frames | None:
+        """None if the meter has not refreshed since the first read.
+
+        Floats never repeat on a live bus, so unchanged ones show that. Coarser numbers may well repeat.
+        """
+        profile, reads = self._codec.profile, self._codec.reads
+        if len(reads) == 1:
+            return None
+        first = self._registers[reads[0].start : reads[0].stop]
+        before = first.copy()
+        await self._fetch(link, reads[:1])
+        floats = all((block.type or profile.type).startswith("float") for block in profile.v_rms)
+        if floats and np.array_equal(before, first):
+            return None
+        await self._fetch(link, reads[1:])
+        return self._decode(0, 0).frames
 
     async def _fetch_between_refreshes(self, link: Link, mark: float) -> tuple[float, int]:
         for _ in range(TRIES):
@@ -56,19 +101,23 @@ class Reader:
         await link.fetch(self.meter, self._codec.profile.function_code, reads, self._registers)
 
     async def _clock(self, link: Link) -> float:
-        await self._fetch(link, self._codec.clock_reads)
-        if math.isnan(time := self._codec.time(self._registers)):
+        if math.isnan(mark := await self.meter_time(link)):
             raise PollError("no-value", "the clock register is empty: the meter has no reading yet")
-        return time
+        return mark
 
-    def _decode(self, time: float, flags: int) -> Frames:
+    def _decode(self, stamp: float, flags: int) -> Decoded:
         try:
-            decoded = self._codec.decode(self._registers, self.meter.name, time, flags)
+            return self._codec.decode(self._registers, self.meter.name, stamp, flags)
         except InputError as error:
-            raise PollError("implausible", f"{error}: {WRONG_MAP}") from None
-        # Once the map is proven, an odd frequency is an outage, and the engine has to see those.
-        if not self._map_is_proven and not LOWEST_HZ <= decoded.frequency_hz <= HIGHEST_HZ:
-            detail = f"the frequency reads {decoded.frequency_hz:g} Hz: unless the bus is dead, {WRONG_MAP}"
-            raise PollError("implausible", detail)
-        self._map_is_proven = True
-        return decoded.frames
+            self._proofs_due = PROOFS
+            raise PollError("implausible", str(error)) from None
+
+    def _map_is_proven(self, decoded: Decoded) -> bool:
+        """Once it is, an odd frequency or voltage is an outage, and the engine has to see those."""
+        if np.isnan(decoded.frames.voltage).all() and np.isnan(decoded.frames.current).all():
+            raise PollError("no-value", 'every value is marked "no value"; check the meter\'s wiring mode')
+        if self._proofs_due:
+            if doubt := doubt_about(decoded, self._codec.profile):
+                raise PollError("implausible", doubt)
+            self._proofs_due -= 1
+        return not self._proofs_due

@@ -1,4 +1,4 @@
-"""Polls the meters behind one host and port."""
+"""Polls the meters on one line: a serial port, or a host and port."""
 
 import asyncio
 import math
@@ -6,61 +6,98 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import closing
 
+from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Frames
+from harmd.errors import InputError
 from harmd.sources.inlet import Inlet
 from harmd.sources.modbus.link import Link, PollError
 from harmd.sources.modbus.reader import Reader
+from harmd.sources.modbus.rtu import RtuLink
+from harmd.sources.modbus.tcp import TcpLink
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 10.0  # the rest after a failed poll, which doubles each time
+REST_PER_WAIT = 15  # in the end a dead meter rests this many times as long as it makes others wait
+SLOW_S = 1.0  # a poll that takes longer than both this and its interval is in the others' way
+
+
+def link_to(meter: ModbusMeter) -> Link:
+    return RtuLink(meter) if meter.rtu else TcpLink(meter)
 
 
 class ModbusSource:
     """Each meter has a task of its own, and all share one connection."""
 
-    def __init__(self, host: str, port: int, readers: Sequence[Reader]) -> None:
-        self.name = f"modbus {host}:{port}"
-        self._host, self._port, self._readers = host, port, readers
+    def __init__(self, readers: Sequence[Reader]) -> None:
+        first, *others = (reader.meter for reader in readers)
+        for other in others:
+            for key in ("baud", "parity", "stop_bits") if first.serial_port else ("rtu",):
+                if getattr(other, key) != getattr(first, key):
+                    raise InputError(
+                        f'meters "{first.name}" and "{other.name}" share {first.line}, so they need the '
+                        f"same {'framing' if key == 'rtu' else key}"
+                    )
+        self.name = f"modbus {first.line}"
+        self._readers = readers
 
     async def run(self, inlet: Inlet) -> None:
-        with closing(Link(self._host, self._port)) as link:
+        with closing(link_to(self._readers[0].meter)) as link:
             async with asyncio.TaskGroup() as tasks:
                 for reader in self._readers:
-                    tasks.create_task(self._poll(reader, link, inlet))
+                    tasks.create_task(_Poller(reader, link, len(self._readers) > 1).run(inlet))
 
-    async def _poll(self, reader: Reader, link: Link, inlet: Inlet) -> None:
-        rest_s, silent = FIRST_RETRY_S, False
-        async for tick in _ticks(reader.meter.interval_s):
-            await inlet.room()
-            try:
-                aside = silent and len(self._readers) > 1
-                frames = await (_read_aside if aside else _read)(reader, link, tick)
-            except PollError as error:
-                inlet.refuse(reader.meter.name, error.reason, str(error))
-                silent = error.reason == "timeout"
-                await asyncio.sleep(rest_s)
-                rest_s = min(2 * rest_s, LONGEST_RETRY_S)
-            else:
-                rest_s, silent = FIRST_RETRY_S, False
+
+class _Poller:
+    """Polls one meter, and keeps it out of the others' way while it is silent or slow."""
+
+    def __init__(self, reader: Reader, link: Link, shared: bool) -> None:
+        self._reader, self._meter, self._link, self._shared = reader, reader.meter, link, shared
+        self._spare = link_to(reader.meter)
+        self._hinders = False
+        self._took_s = 0.0  # of the last poll
+        self._held_s = 0.0  # how long the last poll kept the others waiting
+
+    async def run(self, inlet: Inlet) -> None:
+        retry_s = FIRST_RETRY_S
+        with closing(self._spare):
+            async for tick in _ticks(self._meter.interval_s):
+                await inlet.room()
+                try:
+                    frames = await self._poll(tick)
+                except PollError as error:
+                    inlet.refuse(self._meter.name, error.reason, str(error))
+                    self._hinders = error.reason == "timeout"
+                    retry_s = max(retry_s, self._took_s if self._meter.rtu else self._held_s)
+                    await asyncio.sleep(retry_s)
+                    retry_s = min(2 * retry_s, max(LONGEST_RETRY_S, REST_PER_WAIT * self._held_s))
+                    continue
                 if frames is not None:
                     inlet.accept(frames)
+                retry_s = FIRST_RETRY_S
+                self._hinders = self._took_s > max(SLOW_S, self._meter.interval_s)
+                if self._hinders:
+                    await asyncio.sleep(self._held_s)  # it gets at most half of the line's time
 
+    async def _poll(self, tick: float) -> Frames | None:
+        """Only Modbus TCP allows a spare connection: on RTU two requests at once would collide."""
+        if self._hinders and self._shared and not self._meter.rtu:
+            try:
+                return await self._read(self._spare, tick)
+            except PollError as error:
+                if error.reason != "unreachable":  # as it is where a gateway allows only one connection
+                    raise
+        self._spare.close()
+        return await self._read(self._link, tick)
 
-async def _read(reader: Reader, link: Link, tick: float) -> Frames | None:
-    """Meters polled at one tick carry its time, unless one had to wait too long for that to be true."""
-    async with link.turn:
-        now = time.time()
-        return await reader.read(link, tick if abs(now - tick) < reader.meter.interval_s / 2 else now)
-
-
-async def _read_aside(reader: Reader, shared: Link, tick: float) -> Frames | None:
-    """Try a silent meter on a spare connection, where the others need not wait out its timeout."""
-    with closing(Link(shared.host, shared.port)) as spare:
-        try:
-            return await _read(reader, spare, tick)
-        except PollError as error:
-            if error.reason != "unreachable":
-                raise
-    return await _read(reader, shared, tick)  # the gateway allows only one connection
+    async def _read(self, link: Link, tick: float) -> Frames | None:
+        """Meters polled at one tick carry its time, unless one had to wait too long for that to be true."""
+        async with link.turn:
+            now, began = time.time(), time.monotonic()
+            stamp = tick if abs(now - tick) < self._meter.interval_s / 2 else now
+            try:
+                return await self._reader.read(link, stamp)
+            finally:
+                self._took_s = time.monotonic() - began
+                self._held_s = self._took_s if self._shared and link is self._link else 0
 
 
 async def _ticks(interval_s: float) -> AsyncIterator[float]:
