@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -102,3 +104,9 @@ VALUES = st.recursive(st.none() | st.integers() | st.floats() | st.text(max_size
 def test_every_message_is_either_a_reading_or_a_fault(fields, noise):
     batches, faults = decode_many("m", [message(**fields), noise, message()[:40] + noise])
     assert sum(map(len, batches)) + len(faults) == 3
+
+
+def test_the_manuals_message_is_a_reading():
+    manual = (Path(__file__).parents[2] / "docs/mqtt.md").read_text()
+    frames = decode("m", re.search(r"```json\n(.*?)```", manual, re.S)[1].encode())
+    assert (frames.detail, frames.voltage.shape) == (Detail.PHASORS, (1, 3, 2))
