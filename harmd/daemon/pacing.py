@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from statistics import median_low
 
-from harmd.engine.pacing import HORIZON_S
+from harmd.engine.inbox import HORIZON_S
 
 WINDOW_S = 600
 CATCH_UP_S = 10.0  # how long a meter that is far behind the others is given to catch up
