@@ -52,10 +52,12 @@ class _Part:
     measured: Mask
 
 
-def attribute(model: Model, states: Sequence[Stretch], slot_s: float, lag_s: float) -> Attribution:
+def attribute(
+    model: Model, states: Sequence[Stretch], slot_s: float, lag_s: float, unproven: Mask
+) -> Attribution:
     """Shares over a window, given as one stretch for each state of the circuit.
 
-    `lag_s` is how far the readings are from ending when their slots do.
+    `lag_s` is how far the readings are from ending when their slots do. `unproven` meters may be reversed.
     """
     parts = [_superpose(model, state) for state in states]
     present = np.array([state.present for state in states], np.float64)
@@ -89,14 +91,15 @@ def attribute(model: Model, states: Sequence[Stretch], slot_s: float, lag_s: flo
     )  # opposed sources swing more
     timing = (AVERAGING_ERROR * slot_s / WINDOW_S) ** 2 + (LAG_ERROR * lag_s / WINDOW_S) ** 2
     common += LEAST_ERROR**2 + timing * cancellation
-    common += Z_95**2 * _sensor_variance(
-        model, vector, summed("apparent") / weight, summed("divider") / weight
-    )
+    apparent = summed("apparent") / weight
+    common += Z_95**2 * _sensor_variance(model, vector, apparent, summed("divider") / weight)
+    if unproven.any():
+        common += (2 * np.abs(apparent[:-1][unproven]).sum(axis=0)) ** 2
 
     main = parts[int(powers[..., -1].sum(axis=1).argmax())].measured
     by_party = np.maximum(up, down).sum(axis=0)[..., -1]
     assumed = (by_party * ~main[:, None]).sum(axis=0)
-    supply_measured = main[model.roster.is_utility].any(axis=0)
+    supply_measured = main[model.roster.is_utility].any(axis=0) & ~unproven.any()
     duration = np.maximum(seconds, 1e-300)[:, None, None]
     return Attribution(
         share,

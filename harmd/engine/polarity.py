@@ -15,51 +15,56 @@ from harmd.engine.signals import Signals
 from harmd.engine.wiring import Fault, describe_gain, fault
 
 BIN_S = 20.0  # means over this long are compared, so that clocks a few seconds apart matter little
-MEMORY_BINS = 90
+MEMORY_BINS = 120
+LATEST_BINS = 9
+OUTLIER = 3.0  # times the median misfit
+STEP_LEVERAGE = 6.0  # otherwise 1, as an unmetered load may switch in step with a metered one
 VOTE_MEMORY = 60
 SIGNIFICANT = 5.0  # standard errors
 TOLERATED_GAIN = 0.25
 UNRELATED_GAIN = 0.1
 CLEAR_STEP = 0.03  # of a meter's current, and five times what the voltage moved
+CLEAR_EXPORT = 0.2  # of a meter's apparent power
 SURE_VOTES = 3.5  # standard deviations of a fair vote
 
 
 @dataclass
 class Polarity:
-    """Fading sums over the changes from one bin to the next."""
+    """The latest changes from one bin to the next."""
 
-    products: Phasors  # [meter, meter], of the changes in fundamental current
-    count: float
+    changes: Phasors  # [bin, meter], in fundamental current
     votes: Reals  # [meter]: the steps that moved the voltage the wrong way, less those that did not
     ballots: Reals
-    last_i1: Phasors  # [meter], in the last bin; empty after a gap
-    last_v1: Reals
+    last_i1: Phasors  # [meter], in the last bin
+    last_v1: Reals  # empty after a gap
+    proven: Mask  # [meter]: it was seen to be the right way round, even though it exports
 
     @classmethod
     def empty(cls, meters: int) -> Self:
-        products = np.zeros((meters, meters), np.complex128)
-        return cls(products, 0.0, np.zeros(meters), np.zeros(meters), products[0, :0], np.empty(0))
+        currents = np.zeros((1, meters), np.complex128)
+        votes, ballots = np.zeros((2, meters))
+        return cls(currents[:0], votes, ballots, currents[0], np.empty(0), np.zeros(meters, bool))
+
+    @property
+    def unproven(self) -> Mask:
+        """[meter]: it seems to export, and nothing has yet told that from a reversed CT."""
+        return (self.last_i1.real < -CLEAR_EXPORT * np.abs(self.last_i1)) & ~self.proven
 
     def add(self, signals: Signals, usable: Mask, slot_s: float, roster: Roster) -> None:
         """Take one minute's slots."""
         if not (usable.all() and signals.present.all()):
-            self.last_i1 = self.last_i1[:0]
+            self.last_v1 = self.last_v1[:0]
             return
         starts = np.unique(np.arange(0, 60, BIN_S) // slot_s).astype(np.int64)
         sizes = np.diff(starts, append=len(signals))[:, None]
         i1 = np.add.reduceat(signals.i1[:, :-1], starts) / sizes * roster.polarity
         v1 = np.add.reduceat(signals.v1[:, :-1], starts) / sizes
-        if len(self.last_i1):
+        if len(self.last_v1):
             i1, v1 = np.vstack([self.last_i1, i1]), np.vstack([self.last_v1, v1])
         self.last_i1, self.last_v1 = i1[-1], v1[-1]
         change, rise = np.diff(i1, axis=0), np.diff(v1, axis=0) / np.maximum(v1[1:], 1e-30)
         size = np.abs(change)
-
-        # Steps count for no more than flicker does: an unmetered load may switch in step with a metered one.
-        even = change / np.maximum(np.linalg.norm(change, axis=1, keepdims=True), 1e-30)
-        keep = 1 - len(change) / MEMORY_BINS
-        self.products = keep * self.products + even.conj().T @ even
-        self.count = keep * self.count + len(change)
+        self.changes = np.concatenate([self.changes, change], dtype=np.complex128)[-MEMORY_BINS:]
 
         # The sign is certain only if it is the same for a resistive supply and for an inductive one.
         resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
@@ -68,45 +73,90 @@ class Polarity:
         fading = 1 - clear.sum(axis=0) / VOTE_MEMORY
         self.votes = fading * self.votes + (clear * inductive * np.sign(rise)).sum(axis=0)
         self.ballots = fading * self.ballots + clear.sum(axis=0)
+        if self.unproven.any():
+            self.proven |= self.unproven & self._is_forward(roster)
 
-    def gains(self, roster: Roster) -> tuple[Phasors, Reals]:
-        """Per feeder, the factor that turns its changes into the incomers', and its standard error."""
+    def _is_forward(self, roster: Roster) -> Mask:
+        forward: Mask = self.votes < -0.5 * SURE_VOTES * np.sqrt(self.ballots + 1)
+        if roster.has_cross_check:
+            feeds = roster.is_utility[:-1]
+            gains, errors = self.gains(roster, STEP_LEVERAGE)
+            agrees = (np.abs(gains - 1) < 0.6) & (np.abs(gains + 1) > SIGNIFICANT * errors)
+            forward[~feeds] |= agrees
+            forward[feeds] |= agrees.any()
+            forward |= abs(self.last_i1 @ roster.polarity) < 0.1 * np.abs(self.last_i1)  # the bus balances
+        return forward
+
+    def gains(self, roster: Roster, leverage: float = 1.0) -> tuple[Phasors, Reals]:
+        """Per feeder, the factor that turns its changes into the incomers', and its standard error.
+
+        No change counts for more than `leverage` times a typical one. The weights shun what the fit does not
+        explain, which is mostly the steps of unmetered load.
+        """
         feeds = roster.is_utility[:-1]
         count = int((~feeds).sum())
-        if not roster.has_cross_check or self.count < 2 * count + 6:
+        if not roster.has_cross_check or len(self.changes) < 2 * count + 6:
             return np.ones(count, np.complex128), np.full(count, np.inf)
-        gram, cross = self.products[~feeds][:, ~feeds], self.products[~feeds][:, feeds].sum(axis=1)
-        inverse = np.linalg.inv(gram + 1e-9 * np.eye(count))
-        gains = inverse @ cross
-        left = (self.products[feeds][:, feeds].sum() - cross.conj() @ gains).real
-        return gains, np.sqrt(max(left, 1e-6) / (self.count - count) * np.abs(np.diag(inverse)))
+        size = np.linalg.norm(self.changes[:, ~feeds], axis=1)
+        scaled = self.changes / np.maximum(size, leverage * np.median(size) + 1e-30)[:, None]
+        drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
+        weight = np.ones(len(fed))
+        for _ in range(4):
+            weighted = drawn.conj().T * weight
+            inverse = np.linalg.inv(weighted @ drawn + 1e-9 * np.eye(count))
+            gains = inverse @ (weighted @ fed)
+            left = np.abs(fed - drawn @ gains) ** 2
+            weight = 1 / (1 + left / (OUTLIER**2 * np.median(left) + 1e-6))
+        variance = max(float(weight @ left), 1e-6) / max(weight.sum() - count, 1)
+        return gains, np.sqrt(variance * np.abs(np.diag(inverse)))
 
-    def faults(self, roster: Roster, standing: bool) -> dict[int, Fault]:
-        """By party. A `standing` fault needs only half the proof to stay, so that it does not flap."""
-        proof = 0.5 if standing else 1.0
-        exports = self.last_i1.real < 0 if len(self.last_i1) else np.zeros(len(self.votes), bool)
+    def forget_if_mended(self, roster: Roster) -> None:
+        """Drop the older changes if the latest ones fit sound meters much better than the faulty ones."""
+        feeds, latest = roster.is_utility[:-1], self.changes[-LATEST_BINS:]
+        if len(self.changes) > LATEST_BINS:
+            drawn, fed = latest[:, ~feeds], latest[:, feeds].sum(axis=1)
+            sound, faulty = np.abs(fed - drawn.sum(axis=1)), np.abs(fed - drawn @ self.gains(roster)[0])
+            if np.median(sound) < 0.25 * np.median(faulty):
+                self.changes = latest
+
+    def faults(self, roster: Roster, standing: Mask) -> dict[int, Fault]:
+        """By party. A meter with a `standing` fault needs only half the proof, so that it does not flap."""
+        proof = np.where(standing, 0.5, 1.0)
+        exports = self.last_i1.real < 0
         backwards = exports & (self.votes > proof * SURE_VOTES * np.sqrt(self.ballots))
         text = "reversed CT: it seems to export, but the voltage rises when its load does"
         found = {party: fault(roster, party, text) for party in np.flatnonzero(backwards).tolist()}
         gains, errors = self.gains(roster)
-        errors = proof * errors
         if not len(gains) or np.isinf(errors).all():
             return found
         feeders, feeds = np.flatnonzero(~roster.is_utility[:-1]), np.flatnonzero(roster.is_utility)
+        errors = errors * np.minimum(proof[feeders], proof[feeds].min())
         common, common_error = np.average(gains, weights=errors**-2), (errors**-2).sum() ** -0.5
-        alike = (np.abs(gains - common) < np.maximum(3 * errors, 0.15 * abs(common))).all()
+        alike = (np.abs(gains - common) < np.maximum(3 * errors / proof.min(), 0.15 * abs(common))).all()
         if alike and len(feeds) == 1 and abs(common) > UNRELATED_GAIN and _is_wrong(common, common_error):
-            confirmed = (np.abs(gains - 1) > 2.5 * errors).sum() > 1
-            if confirmed or (exports[feeds[0]] and not exports[feeders].any()):  # the incomer is at fault
+            if (
+                exports[feeds[0]]
+                and not exports[feeders].any()
+                and common.real < 0
+                and abs(common.imag) < 0.5
+            ):
+                common = np.complex128(-1)
+            if common == -1 or standing[feeds[0]] or (np.abs(gains - 1) > 2.5 * errors).sum() > 1:
                 return {int(feeds[0]): fault(roster, feeds[0], *describe_gain(1 / common))}
         wrong = _is_wrong(gains, errors)
         for party, gain, error in zip(feeders[wrong].tolist(), gains[wrong], errors[wrong], strict=True):
             if abs(gain) < max(UNRELATED_GAIN, 3 * error):
-                found[party] = fault(
-                    roster, party, "not on the same bus: its load does not reach the incomer"
-                )
+                text = "not on the same bus: its load does not reach the incomer"
+                found[party] = fault(roster, party, text)
             else:
                 found[party] = fault(roster, party, *describe_gain(gain))
+        if exports[feeders].any():  # no unmetered load can mimic a reversal, so here steps may count for more
+            gains, errors = self.gains(roster, STEP_LEVERAGE)
+            margin = SIGNIFICANT * errors * proof[feeders]
+            reversed_ = exports[feeders] & (np.abs(gains + 1) < 0.6) & (np.abs(gains - 1) > margin)
+            found |= {
+                party: fault(roster, party, *describe_gain(-1)) for party in feeders[reversed_].tolist()
+            }
         return found
 
     def supports(self, party: int, roster: Roster) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from harmd.engine.arrays import Reals
-from harmd.engine.attribution import attribute
+from harmd.engine.attribution import Attribution, attribute
 from harmd.engine.frames import PHASES
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.model import Model
@@ -28,7 +28,7 @@ class Reporter:
         if states:
             whole = Stretch.total(states)
             model.refit(state.learner.noise, replace(whole, time=max(part.time for part in states)))
-            found = attribute(model, states, state.slot_s, state.lag_s)
+            found = _attribute(model, states, state)
             rows = list(contribution_rows(model, heading, found, by_phase=True))
             results.thevenin += thevenin_rows(model, end, max(states, key=lambda part: part.seconds), found)
         else:
@@ -54,9 +54,7 @@ class Reporter:
         if any(_is_outdated(known, end) for known in model.parties):
             model = replace(model, parties=[replace(known) for known in model.parties])
             model.refit(state.learner.noise, Stretch.total(states))
-        results.live += contribution_rows(
-            model, heading, attribute(model, states, state.slot_s, state.lag_s), by_phase=False
-        )
+        results.live += contribution_rows(model, heading, _attribute(model, states, state), by_phase=False)
 
     def _model(self, state: BusState) -> Model:
         return Model(self._roster, state.basis, state.orders.tracked, state.learner.parties)
@@ -117,6 +115,11 @@ class Reporter:
             for meter, gap, pct in zip(self._roster.meters, state.gaps, covered, strict=True)
             if not pct
         ]
+        notes += [
+            f'meter "{meter}" seems to export, and until its load changes that may be a reversed CT'
+            for meter, unproven in zip(self._roster.meters, state.watch.polarity.unproven, strict=True)
+            if unproven
+        ]
         if not any(covered):
             notes.append(
                 "shares need V and I on every phase, with the fundamental and with angles or P and Q"
@@ -124,6 +127,10 @@ class Reporter:
         elif not len(state.orders.tracked):
             notes.append("no order is large enough to attribute")
         return "; ".join(notes)
+
+
+def _attribute(model: Model, states: list[Stretch], state: BusState) -> Attribution:
+    return attribute(model, states, state.slot_s, state.lag_s, state.watch.polarity.unproven)
 
 
 def _is_outdated(known: Knowledge, end: float) -> bool:

@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from harmd.engine.polarity import Polarity
 from harmd.engine.results import Alert
 from harmd.engine.roster import Roster
 from harmd.engine.wiring import Picture, find_faults
 
 KIND = "wiring"
-PERSISTENCE = 3  # minutes with readings in a row, both to raise and to clear
+TO_RAISE = 3  # minutes with readings, in a row
+TO_CLEAR = 5
+FIRST_MINUTES = 30  # after these the changes, which move slowly, are judged less often
+ROUTINE_MINUTES = 5
 
 
 @dataclass
 class Watch:
     polarity: Polarity
     minutes: int = 0
-    was_evident: bool = False  # the last minute's means alone showed a fault
     streaks: dict[str, int] = field(default_factory=dict)  # by party: minutes at odds with its alert's state
     raised: dict[str, str] = field(default_factory=dict)  # messages by party
 
@@ -24,12 +28,13 @@ class Watch:
         faults = find_faults(picture, roster, simultaneous)
         # Unmetered load of the same kind as a feeder's looks like a wrong ratio, until the load changes.
         faults = {k: f for k, f in faults.items() if f.ratio is None or self.polarity.supports(k, roster)}
-        evident = any(found.ratio is None for found in faults.values())
-        if self.was_evident and not evident:  # mended, so the changes seen until now no longer apply
-            self.polarity = Polarity.empty(len(roster.meters))
-        self.was_evident = evident
-        if not faults and (simultaneous or self.raised):
-            faults = self.polarity.faults(roster, standing=bool(self.raised))
+        if self.raised:
+            self.polarity.forget_if_mended(roster)
+        due = self.minutes < FIRST_MINUTES or self.streaks or self.minutes % ROUTINE_MINUTES == 0
+        if not faults and ((simultaneous and due) or self.raised):
+            faults = self.polarity.faults(
+                roster, np.array([name in self.raised for name in roster.names[:-1]])
+            )
         messages = {found.party: found.message for found in faults.values()}
         self.minutes += 1
         heard = {roster.names[meter] for meter in picture.meters.tolist()}
@@ -40,7 +45,7 @@ class Watch:
             streak = self.streaks.pop(party, 0) + 1
             if (party in messages) == (party in self.raised):
                 continue
-            if streak < min(PERSISTENCE, self.minutes):
+            if streak < (TO_CLEAR if party in self.raised else min(TO_RAISE, self.minutes)):
                 self.streaks[party] = streak
             elif party in messages:
                 self.raised[party] = messages[party]

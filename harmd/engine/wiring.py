@@ -192,9 +192,8 @@ def _phase_faults(picture: Picture, roster: Roster, measured: Mask) -> Iterator[
         cures = [(cured, text) for cured, text in cures if _unbalance(cured) < limit]
         if whole:
             cures = [c for c in cures if _unbalance(others + c[0]) < 0.5 * _unbalance(others + current[at])]
-        if (
-            cures
-        ):  # any of the three exchanges restores the balance; the right one restores the power factor too
+        # Any of the three exchanges restores the balance; the right one restores the power factor too.
+        if cures:
             yield at, max(cures, key=lambda c: c[0].real.sum() * roster.polarity[picture.meters[at]])[1], None
 
 

@@ -97,3 +97,18 @@ def test_an_unmetered_twin_of_a_feeder_is_not_a_wrong_ratio():
     twin = Customer("twin", None, SITE.customers[1].loads)
     results = run(Simulation(replace(SITE, customers=(*SITE.customers, twin))), 1800)
     assert not [alert for alert in results.alerts if alert.kind == "wiring"]
+
+
+def test_no_share_is_confident_until_an_export_is_told_from_a_reversed_ct():
+    site = replace(SITE, customers=tuple(replace(c, meter=None) for c in SITE.customers))
+    results = run(Simulation(miswired(site, "utility", reversed_cts=(0, 1, 2))), 7200)
+    assert "may be a reversed CT" in results.windows[0].note
+    assert {row.status for row in results.contributions} == {"assumed", "unknown"}
+
+
+def test_a_true_export_beside_unmetered_load_is_soon_believed():
+    exporting = SCENARIOS["exporting-feeder"].substation
+    site = replace(UNMETERED, customers=(*UNMETERED.customers, exporting.customers[-1]))
+    results = run(Simulation(site), 3600)
+    assert not [alert for alert in results.alerts if alert.kind == "wiring"]
+    assert not results.windows[2].note
