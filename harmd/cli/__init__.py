@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from harmd.cli.check import check
 from harmd.cli.demo import demo
 from harmd.cli.replay import replay
 from harmd.cli.run import run
@@ -33,7 +34,7 @@ def _options(
     """Says whose harmonic distortion is on a substation's bus."""
 
 
-for _command in (demo, run, replay, simulate):
+for _command in (demo, check, run, replay, simulate):
     app.command()(_command)
 
 

@@ -9,6 +9,12 @@ import typer
 def simulate(
     host: Annotated[str, typer.Option(help="The address to serve Modbus TCP on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port to serve Modbus TCP on.")] = 5020,
+    profile: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME_OR_PATH", help="The register map to serve: a shipped one, or a .toml file."
+        ),
+    ] = "harmd-g4430",
     mqtt_host: Annotated[str | None, typer.Option(help="Also publish to the MQTT broker here.")] = None,
     mqtt_port: Annotated[
         int | None, typer.Option(min=1, max=65535, help="The broker's port, if it is not 1883.")
@@ -39,6 +45,7 @@ def simulate(
     options = ServingOptions.checked(
         host=host,
         port=port,
+        profile=profile,
         mqtt_host=mqtt_host,
         mqtt_port=mqtt_port,
         speed=speed,

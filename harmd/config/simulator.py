@@ -28,6 +28,7 @@ class ServingOptions(SimulatorSettings):
 
     host: Host = "127.0.0.1"
     port: Port = 5020
+    profile: str = Field(default="harmd-g4430", min_length=1)
     mqtt_host: Host | None = None
     mqtt_port: Port | None = None
     duration: float | None = Field(default=None, gt=0)  # in simulated seconds
@@ -44,6 +45,11 @@ class ServingOptions(SimulatorSettings):
             cause = "give a host name or an address, with no port" if "host" in name else problem["msg"]
             example = ". Write it as in 2026-03-02T06:00:00Z" if name == "start" else ""
             raise InputError(f"--{name} {problem['input']}: {cause}{example}.") from None
+
+    @property
+    def profile_place(self) -> str | Path:
+        """A shipped profile's name, or a path that holds wherever the configuration is written."""
+        return Path(self.profile).absolute() if set(self.profile) & set("./\\") else self.profile
 
     @property
     def broker(self) -> MqttSettings | None:

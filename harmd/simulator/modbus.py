@@ -13,7 +13,7 @@ from harmd.engine.frames import Frames
 from harmd.errors import RunError
 from harmd.simulator.substation import Substation
 from harmd.sources.modbus.codec import Codec
-from harmd.sources.modbus.profile import load_profile
+from harmd.sources.modbus.profile import ADDRESSES, Profile, load_profile
 
 PROFILE = "harmd-g4430"
 
@@ -24,21 +24,24 @@ def device_ids(substation: Substation) -> dict[str, int]:
 
 @asynccontextmanager
 async def serve_meters(
-    substation: Substation, host: str, port: int
+    substation: Substation, host: str, port: int, profile: Profile | None = None
 ) -> AsyncIterator[Callable[[Frames], None]]:
     """Gives a function that shows a batch's last reading in its meter's registers. They are read-only."""
-    codec, ids = Codec(load_profile(PROFILE)), device_ids(substation)
-    shown = {meter: [0] * codec.size for meter in ids}
+    profile = profile or load_profile(PROFILE)
+    codec, ids = Codec(profile), device_ids(substation)
+    size = min(max([codec.size, *(span.stop for span in profile.wire_ranges)]), ADDRESSES)
+    shown = {meter: [0] * size for meter in ids}
 
     def show(frames: Frames) -> None:
-        shown[frames.meter] = codec.encode(frames, -1, substation.frequency_hz).tolist()
+        registers = codec.encode(frames, -1, substation.frequency_hz).tolist()
+        shown[frames.meter][: len(registers)] = registers
 
     async def refresh(
         meter: str, function: int, first: int, address: int, count: int, registers: list[int], values: object
     ) -> None:
         registers[address : address + count] = shown[meter][address : address + count]
 
-    block = SimData(0, count=codec.size, datatype=DataType.REGISTERS, readonly=True)
+    block = SimData(0, count=size, datatype=DataType.REGISTERS, readonly=True)
     devices = [SimDevice(number, [block], action=partial(refresh, meter)) for meter, number in ids.items()]
     server = ModbusTcpServer(devices, address=(host, port))
     await _listen(server, host, port)

@@ -4,6 +4,7 @@ import asyncio
 import math
 import signal
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import structlog
@@ -13,11 +14,12 @@ from harmd.config.mqtt import MqttSettings
 from harmd.config.simulator import ServingOptions
 from harmd.errors import InputError
 from harmd.simulator.export import Table, site_toml
-from harmd.simulator.modbus import PROFILE, device_ids, serve_meters
+from harmd.simulator.modbus import device_ids, serve_meters
 from harmd.simulator.mqtt import publish_to, topic
 from harmd.simulator.playback import Playback
 from harmd.simulator.stadium import STADIUM
 from harmd.simulator.substation import Substation
+from harmd.sources.modbus.profile import Profile, load_profile
 
 log = structlog.get_logger()
 
@@ -38,16 +40,23 @@ async def serve_until_stopped(options: ServingOptions) -> None:
 
 async def serve(options: ServingOptions, substation: Substation = STADIUM) -> None:
     """Until the duration is over, or it is cancelled."""
-    broker = options.broker
+    broker, profile = options.broker, load_profile(options.profile_place)
+    if profile.phases < substation.bus.phases:
+        substation = replace(substation, wiring="1-phase", nominal_kv=substation.bus.phase_voltage_v / 1e3)
     async with AsyncExitStack() as stack:
-        show = await stack.enter_async_context(serve_meters(substation, options.host, options.port))
+        show = await stack.enter_async_context(serve_meters(substation, options.host, options.port, profile))
         publish = await stack.enter_async_context(publish_to(broker)) if broker else None
-        if options.write_config:
-            _write_config(options.write_config, _config(options, substation, broker))
         playback = Playback(options, substation, longest_batch_s=substation.period_s)
+        if profile.clock is None or profile.clock.holds != "reading-time":
+            # Such a map cannot say "no reading yet", and its zeros would pass for an outage.
+            for frames in playback.simulation.frames(substation.period_s):
+                show(frames)
+        if options.write_config:
+            _write_config(options.write_config, _config(options, substation, profile, broker))
         log.info(
             "serving",
             modbus=f"{options.host}:{options.port}",
+            profile=options.profile,
             device_ids=device_ids(substation),
             mqtt=broker and f"{broker.host}:{broker.port}",
             start=iso(playback.simulation.start),
@@ -60,7 +69,9 @@ async def serve(options: ServingOptions, substation: Substation = STADIUM) -> No
         await asyncio.sleep(substation.period_s / options.speed)  # the last reading's turn in the registers
 
 
-def _config(options: ServingOptions, substation: Substation, broker: MqttSettings | None) -> str:
+def _config(
+    options: ServingOptions, substation: Substation, profile: Profile, broker: MqttSettings | None
+) -> str:
     """Through the broker if there is one, as that loses no reading at any speed."""
     ids = device_ids(substation)
     if broker:
@@ -71,8 +82,8 @@ def _config(options: ServingOptions, substation: Substation, broker: MqttSetting
         "source": "modbus",
         "host": {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(options.host, options.host),
         "port": options.port,
-        "profile": PROFILE,
-        "orders": substation.orders,
+        "profile": str(options.profile_place),
+        "orders": [order for order in substation.orders if order in profile.orders],
         "interval_s": round(min(max(interval_s, 0.001), 1), 3),
     }
     return site_toml(substation, [{"name": name, **polled, "device_id": ids[name]} for name in ids])

@@ -15,10 +15,11 @@ from harmd.sources.modbus.source import ModbusSource
 from harmd.sources.mqtt.source import MqttSource
 
 
-def build_sources(settings: Settings) -> list[Source]:
+def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
     """One source for the broker, one for each Modbus line, and one for the simulator.
 
     Nothing connects until a source is run. Raises InputError if a party's meter could never be read.
+    `passing` sources leave the MQTT session and journal in the state folder to the daemon that holds it.
     """
     live = {meter.name for meter in settings.meters if meter.source}
     if unread := [name for name in settings.party_meters if name not in live]:
@@ -28,7 +29,7 @@ def build_sources(settings: Settings) -> list[Source]:
         )
     sources: list[Source] = [*_modbus_sources(settings)]
     if published := [meter for meter in settings.meters if isinstance(meter, MqttMeter)]:
-        sources.append(MqttSource(settings.mqtt, published))
+        sources.append(MqttSource(settings.mqtt, published, None if passing else settings.state_dir))
     if simulated := [meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)]:
         sources.append(SimulatorSource(settings.simulator, simulated))
     hookups = meter_hookups(settings, live=True)

@@ -4,12 +4,10 @@ from pathlib import Path
 import pytest
 
 from harmd.config import load_settings
-from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.codec import encode
 from harmd.sources.modbus.profile import load_profile
-from harmd.sources.mqtt.payload import decode
 from tests.sources.support import Gateway, readings, running, until
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "meters.md").read_text(encoding="utf-8")
@@ -50,9 +48,12 @@ async def test_the_manuals_profile_is_found_beside_the_settings_and_read_for_the
     assert inlet.batches[0].voltage == pytest.approx(frames.voltage[:, :1], rel=1e-3)
 
 
-def test_the_manuals_message_is_a_reading():
-    frames = decode("m", re.search(r"```json\n(.*?)```", MANUAL, re.S)[1].encode())
-    assert (frames.detail, frames.voltage.shape) == (Detail.PHASORS, (1, 3, 2))
+async def test_the_mqtt_session_is_kept_in_the_state_folder(tmp_path, mosquitto):
+    keys = f'source = "mqtt"\ntopic = "a"\n[mqtt]\nport = {mosquitto.port}'
+    (source,) = build(tmp_path, a=keys)
+    async with running(source):
+        await until(source.subscribed.is_set)
+    assert (load_settings(tmp_path / "site.toml").state_dir / "mqtt" / "client-id").is_file()
 
 
 @pytest.mark.parametrize(

@@ -34,7 +34,6 @@ class Reader:
         self._tearing = Tearing(meter.torn_pct)
         self._proofs_due = 1
         self._cause, self._diagnosed = "", -math.inf
-        self.frequency_hz = math.nan  # beside the last reading
         self._last_mark = math.nan
 
     async def read(self, link: Link, host_time: float) -> Frames | None:
@@ -49,11 +48,6 @@ class Reader:
                 self._cause = await likely_cause(self.meter, self._codec.profile, self._phases, link)
             raise PollError(error.reason, f"{error}. {self._cause}") from None
 
-    async def meter_time(self, link: Link) -> float:
-        """What the meter's clock says; NaN if the profile has none. Raises PollError."""
-        await self._fetch(link, self._codec.clock_reads)
-        return self._codec.time(self._registers)
-
     async def _read(self, link: Link, host_time: float) -> Frames | None:
         mark = await self._clock(link) if self._marks_readings or self._stamps else host_time
         if mark == self._last_mark:
@@ -66,7 +60,7 @@ class Reader:
         decoded = self._decode(mark if self._stamps else host_time, flags)
         if not self._map_is_proven(decoded):
             return None
-        frames, self.frequency_hz = decoded.frames, decoded.frequency_hz
+        frames = decoded.frames
         if not self._marks_readings and self._tearing.is_torn(frames, await self._read_again(link)):
             frames.flags[:] |= Flag.TORN
         self._last_mark = mark
@@ -101,7 +95,8 @@ class Reader:
         await link.fetch(self.meter, self._codec.profile.function_code, reads, self._registers)
 
     async def _clock(self, link: Link) -> float:
-        if math.isnan(mark := await self.meter_time(link)):
+        await self._fetch(link, self._codec.clock_reads)
+        if math.isnan(mark := self._codec.time(self._registers)):
             raise PollError("no-value", "the clock register is empty: the meter has no reading yet")
         return mark
 

@@ -1,0 +1,1 @@
+"""`harmd check`: tries a site's meters and sinks, and changes nothing."""

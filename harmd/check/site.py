@@ -1,0 +1,92 @@
+"""Checks a whole site: all meters and sinks at once."""
+
+import asyncio
+from collections.abc import Awaitable, Sequence
+
+from harmd.check.buses import describe_bus
+from harmd.check.influx import check_influx
+from harmd.check.listening import Heard, Listener
+from harmd.check.meters import describe_meter
+from harmd.check.page import check_page
+from harmd.check.report import Subject, ok, wrong
+from harmd.check.state import check_state, daemon_is_running
+from harmd.config import Settings
+from harmd.config.meters import Meter, ModbusMeter, SimulatorMeter
+from harmd.config.mqtt import MqttMeter, MqttSettings
+from harmd.sources.build import build_sources
+from harmd.sources.inlet import Source
+from harmd.sources.mqtt.client import BrokerError, connect
+
+BROKER_SHARE = 0.8  # of the time, so that a mute broker's timeout is seen before the end
+
+
+async def check_site(settings: Settings, seconds: float) -> list[Subject]:
+    """Raises InputError, before anything is tried, for settings with which the daemon would not start."""
+    # With no client id and no session of its own, this client can never be taken for the daemon.
+    passing = {"client_id": None, "timeout_s": min(settings.mqtt.timeout_s, BROKER_SHARE * seconds)}
+    settings = settings.model_copy(update={"mqtt": settings.mqtt.model_copy(update=passing)})
+    running = daemon_is_running(settings.state_dir)
+    spared = [m for m in settings.meters if running and isinstance(m, ModbusMeter) and m.rtu]
+    spared_names = {f"modbus {meter.line}" for meter in spared}
+    sources = [source for source in build_sources(settings, passing=True) if source.name not in spared_names]
+    sinks: list[Awaitable[Subject]] = [
+        asyncio.to_thread(check_state, settings.state_dir, running, seconds),
+        check_page(settings.web, running, seconds),
+        *([check_influx(settings.influx, seconds)] if settings.influx else []),
+    ]
+    metering, others = await asyncio.gather(
+        _check_metering(settings, sources, spared, seconds), asyncio.gather(*sinks)
+    )
+    return [*metering, *others]
+
+
+async def _check_metering(
+    settings: Settings, sources: Sequence[Source], spared: Sequence[Meter], seconds: float
+) -> list[Subject]:
+    meters = [meter for meter in settings.meters if meter.source]
+    heard = {meter.name: _unheard(meter) for meter in meters}
+    for meter in spared:
+        heard[meter.name].excuse = "It is on an RTU line, which the running daemon is master of"
+    listener = Listener(heard)
+    published = [meter.name for meter in meters if isinstance(meter, MqttMeter)]
+    _, broker = await asyncio.gather(
+        listener.listen(sources, seconds), _check_broker(settings.mqtt, published, listener)
+    )
+    return [
+        *broker,
+        *(_meter_subject(meter, heard[meter.name], seconds) for meter in meters),
+        *(Subject(f'Bus "{bus.name}"', describe_bus(bus, heard)) for bus in settings.buses),
+    ]
+
+
+def _unheard(meter: Meter) -> Heard:
+    wait_s = meter.interval_s if isinstance(meter, ModbusMeter) else 0
+    return Heard(has_real_clock=not isinstance(meter, SimulatorMeter), wait_s=wait_s)
+
+
+async def _check_broker(settings: MqttSettings, meters: Sequence[str], listener: Listener) -> list[Subject]:
+    if not meters:
+        return []
+    try:
+        async with connect(settings):
+            how = ("over TLS" if settings.tls else "without TLS") + (
+                ", with a login" if settings.username else ""
+            )
+            remark = ok(f"It takes the connection, by MQTT {settings.version} {how}.")
+    except BrokerError as error:
+        remark = wrong(f"harmd {error}")
+        listener.excuse(meters, "There is no connection to the broker")
+    return [Subject(f"MQTT broker at {settings.host}:{settings.port}", [remark])]
+
+
+def _meter_subject(meter: Meter, heard: Heard, seconds: float) -> Subject:
+    if isinstance(meter, ModbusMeter):
+        place = f"device {meter.device_id} at {meter.line}"
+        if_silent = "Check its address and device_id, or raise --seconds."
+    elif isinstance(meter, MqttMeter):
+        place = f'topic "{meter.topic}"'
+        picks = "topic and where" if meter.where else "topic"
+        if_silent = f"Check its {picks}, its publisher and the broker's access list, or raise --seconds."
+    else:
+        place, if_silent = "simulated", "Raise --seconds."
+    return Subject(f'Meter "{meter.name}" ({place})', describe_meter(heard, seconds, if_silent))
