@@ -183,3 +183,25 @@ async def test_requests_keep_the_pause():
         link.close()
         await asyncio.sleep(0)
     assert min(np.diff(asked)) > 0.045
+
+
+async def test_a_slow_meter_moves_to_a_connection_of_its_own(monkeypatch):
+    monkeypatch.setattr("harmd.sources.modbus.source.SLOW_S", 0.05)
+    overtaken = []
+
+    class Slow(Gateway):
+        async def answer(self, device, *request):
+            if device == 2 and not inlet.times("m2"):
+                await asyncio.sleep(0.06)
+            elif device == 2:  # now it answers only once the other meter has been read again
+                seen = len(inlet.times("m1"))
+                await until(lambda: len(inlet.times("m1")) > seen + 1)
+                overtaken.append(request)
+            return await super().answer(device, *request)
+
+    async with (
+        Slow({1: IMAGES[0], 2: IMAGES[1]}) as gateway,
+        polling(gateway.port, reader_for(1, CLOCKLESS), reader_for(2)) as inlet,
+    ):
+        await until(lambda: overtaken)
+    assert inlet.refused == []

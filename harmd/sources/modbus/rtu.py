@@ -38,7 +38,9 @@ def find_reply(received: bytes, device: int, code: int, count: int) -> Sequence[
         start = -1
         while (start := received.find(head, start + 1)) >= 0:
             frame = received[start : start + size]
-            if len(frame) == size and with_crc(frame[:-2]) == frame:
+            if len(frame) < size:  # still coming, and its registers might spell an exception
+                return None
+            if with_crc(frame[:-2]) == frame:
                 return struct.unpack(f">{count}H", frame[3:-2]) if frame[1] == code else frame[2]
     return None
 
