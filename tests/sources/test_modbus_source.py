@@ -1,5 +1,6 @@
 import asyncio
 import time
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -205,3 +206,18 @@ async def test_a_slow_meter_moves_to_a_connection_of_its_own(monkeypatch):
     ):
         await until(lambda: overtaken)
     assert inlet.refused == []
+
+
+async def test_frozen_values_are_refused_until_they_move_but_a_dead_bus_is_not(monkeypatch):
+    monkeypatch.setattr("harmd.sources.modbus.reader.FROZEN_S", 0)
+    dead = replace(FRAMES, voltage=0 * FRAMES.voltage, current=0 * FRAMES.current)
+    async with (
+        Gateway({1: IMAGES[0]}) as gateway,
+        polling(gateway.port, reader_for(profile=CLOCKLESS)) as inlet,
+    ):
+        await until(lambda: inlet.refused)
+        assert len(inlet.batches) == 1
+        gateway.devices[1] = encode(PROFILE, dead)
+        await until(lambda: len(inlet.batches) > 4)
+    assert {reason for _, reason, _ in inlet.refused} == {"frozen"}
+    assert not inlet.batches[-1].voltage.any()

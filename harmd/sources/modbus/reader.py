@@ -9,13 +9,14 @@ from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Flag, Frames
 from harmd.errors import InputError
 from harmd.sources.modbus.codec import Codec, Decoded
-from harmd.sources.modbus.diagnosis import doubt_about, likely_cause
+from harmd.sources.modbus.diagnosis import LEAST_LIVE_V, doubt_about, likely_cause
 from harmd.sources.modbus.link import ILLEGAL_ADDRESS, Link, PollError
 from harmd.sources.modbus.profile import Profile
 from harmd.sources.modbus.tearing import Tearing
 
 TRIES = 3  # at reading between two refreshes; a meter that is faster than that gives torn readings
 PROOFS = 3  # sound readings in a row that clear a map after an impossible one, as one may be chance
+FROZEN_S = 90  # longer than the slowest refresh that a meter's manual was found to allow, which is 60 s
 DIAGNOSIS_KEEPS_S = 300  # trying other maps takes several polls' time from the line
 
 
@@ -35,6 +36,7 @@ class Reader:
         self._proofs_due = 1
         self._cause, self._diagnosed = "", -math.inf
         self._last_mark = math.nan
+        self._values, self._changed = b"", 0.0  # the last reading's, and when they were new
 
     async def read(self, link: Link, host_time: float) -> Frames | None:
         """None if the meter has nothing new. Raises PollError, which names a wrong map's likely cause."""
@@ -61,6 +63,7 @@ class Reader:
         if not self._map_is_proven(decoded):
             return None
         frames = decoded.frames
+        self._refuse_the_frozen(frames)
         if not self._marks_readings and self._tearing.is_torn(frames, await self._read_again(link)):
             frames.flags[:] |= Flag.TORN
         self._last_mark = mark
@@ -106,6 +109,18 @@ class Reader:
         except InputError as error:
             self._proofs_due = PROOFS
             raise PollError("implausible", str(error)) from None
+
+    def _refuse_the_frozen(self, frames: Frames) -> None:
+        """A gateway may serve a lost meter's last values for ever. Only a dead bus truly stands still."""
+        values, now = frames.voltage.tobytes() + frames.current.tobytes(), time.monotonic()
+        if values != self._values or not (np.abs(frames.voltage) >= LEAST_LIVE_V).any():
+            self._values, self._changed = values, now
+        elif now - self._changed > FROZEN_S:
+            raise PollError(
+                "frozen",
+                f"no voltage or current has changed in over {FROZEN_S:g} s; check that the meter is "
+                "measuring, and that its gateway is not serving stored values",
+            )
 
     def _map_is_proven(self, decoded: Decoded) -> bool:
         """Once it is, an odd frequency or voltage is an outage, and the engine has to see those."""
