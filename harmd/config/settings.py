@@ -24,6 +24,13 @@ class LogSettings(Section):
     format: Format = "text"
 
 
+class RetentionSettings(Section):
+    """How long the store keeps results, in days of readings."""
+
+    days: int = Field(default=400, ge=1, le=36500)  # a year's evidence, and time to dispute it
+    live_days: int = Field(default=2, ge=1, le=36500)  # the rolling window, which only live panels need
+
+
 class Settings(BaseSettings):
     """One process's buses, meters and outputs."""
 
@@ -44,6 +51,7 @@ class Settings(BaseSettings):
     web: WebSettings = Field(default_factory=WebSettings)
     simulator: SimulatorSettings = Field(default_factory=SimulatorSettings)
     engine: Tuning = Field(default_factory=Tuning)
+    retention: RetentionSettings = Field(default_factory=RetentionSettings)
     log: LogSettings = Field(default_factory=LogSettings)
 
     @classmethod

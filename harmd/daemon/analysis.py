@@ -1,118 +1,113 @@
-"""The engine with its checkpoints: readings in, stored results out. All of it runs on the worker's thread."""
+"""All the buses and their store: readings in, stored results out. It runs on the worker's thread.
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+Results are committed with the journal of what led to them, so a start after a crash finds the two in step.
+"""
+
+import math
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-
-import structlog
 
 from harmd.config import Settings
 from harmd.daemon.intake import batched
-from harmd.daemon.pacing import Pace
-from harmd.engine.engine import Engine
+from harmd.daemon.live_bus import Dropped, LiveBus
 from harmd.engine.frames import Frames
 from harmd.engine.results import Results
 from harmd.sinks.store import Checkpoint, Store
+from harmd.sinks.tables import TABLES
 
-log = structlog.get_logger()
+COMMIT_S = 3.0  # leaves most of the promised 10 s to a slow step and a slow disk
+MOST_UNSAVED_ROWS = 200_000  # about 80 MB, which wait in memory while the store cannot be written
+MOST_WAITING_BYTES = 2**20  # a bus with more readings in hand is worked through, whatever time it takes
 
 
 @dataclass(slots=True)
 class Progress:
     """What one step has to tell."""
 
-    dropped: Counter[tuple[str, str]] = field(default_factory=Counter)  # by meter and reason
+    dropped: Dropped = field(default_factory=Counter)
     faults: dict[str, str] = field(default_factory=dict)  # by bus
 
 
 class Analysis:
-    def __init__(self, settings: Settings, store: Store, now: float) -> None:
-        self._engine = Engine(settings.buses, settings.accuracy, settings.engine, live=True)
-        self._store = store
-        self._paces: dict[str, Pace] = {}
-        self._buses_of: dict[str, list[str]] = {}
-        for bus in settings.buses:
-            meters = [party.meter for party in bus.parties]
-            self._paces[bus.name] = Pace(meters, settings.engine.lateness_s, self._restore(bus.name), now)
-            for meter in meters:
-                self._buses_of.setdefault(meter, []).append(bus.name)
-        # Buses with readings that the engine has not looked at, which a checkpoint can hold too.
-        self._waiting = {bus for bus, pace in self._paces.items() if pace.reading_time is not None}
-        self._changed: set[str] = set()  # since their last checkpoint
-        self._due: set[str] = set()  # buses with rows in `_unsaved`
-        self._unsaved = Results()
-        self._faults: dict[str, str] = {}
+    """`now` is monotonic. The host's date is read once, so that a later jump of it changes nothing."""
 
-    def step(self, queue: Sequence[Frames], now: float) -> Progress:
-        """Work through new readings. What comes of them is kept for `save`."""
-        progress = Progress()
+    def __init__(self, settings: Settings, store: Store, now: float, host_time: float | None = None) -> None:
+        self._store = store
+        self._now = self._saved_at = now
+        self._epoch = (time.time() if host_time is None else host_time) - now
+        self._buses = deque(LiveBus(bus, settings, store, now) for bus in settings.buses)
+        self._unsaved = Results()
+        self._gather()
+
+    def is_full(self) -> bool:
+        """Whether so many results wait for the store that no more should be made."""
+        return sum(len(table.rows_in(self._unsaved)) for table in TABLES) >= MOST_UNSAVED_ROWS
+
+    def step(self, queue: Sequence[Frames], now: float, budget_s: float = math.inf) -> Progress:
+        """Work through new readings. What comes of them is kept for `save`.
+
+        Buses that do not fit into `budget_s` come first next time, so a large site's commits stay regular.
+        """
+        self._now, deadline, progress = now, time.monotonic() + budget_s, Progress()
+        batches = defaultdict(list)
         for frames in batched(queue):
-            for reason, count in self._feed(frames, now).items():
-                progress.dropped[frames.meter, reason] += count
-        for bus, pace in self._paces.items():
-            if bus in self._waiting and not pace.should_wait(now):
-                self._waiting.discard(bus)
-                with self._contained([bus]):
-                    self._keep(bus, self._engine.advance(bus))
-            if (time := pace.expiry(now)) is not None:
-                with self._contained([bus]):
-                    self._keep(bus, self._engine.expire(bus, time))
-        progress.faults = dict(self._faults)
+            batches[frames.meter].append(frames)
+        for bus in self._buses:
+            if own := [frames for meter in bus.meters for frames in batches[meter]]:
+                progress.dropped |= bus.take(own, now, self._epoch + now)
+        served = 0
+        for bus in self._buses:
+            in_time = not served or time.monotonic() < deadline
+            if in_time or bus.waiting_bytes > MOST_WAITING_BYTES:
+                bus.advance(now)
+            served += in_time
+        self._buses.rotate(-served)
+        self._gather()
+        progress.faults = {bus.name: bus.engine.fault for bus in self._buses if bus.engine.fault}
         return progress
 
     def save(self, every_bus: bool = False) -> bool:
-        """Store new results with the states behind them, and say if there were any. Safe to try again."""
-        buses = self._due | self._changed if every_bus else self._due
-        if not buses:
+        """Commit if there are results or it is time to, and say if there were results. Safe to try again.
+
+        `every_bus` makes a checkpoint of each, after which the next start has no journal to go through.
+        """
+        if not (every_bus or self._unsaved or self._now - self._saved_at >= COMMIT_S):
             return False
-        checkpoints = {}
-        for bus in buses:
-            with self._contained([bus]):
-                checkpoints[bus] = Checkpoint(self._paces[bus].reading_time, self._engine.snapshot(bus))
-        self._store.write(self._unsaved, checkpoints)
-        saved, self._unsaved = self._unsaved, Results()
-        self._changed -= buses
-        self._due = set()
+        checkpoints = {
+            bus.name: Checkpoint(bus.pace.reading_time, snapshot)
+            for bus in self._due_for_checkpoint(every_bus)
+            if (snapshot := bus.engine.snapshot()) is not None
+        }
+        others = [bus for bus in self._buses if bus.name not in checkpoints]
+        entries = {bus.name: entry for bus in others if (entry := bus.engine.entry()) is not None}
+        if self._unsaved or checkpoints or entries:
+            self._write(checkpoints, entries)
+        for bus in self._buses:
+            if bus.name in checkpoints:
+                bus.engine.mark_checkpointed(self._now)
+            bus.engine.mark_journaled()
+        saved, self._unsaved, self._saved_at = self._unsaved, Results(), self._now
         return bool(saved)
 
-    def _feed(self, frames: Frames, now: float) -> dict[str, int]:
-        buses = self._buses_of[frames.meter]
-        dropped = {"fault": len(frames)}
-        with self._contained(buses):
-            dropped = self._engine.feed(frames)
-        if sum(dropped.values()) < len(frames):
-            for bus in buses:
-                self._paces[bus].heard(frames.meter, float(frames.time.max()), now)
-            self._waiting.update(buses)
-            self._changed.update(buses)
-        return {reason: count for reason, count in dropped.items() if count}
-
-    def _keep(self, bus: str, results: Results) -> None:
-        if results:
-            self._unsaved.extend(results)
-            self._due.add(bus)
-        if results.windows:
-            self._faults.pop(bus, None)
-
-    def _restore(self, bus: str) -> float | None:
-        """Returns the time that the bus had reached."""
-        if (checkpoint := self._store.checkpoint(bus)) is None:
-            return None
+    def _write(self, checkpoints: dict[str, Checkpoint], entries: dict[str, bytes]) -> None:
         try:
-            self._engine.restore(bus, checkpoint.snapshot)
-        except ValueError as error:
-            log.warning("the checkpoint is damaged, so the bus is learnt afresh", bus=bus, cause=str(error))
-            return None
-        return checkpoint.reading_time
+            self._store.write(self._unsaved, checkpoints, entries)
+        except Exception:
+            del self._unsaved.live[: -MOST_UNSAVED_ROWS // 10]  # the closed windows need the room more
+            raise
 
-    @contextmanager
-    def _contained(self, buses: Sequence[str]) -> Iterator[None]:
-        """A defect that one bus's readings bring out must not stop the other buses."""
-        try:
-            yield
-        except Exception as error:
-            for bus in buses:
-                if bus not in self._faults:
-                    log.exception("the engine failed", bus=bus)
-                self._faults[bus] = f"{type(error).__name__}: {error}"
+    def _due_for_checkpoint(self, every_bus: bool) -> list[LiveBus]:
+        """One bus in a commit, which spreads the writing, and any that cannot wait for its turn."""
+        if every_bus:
+            return list(self._buses)
+        first = max(self._buses, key=lambda bus: bus.engine.overdue(self._now))
+        due = first.engine.overdue(self._now) >= 1
+        return [bus for bus in self._buses if bus.engine.needs_checkpoint or (due and bus is first)]
+
+    def _gather(self) -> None:
+        for bus in self._buses:
+            if bus.engine.results:
+                self._unsaved.extend(bus.engine.results)
+                bus.engine.results = Results()

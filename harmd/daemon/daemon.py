@@ -1,6 +1,7 @@
 """Starts the daemon's parts, and stops them in the order that loses nothing."""
 
 import asyncio
+import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
@@ -17,12 +18,17 @@ from harmd.daemon.intake import Intake
 from harmd.daemon.state_folder import claimed
 from harmd.daemon.supervisor import Supervised
 from harmd.daemon.worker import Worker
+from harmd.engine.results import Window
+from harmd.sinks import influx
+from harmd.sinks.retention import prune
 from harmd.sinks.store import STORE_FILE, Store
 from harmd.sources.build import build_sources
 from harmd.sources.inlet import Source
 from harmd.web.server import serve
 
 STEP_S = 0.25  # readings gather for this long, so that the engine takes them in batches
+STEP_BUDGET_S = 1.0  # after which the store gets its turn
+PRUNE_EVERY_S = 60.0  # cheap, as a bus is looked at only when it has closed a window
 LAST_DELIVERY_S = 3.0  # on a stop; what is left goes after the next start
 
 log = structlog.get_logger()
@@ -57,6 +63,8 @@ class Daemon:
                 self._delivery = Delivery(settings.influx, store, self._worker)
                 stack.push_async_callback(self._start("influx", self._delivery.run).stop)
             stack.push_async_callback(self._wind_up, analysis)
+            stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
+            stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
             stack.push_async_callback(self._start("engine", partial(self._analyse, analysis)).stop)
             readers = [self._start(s.name, partial(s.run, self._intake)) for s in self._sources]
             stack.push_async_callback(lambda: asyncio.gather(*(reader.stop() for reader in readers)))
@@ -75,15 +83,35 @@ class Daemon:
         return self._tasks[-1]
 
     async def _analyse(self, analysis: Analysis) -> None:
-        """Saving comes first: while the store fails, readings wait in the queue, which is bounded."""
+        """While the store fails, results wait in memory up to a bound, and then readings in the queue."""
         while True:
-            await self._save(analysis)
             if not self._intake.crowded:
                 await asyncio.sleep(STEP_S)
-            await self._step(analysis)
+            if await self._worker.call(analysis.is_full):
+                await asyncio.sleep(STEP_S)
+            else:
+                await self._step(analysis, STEP_BUDGET_S)
 
-    async def _step(self, analysis: Analysis) -> None:
-        progress = await self._worker.call(analysis.step, self._intake.take(), time.monotonic())
+    async def _keep_saving(self, analysis: Analysis) -> None:
+        while True:
+            await self._save(analysis)
+            await asyncio.sleep(STEP_S)
+
+    async def _prune(self, store: Store) -> None:
+        kept, output = self._settings.retention, self._settings.influx
+        destination = None if output is None else influx.destination(output)
+        pruned_at: dict[str, Window | None] = {}
+        while True:
+            for bus in self._settings.buses:
+                window = await self._worker.call(store.latest_window, bus.name)
+                batch = partial(prune, store, bus.name, kept.days, kept.live_days, destination)
+                while window != pruned_at.get(bus.name) and await self._worker.call(batch):
+                    pass
+                pruned_at[bus.name] = window
+            await asyncio.sleep(PRUNE_EVERY_S)
+
+    async def _step(self, analysis: Analysis, budget_s: float = math.inf) -> None:
+        progress = await self._worker.call(analysis.step, self._intake.take(), time.monotonic(), budget_s)
         self._faults = progress.faults
         for (meter, reason), count in progress.dropped.items():
             self._intake.refuse(meter, reason, "the engine could not use it", count)

@@ -52,7 +52,7 @@ class Intake:
             self.refuse(frames.meter, "overflow", "the engine is too far behind", len(frames))
             return
         self._queue.append(frames)
-        self._bytes += FRAMES_OVERHEAD_BYTES + frames.voltage.nbytes * (2 if frames.power is None else 3)
+        self._bytes += size_bytes(frames)
         if self._bytes > WAIT_ABOVE_BYTES:
             self._has_room.clear()
 
@@ -76,6 +76,10 @@ class Intake:
         queue, self._queue, self._bytes = self._queue, [], 0
         self._has_room.set()
         return queue
+
+
+def size_bytes(frames: Frames) -> int:
+    return FRAMES_OVERHEAD_BYTES + frames.voltage.nbytes * (2 if frames.power is None else 3)
 
 
 def batched(queue: Iterable[Frames]) -> list[Frames]:

@@ -1,4 +1,4 @@
-"""The only two decisions about a bus that rest on the host's clock. `now` is monotonic, in seconds."""
+"""When a bus waits for a meter, and when it gives up on them all. `now` is monotonic, in seconds."""
 
 import math
 from collections.abc import Iterable
@@ -25,14 +25,21 @@ class Pace:
     @property
     def reading_time(self) -> float | None:
         """How far the bus has got. A meter far ahead of the other live ones has a wrong clock."""
-        lately = max(self._heard_at.values()) - self._lateness_s
-        times = [
-            t for meter, t in self._reached.items() if math.isfinite(t) and self._heard_at[meter] >= lately
-        ]
+        times = [self._reached[meter] for meter in self.live_meters]
         if not times:
             return None
         believable = median_low(times) + HORIZON_S
         return max(time for time in times if time <= believable)
+
+    @property
+    def live_meters(self) -> list[str]:
+        """Those that were still sending when the bus was last heard."""
+        lately = max(self._heard_at.values()) - self._lateness_s
+        return [m for m, t in self._reached.items() if math.isfinite(t) and self._heard_at[m] >= lately]
+
+    def expected(self, meter: str, reading_time: float, now: float) -> float:
+        """About the latest stamp that a meter should give next, on a bus that has reached `reading_time`."""
+        return max(self._reached[meter], reading_time + now - max(self._heard_at.values()))
 
     def heard(self, meter: str, reading_time: float, now: float) -> None:
         self._reached[meter] = reading_time  # not the greatest so far, or one wrong stamp would stay for good

@@ -18,6 +18,8 @@ MIGRATIONS: dict[int, Callable[[sqlite3.Connection], None]] = {}
 _SQL_TYPES: dict[type, str] = {bool: "INTEGER", int: "INTEGER", float: "REAL", str: "TEXT"}
 _BOOKKEEPING = (
     "checkpoint (bus TEXT PRIMARY KEY, reading_time REAL, snapshot BLOB NOT NULL)",
+    "journal (seq INTEGER PRIMARY KEY, bus TEXT NOT NULL, entry BLOB NOT NULL)",
+    "newest (bus TEXT, source TEXT, time REAL NOT NULL, PRIMARY KEY (bus, source)) WITHOUT ROWID",
     "outbox (destination TEXT, source TEXT, seq INTEGER NOT NULL, PRIMARY KEY (destination, source))",
     "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT)",
 )
@@ -55,6 +57,7 @@ def upgrade(db: sqlite3.Connection, version: int) -> None:
         MIGRATIONS[step](db)
     for definition in _BOOKKEEPING:
         db.execute(f"CREATE TABLE IF NOT EXISTS {definition}")
+    db.execute("CREATE INDEX IF NOT EXISTS journal_bus ON journal (bus)")
     for table in TABLES:
         _complete(db, table)
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")

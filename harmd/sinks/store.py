@@ -1,22 +1,26 @@
 """The embedded SQLite store. Every result lands here first; everything else reads from it."""
 
 import math
+import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from harmd.engine.results import Contribution, Results, Window
 from harmd.errors import RunError
 from harmd.sinks import schema
-from harmd.sinks.tables import LIVE, TABLES, WINDOW, Row, Table
+from harmd.sinks.tables import CONTRIBUTION, LIVE, TABLES, THEVENIN, WINDOW, Row, Table
 
 STORE_FILE = "harmd.sqlite"
 BUSY_TIMEOUT_S = 10
+VERIFIED_BYTES = 256 * 2**20  # reading a larger store through would hold up the start for too long
+LOG_BYTES = 16 * 2**20  # the write-ahead log shrinks back to this
+FULL_BELOW_BYTES = 2**20
 
 _WAYS_OUT = {
-    sqlite3.SQLITE_FULL: "Free some space on its disk.",
+    sqlite3.SQLITE_FULL: "Its disk is full. Free some space.",
     sqlite3.SQLITE_BUSY: "Close the other program that is writing to it.",
     sqlite3.SQLITE_CORRUPT: "Restore it from a backup, or move it away to start a new one.",
     sqlite3.SQLITE_NOTADB: "Restore it from a backup, or move it away to start a new one.",
@@ -83,11 +87,9 @@ class StoreReader:
         return [row for _, row in reversed(found)]
 
     def latest(self, table: Table[Row], bus: str) -> list[Row]:
-        """The rows that carry a bus's newest time in the table."""
-        newest = f'SELECT max(time) FROM "{table.name}" WHERE bus = ?'
-        return [
-            row for _, row in self._select(table, f"bus = ? AND time = ({newest}) ORDER BY seq", (bus, bus))
-        ]
+        """The rows that carry the time last written for a bus: the greatest, unless a clock went back."""
+        where = "bus = ? AND time = (SELECT time FROM newest WHERE bus = ? AND source = ?) ORDER BY seq"
+        return [row for _, row in self._select(table, where, (bus, bus, table.name))]
 
     def latest_window(self, bus: str) -> Window | None:
         return next(iter(self.latest(WINDOW, bus)), None)
@@ -124,6 +126,10 @@ class StoreReader:
             yield
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            with suppress(OSError):  # SQLite reports some effects of a full disk as other errors
+                unclear = code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+                if unclear and shutil.disk_usage(self.path.parent).free < FULL_BELOW_BYTES:
+                    code = sqlite3.SQLITE_FULL
             way_out = _WAYS_OUT.get(code, "Check that its folder exists, its permissions and its disk.")
             raise RunError(f"{self.path}: the store cannot be used: {error}. {way_out}") from error
 
@@ -134,10 +140,22 @@ class Store(StoreReader):
     _mode = "rwc"
 
     def _prepare(self, version: int) -> None:
+        self._verify()
         self._db.execute("PRAGMA journal_mode = WAL")
+        self._db.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
+        self._db.execute("PRAGMA secure_delete = OFF")  # some builds would write every freed page again
         self._db.execute("PRAGMA synchronous = FULL")  # a commit must outlast a power cut
         with self.transaction() as db:
             schema.upgrade(db, version)
+
+    def _verify(self) -> None:
+        """Writing to a damaged file could destroy what can still be rescued from it."""
+        if self.path.stat().st_size > VERIFIED_BYTES:
+            return
+        (damage,) = self._db.execute("PRAGMA quick_check(1)").fetchone()
+        if damage != "ok":
+            cause, way_out = damage.splitlines()[-1], _WAYS_OUT[sqlite3.SQLITE_CORRUPT]
+            raise RunError(f"{self.path}: the store is damaged: {cause}. {way_out}")
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -145,15 +163,38 @@ class Store(StoreReader):
             self._db.execute("BEGIN IMMEDIATE")
             yield self._db
 
-    def write(self, results: Results, checkpoints: Mapping[str, Checkpoint] | None = None) -> None:
-        """Save results and the states that produced them, all or nothing. A stored row is never changed."""
+    def write(
+        self,
+        results: Results,
+        checkpoints: Mapping[str, Checkpoint] | None = None,
+        entries: Mapping[str, bytes] | None = None,
+    ) -> None:
+        """Save results with the checkpoints and journal entries behind them, by bus: all or nothing.
+
+        A stored row is never changed, and a stored window gains no rows. A checkpoint ends its bus's journal.
+        """
         with self.transaction() as db:
+            stored = 'SELECT 1 FROM "window" WHERE time = ? AND bus = ?'
+            closed = {row[:2] for row in results.windows if self.number(stored, float(row.time), row.bus)}
             for table in TABLES:
+                rows = table.rows_in(results)
+                newest = {row.bus: (row.bus, table.name, float(row.time)) for row in rows}
+                db.executemany("REPLACE INTO newest VALUES (?, ?, ?)", newest.values())
+                if closed and table in (CONTRIBUTION, THEVENIN):
+                    rows = [row for row in rows if (row.time, row.bus) not in closed]
                 columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
                 statement = f'INSERT INTO "{table.name}" ({columns}) VALUES ({blanks}) ON CONFLICT DO NOTHING'
-                db.executemany(statement, _plain(table, table.rows_in(results)))
+                db.executemany(statement, _plain(table, rows))
             for bus, checkpoint in (checkpoints or {}).items():
+                db.execute("DELETE FROM journal WHERE bus = ?", (bus,))
                 db.execute("REPLACE INTO checkpoint VALUES (?, ?, ?)", (bus, *checkpoint))
+            db.executemany("INSERT INTO journal (bus, entry) VALUES (?, ?)", (entries or {}).items())
+
+    def journal(self, bus: str) -> list[bytes]:
+        """The entries since the bus's checkpoint, oldest first."""
+        with self._explained():
+            found = self._db.execute("SELECT entry FROM journal WHERE bus = ? ORDER BY seq", (bus,))
+            return [entry for (entry,) in found.fetchall()]
 
     def checkpoint(self, bus: str) -> Checkpoint | None:
         with self._explained():

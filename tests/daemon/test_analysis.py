@@ -1,20 +1,27 @@
 """The engine, its checkpoints and the store together, with the host's clock in the test's hands."""
 
+from collections import Counter
+from dataclasses import replace
+from itertools import pairwise
+
 import pytest
 
 from harmd.config import Settings
-from harmd.daemon.analysis import Analysis
+from harmd.daemon import journaled
+from harmd.daemon.analysis import COMMIT_S, Analysis
 from harmd.daemon.pacing import CATCH_UP_S
 from harmd.engine.engine import Engine
 from harmd.engine.results import Results
 from harmd.errors import RunError
 from harmd.simulator.simulation import START, Simulation
 from harmd.sinks.store import Checkpoint, Store
-from harmd.sinks.tables import CONTRIBUTION, WINDOW
+from harmd.sinks.tables import CONTRIBUTION, THEVENIN, WINDOW
 
 SIMULATION = Simulation()
 BUS = SIMULATION.bus.name
 SETTINGS = Settings(buses=[SIMULATION.bus])
+TWINS = Settings(buses=[SIMULATION.bus.model_copy(update={"name": "twin"}), SIMULATION.bus])
+YEARS_S = 3 * 365 * 86400
 
 
 @pytest.fixture
@@ -33,14 +40,14 @@ def windows(store):
     return [row.time - START for row in store.rows(WINDOW, BUS)]
 
 
-def assert_same_as_one_run(store, until_s):
+def assert_same_as_one_run(store, until_s, within=1e-6):
     engine = Engine([SIMULATION.bus])
     for frames in SIMULATION.frames(until_s):
         engine.feed(frames)
     expected, stored = engine.advance().contributions, store.rows(CONTRIBUTION, BUS)
     assert len(stored) == len(expected) > 0
     for row, wanted in zip(stored, expected, strict=True):
-        assert tuple(row) == pytest.approx(tuple(wanted), abs=1e-6)
+        assert tuple(row) == pytest.approx(tuple(wanted), abs=within)
 
 
 def test_a_restart_in_the_middle_of_a_window_changes_no_result(store):
@@ -106,12 +113,127 @@ def test_a_damaged_checkpoint_means_a_fresh_start(store):
 
 
 def test_a_defect_on_one_bus_is_reported_and_spares_the_others(store, monkeypatch):
-    def advance(engine, bus, working=Engine.advance):
-        if bus == "twin":
+    def advance(engine, working=Engine.advance):
+        results = working(engine)
+        if any(window.bus == "twin" for window in results.windows):
             raise ZeroDivisionError("a defect")
-        return working(engine, bus)
+        return results
 
     monkeypatch.setattr(Engine, "advance", advance)
-    settings = Settings(buses=[SIMULATION.bus.model_copy(update={"name": "twin"}), SIMULATION.bus])
-    assert play(Analysis(settings, store, now=0), 720).faults == {"twin": "ZeroDivisionError: a defect"}
+    assert play(Analysis(TWINS, store, now=0), 720).faults == {"twin": "ZeroDivisionError: a defect"}
     assert windows(store) == [600]
+
+
+def stream(analysis, after_s, until_s, change=lambda frames: frames):
+    """In real time, half a minute to a step."""
+    dropped = Counter()
+    for now in range(after_s + 30, until_s + 1, 30):
+        batches = map(change, SIMULATION.frames(now, now - 30))
+        dropped += analysis.step([frames for frames in batches if len(frames)], now).dropped
+        analysis.save()
+    return {reason for _, reason in dropped}
+
+
+def started(store, now=0, settings=SETTINGS):
+    return Analysis(settings, store, now, host_time=START + now)
+
+
+def shifted(by_s, meter=None):
+    return lambda frames: replace(frames, time=frames.time + by_s * (meter in (None, frames.meter)))
+
+
+@pytest.mark.parametrize("journal_bytes", [100_000, journaled.JOURNAL_BYTES])
+def test_crashes_change_no_result(store, monkeypatch, journal_bytes):
+    monkeypatch.setattr(journaled, "JOURNAL_BYTES", journal_bytes)
+    for after_s, until_s in pairwise([0, 270, 600, 930, 1320]):
+        stream(started(store, after_s), after_s, until_s)
+        assert sum(map(len, store.journal(BUS))) < journal_bytes
+    assert_same_as_one_run(store, 1320, within=0.01)
+
+
+def test_readings_are_committed_in_time_though_they_bring_no_result(store):
+    analysis = started(store)
+    play(analysis, 3, now=COMMIT_S)
+    assert store.checkpoint(BUS) is None
+    assert {reason for _, reason in play(started(store), 3).dropped} == {"duplicate"}
+
+
+def test_a_damaged_journal_entry_costs_only_its_own_readings(store):
+    stream(started(store), 0, 300)
+    with store.transaction() as db:
+        db.execute("UPDATE journal SET entry = substr(entry, 2) WHERE seq = 4")
+    stream(started(store, 300), 300, 660)
+    assert store.latest_window(BUS).coverage_pct == pytest.approx(95, abs=1)
+
+
+def test_a_crash_and_a_changed_configuration_keep_the_pairs_and_the_stored_windows(store):
+    stream(started(store), 0, 1290)
+    before = store.rows(CONTRIBUTION, BUS)
+    learnt = max(row.pairs for row in store.latest(THEVENIN, BUS))
+    parties = [party.model_copy(update={"name": f"new {party.name}"}) for party in SIMULATION.bus.parties]
+    settings = Settings(buses=[SIMULATION.bus.model_copy(update={"parties": tuple(parties)})])
+    stream(started(store, 1290, settings), 1290, 1830)
+    assert store.rows(CONTRIBUTION, BUS, end=START + 1200) == before
+    assert store.latest_window(BUS).coverage_pct == 100
+    assert max(row.pairs for row in store.rows(THEVENIN, BUS, START + 1200)) >= learnt > 0
+
+
+def test_buses_take_turns_at_the_engine_and_at_checkpoints(store):
+    analysis = started(store, settings=TWINS)
+    analysis.step(SIMULATION.frames(63), now=0, budget_s=0)
+    analysis.save()
+    assert [bool(store.latest_live(bus)) for bus in ("twin", BUS)] == [True, False]
+    for saved in (1, 2):
+        analysis.step([], now=journaled.JOURNAL_S + saved * COMMIT_S, budget_s=0)
+        analysis.save()
+        assert store.number("SELECT count(*) FROM checkpoint") == saved
+    assert store.latest_live(BUS)
+
+
+def test_what_waits_for_a_full_disk_is_bounded(store, monkeypatch):
+    monkeypatch.setattr("harmd.daemon.analysis.MOST_UNSAVED_ROWS", 100)
+    analysis = started(store)
+    analysis.step(SIMULATION.frames(720), now=0)
+    assert analysis.is_full()
+    analysis.save()
+    assert not analysis.is_full()
+
+
+@pytest.mark.parametrize(("jump_s", "reason"), [(YEARS_S, "future"), (3000, "future"), (-YEARS_S, "late")])
+def test_a_clock_that_jumps_and_comes_back_costs_only_the_readings_between(store, jump_s, reason):
+    analysis = started(store)
+    stream(analysis, 0, 180)
+    reasons = stream(analysis, 180, 300, shifted(jump_s))
+    assert not windows(store)
+    assert reasons | stream(analysis, 300, 660) == {reason}
+    assert windows(store) == [600]
+    assert store.latest_window(BUS).coverage_pct == pytest.approx(80, abs=1)
+
+
+@pytest.mark.parametrize("jump_s", [YEARS_S, -YEARS_S])
+def test_a_clock_that_jumps_for_good_is_followed_with_nothing_lost(store, jump_s):
+    analysis = started(store)
+    stream(analysis, 0, 600)
+    stream(analysis, 600, 1290, shifted(jump_s))
+    assert set(windows(store)) == {600, jump_s + 1200}
+    stream(started(store, 1290), 1290, 1830, shifted(jump_s))
+    assert store.latest_window(BUS).time == START + jump_s + 1800
+    assert [row.coverage_pct for row in store.rows(WINDOW, BUS)] == pytest.approx([100] * 3, abs=1)
+
+
+def test_a_bus_that_followed_one_wrong_clock_returns_to_the_right_ones(store):
+    analysis, wrong = started(store), shifted(YEARS_S, "incomer")
+    stream(analysis, 0, 60)
+    stream(analysis, 60, 1200, lambda frames: wrong(frames) if frames.meter == "incomer" else frames[:0])
+    assert store.latest_live(BUS)[0].time > START + YEARS_S
+    stream(analysis, 1200, 2430, wrong)
+    assert store.latest_window(BUS).time == START + 2400
+
+
+def test_old_readings_sent_again_do_not_put_the_bus_back(store):
+    analysis = started(store)
+    play(analysis, 2100)
+    for now in (1, 2):
+        play(analysis, 900, now=now)
+    play(analysis, 2460, 2100, now=3)
+    assert_same_as_one_run(store, 2460)

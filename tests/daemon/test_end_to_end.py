@@ -3,10 +3,12 @@
 import asyncio
 import csv
 import json
+import resource
 import signal
+import sqlite3
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import datetime
 
 import aiomqtt
@@ -14,7 +16,7 @@ import pytest
 
 from harmd.config import load_settings
 from harmd.config.mqtt import MqttSettings
-from harmd.daemon import Daemon
+from harmd.daemon import Daemon, journal
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.modbus import PROFILE, device_ids, serve_meters
 from harmd.simulator.mqtt import publish_to, topic
@@ -219,3 +221,47 @@ async def test_a_second_daemon_on_the_same_folder_is_refused(site):
     assert second.returncode == 1
     assert "another harmd is using this state folder" in message
     stop(first)
+
+
+async def test_after_a_kill_the_open_window_and_the_impedances_carry_on(site, replayed):
+    site.configure()
+    process = site.launch()
+    await site.burst(930)
+    sent = sum(map(len, SIMULATION.frames(930)))
+    await until(lambda: journaled_readings(site.folder) == sent)
+    process.kill()
+    process.wait()
+    journals = list(site.folder.rglob("*.journal"))
+    assert journals
+    for path in journals:  # the MQTT source's own, which a Modbus meter does not have
+        path.unlink()
+    process = site.launch()
+    await site.burst(LENGTH_S, after_s=930)
+    stop(process)
+    with StoreReader(site.folder / STORE_FILE) as store:
+        stored = shares(row._asdict() for row in store.rows(CONTRIBUTION, STADIUM.bus.name))
+    assert stored == pytest.approx(replayed, abs=0.1)
+
+
+def journaled_readings(folder):
+    with closing(sqlite3.connect(folder / STORE_FILE)) as db:
+        entries = db.execute("SELECT entry FROM journal").fetchall()
+    actions = [action for (entry,) in entries for action in journal.decode(entry)]
+    return sum(len(action.frames()) for action in actions if isinstance(action, journal.Feed))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux can change a running process's limits")
+async def test_a_disk_that_takes_no_more_is_reported_and_outlasted(site, replayed):
+    site.configure()
+    process = site.launch()
+    await site.subscribed()
+    _, most = resource.prlimit(process.pid, resource.RLIMIT_FSIZE)
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (4096, most))
+    await site.burst(LENGTH_S)
+    await until(lambda: any("the store cannot be used" in text for text in site.health()["problems"]))
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (most, most))
+    with StoreReader(site.folder / STORE_FILE) as store:
+        await until(lambda: store.rows(CONTRIBUTION, STADIUM.bus.name, LAST_WINDOW - 1))
+        stored = shares(row._asdict() for row in store.rows(CONTRIBUTION, STADIUM.bus.name))
+    assert stored == pytest.approx(replayed, abs=0.1)
+    stop(process)

@@ -123,3 +123,20 @@ def test_a_new_column_reads_as_its_default_in_old_rows(store, monkeypatch):
     monkeypatch.setattr(schema, "TABLES", [wider])
     with Store(store.path) as upgraded:
         assert upgraded.rows(wider, "pcc", weather="it's unknown") == expected
+
+
+def test_damage_deep_in_the_file_is_found_before_anything_is_written(path):
+    with Store(path) as store:
+        store.write(Results(contributions=[contribution(TIME + n) for n in range(2000)]))
+    damaged = path.read_bytes()[:-40960] + b"\xa5" * 40960
+    path.write_bytes(damaged)
+    with pytest.raises(RunError, match="backup"):
+        Store(path)
+    assert path.read_bytes() == damaged
+
+
+def test_a_window_worked_out_again_is_not_mixed_into_the_stored_one(store):
+    store.write(one_of_each())
+    store.write(one_of_each(party="renamed"))
+    assert store.rows(CONTRIBUTION, "pcc") == one_of_each().contributions
+    assert store.rows(THEVENIN, "pcc") == one_of_each().thevenin
