@@ -2,10 +2,13 @@
 
 import logging
 import sys
+from types import TracebackType
 from typing import Literal
 
 import structlog
-from structlog.typing import Processor
+from structlog.typing import EventDict, Processor
+
+from harmd.redaction import redact
 
 Level = Literal["debug", "info", "warning", "error"]
 Format = Literal["text", "json"]
@@ -34,24 +37,43 @@ def configure_logs(level: Level = "info", format: Format = "text") -> None:
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
             foreign_pre_chain=[*stamps, structlog.stdlib.add_logger_name],
-            processors=[structlog.stdlib.ProcessorFormatter.remove_processors_meta, *_renderers(format)],
+            processors=[
+                structlog.stdlib.ProcessorFormatter.remove_processors_meta,
+                structlog.processors.format_exc_info,  # a plain traceback: the rich kind prints variables
+                _without_secrets,
+                _renderer(format),
+            ],
         )
     )
     root = logging.getLogger()
     root.handlers = [*(kept for kept in root.handlers if not isinstance(kept, _StandardError)), handler]
     root.setLevel(logging.ERROR if level == "error" else logging.WARNING)
     logging.getLogger("harmd").setLevel(level.upper())
+    sys.excepthook = _log_crash
 
 
-def _renderers(format: Format) -> list[Processor]:
-    """Tracebacks are plain ones: the rich kind prints local variables, and so secrets."""
+def _log_crash(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    """Python's own report would go round the redaction."""
+    logging.getLogger("harmd").critical("harmd failed", exc_info=(kind, error, trace))
+
+
+def _without_secrets(_logger: object, _method: str, event: EventDict) -> EventDict:
+    return {key: value if key in ("timestamp", "level") else _redacted(value) for key, value in event.items()}
+
+
+def _redacted(value: object) -> object:
+    if value is None or isinstance(value, int | float):
+        return value
+    text = value if isinstance(value, str) else repr(value)
+    return value if (clean := redact(text)) == text else clean
+
+
+def _renderer(format: Format) -> Processor:
     if format == "json":
-        return [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
-    return [
-        structlog.dev.ConsoleRenderer(
-            colors=sys.stderr.isatty(),
-            exception_formatter=structlog.dev.plain_traceback,
-            repr_native_str=True,  # a line break in a value cannot pass for a log line of its own
-            sort_keys=False,
-        )
-    ]
+        return structlog.processors.JSONRenderer()
+    return structlog.dev.ConsoleRenderer(
+        colors=sys.stderr.isatty(),
+        exception_formatter=structlog.dev.plain_traceback,
+        repr_native_str=True,  # a line break in a value cannot pass for a log line of its own
+        sort_keys=False,
+    )

@@ -113,6 +113,8 @@ class HttpServer(Server):
 
 class InfluxDB(HttpServer):
     program, package, health_path = "influxd", "influxdb", "/ping"
+    http_settings = ""  # more lines for [http], from the next start
+    login = None  # of `query`, as {"u": ..., "p": ...}
 
     def arguments(self):
         config = self.folder / "influxdb.conf"
@@ -121,14 +123,15 @@ class InfluxDB(HttpServer):
             f'[meta]\ndir = "{self.folder}/meta"\n'
             f'[data]\ndir = "{self.folder}/data"\nwal-dir = "{self.folder}/wal"\nquery-log-enabled = false\n'
             "[monitor]\nstore-enabled = false\n"
-            f'[http]\nbind-address = "{HOST}:{self.port}"\nlog-enabled = false\n'
+            f'[http]\nbind-address = "{HOST}:{self.port}"\nlog-enabled = false\n{self.http_settings}\n'
         )
         return ["run", "-config", config]
 
     def query(self, influxql, database="harmd"):
         """Rows as dicts, with times in seconds. A database that is not there yet has none."""
         form = {"q": influxql, "db": database, "epoch": "ms"}
-        (result,) = json.loads(fetch(self.url + "/query", form))["results"]
+        address = f"{self.url}/query?{urllib.parse.urlencode(self.login or {})}"
+        (result,) = json.loads(fetch(address, form))["results"]
         if "error" in result and "database not found" not in result["error"]:
             raise RuntimeError(result["error"])
         rows = [

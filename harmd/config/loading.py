@@ -8,12 +8,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, SecretStr, ValidationError
 
 from harmd.config.faults import Fault, explain, keys_at, unknown_key
 from harmd.config.places import Address, Document, child
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
 from harmd.errors import InputError
+from harmd.redaction import conceal, redact
 from harmd.spelling import did_you_mean
 
 LARGEST_FILE_BYTES = 16 << 20  # far beyond any fleet's file: a recording was probably given by mistake
@@ -40,7 +41,8 @@ def load_settings(path: Path) -> Settings:
     except ValidationError as error:
         faults = explain(error, Settings, data)
     if faults:
-        raise InputError(_report(faults, document, variables))
+        raise InputError(redact(_report(faults, document, variables)))
+    _conceal_secrets(settings)
     anchored: Settings = _anchored(settings, path.absolute().parent)
     return anchored
 
@@ -146,6 +148,17 @@ def _report(faults: list[Fault], document: Document, variables: dict[Address, st
     if len(faults) > MOST_FAULTS_SHOWN:
         lines.append(f"and {len(faults) - MOST_FAULTS_SHOWN} more.")
     return "\n       ".join(lines)
+
+
+def _conceal_secrets(value: object, username: str | None = None) -> None:
+    if isinstance(value, SecretStr):
+        conceal(value.get_secret_value(), username)
+    elif isinstance(value, tuple):
+        for item in value:
+            _conceal_secrets(item)
+    elif isinstance(value, BaseModel):
+        for _, item in value:
+            _conceal_secrets(item, getattr(value, "username", None))
 
 
 def _anchored(value: Any, folder: Path) -> Any:

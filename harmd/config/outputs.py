@@ -8,6 +8,16 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 from harmd.engine.site import Name, Section
 
 
+def _is_http_address(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        (parts.hostname or "").encode("idna")
+        well_formed = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:  # its text quotes the address, where a password may stand in the port's place
+        return False
+    return well_formed and url.isprintable() and " " not in url
+
+
 class InfluxSettings(Section):
     """An InfluxDB server, or anything else that takes its line protocol."""
 
@@ -25,10 +35,9 @@ class InfluxSettings(Section):
     @field_validator("url")
     @classmethod
     def _is_a_plain_address(cls, url: str) -> str:
-        parts = urlsplit(url)
-        if parts.username is not None or parts.query or parts.fragment:
+        if set(url) & set("@?#"):
             raise ValueError("the address is logged, so give credentials as username and password, or token")
-        if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        if not _is_http_address(url):
             raise ValueError('expected an address such as "http://127.0.0.1:8086"')
         return url.rstrip("/")
 

@@ -1,6 +1,8 @@
 """The task that empties the outbox into InfluxDB."""
 
 import asyncio
+import time
+from contextlib import suppress
 from typing import Any
 
 import structlog
@@ -32,6 +34,7 @@ class Delivery:
     def __init__(self, settings: InfluxSettings, store: Store, worker: Worker) -> None:
         self.backlog = Backlog(0, 0)
         self.problem = ""  # why the last write failed
+        self.failing_since = 0.0  # on the monotonic clock, while there is a problem
         self._settings = settings
         self._outbox = Outbox(store, influx.destination(settings))
         self._worker = worker
@@ -66,7 +69,16 @@ class Delivery:
                 except _NotNowError as failure:
                     self._report(failure.reply.explain(self._settings))
                     self._resting.set()
-                    await asyncio.sleep(max(backoff.next_s(), failure.reply.wait_s))
+                    await self._hold_off(max(backoff.next_s(), failure.reply.wait_s))
+
+    async def _hold_off(self, delay_s: float) -> None:
+        """Send nothing for a while, but keep the outbox's depth up to date."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(delay_s):
+                while True:
+                    self._news.clear()
+                    self.backlog = await self._worker.call(self._outbox.backlog)
+                    await self._news.wait()
 
     async def _deliver_batch(self, write: influx.Write, table: Table[Any]) -> None:
         if not (lines := await self._worker.call(self._next_lines, table)):
@@ -89,6 +101,8 @@ class Delivery:
         if not reply.blames_points:
             raise _NotNowError(reply)
         if len(lines) == 1:
+            if reply.too_large:  # the line was at fault, and not the size of the batches
+                self._batch_lines = BATCH_LINES
             return {lines[0][0]: reply.explain(self._settings)}
         half = len(lines) // 2
         if reply.too_large:
@@ -100,4 +114,6 @@ class Delivery:
             log.warning("cannot write to InfluxDB; results are kept until it works", cause=problem)
         elif self.problem and not problem:
             log.info("writing to InfluxDB again")
+        if not self.problem:
+            self.failing_since = time.monotonic()
         self.problem = problem

@@ -7,6 +7,7 @@ from typing import Any
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.intake import Intake
 from harmd.daemon.supervisor import Supervised
+from harmd.redaction import redact
 
 
 def describe(
@@ -32,9 +33,14 @@ def describe(
         problems.append(f"influx: {delivery.problem}")
     return {
         "status": "degraded" if problems else "ok",
-        "problems": problems,
+        "problems": [redact(problem) for problem in problems],
         "uptime_s": round(now - started_at, 1),
         "meters": meters,
         "tasks": {task.name: {"restarts": task.restarts} for task in tasks},
-        "outbox": None if delivery is None else delivery.backlog._asdict(),
+        "outbox": None if delivery is None else _outbox(delivery, now),
     }
+
+
+def _outbox(delivery: Delivery, now: float) -> dict[str, float]:
+    failing_s = now - delivery.failing_since if delivery.problem else 0.0
+    return {**delivery.backlog._asdict(), "failing_s": round(failing_s, 1)}

@@ -13,13 +13,18 @@ import aiohttp
 from pydantic import SecretStr
 
 from harmd.config.outputs import InfluxSettings
+from harmd.redaction import conceal, redact
 
 LONGEST_REPLY = 300  # characters kept for the log
 LONGEST_RETRY_AFTER_S = 3600  # so that a wrong header cannot stop the outbox for good
 
-# InfluxDB explains itself in JSON. A 400 that neither is JSON nor speaks of the lines comes from a proxy
-# or a TLS port, and says nothing against the points.
-_ABOUT_POINTS = re.compile(r"^\s*\{|partial write|pars(e|ing)|conflict|retention|line protocol", re.I)
+# A 400 that does not speak of the lines is about the request (a bucket's name, a proxy, a TLS port). To take
+# it for a verdict on the points would set every one of them aside.
+_ABOUT_POINTS = re.compile(
+    r"partial write|\bpars(e|ing)|conflict|(beyond|outside)\b.{0,20}retention|line protocol|\bline(\(s\)| \d)"
+    r"|(invalid|bad|missing) (field|tag|column|number|boolean|timestamp|measurement)",
+    re.IGNORECASE,
+)
 
 _WAYS_OUT = {
     401: "Check the credentials in [influx].",
@@ -63,9 +68,9 @@ class Reply(NamedTuple):
 
     def explain(self, settings: InfluxSettings) -> str:
         """For a person. A server may echo what it was sent, so secrets are struck out."""
-        text = self.text.strip()
-        for secret in (_reveal(settings.password), _reveal(settings.token), _basic_credentials(settings)):
-            text = text.replace(secret, "***") if secret else text
+        conceal(_reveal(settings.password), settings.username)
+        conceal(_reveal(settings.token))
+        text = redact(self.text.strip())
         what = f"answered {self.status}" if self.status else "did not answer"
         way_out = "" if self.blames_points else _WAYS_OUT.get(self.status, "Check url, and the server.")
         return f"{settings.url} {what} ({text[:LONGEST_REPLY]}). {way_out}".strip()

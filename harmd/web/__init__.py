@@ -1,1 +1,1 @@
-"""The built-in page, its JSON API and /healthz."""
+"""The built-in page, its JSON API, /healthz and /metrics."""

@@ -19,8 +19,9 @@ from harmd.config.meters import SimulatorMeter
 from harmd.config.web import WebSettings
 from harmd.engine.site import Bus
 from harmd.errors import InputError, RunError
+from harmd.redaction import redact
 from harmd.sinks.store import StoreReader
-from harmd.web import api, pages
+from harmd.web import api, metrics, pages
 from harmd.web.views import BusView, read_view
 
 Health = Callable[[], Mapping[str, Any]]
@@ -81,6 +82,7 @@ class _Routes:
         return [
             web.get("/", self._page),
             web.get("/healthz", self._healthz),
+            web.get("/metrics", self._metrics),
             web.get("/api/v1/buses", self._summaries),
             web.get("/api/v1/shares", self._shares),
             web.get("/api/v1/rows/{table}", self._rows),
@@ -104,6 +106,10 @@ class _Routes:
         health = self._health()
         failing = "strict" in request.query and health["status"] != "ok"
         return web.json_response(health, status=503 if failing else 200)
+
+    async def _metrics(self, _: web.Request) -> web.Response:
+        body = await asyncio.to_thread(metrics.exposition, self._health())
+        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _summaries(self, _: web.Request) -> web.Response:
         buses, now = self._buses.values(), time.time()
@@ -151,8 +157,8 @@ async def _explain_errors(request: web.Request, handler: Handler) -> web.StreamR
     except (InputError, RunError) as error:
         status = 503 if isinstance(error, RunError) else 404 if isinstance(error, api.NotFoundError) else 400
         if request.path != "/":
-            return web.json_response({"error": str(error)}, status=status)
-        page = await asyncio.to_thread(pages.problem_page, str(error))
+            return web.json_response({"error": redact(str(error))}, status=status)
+        page = await asyncio.to_thread(pages.problem_page, redact(str(error)))
         return web.Response(text=page, status=status, content_type="text/html")
 
 
