@@ -96,9 +96,10 @@ def surplus_points(site: Site) -> list[int]:
     surplus = []
     with StoreReader(site.store_path) as store:
         for table in TABLES:
+            # Retention deletes in batches, so the oldest time may have only some of its rows left.
             since_s = store.number(f'SELECT min(time) FROM "{table.name}"')
-            stored = store.number(f'SELECT count(*) FROM "{table.name}"')
-            found = site.influxdb.query(f'SELECT count(*) FROM "{table.name}" WHERE time >= {since_s}s')
+            stored = store.number(f'SELECT count(*) FROM "{table.name}" WHERE time > ?', since_s)
+            found = site.influxdb.query(f'SELECT count(*) FROM "{table.name}" WHERE time > {since_s}s')
             counts = [n for row in found for field, n in row.items() if field != "time"]
             surplus.append(max(counts, default=0) - stored)  # some field is in every point
     return surplus

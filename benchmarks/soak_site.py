@@ -1,6 +1,7 @@
 """The soak's site: a simulated substation's gateway, Mosquitto, `harmd run` and InfluxDB, on loopback."""
 
 import json
+import logging
 import sys
 import time
 from collections.abc import Callable
@@ -22,6 +23,8 @@ SUBSTATION = replace(STADIUM, period_s=30.0, orders=(1, 5, 7))
 PATIENCE_S = 180
 
 Message = tuple[str, bytes, int, bool]  # topic, payload, QoS, retain
+
+logging.getLogger("paho").setLevel(logging.CRITICAL)  # it reports its own orderly disconnection as an error
 
 
 class StuckError(Exception):

@@ -140,12 +140,27 @@ def test_a_wrong_variable_is_named(load):
         V2 + "token = s3cret",
         '[influx]\ntoken = "s3cret"',
         '[influx]\nurl = "http://me:s3cret@127.0.0.1"',
+        '[influx]\nurl = "http://me:s3cret"',
+        '[influx]\nurl = "http://me:s3cret/x@127.0.0.1"',
+        '[influx]\nurl = "http://me:12/s3cret@127.0.0.1"',
+        '[influx]\nurl = "http://[s3cret]"',
+        '[influx]\nurl = "http://127.0.0.1?p=s3cret"',
+        '[influx]\napi = "http://me:s3cret@127.0.0.1"',
+        '[mqtt]\nhost = "mqtt://me:s3cret@127.0.0.1"',
     ],
 )
 def test_a_secret_is_never_echoed(load, table):
     with pytest.raises(InputError) as caught:
         load(BUS + table)
     assert "s3cret" not in str(caught.value)
+
+
+@pytest.mark.parametrize("ending", [r"\\", r"\nx", r"\rx"])
+@pytest.mark.parametrize("name", ["pcc", "stadium", "stadium-feeder", "harmd"])
+def test_a_name_that_influxdb_cannot_carry_is_refused(load, name, ending):
+    text = BUS + '[influx]\ndatabase = "harmd"'
+    with pytest.raises(InputError, match=r"site\.toml, line \d+.*may not end in a backslash, or hold a line"):
+        load(text.replace(f'"{name}"', f'"{name}{ending}"'))
 
 
 def test_an_unreadable_file_is_named(tmp_path):

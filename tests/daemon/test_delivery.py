@@ -1,3 +1,4 @@
+import asyncio
 import time
 from contextlib import asynccontextmanager
 from email.utils import formatdate
@@ -121,6 +122,72 @@ async def test_points_wait_for_a_missing_retention_policy(store, influxdb):
     assert len(influxdb.query("SELECT * FROM long.contribution")) == 2
 
 
+async def test_days_of_results_wait_for_the_server_and_arrive_once(store, influxdb):
+    times = [TIME + 600 * window for window in range(5 * 144)]
+    influxdb.kill()
+    async with delivering(store, influxdb.url) as delivery:
+        for day in range(5):
+            results = Results()
+            for end in times[144 * day : 144 * (day + 1)]:
+                results.extend(one_of_each(end))
+            store.write(results)
+            delivery.wake()
+        await until(lambda: delivery.problem and delivery.backlog.pending == len(TABLES) * len(times))
+        await asyncio.to_thread(influxdb.start)
+        await until(lambda: not delivery.backlog.pending)
+    with store.transaction() as db:  # as if harmd had died before it noted the confirmations
+        db.execute("DELETE FROM outbox")
+    assert (await deliver(store, influxdb.url)).backlog == (0, 0)
+    for table in TABLES:
+        arrived = [point["time"] for point in influxdb.query(f'SELECT * FROM "{table.name}"')]
+        assert arrived == pytest.approx([row.time for row in store.rows(table, "pcc")], abs=0.002, rel=0)
+
+
+async def test_points_wait_while_the_login_is_disabled(store, influxdb):
+    influxdb.query("CREATE USER admin WITH PASSWORD 'admin' WITH ALL PRIVILEGES")
+    influxdb.query("CREATE DATABASE harmd")
+    influxdb.kill()
+    influxdb.http_settings, influxdb.login = "auth-enabled = true", {"u": "admin", "p": "admin"}
+    influxdb.start()
+    store.write(series(7))
+    async with delivering(store, influxdb.url, **V1) as delivery:
+        await until(lambda: "answered 401" in delivery.problem)
+        influxdb.query("CREATE USER harmd WITH PASSWORD 's3cret'")
+        await until(lambda: "answered 403" in delivery.problem)
+        assert delivery.backlog == (7, 0)
+        influxdb.query("GRANT WRITE ON harmd TO harmd")
+        await until(lambda: delivery.backlog == (0, 0))
+    assert len(influxdb.query("SELECT * FROM contribution")) == 7
+
+
+async def test_batches_shrink_to_what_the_server_takes(store, influxdb):
+    influxdb.kill()
+    influxdb.http_settings = "max-body-size = 4000"
+    influxdb.start()
+    influxdb.query("CREATE DATABASE harmd")
+    with pytest.raises(OSError, match="413"):
+        fetch(f"{influxdb.url}/write?db=harmd", body="#" * 4001)
+    store.write(series(200))
+    assert (await deliver(store, influxdb.url)).backlog == (0, 0)
+    assert len(influxdb.query("SELECT * FROM contribution")) == 200
+
+
+async def test_a_stop_in_the_middle_of_a_write_loses_nothing(store, influxdb):
+    store.write(series(3))
+    await deliver(store, influxdb.url)
+    influxdb.kill()
+    store.write(series(4, TIME + 1800))
+    held = asyncio.Queue()  # in the server's place, something that takes the request and never confirms
+    async with await asyncio.start_server(lambda *ends: held.put_nowait(ends), HOST, influxdb.port):
+        async with delivering(store, influxdb.url):
+            reader, writer = await held.get()
+            await reader.readuntil(b"share_pct")
+        writer.close()
+    influxdb.start()
+    assert (await deliver(store, influxdb.url)).backlog == (0, 0)
+    assert len(influxdb.query("SELECT * FROM contribution")) == 7
+
+
 async def test_v2_on_an_old_influxdb_names_the_way_out(store, influxdb):
     store.write(series(2))
     failed = await deliver(store, influxdb.url, **V2)
@@ -161,7 +228,7 @@ async def test_one_refused_point_does_not_hold_up_the_rest(store, api, status):
 
     def all_or_nothing(lines, _):
         if any("party=odd" in text for text in lines):
-            return web.json_response({"message": "refused"}, status=status)
+            return web.json_response({"message": "unable to parse"}, status=status)
         written.extend(lines)
         return web.Response(status=204)
 
@@ -185,6 +252,29 @@ async def test_retry_after_is_honoured(store, api):
     async with scripted(busy_once) as url, delivering(store, url, **api):
         await until(lambda: len(asked_at) == 2)
     assert asked_at[1] - asked_at[0] >= 0.99
+
+
+@either_api
+async def test_a_400_about_the_request_sets_no_point_aside(store, api):
+    store.write(series(3))
+    async with scripted(lambda *_: web.json_response({"message": "invalid org"}, status=400)) as url:
+        assert (await deliver(store, url, **api)).backlog == (3, 0)
+
+
+async def test_the_depth_stays_current_during_a_long_retry_after(store):
+    asked = []
+
+    def busy(lines, _):
+        asked.append(lines)
+        return web.Response(status=503, headers={"Retry-After": "3600"})
+
+    store.write(series(1))
+    async with scripted(busy) as url, delivering(store, url) as delivery:
+        await delivery.rested()
+        store.write(series(4, TIME + 600))
+        delivery.wake()
+        await until(lambda: delivery.backlog.pending == 5)
+    assert len(asked) == 1
 
 
 def test_retry_after_may_be_a_date_or_nonsense():
