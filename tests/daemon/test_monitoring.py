@@ -26,8 +26,9 @@ PASSWORD = 'hunter"2 é/&\\x'
 @asynccontextmanager
 async def running(folder, job, tables=""):
     config = folder / "site.toml"
-    bus = site_toml(STADIUM).replace(json.dumps("factory-feeder"), json.dumps(ODD_METER))
-    config.write_text(bus + "[web]\nport = 0\n" + tables)
+    party = f'{{name = "works", role = "customer", meter = {json.dumps(ODD_METER)}}}'
+    buses = site_toml(STADIUM) + f'[[bus]]\nname = "quiet"\nnominal_kv = 11\nparty = [{party}]\n'
+    config.write_text(buses + "[web]\nport = 0\n" + tables)
     daemon, stop = Daemon(load_settings(config), [SimpleNamespace(name="made-up", run=job)]), asyncio.Event()
     task = asyncio.create_task(daemon.run(stop))
     try:
@@ -48,13 +49,13 @@ async def metrics(daemon):
 
 
 async def test_ages_drops_and_the_outbox_are_shown(tmp_path, influxdb):
-    async def two_of_three_meters(inlet):
-        for frames in Simulation().frames(1260)[:2]:
+    async def one_bus_of_two(inlet):
+        for frames in Simulation().frames(1260):
             inlet.accept(frames)
         inlet.refuse(ODD_METER, "malformed", "not JSON", 3)
 
     influxdb.kill()
-    async with running(tmp_path, two_of_three_meters, f'[influx]\nurl = "{influxdb.url}"') as daemon:
+    async with running(tmp_path, one_bus_of_two, f'[influx]\nurl = "{influxdb.url}"') as daemon:
         await until(lambda: (outbox := daemon.health()["outbox"])["pending"] and outbox["failing_s"])
         health, shown = json.loads(await page(daemon, "healthz")), await metrics(daemon)
         assert health["meters"][ODD_METER] == {"readings": 0, "age_s": None, "dropped": {"malformed": 3}}
