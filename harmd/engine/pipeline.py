@@ -100,9 +100,9 @@ class Pipeline:
     def _absorb(self, slots: Slots, end: float, results: Results) -> None:
         state, roster = self._state, self._roster
         is_open = isolate(slots, roster)
+        state.note_gaps(slots, state.repeats.blank_frozen(slots))
         squares = slots.voltage.real**2 + slots.voltage.imag**2
         state.use_angles(Detail.POWERS not in slots.details, roster)
-        state.note_gaps(slots)
         state.lag_s = slots.lag_s
         level_pct = np.sqrt(np.fmax.reduce(squares, axis=(1, 2))) * (100 / roster.bus.phase_voltage_v)
         state.track(slots.orders[1:], _typical(level_pct)[1:], max(slots.length_s, MINUTE_S), self._tuning)

@@ -25,6 +25,8 @@ TOLERATED_GAIN = 0.25
 UNRELATED_GAIN = 0.1
 CLEAR_STEP = 0.03  # of a meter's current, and five times what the voltage moved
 CLEAR_EXPORT = 0.2  # of a meter's apparent power
+LEAST_NOISE = 3e-4  # of a meter's current
+NOISE_BIAS = 0.4  # standard errors, for changes that may be nothing but noise
 SURE_VOTES = 3.5  # standard deviations of a fair vote
 
 
@@ -37,13 +39,14 @@ class Polarity:
     ballots: Reals
     last_i1: Phasors  # [meter], in the last bin
     last_v1: Reals  # empty after a gap
+    noise_a: Reals  # [meter]: the change from bin to bin that its own noise would make
     proven: Mask  # [meter]: it was seen to be the right way round, even though it exports
 
     @classmethod
     def empty(cls, meters: int) -> Self:
         currents = np.zeros((1, meters), np.complex128)
-        votes, ballots = np.zeros((2, meters))
-        return cls(currents[:0], votes, ballots, currents[0], np.empty(0), np.zeros(meters, bool))
+        votes, ballots, noise_a = np.zeros((3, meters))
+        return cls(currents[:0], votes, ballots, currents[0], np.empty(0), noise_a, np.zeros(meters, bool))
 
     @property
     def unproven(self) -> Mask:
@@ -65,6 +68,11 @@ class Polarity:
         change, rise = np.diff(i1, axis=0), np.diff(v1, axis=0) / np.maximum(v1[1:], 1e-30)
         size = np.abs(change)
         self.changes = np.concatenate([self.changes, change], dtype=np.complex128)[-MEMORY_BINS:]
+        noise_a = LEAST_NOISE * np.abs(self.last_i1)
+        if len(signals) > 2 * len(starts):
+            jitter = np.median(np.abs(np.diff(signals.i1[:, :-1], axis=0)), axis=0)
+            noise_a = np.maximum(noise_a, 1.2 * jitter / np.sqrt(sizes.mean()))
+        self.noise_a += (noise_a - self.noise_a) * len(starts) / max(len(self.changes), len(starts))
 
         # The sign is certain only if it is the same for a resistive supply and for an inductive one.
         resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
@@ -91,14 +99,16 @@ class Polarity:
         """Per feeder, the factor that turns its changes into the incomers', and its standard error.
 
         No change counts for more than `leverage` times a typical one. The weights shun what the fit does not
-        explain, which is mostly the steps of unmetered load.
+        explain, which is mostly the steps of unmetered load. A feeder's own noise never reaches the incomer,
+        and so pulls its factor towards zero.
         """
         feeds = roster.is_utility[:-1]
         count = int((~feeds).sum())
         if not roster.has_cross_check or len(self.changes) < 2 * count + 6:
             return np.ones(count, np.complex128), np.full(count, np.inf)
         size = np.linalg.norm(self.changes[:, ~feeds], axis=1)
-        scaled = self.changes / np.maximum(size, leverage * np.median(size) + 1e-30)[:, None]
+        scale = np.maximum(size, leverage * np.median(size) + 1e-30)
+        scaled = self.changes / scale[:, None]
         drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
         weight = np.ones(len(fed))
         for _ in range(4):
@@ -108,7 +118,9 @@ class Polarity:
             left = np.abs(fed - drawn @ gains) ** 2
             weight = 1 / (1 + left / (OUTLIER**2 * np.median(left) + 1e-6))
         variance = max(float(weight @ left), 1e-6) / max(weight.sum() - count, 1)
-        return gains, np.sqrt(variance * np.abs(np.diag(inverse)))
+        spread = np.abs(np.diag(inverse))
+        noise = np.minimum(self.noise_a[~feeds] ** 2 * (weight @ scale**-2) * spread, 1e6)
+        return gains, np.hypot(np.sqrt(variance * spread), NOISE_BIAS * noise)
 
     def forget_if_mended(self, roster: Roster) -> None:
         """Drop the older changes if the latest ones fit sound meters much better than the faulty ones."""

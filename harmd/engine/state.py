@@ -6,9 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.components import Basis, basis_for
 from harmd.engine.frames import Detail
+from harmd.engine.frozen import Repeats
 from harmd.engine.inbox import Inbox
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.learner import Learner
@@ -31,6 +32,7 @@ class BusState:
     last_i1: Phasors
     learner: Learner
     watch: Watch
+    repeats: Repeats
     orders: DominantOrders = field(default_factory=DominantOrders)
     minutes: list[Minute] = field(default_factory=list)  # those of the last ten that had readings
     gaps: list[str] = field(default_factory=list)  # per meter, what its latest readings lacked
@@ -49,6 +51,7 @@ class BusState:
             np.zeros(len(roster.meters), np.complex128),
             _new_learner(roster, 0, basis_for(bus.wiring, True)),
             Watch(Polarity.empty(len(roster.meters))),
+            Repeats.none(len(roster.meters)),
             gaps=[""] * len(roster.meters),
         )
 
@@ -80,7 +83,7 @@ class BusState:
                 for minute in self.minutes
             ]
 
-    def note_gaps(self, slots: Slots) -> None:
+    def note_gaps(self, slots: Slots, frozen: Mask) -> None:
         voltage, current = (
             np.isfinite(part[..., 0]).sum(axis=0) > 0 for part in (slots.voltage, slots.current)
         )
@@ -91,7 +94,9 @@ class BusState:
                 "gives no current": not current[meter].any(),
                 "does not give every phase": not (voltage[meter] & current[meter]).all(),
             }
-            if slots.fresh[:, meter].any():
+            if frozen[meter]:
+                self.gaps[meter] = "repeats the same values"
+            elif slots.fresh[:, meter].any():
                 self.gaps[meter] = next((text for text, found in lacks.items() if found), "")
 
     def rewind(self) -> None:

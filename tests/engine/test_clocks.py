@@ -1,9 +1,12 @@
 from dataclasses import replace
 
+import numpy as np
+import pytest
+
 from harmd.engine.engine import Engine
 from harmd.engine.results import Results
 from harmd.simulator.simulation import Simulation
-from tests.engine.running import SITE, marks, run
+from tests.engine.running import SITE, attribute, marks, run
 
 YEARS_S = 3 * 365 * 86400
 SIMULATION = Simulation(SITE)
@@ -66,3 +69,26 @@ def test_what_waits_from_a_wrong_clock_is_bounded():
         engine.advance()
         sizes.append(len(engine.snapshot("pcc")) if round_ % 50 == 49 else 0)
     assert max(sizes) < 50e6
+
+
+def test_a_meter_whose_values_freeze_counts_as_silent_until_they_move_again():
+    *others, feeder = SIMULATION.frames(4200)
+    since = feeder.time - SIMULATION.start
+    held = np.where((since > 2400) & (since <= 3600), since.searchsorted(2400), np.arange(len(since)))
+    results = attribute(SITE.bus, [*others, replace(feeder[held], time=feeder.time)])
+    notes = {window.time - SIMULATION.start: window.note for window in results.windows if window.note}
+    assert list(notes) == [3000, 3600]
+    assert 'meter "factory-feeder" repeats the same values' in notes[3000]
+    for row in results.contributions:
+        if row.party == "factory":
+            assert (row.status == "unknown") == (row.time - SIMULATION.start in notes)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 3e-3])
+def test_a_bus_on_which_nothing_changes_but_the_meters_noise_has_no_fault(noise):
+    chance, still = np.random.default_rng(1), []
+    for frames in SIMULATION.frames(3600):
+        current = frames.current[0] * chance.normal(1, noise, frames.current.shape)
+        still.append(replace(frames[np.zeros(len(frames), int)], time=frames.time, current=current))
+    windows = attribute(SITE.bus, still).windows
+    assert [(window.coverage_pct, window.note) for window in windows] == [(100, "")] * 6
