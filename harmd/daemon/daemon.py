@@ -105,7 +105,7 @@ class Daemon:
             for bus in self._settings.buses:
                 window = await self._worker.call(store.latest_window, bus.name)
                 batch = partial(prune, store, bus.name, kept.days, kept.live_days, destination)
-                while window != pruned_at.get(bus.name) and await self._worker.call(batch):
+                while window != pruned_at.get(bus.name) and await self._worker.call(batch) > 0:
                     pass
                 pruned_at[bus.name] = window
             await asyncio.sleep(PRUNE_EVERY_S)

@@ -237,3 +237,30 @@ def test_old_readings_sent_again_do_not_put_the_bus_back(store):
         play(analysis, 900, now=now)
     play(analysis, 2460, 2100, now=3)
     assert_same_as_one_run(store, 2460)
+
+
+def test_a_removed_party_leaves_the_others_their_pairs(store):
+    stream(started(store), 0, 1290)
+    kept = SIMULATION.bus.parties[:-1]
+    learnt = max(row.pairs for row in store.latest(THEVENIN, BUS) if row.party == kept[0].name)
+    settings = Settings(buses=[SIMULATION.bus.model_copy(update={"parties": kept})])
+    analysis = started(store, 1290, settings)
+    assert not analysis.step(SIMULATION.frames(1830, 1290)[:-1], 1830).faults
+    analysis.save()
+    assert windows(store) == [600, 1200, 1800]
+    assert max(row.pairs for row in store.latest(THEVENIN, BUS) if row.party == kept[0].name) >= learnt > 0
+
+
+def test_a_first_reading_years_ahead_closes_no_window(store):
+    analysis = started(store)
+    analysis.step(list(map(shifted(YEARS_S), SIMULATION.frames(3))), now=0)
+    stream(analysis, 0, 660)
+    assert_same_as_one_run(store, 660)
+
+
+def test_readings_held_after_a_jump_are_bounded_and_counted(store, monkeypatch):
+    monkeypatch.setattr("harmd.daemon.probation.MOST_HELD_BYTES", 1)
+    analysis = started(store)
+    stream(analysis, 0, 60)
+    batches = list(map(shifted(YEARS_S), SIMULATION.frames(90, 60)))
+    assert analysis.step(batches, now=90).dropped.total() == sum(map(len, batches[:-1]))
