@@ -26,7 +26,7 @@ def replay_files(paths: Sequence[Path], settings: Settings, out: Path) -> None:
     recording = Recording(paths, settings.party_meters, out, lambda done: bar.update(task, completed=done))
     hookups = meter_hookups(settings, live=False)
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in recording)
-    engine = Engine(settings.buses, settings.accuracy, settings.engine)
+    engine = Engine(settings.buses, settings.accuracy, settings.engine, thresholds=settings.alerts)
     summary = Summary([bus.name for bus in settings.buses])
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, bar:

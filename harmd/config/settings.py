@@ -5,6 +5,7 @@ from pathlib import Path
 from pydantic import Field
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
+from harmd.config.alerts import AlertSettings
 from harmd.config.meters import Meter
 from harmd.config.mqtt import MqttSettings
 from harmd.config.outputs import InfluxSettings
@@ -51,6 +52,7 @@ class Settings(BaseSettings):
     web: WebSettings = Field(default_factory=WebSettings)
     simulator: SimulatorSettings = Field(default_factory=SimulatorSettings)
     engine: Tuning = Field(default_factory=Tuning)
+    alerts: AlertSettings = Field(default_factory=AlertSettings)
     retention: RetentionSettings = Field(default_factory=RetentionSettings)
     log: LogSettings = Field(default_factory=LogSettings)
 

@@ -61,7 +61,7 @@ class Analysis:
         for bus in self._buses:
             in_time = not served or time.monotonic() < deadline
             if in_time or bus.waiting_bytes > MOST_WAITING_BYTES:
-                bus.advance(now)
+                bus.advance(now, self._epoch + now)
             served += in_time
         self._buses.rotate(-served)
         self._gather()

@@ -56,7 +56,12 @@ class Rewind(_Action, tag=3, frozen=True):
     pass
 
 
-Action = Feed | Advance | Expire | Rewind
+class Silence(_Action, tag=4, frozen=True):
+    time: float
+    quiet_s: float
+
+
+Action = Feed | Advance | Expire | Rewind | Silence
 _DECODER = msgspec.msgpack.Decoder(list[Action])
 
 

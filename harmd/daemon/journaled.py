@@ -7,7 +7,7 @@ import structlog
 
 from harmd.config import Settings
 from harmd.daemon import journal
-from harmd.daemon.journal import Action, Advance, Expire, Feed, Rewind
+from harmd.daemon.journal import Action, Advance, Expire, Feed, Rewind, Silence
 from harmd.engine.engine import Engine
 from harmd.engine.frames import Frames
 from harmd.engine.results import Results
@@ -25,7 +25,9 @@ class Journaled:
         self.name = bus.name
         self.results = Results()  # for the caller to take
         self.fault = ""  # a defect of the engine's, until a window closes again
-        self._engine = Engine([bus], settings.accuracy, settings.engine, live=True)
+        self._engine = Engine(
+            [bus], settings.accuracy, settings.engine, thresholds=settings.alerts, live=True
+        )
         self._unsaved: list[Action] = []
         self._journal_bytes = 0  # since the checkpoint, saved or not
         self._checkpoint_at = now
@@ -39,7 +41,7 @@ class Journaled:
             self._note(Feed.of(frames))
         return dropped
 
-    def do(self, action: Advance | Expire | Rewind) -> None:
+    def do(self, action: Advance | Expire | Rewind | Silence) -> None:
         self._note(action)
         results = Results()
         with self._contained():
@@ -50,6 +52,8 @@ class Journaled:
                     results = self._engine.expire(self.name, time)
                 case Rewind():
                     self._engine.rewind(self.name)
+                case Silence(time, quiet_s):
+                    results = self._engine.note_silence(self.name, time, quiet_s)
         self.results.extend(results)
         if results.windows:
             self.fault = ""

@@ -10,7 +10,7 @@ import structlog
 from harmd.config import Settings
 from harmd.daemon import journal
 from harmd.daemon.intake import size_bytes
-from harmd.daemon.journal import Advance, Expire, Feed, Rewind
+from harmd.daemon.journal import Advance, Expire, Feed, Rewind, Silence
 from harmd.daemon.journaled import Journaled
 from harmd.daemon.pacing import WINDOW_S, Pace
 from harmd.daemon.probation import JUMP_S, Probation, jumped_ahead
@@ -30,6 +30,7 @@ class LiveBus:
         self.engine = Journaled(bus, settings, now)
         self.waiting_bytes = 0  # of readings that the engine has not looked at
         self._lateness_s = settings.engine.lateness_s
+        self._silent_s, self._is_silent = settings.alerts.silent_s, False
         self._ahead, self._behind = Probation(), Probation()
         checkpoint = store.checkpoint(bus.name)
         reached = checkpoint.reading_time if checkpoint and self.engine.restore(checkpoint.snapshot) else None
@@ -59,12 +60,18 @@ class LiveBus:
         self._ahead.dropped.clear()
         return dropped
 
-    def advance(self, now: float) -> None:
+    def advance(self, now: float, host_time: float) -> None:
         if self.waiting_bytes and not self.pace.should_wait(now):
             self.waiting_bytes = 0
             self.engine.do(Advance())
         if (time := self.pace.expiry(now)) is not None:
             self.engine.do(Expire(time))
+        quiet_s = self.pace.quiet_s(now)
+        was_silent, self._is_silent = self._is_silent, quiet_s >= self._silent_s
+        if self._is_silent and not was_silent:
+            self.engine.do(
+                Silence(float(round(max(host_time, (self.pace.reading_time or 0) + quiet_s))), quiet_s)
+            )
 
     def _sort_out(self, frames: Frames, reached: float | None, now: float, host_time: float) -> Dropped:
         if reached is None:

@@ -37,9 +37,13 @@ class Pace:
         lately = max(self._heard_at.values()) - self._lateness_s
         return [m for m, t in self._reached.items() if math.isfinite(t) and self._heard_at[m] >= lately]
 
+    def quiet_s(self, now: float) -> float:
+        """For how long no meter has been heard."""
+        return now - max(self._heard_at.values())
+
     def expected(self, meter: str, reading_time: float, now: float) -> float:
         """About the latest stamp that a meter should give next, on a bus that has reached `reading_time`."""
-        return max(self._reached[meter], reading_time + now - max(self._heard_at.values()))
+        return max(self._reached[meter], reading_time + self.quiet_s(now))
 
     def heard(self, meter: str, reading_time: float, now: float) -> None:
         self._reached[meter] = reading_time  # not the greatest so far, or one wrong stamp would stay for good
@@ -65,7 +69,7 @@ class Pace:
 
         Later windows stay open, so that a gateway which was cut off can still hand over its backlog.
         """
-        overdue_s = now - max(self._heard_at.values()) - self._lateness_s
+        overdue_s = self.quiet_s(now) - self._lateness_s
         if self._expired or overdue_s < 0 or (newest := self.reading_time) is None:
             return None
         end = math.ceil(newest / WINDOW_S) * WINDOW_S

@@ -53,13 +53,18 @@ class _Part:
 
 
 def attribute(
-    model: Model, states: Sequence[Stretch], slot_s: float, lag_s: float, unproven: Mask
+    model: Model,
+    states: Sequence[Stretch],
+    circuits: Sequence[Circuit],
+    slot_s: float,
+    lag_s: float,
+    unproven: Mask,
 ) -> Attribution:
     """Shares over a window, given as one stretch for each state of the circuit.
 
     `lag_s` is how far the readings are from ending when their slots do. `unproven` meters may be reversed.
     """
-    parts = [_superpose(model, state) for state in states]
+    parts = [_superpose(model, *both) for both in zip(states, circuits, strict=True)]
     present = np.array([state.present for state in states], np.float64)
     present[:, -1] = 1
     seconds = np.array([state.seconds for state in states]) @ present
@@ -114,8 +119,7 @@ def attribute(
     )
 
 
-def _superpose(model: Model, state: Stretch) -> _Part:
-    circuit = model.circuit(state)
+def _superpose(model: Model, state: Stretch, circuit: Circuit) -> _Part:
     size, to_phases = model.basis.size, model.basis.to_phases
     vv, iv, ii = (
         state.products[..., a : a + size, b : b + size] for a, b in ((0, 0), (size, 0), (size, size))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.frames import Frames
 from harmd.engine.pipeline import Pipeline
 from harmd.engine.results import Results
@@ -22,10 +23,12 @@ class Engine:
         accuracy: Mapping[str, Accuracy] | None = None,
         tuning: Tuning | None = None,
         *,
+        thresholds: Thresholds | None = None,
         live: bool = False,
     ) -> None:
         """`accuracy` is by meter name. `live` adds the rolling window to the results, once a minute."""
-        self._pipelines = {bus.name: Pipeline(bus, accuracy or {}, tuning or Tuning(), live) for bus in buses}
+        options = accuracy or {}, tuning or Tuning(), thresholds or Thresholds(), live
+        self._pipelines = {bus.name: Pipeline(bus, *options) for bus in buses}
         if len(self._pipelines) < len(buses):
             raise InputError("two buses have the same name; each needs its own")
         self._readers: dict[str, list[Pipeline]] = {}
@@ -53,6 +56,12 @@ class Engine:
         """Stop waiting for readings stamped up to `time`, on a bus that has fallen silent."""
         results = Results()
         self._pipeline(bus).expire(time, results)
+        return results
+
+    def note_silence(self, bus: str, time: float, quiet_s: float) -> Results:
+        """Raise the alert for a bus on which no meter has been heard for `quiet_s`, unless it stands."""
+        results = Results()
+        self._pipeline(bus).note_silence(time, quiet_s, results)
         return results
 
     def finish(self) -> Results:

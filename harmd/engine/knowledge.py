@@ -27,7 +27,6 @@ class Knowledge:
     bank: Bank = field(default_factory=Bank)
     estimates: list[Estimate] = field(default_factory=list)  # per path, as of the last window
     peak_load_s: float = 0.0
-    changed_at: float = -np.inf  # when its impedance last changed
 
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
@@ -77,7 +76,7 @@ class Knowledge:
         if self.evidence and self.evidence.time[-1] > now:
             self.evidence = replace(self.evidence, time=np.minimum(self.evidence.time, now))
         self.bank.times = [min(time, now) for time in self.bank.times]
-        self.fluctuations, self.changed_at = None, min(self.changed_at, now)
+        self.fluctuations = None
 
     def expire(self, now: float) -> None:
         self.forget_before(now - OLDEST_PAIR_S)

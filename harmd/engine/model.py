@@ -77,8 +77,9 @@ class Model:
             value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
         return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * np.eye(2)
 
-    def refit(self, noise: Noise, window: Stretch) -> None:
-        """Re-estimate every party, and forget the pairs from before any change of impedance."""
+    def refit(self, noise: Noise, window: Stretch) -> Mask:
+        """Re-estimate every party. Returns those whose impedance changed; their older pairs are forgotten."""
+        changed = np.zeros(len(self.parties), bool)
         before = self.circuit(window) if all(known.estimates for known in self.parties) else None
         for party in np.argsort(~self.roster.is_utility, kind="stable").tolist():
             known = self.parties[party]
@@ -86,14 +87,15 @@ class Model:
             previous = known.estimates
             suspicion = self._refit_party(party, noise, window, before)
             if suspicion and suspicion.is_proven and (evidence := known.all_evidence()):
-                known.changed_at = float(evidence.time[suspicion.first_pair])
-                known.forget_before(known.changed_at)
+                changed[party], changed_at = True, float(evidence.time[suspicion.first_pair])
+                known.forget_before(changed_at)
                 known.estimates = []
                 self._refit_party(party, noise, window, None)
-                if known.changed_at > window.time - WINDOW_S:  # part of this window had the old impedance
+                if changed_at > window.time - WINDOW_S:  # part of this window had the old impedance
                     known.estimates = [
                         _doubted(*both) for both in zip(known.estimates, previous, strict=True)
                     ]
+        return changed
 
     def _refit_party(
         self, party: int, noise: Noise, window: Stretch, before: Circuit | None

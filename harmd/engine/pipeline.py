@@ -10,6 +10,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from harmd.engine import pacing, snapshot
+from harmd.engine.alerts import silence
+from harmd.engine.alerts.thresholds import Thresholds
+from harmd.engine.alerts.wiring import standing_faults
 from harmd.engine.arrays import Mask, Reals
 from harmd.engine.breakers import isolate
 from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames
@@ -29,12 +32,15 @@ UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it wa
 
 
 class Pipeline:
-    def __init__(self, bus: Bus, accuracy: Mapping[str, Accuracy], tuning: Tuning, live: bool) -> None:
+    def __init__(
+        self, bus: Bus, accuracy: Mapping[str, Accuracy], tuning: Tuning, thresholds: Thresholds, live: bool
+    ) -> None:
         self._roster = Roster(bus, accuracy)
         self._tuning = tuning
+        self._thresholds = thresholds
         self._live = live
         self._state = BusState.fresh(self._roster)
-        self._reporter = Reporter(self._roster)
+        self._reporter = Reporter(self._roster, thresholds)
 
     def feed(self, frames: Frames) -> dict[str, int]:
         return self._state.inboxes[self._roster.meters.index(frames.meter)].add(frames, self._state.done)
@@ -51,6 +57,11 @@ class Pipeline:
     def expire(self, time: float, results: Results) -> None:
         while (end := self._next_minute()) <= time and end < math.inf:
             self._work(end, results)
+
+    def note_silence(self, time: float, quiet_s: float, results: Results) -> None:
+        ledger = self._state.board.ledger
+        silence.raise_for_bus(quiet_s, self._roster, time, ledger)
+        results.alerts += ledger.take_news()
 
     def finish(self, results: Results) -> None:
         self.expire(math.inf, results)
@@ -96,20 +107,24 @@ class Pipeline:
             self._reporter.close_window(state, end, results, self._live)
         elif self._live and state.minutes and state.minutes[-1].end == end:
             self._reporter.refresh(state, end, results)
+        state.board.ledger.keep_only(self._roster.names, end)
+        results.alerts += state.board.ledger.take_news()
 
     def _absorb(self, slots: Slots, end: float, results: Results) -> None:
         state, roster = self._state, self._roster
         is_open = isolate(slots, roster)
         state.note_gaps(slots, state.repeats.blank_frozen(slots))
+        spell_s, heard = max(slots.length_s, MINUTE_S), slots.fresh.sum(axis=0) > 0
+        state.board.silence.review(heard, spell_s, self._thresholds.silent_s, roster, end, state.board.ledger)
         squares = slots.voltage.real**2 + slots.voltage.imag**2
         state.use_angles(Detail.POWERS not in slots.details, roster)
         state.lag_s = slots.lag_s
         level_pct = np.sqrt(np.fmax.reduce(squares, axis=(1, 2))) * (100 / roster.bus.phase_voltage_v)
-        state.track(slots.orders[1:], _typical(level_pct)[1:], max(slots.length_s, MINUTE_S), self._tuning)
+        state.track(slots.orders[1:], _typical(level_pct)[1:], spell_s, self._tuning)
 
         signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1, is_open)
         state.last_i1 = signals.i1[-1, :-1].copy()
-        fault = self._inspect(slots, is_open, end, results)
+        fault = self._inspect(slots, is_open, end)
         lesson = state.learner.study(signals, slots.length_s, roster, self._tuning, trusted=not fault)
         state.watch.polarity.add(signals, ~lesson.disturbed, slots.length_s, roster)
         results.pairs += lesson.pairs
@@ -118,7 +133,7 @@ class Pipeline:
         flagged_s = float((lesson.disturbed & slots.fresh.any(axis=1)).sum() * slots.length_s)
         state.minutes.append(Minute(end, stretches, flagged_s, fault, *_spectrum(slots, squares, usable)))
 
-    def _inspect(self, slots: Slots, is_open: Mask, end: float, results: Results) -> str:
+    def _inspect(self, slots: Slots, is_open: Mask, end: float) -> str:
         """What is wrong with the metering, if anything."""
         state, roster = self._state, self._roster
         usable = slots.fresh & ~is_open & np.isfinite(slots.voltage[..., 0]).all(axis=2)
@@ -126,12 +141,14 @@ class Pipeline:
         counts = usable.sum(axis=0)
         alike = bool(((counts == 0) | (counts >= 0.8 * counts.max())).all())
         simultaneous = alike and slots.lag_s <= LONGEST_COMMON_LAG_S
-        was_sound = not state.watch.raised
+        ledger = state.board.ledger
+        was_sound = not standing_faults(ledger)
         picture = Picture.of(slots, usable, roster, state.orders.tracked)
-        results.alerts += state.watch.review(picture, simultaneous, roster, end)
-        if was_sound and state.watch.raised:
+        state.watch.review(picture, simultaneous, roster, end, ledger)
+        faults = standing_faults(ledger)
+        if was_sound and faults:
             state.learner.forget_since(end - UNNOTICED_S)
-        return "; ".join(state.watch.raised.values())
+        return "; ".join(alert.message for alert in faults.values())
 
 
 def _typical(level: Reals) -> Reals:

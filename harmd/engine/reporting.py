@@ -4,11 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.arrays import Reals
 from harmd.engine.attribution import Attribution, attribute
+from harmd.engine.emission import Emission
 from harmd.engine.frames import PHASES
 from harmd.engine.knowledge import Knowledge
-from harmd.engine.model import Model
+from harmd.engine.model import Circuit, Model
+from harmd.engine.profile import Profile
 from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Window
 from harmd.engine.roster import Roster
 from harmd.engine.rows import Heading, contribution_rows, thevenin_rows
@@ -19,18 +22,25 @@ SETTLED_PAIRS = 20  # with fewer, the rolling window re-estimates at once; with 
 
 
 class Reporter:
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: Roster, thresholds: Thresholds) -> None:
         self._roster = roster
+        self._thresholds = thresholds
 
     def close_window(self, state: BusState, end: float, results: Results, live: bool) -> None:
         model = self._model(state)
-        states, heading = self._states(state), self._heading(state, end)
-        if states:
-            whole = Stretch.total(states)
-            model.refit(state.learner.noise, replace(whole, time=max(part.time for part in states)))
-            found = _attribute(model, states, state)
+        groups, heading = self._groups(state), self._heading(state, end)
+        if states := [Stretch.total(group) for group in groups]:
+            whole = replace(Stretch.total(states), time=max(part.time for part in states))
+            changed = model.refit(state.learner.noise, whole)
+            circuits = [model.circuit(part) for part in states]
+            found = _attribute(model, states, circuits, state)
+            main = int(np.argmax([part.seconds for part in states]))
             rows = list(contribution_rows(model, heading, found, by_phase=True))
-            results.thevenin += thevenin_rows(model, end, max(states, key=lambda part: part.seconds), found)
+            results.thevenin += thevenin_rows(model, end, circuits[main], found)
+            level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
+            profile = Profile.of(model, states[main], circuits[main], changed, level_pct)
+            emission = Emission.of(model, groups, circuits, profile, state.slot_s)
+            state.board.review(model, profile, emission, self._thresholds, end)
         else:
             rows = self._unknown_rows(state, heading)
         results.contributions += rows
@@ -47,20 +57,21 @@ class Reporter:
     def refresh(self, state: BusState, end: float, results: Results) -> None:
         """The rolling window. It leaves the state as it was, so the aligned windows do not depend on it."""
         model = self._model(state)
-        states, heading = self._states(state), self._heading(state, end)
+        states, heading = [Stretch.total(group) for group in self._groups(state)], self._heading(state, end)
         if not states:
             results.live += [row for row in self._unknown_rows(state, heading) if row.phase == ALL_PHASES]
             return
         if any(_is_outdated(known, end) for known in model.parties):
             model = replace(model, parties=[replace(known) for known in model.parties])
             model.refit(state.learner.noise, Stretch.total(states))
-        results.live += contribution_rows(model, heading, _attribute(model, states, state), by_phase=False)
+        found = _attribute(model, states, [model.circuit(part) for part in states], state)
+        results.live += contribution_rows(model, heading, found, by_phase=False)
 
     def _model(self, state: BusState) -> Model:
         return Model(self._roster, state.basis, state.orders.tracked, state.learner.parties)
 
-    def _states(self, state: BusState) -> list[Stretch]:
-        """The window's stretches, summed for each state of the circuit."""
+    def _groups(self, state: BusState) -> list[list[Stretch]]:
+        """The window's stretches, for each state of the circuit."""
         groups: dict[tuple[object, ...], list[Stretch]] = {}
         parties = state.learner.parties
         sound = not any(minute.fault for minute in state.minutes)
@@ -71,7 +82,7 @@ class Reporter:
                 groups.setdefault(
                     (stretch.present.tobytes(), stretch.closed.tobytes(), *levels, *connected), []
                 ).append(stretch)
-        return [Stretch.total(group) for group in groups.values()]
+        return list(groups.values())
 
     def _heading(self, state: BusState, end: float) -> Heading:
         squares = np.sum([minute.squares for minute in state.minutes], axis=0)
@@ -129,8 +140,8 @@ class Reporter:
         return "; ".join(notes)
 
 
-def _attribute(model: Model, states: list[Stretch], state: BusState) -> Attribution:
-    return attribute(model, states, state.slot_s, state.lag_s, state.watch.polarity.unproven)
+def _attribute(model: Model, states: list[Stretch], circuits: list[Circuit], state: BusState) -> Attribution:
+    return attribute(model, states, circuits, state.slot_s, state.lag_s, state.watch.polarity.unproven)
 
 
 def _is_outdated(known: Knowledge, end: float) -> bool:

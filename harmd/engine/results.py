@@ -81,6 +81,9 @@ class Alert(NamedTuple):
     order: str  # empty if it concerns no one order
     state: Literal["raised", "cleared"]
     message: str
+    before: float | None = None  # the level that the message is about, before and after the event
+    after: float | None = None
+    unit: str = ""
 
 
 @dataclass(slots=True)

@@ -8,9 +8,8 @@ import numpy as np
 from harmd.engine.arrays import Reals
 from harmd.engine.attribution import Attribution
 from harmd.engine.frames import PHASES
-from harmd.engine.model import Model
+from harmd.engine.model import Circuit, Model
 from harmd.engine.results import ALL_PHASES, THD, Contribution, Status, Thevenin
-from harmd.engine.windows import Stretch
 
 CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
 IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed
@@ -79,8 +78,7 @@ def contribution_rows(
                 )
 
 
-def thevenin_rows(model: Model, time: float, state: Stretch, found: Attribution) -> Iterator[Thevenin]:
-    circuit = model.circuit(state)
+def thevenin_rows(model: Model, time: float, circuit: Circuit, found: Attribution) -> Iterator[Thevenin]:
     value, size = circuit.value, np.abs(circuit.value)
     radius = CIRCLE_95 * np.linalg.norm(circuit.errors, axis=0) / np.sqrt(2)
     radius = np.hypot(radius, CIRCLE_95 * model.roster.ratio_sd(model.orders)[..., None] * size)

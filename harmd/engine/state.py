@@ -6,6 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from harmd.engine.alerts.board import Board
+from harmd.engine.alerts.wiring import WiringWatch
 from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.components import Basis, basis_for
 from harmd.engine.frames import Detail
@@ -19,7 +21,6 @@ from harmd.engine.polarity import Polarity
 from harmd.engine.roster import Roster
 from harmd.engine.site import Tuning, Wiring
 from harmd.engine.slots import Slots
-from harmd.engine.watch import Watch
 from harmd.engine.windows import WINDOW_S, Minute
 
 
@@ -31,7 +32,8 @@ class BusState:
     inboxes: list[Inbox]
     last_i1: Phasors
     learner: Learner
-    watch: Watch
+    watch: WiringWatch
+    board: Board
     repeats: Repeats
     orders: DominantOrders = field(default_factory=DominantOrders)
     minutes: list[Minute] = field(default_factory=list)  # those of the last ten that had readings
@@ -50,7 +52,8 @@ class BusState:
             [Inbox() for _ in roster.meters],
             np.zeros(len(roster.meters), np.complex128),
             _new_learner(roster, 0, basis_for(bus.wiring, True)),
-            Watch(Polarity.empty(len(roster.meters))),
+            WiringWatch(Polarity.empty(len(roster.meters))),
+            Board.empty(len(roster)),
             Repeats.none(len(roster.meters)),
             gaps=[""] * len(roster.meters),
         )
@@ -110,7 +113,7 @@ class BusState:
         state = self.fresh(roster)
         if (state.wiring, state.feeds) == (self.wiring, self.feeds):
             return replace(self, nominal_kv=state.nominal_kv)
-        state.done, state.watch.raised = self.done, self.watch.raised
+        state.done, state.board.ledger = self.done, self.board.ledger
         if state.wiring != self.wiring:
             return state
         state.orders, state.slot_s = self.orders, self.slot_s
@@ -120,6 +123,7 @@ class BusState:
                 was = self.feeds.index(feed)
                 state.inboxes[party], state.last_i1[party] = self.inboxes[was], self.last_i1[was]
                 state.learner.parties[party] = replace(self.learner.parties[was], fluctuations=None)
+                state.board.adopt(party, self.board, was)
                 for name, sums in vars(state.learner.noise).items():
                     sums[party] = getattr(self.learner.noise, name)[was]
         return state

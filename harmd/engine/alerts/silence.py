@@ -1,0 +1,48 @@
+"""Meters that have stopped giving readings."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.engine.alerts.ledger import Ledger
+from harmd.engine.arrays import Mask, Reals
+from harmd.engine.results import Alert
+from harmd.engine.roster import Roster
+
+KIND = "silent_meter"
+TO_CLEAR = 3  # spells with readings, in a row
+
+
+@dataclass
+class Silence:
+    """Arrays are [meter]. Only time in which the bus moves on counts, so a gap in them all blames none."""
+
+    quiet_s: Reals
+    heard: Reals  # spells in a row
+
+    def review(
+        self, heard: Mask, spell_s: float, limit_s: float, roster: Roster, time: float, ledger: Ledger
+    ) -> None:
+        """Take the meters that were `heard` in a minute, or in a slot if that is longer."""
+        if not heard.any():
+            return
+        self.quiet_s, self.heard = np.where(heard, 0, self.quiet_s + spell_s), (self.heard + 1) * heard
+        if heard.all() and not ledger.standing:
+            return
+        if whole_bus := ledger.find(KIND, ""):
+            ledger.clear(whole_bus, time, "readings have resumed")
+        for at, (party, meter) in enumerate(zip(roster.names, roster.meters, strict=False)):
+            alert = ledger.find(KIND, party)
+            if alert and self.heard[at] >= TO_CLEAR:
+                ledger.clear(alert, time, "readings have resumed")
+            elif not alert and self.quiet_s[at] >= max(limit_s, 2 * spell_s):
+                message = (
+                    f'{party}: meter "{meter}" has given no new reading for {self.quiet_s[at] / 60:.0f} min'
+                )
+                ledger.raise_(Alert(time, roster.bus.name, party, KIND, "", "raised", message))
+
+
+def raise_for_bus(quiet_s: float, roster: Roster, time: float, ledger: Ledger) -> None:
+    if not ledger.find(KIND, ""):
+        message = f"no meter on {roster.bus.name} has given a reading for {quiet_s / 60:.0f} min"
+        ledger.raise_(Alert(time, roster.bus.name, "", KIND, "", "raised", message))
