@@ -13,6 +13,8 @@ async def check_page(settings: WebSettings, running: bool, seconds: float) -> Su
 
 
 async def _try(settings: WebSettings, running: bool, seconds: float) -> Remark:
+    if settings.exposure:
+        return wrong(settings.exposure)
     try:
         async with asyncio.timeout(seconds):
             server = await asyncio.get_running_loop().create_server(

@@ -84,7 +84,7 @@ def _variables(data: dict[str, Any]) -> dict[Address, str]:
             is_table = bool(keys_at(Settings, address[:1]))
             if address[0] in keys_at(Settings, ()) and address[0] not in _LISTS:
                 found |= {address: name} if is_table == (len(address) > 1) else {}
-    wanted = {*data, "mqtt", *(address[0] for address in found if address[-1] not in _CREDENTIALS)}
+    wanted = {*data, "mqtt", "web", *(address[0] for address in found if address[-1] not in _CREDENTIALS)}
     return {address: name for address, name in found.items() if address[0] in wanted}
 
 

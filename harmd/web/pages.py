@@ -60,6 +60,10 @@ def problem_page(message: str) -> str:
     return _templates.get_template("problem.html").render(message=message, health={"status": "ok"})
 
 
+def login_page(*, refused: bool) -> str:
+    return _templates.get_template("login.html").render(refused=refused, health={"status": "ok"})
+
+
 def _charts(bus: Bus, finding: Finding) -> dict[str, object]:
     charted = finding.highlights(CHARTED_HARMONICS)
     axis = Axis.holding(row for order in charted for row in order.shares)

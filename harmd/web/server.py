@@ -1,7 +1,6 @@
 """The web server. It only reads, and all work on the store happens off the event loop."""
 
 import asyncio
-import ipaddress
 import json
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
@@ -22,6 +21,7 @@ from harmd.errors import InputError, RunError
 from harmd.redaction import redact
 from harmd.sinks.store import StoreReader
 from harmd.web import api, metrics, pages
+from harmd.web.access import Gate
 from harmd.web.views import BusView, read_view
 
 Health = Callable[[], Mapping[str, Any]]
@@ -29,7 +29,7 @@ Health = Callable[[], Mapping[str, Any]]
 READER_THREADS = 2  # few, so that no number of browsers can starve the engine
 SHUTDOWN_S = 2  # for replies under way
 HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'",
+    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
@@ -40,9 +40,12 @@ log = structlog.get_logger()
 @asynccontextmanager
 async def serve(settings: Settings, store_path: Path, health: Health) -> AsyncIterator[str]:
     """Serve until the block ends. Gives the page's address. `health` is called on the event loop."""
+    if settings.web.exposure:
+        raise InputError(settings.web.exposure)
+    gate = Gate(settings.web)
     threads = ThreadPoolExecutor(READER_THREADS, thread_name_prefix="web")
-    app = web.Application(middlewares=[_explain_errors])
-    app.add_routes(_Routes(settings, store_path, health, threads).table())
+    app = web.Application(middlewares=[gate.guard, _explain_errors])
+    app.add_routes(_Routes(settings, store_path, health, threads, gate).table())
     app.on_response_prepare.append(_add_headers)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_S)
     await runner.setup()
@@ -65,13 +68,14 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
     host, port, *_ = runner.addresses[0]
     address = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
     log.info("serving the page", address=address)
-    if not ipaddress.ip_address(host).is_loopback:
-        log.warning("the page has no login, and anyone who can reach it can read every party's figures")
     return address
 
 
 class _Routes:
-    def __init__(self, settings: Settings, store_path: Path, health: Health, threads: Executor) -> None:
+    def __init__(
+        self, settings: Settings, store_path: Path, health: Health, threads: Executor, gate: Gate
+    ) -> None:
+        self._gate = gate
         self._buses = {bus.name: bus for bus in settings.buses}
         self._simulated = {meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)}
         self._store_path = store_path
@@ -105,7 +109,8 @@ class _Routes:
         """200 even when degraded, unless asked: restarting harmd cures no silent meter or absent InfluxDB."""
         health = self._health()
         failing = "strict" in request.query and health["status"] != "ok"
-        return web.json_response(health, status=503 if failing else 200)
+        shown = health if self._gate.admits(request) else {"status": health["status"]}
+        return web.json_response(shown, status=503 if failing else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
         body = await asyncio.to_thread(metrics.exposition, self._health())

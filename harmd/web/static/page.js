@@ -19,6 +19,7 @@ function show(fresh) {
 
 async function refresh() {
   const reply = await fetch(location.href, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  if (reply.status === 401) return location.reload();
   show(new DOMParser().parseFromString(await reply.text(), "text/html").querySelector("main"));
 }
 
