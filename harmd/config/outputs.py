@@ -8,7 +8,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 from harmd.engine.site import Name, Section
 
 
-def _is_http_address(url: str) -> bool:
+def is_http_address(url: str) -> bool:
     try:
         parts = urlsplit(url)
         (parts.hostname or "").encode("idna")
@@ -31,13 +31,17 @@ class InfluxSettings(Section):
     bucket: Name | None = None  # v2
     token: SecretStr | None = None  # v2
     timeout_s: float = Field(default=30, gt=0, le=600)  # for one write
+    instance: Name | None = (
+        None  # tags this process's health; without it, the host's name and the page's port
+    )
+    health_interval_s: float = Field(default=30, ge=1, le=60)  # the dashboard takes a minute's gap for a stop
 
     @field_validator("url")
     @classmethod
     def _is_a_plain_address(cls, url: str) -> str:
         if set(url) & set("@?#"):
             raise ValueError("the address is logged, so give credentials as username and password, or token")
-        if not _is_http_address(url):
+        if not is_http_address(url):
             raise ValueError('expected an address such as "http://127.0.0.1:8086"')
         return url.rstrip("/")
 

@@ -14,11 +14,16 @@ from harmd.config import Settings
 from harmd.daemon.analysis import Analysis
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.health import describe
+from harmd.daemon.heartbeat import send_health
 from harmd.daemon.intake import Intake
+from harmd.daemon.notifying import Notifying
+from harmd.daemon.outbox_watch import watch_outbox
 from harmd.daemon.state_folder import claimed
 from harmd.daemon.supervisor import Supervised
+from harmd.daemon.systemd import in_service
 from harmd.daemon.worker import Worker
 from harmd.engine.results import Window
+from harmd.notify.build import build_senders
 from harmd.sinks import influx
 from harmd.sinks.retention import prune
 from harmd.sinks.store import STORE_FILE, Store
@@ -43,10 +48,12 @@ class Daemon:
         self.ready = asyncio.Event()
         self._settings = settings
         self._sources = build_sources(settings) if sources is None else sources
+        self._senders = build_senders(settings)
         self._intake = Intake(settings.party_meters)
         self._worker = Worker()
         self._tasks: list[Supervised] = []
         self._delivery: Delivery | None = None
+        self._notifying: Notifying | None = None
         self._faults: dict[str, str] = {}
         self._started_at = time.monotonic()
 
@@ -62,6 +69,9 @@ class Daemon:
             if settings.influx is not None:
                 self._delivery = Delivery(settings.influx, store, self._worker)
                 stack.push_async_callback(self._start("influx", self._delivery.run).stop)
+                heartbeat = partial(send_health, settings.influx, self.health, self.address)
+                stack.push_async_callback(self._start("heartbeat", heartbeat).stop)
+            await self._start_notifying(stack, store)
             stack.push_async_callback(self._wind_up, analysis)
             stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
             stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
@@ -69,6 +79,7 @@ class Daemon:
             readers = [self._start(s.name, partial(s.run, self._intake)) for s in self._sources]
             stack.push_async_callback(lambda: asyncio.gather(*(reader.stop() for reader in readers)))
             log.info("started", buses=len(settings.buses), store=str(self.store_path))
+            await stack.enter_async_context(in_service(self._worker))
             self.ready.set()
             await stop.wait()
         log.info("stopped")
@@ -76,11 +87,36 @@ class Daemon:
     def health(self) -> dict[str, Any]:
         """The body of /healthz."""
         silence_s = self._settings.engine.lateness_s
-        return describe(self._intake, self._tasks, self._delivery, self._faults, self._started_at, silence_s)
+        return describe(
+            self._intake,
+            self._tasks,
+            self._delivery,
+            self._notifying,
+            self._faults,
+            self._started_at,
+            silence_s,
+        )
 
     def _start(self, name: str, job: Callable[[], Awaitable[None]]) -> Supervised:
         self._tasks.append(Supervised(name, job))
         return self._tasks[-1]
+
+    async def _start_notifying(self, stack: AsyncExitStack, store: Store) -> None:
+        settings, worker = self._settings, self._worker
+        self._notifying = notifying = await worker.call(Notifying, settings, self._senders, store, worker)
+        jobs = {f"notify {each.name}": each.run for each in notifying.notifiers} | {
+            "alert log": notifying.log.run,
+            "outbox watch": partial(watch_outbox, settings, self._delivery, store, worker, self._wake),
+        }
+        for name, job in jobs.items():
+            stack.push_async_callback(self._start(name, job).stop)
+        stack.push_async_callback(notifying.finish, LAST_DELIVERY_S)
+
+    def _wake(self) -> None:
+        """There are new rows in the store."""
+        for reader in (self._delivery, self._notifying):
+            if reader is not None:
+                reader.wake()
 
     async def _analyse(self, analysis: Analysis) -> None:
         """While the store fails, results wait in memory up to a bound, and then readings in the queue."""
@@ -118,8 +154,8 @@ class Daemon:
 
     async def _save(self, analysis: Analysis, every_bus: bool = False) -> None:
         stored = await self._worker.call(analysis.save, every_bus)
-        if self._delivery is not None and (stored or every_bus):
-            self._delivery.wake()
+        if stored or every_bus:
+            self._wake()
 
     async def _wind_up(self, analysis: Analysis) -> None:
         await self._step(analysis)

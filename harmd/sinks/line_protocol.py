@@ -1,6 +1,7 @@
-"""Result rows as InfluxDB's line protocol."""
+"""Result rows and other points in InfluxDB's line protocol."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from harmd.sinks.tables import PAIR, Table
@@ -13,15 +14,22 @@ _TEXT_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": " ", "\r": " "})
 
 
 def line(table: Table[Any], row: Any) -> str:
-    """One point, stamped in nanoseconds. Empty tags and missing numbers are left out."""
+    """A result row as a point."""
     values = row._asdict()
-    time_ns = round(values.pop("time") * 1e6) * 1000
+    time = values.pop("time")
     if table is PAIR:
         values["party"] = row.used_for  # or the rows of one step would overwrite one another
-    tags = [(name, str(values.pop(name, "")).translate(_TAG_ESCAPES)) for name in TAGS]
-    series = table.name + "".join(f",{name}={text}" for name, text in tags if text)
-    fields = [(name, _field(table.columns[name], value)) for name, value in values.items()]
-    return f"{series} {','.join(f'{name}={text}' for name, text in fields if text)} {time_ns}"
+    tags = {name: str(values.pop(name, "")) for name in TAGS}
+    return point(table.name, tags, {name: (table.columns[name], values[name]) for name in values}, time)
+
+
+def point(
+    measurement: str, tags: Mapping[str, str], fields: Mapping[str, tuple[type, Any]], time: float
+) -> str:
+    """Stamped in nanoseconds. A field is its type and value. Empty tags and missing numbers are left out."""
+    series = "".join(f",{name}={text.translate(_TAG_ESCAPES)}" for name, text in tags.items() if text)
+    values = ",".join(f"{name}={text}" for name, field in fields.items() if (text := _field(*field)))
+    return f"{measurement}{series} {values} {round(time * 1e6) * 1000}"
 
 
 def _field(kind: type, value: Any) -> str:
