@@ -15,7 +15,7 @@ from harmd.engine.results import Results
 from harmd.errors import RunError
 from harmd.simulator.simulation import START, Simulation
 from harmd.sinks.store import Checkpoint, Store
-from harmd.sinks.tables import CONTRIBUTION, THEVENIN, WINDOW
+from harmd.sinks.tables import ALERT, CONTRIBUTION, THEVENIN, WINDOW
 
 SIMULATION = Simulation()
 BUS = SIMULATION.bus.name
@@ -264,3 +264,16 @@ def test_readings_held_after_a_jump_are_bounded_and_counted(store, monkeypatch):
     stream(analysis, 0, 60)
     batches = list(map(shifted(YEARS_S), SIMULATION.frames(90, 60)))
     assert analysis.step(batches, now=90).dropped.total() == sum(map(len, batches[:-1]))
+
+
+def test_a_bus_that_falls_silent_raises_one_alert_across_a_restart(store):
+    first = Analysis(SETTINGS, store, now=0, host_time=START + 300)
+    play(first, 300)
+    for now in (599, 601, 700):
+        first.step([], now)
+        first.save()
+    second = Analysis(SETTINGS, store, now=0, host_time=START + 1000)
+    second.step([], 800)
+    play(second, 2000, after_s=1800, now=1000)
+    alerts = [(row.time - START, row.kind, row.party, row.state) for row in store.rows(ALERT, BUS)]
+    assert alerts == [(901, "silent_meter", "", "raised"), (1860, "silent_meter", "", "cleared")]

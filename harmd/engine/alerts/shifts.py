@@ -129,6 +129,7 @@ class ShiftWatch:
         level, error = held
         rose = (level - ERRORS * error > high + above).mean(axis=0) >= HELD
         fell = (level + ERRORS * error < low - below).mean(axis=0) >= HELD
+        fell &= minutes >= SURE_MINUTES  # a fall harms nobody, so it can wait for a surer range
         if not (rose | fell).any():
             return None
 

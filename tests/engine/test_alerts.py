@@ -1,0 +1,125 @@
+from dataclasses import replace
+
+import pytest
+
+from benchmarks.alerts import CASES, EVENT_S, HOUR_S, SITE, alerts_of, with_drive
+from harmd.engine.alerts.thresholds import Thresholds
+from harmd.engine.engine import Engine
+from harmd.simulator import equipment
+from harmd.simulator.schedules import ALWAYS, Timetable
+from harmd.simulator.simulation import Simulation
+from harmd.simulator.substation import BackgroundChange, Bank, Customer, Load, Meter, SupplyChange
+
+
+def story(site, hours, **limits):
+    simulation = Simulation(replace(site, period_s=6))
+    return alerts_of(simulation, hours, Engine([simulation.bus], thresholds=Thresholds(**limits)))
+
+
+def brief(alerts):
+    return [(alert.kind, alert.party, alert.state) for alert in alerts]
+
+
+def mill(*banks):
+    return Customer("mill", Meter("mill-feeder"), (Load(equipment.LINEAR, 2000),), banks)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.due])
+def test_one_event_raises_one_alert_for_its_own_party(name):
+    (alert,) = story(CASES[name].site, 5.5)
+    assert (alert.kind, alert.party) == CASES[name].due
+    assert 0 < alert.time - EVENT_S <= 1200
+    assert alert.after / alert.before > 1.6
+    assert f"{alert.party}: " in alert.message
+    assert f"order {alert.order}" in alert.message
+
+
+def test_the_levels_before_and_after_are_the_true_ones():
+    (alert,) = story(replace(SITE, events=(BackgroundChange(EVENT_S, 4, orders=(7,)),)), 5)
+    background_v = 0.005 * SITE.bus.phase_voltage_v
+    assert (alert.order, alert.unit) == ("7", "V")
+    assert (alert.before, alert.after) == pytest.approx((background_v, 4 * background_v), rel=0.25)
+
+
+def test_a_shift_clears_when_it_ends_and_is_routine_when_it_comes_again():
+    spells = [(EVENT_S + hour * HOUR_S, level) for hour, level in enumerate([1, 0, 1, 0])]
+    alerts = story(with_drive(*spells), 8)
+    assert brief(alerts) == [("contribution_shift", "factory", state) for state in ("raised", "cleared")]
+    assert 0 < alerts[1].time - spells[1][0] <= 1200
+
+
+def test_a_short_run_is_no_shift():
+    assert story(with_drive((EVENT_S, 1), (EVENT_S + 400, 0)), 5) == []
+
+
+def test_a_lasting_shift_becomes_the_usual():
+    raised, cleared = story(CASES["a new drive"].site, 6.5, settle_s=HOUR_S)
+    assert (cleared.state, cleared.time - raised.time) == ("cleared", HOUR_S)
+
+
+def test_the_hold_and_the_margin_are_settings():
+    (alert,) = story(CASES["a new drive"].site, 5.5, shift_hold_s=2400)
+    assert 2000 < alert.time - EVENT_S <= 3000
+    assert story(CASES["a new drive"].site, 5, shift_pct=1000) == []
+
+
+def test_a_bank_that_draws_another_partys_harmonics_has_no_shift():
+    site = CASES["a new drive"].site
+    alerts = story(replace(site, customers=(*site.customers, mill(Bank(1500)))), 5)
+    assert [alert.party for alert in alerts if alert.kind == "contribution_shift"] == ["factory"]
+
+
+def test_an_impedance_change_clears_when_it_is_undone():
+    events = SupplyChange(2 * HOUR_S + 250, 2), SupplyChange(3 * HOUR_S + 250, 0.5)
+    alerts = story(replace(SITE, events=events), 4.5)
+    assert brief(alerts) == [("impedance_change", "utility", state) for state in ("raised", "cleared")]
+    assert alerts[0].after / alerts[0].before == pytest.approx(1.77, rel=0.1)  # the grid's part stays
+
+
+def test_a_restart_neither_repeats_nor_loses_an_alert():
+    simulation = Simulation(replace(with_drive((EVENT_S, 1), (EVENT_S + HOUR_S, 0)), period_s=6))
+    engine, alerts = Engine([SITE.bus]), []
+    for after_h, hours in [(0, 4), (4, 4.5), (4.5, 5), (5, 6)]:
+        alerts += alerts_of(simulation, hours, engine, after_h)
+        saved, engine = engine.snapshot("pcc"), Engine([SITE.bus])
+        engine.restore("pcc", saved)
+    assert len(alerts) == 2
+    assert alerts == alerts_of(simulation, 6)
+
+
+def test_a_resonance_is_placed_and_clears_after_the_bank_is_out():
+    bank = Bank(2700, Timetable(((2 * HOUR_S, 0),)))  # on 170 MVA, at order 7.9
+    alerts = [
+        a for a in story(replace(SITE, customers=(*SITE.customers, mill(bank))), 5) if a.kind == "resonance"
+    ]
+    assert [(alert.state, alert.order) for alert in alerts] == [("raised", "7"), ("cleared", "7")]
+    assert float(alerts[0].message.split("near order ")[1].split(",")[0]) == pytest.approx(7.9, abs=0.5)
+
+
+def test_a_silent_meter_is_named_once_and_a_short_outage_is_not():
+    site = SITE.with_meter("stadium-feeder", outages=((600, 900), (1800, 4200)))
+    alerts = story(site, 1.5)
+    assert brief(alerts) == [("silent_meter", "stadium", state) for state in ("raised", "cleared")]
+    assert [alert.time for alert in alerts] == pytest.approx([2400, 4380], abs=60)
+    assert '"stadium-feeder"' in alerts[0].message
+
+
+def test_an_estimate_is_stale_until_a_load_steps():
+    schedules = ALWAYS, Timetable(((2 * HOUR_S + 100, 0.5),))
+    loads = tuple(Load(equipment.LARGE_DRIVE, 900, schedule) for schedule in schedules)
+    alerts = story(replace(SITE, customers=(Customer("works", Meter("w"), loads),)), 2.5, stale_s=HOUR_S)
+    assert brief(alerts) == [("stale_estimate", "utility", state) for state in ("raised", "cleared")]
+    assert [alert.time for alert in alerts] == [HOUR_S + 600, 2 * HOUR_S + 600]
+
+
+def test_the_alert_of_a_party_that_is_no_longer_configured_clears():
+    simulation, engine = (
+        Simulation(SITE.with_meter("factory-feeder", outages=((0, 9000),))),
+        Engine([SITE.bus]),
+    )
+    assert brief(alerts_of(simulation, 0.5, engine)) == [("silent_meter", "factory", "raised")]
+    smaller = Engine([SITE.bus.model_copy(update={"parties": SITE.bus.parties[:2]})])
+    smaller.restore("pcc", engine.snapshot("pcc"))
+    for frames in simulation.frames(2400, after_s=1800)[:2]:
+        smaller.feed(frames)
+    assert brief(smaller.advance().alerts) == [("silent_meter", "factory", "cleared")]
