@@ -7,12 +7,14 @@ from harmd.check.buses import describe_bus
 from harmd.check.influx import check_influx
 from harmd.check.listening import Heard, Listener
 from harmd.check.meters import describe_meter
+from harmd.check.notifiers import check_notifier
 from harmd.check.page import check_page
 from harmd.check.report import Subject, ok, wrong
 from harmd.check.state import check_state, daemon_is_running
 from harmd.config import Settings
 from harmd.config.meters import Meter, ModbusMeter, SimulatorMeter
 from harmd.config.mqtt import MqttMeter, MqttSettings
+from harmd.notify.build import build_senders
 from harmd.sources.build import build_sources
 from harmd.sources.inlet import Source
 from harmd.sources.mqtt.client import BrokerError, connect
@@ -20,7 +22,7 @@ from harmd.sources.mqtt.client import BrokerError, connect
 BROKER_SHARE = 0.8  # of the time, so that a mute broker's timeout is seen before the end
 
 
-async def check_site(settings: Settings, seconds: float) -> list[Subject]:
+async def check_site(settings: Settings, seconds: float, send_test: bool = False) -> list[Subject]:
     """Raises InputError, before anything is tried, for settings with which the daemon would not start."""
     # With no client id and no session of its own, this client can never be taken for the daemon.
     passing = {"client_id": None, "timeout_s": min(settings.mqtt.timeout_s, BROKER_SHARE * seconds)}
@@ -29,10 +31,12 @@ async def check_site(settings: Settings, seconds: float) -> list[Subject]:
     spared = [m for m in settings.meters if running and isinstance(m, ModbusMeter) and m.rtu]
     spared_names = {f"modbus {meter.line}" for meter in spared}
     sources = [source for source in build_sources(settings, passing=True) if source.name not in spared_names]
+    senders = build_senders(settings)
     sinks: list[Awaitable[Subject]] = [
         asyncio.to_thread(check_state, settings.state_dir, running, seconds),
         check_page(settings.web, running, seconds),
         *([check_influx(settings.influx, seconds)] if settings.influx else []),
+        *(check_notifier(notifier, sender, send_test, seconds) for notifier, sender in senders),
     ]
     metering, others = await asyncio.gather(
         _check_metering(settings, sources, spared, seconds), asyncio.gather(*sinks)

@@ -7,7 +7,9 @@ import typer
 
 from harmd.cli.check import check
 from harmd.cli.demo import demo
+from harmd.cli.mute import mute
 from harmd.cli.replay import replay
+from harmd.cli.report import report
 from harmd.cli.run import run
 from harmd.cli.simulate import simulate
 from harmd.errors import InputError, RunError
@@ -34,7 +36,7 @@ def _options(
     """Says whose harmonic distortion is on a substation's bus."""
 
 
-for _command in (demo, check, run, replay, simulate):
+for _command in (demo, check, run, mute, replay, report, simulate):
     app.command()(_command)
 
 

@@ -13,6 +13,7 @@ SHORTEST_S, LONGEST_S = 1, 3600
 def check(
     config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")],
     seconds: Annotated[float, typer.Option(help="The longest to wait for the meters and sinks.")] = 15,
+    send_test: Annotated[bool, typer.Option("--send-test", help="Send each notifier a message.")] = False,
 ) -> None:
     """Read each meter, try each sink, and say what will be possible and what looks wrong."""
     if not SHORTEST_S <= seconds <= LONGEST_S:
@@ -27,9 +28,11 @@ def check(
     from harmd.logs import configure_logs
 
     settings = load_settings(config)
+    if send_test and not settings.notifiers:
+        raise InputError(f"--send-test: {config} has no notifier. Add a [[notify]] table.")
     configure_logs("error", settings.log.format)
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # the report says it, in plainer words
     with asyncio.Runner() as runner:
-        report = runner.run(check_site(settings, seconds))
+        report = runner.run(check_site(settings, seconds, send_test))
         typer.echo(render(report))  # before the runner waits for a name look-up that is still out
     raise typer.Exit(1 if count(report, Verdict.WRONG) else 0)

@@ -11,6 +11,7 @@ from typing import Any
 from pydantic import BaseModel, SecretStr, ValidationError
 
 from harmd.config.faults import Fault, explain, keys_at, unknown_key
+from harmd.config.notify import unknown_names
 from harmd.config.places import Address, Document, child
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
 from harmd.errors import InputError
@@ -19,7 +20,7 @@ from harmd.spelling import did_you_mean
 
 LARGEST_FILE_BYTES = 16 << 20  # far beyond any fleet's file: a recording was probably given by mistake
 MOST_FAULTS_SHOWN = 10
-_LISTS = ("bus", "meter")  # a variable cannot say which entry it means
+_LISTS = ("bus", "meter", "notify", "mute")  # a variable cannot say which entry it means
 _CREDENTIALS = {"token", "username", "password"}
 
 
@@ -37,6 +38,7 @@ def load_settings(path: Path) -> Settings:
                 *_misplaced_booleans(settings, data),
                 *_repeated_names(settings),
                 *_unmatched_meters(settings),
+                *unknown_names(settings.notifiers, settings.mutes, settings.buses),
             ]
     except ValidationError as error:
         faults = explain(error, Settings, data)
@@ -113,7 +115,7 @@ def _misplaced_booleans(checked: object, written: object, address: Address = ())
 
 
 def _repeated_names(settings: Settings) -> Iterator[Fault]:
-    for key, entries in (("bus", settings.buses), ("meter", settings.meters)):
+    for key, entries in (("bus", settings.buses), ("meter", settings.meters), ("notify", settings.notifiers)):
         seen = set()
         for position, entry in enumerate(entries):
             if entry.name in seen:

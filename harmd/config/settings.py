@@ -8,9 +8,11 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from harmd.config.alerts import AlertSettings
 from harmd.config.meters import Meter
 from harmd.config.mqtt import MqttSettings
+from harmd.config.notify import Mute, NotifySettings
 from harmd.config.outputs import InfluxSettings
 from harmd.config.simulator import SimulatorSettings
 from harmd.config.web import WebSettings
+from harmd.config.zones import ZoneName
 from harmd.engine.site import Accuracy, Bus, Section, Tuning
 from harmd.logs import Format, Level
 
@@ -45,6 +47,7 @@ class Settings(BaseSettings):
     )
 
     state_dir: Path = Path("state")
+    time_zone: ZoneName = "UTC"  # the site's own, in which the page and reports give times
     buses: tuple[Bus, ...] = Field(alias="bus", min_length=1)
     meters: tuple[Meter, ...] = Field(alias="meter", default=())
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
@@ -53,6 +56,8 @@ class Settings(BaseSettings):
     simulator: SimulatorSettings = Field(default_factory=SimulatorSettings)
     engine: Tuning = Field(default_factory=Tuning)
     alerts: AlertSettings = Field(default_factory=AlertSettings)
+    notifiers: tuple[NotifySettings, ...] = Field(alias="notify", default=())
+    mutes: tuple[Mute, ...] = Field(alias="mute", default=())
     retention: RetentionSettings = Field(default_factory=RetentionSettings)
     log: LogSettings = Field(default_factory=LogSettings)
 

@@ -25,6 +25,7 @@ from harmd.daemon.worker import Worker
 from harmd.engine.results import Window
 from harmd.notify.build import build_senders
 from harmd.sinks import influx
+from harmd.sinks.provenance import record_settings
 from harmd.sinks.retention import prune
 from harmd.sinks.store import STORE_FILE, Store
 from harmd.sources.build import build_sources
@@ -63,6 +64,7 @@ class Daemon:
         async with AsyncExitStack() as stack:
             stack.enter_context(claimed(settings.state_dir))
             store = stack.enter_context(Store(self.store_path))
+            record_settings(store, settings)
             stack.callback(self._worker.close)
             analysis = await self._worker.call(Analysis, settings, store, time.monotonic())
             self.address = await stack.enter_async_context(serve(settings, self.store_path, self.health))
@@ -104,7 +106,8 @@ class Daemon:
     async def _start_notifying(self, stack: AsyncExitStack, store: Store) -> None:
         settings, worker = self._settings, self._worker
         self._notifying = notifying = await worker.call(Notifying, settings, self._senders, store, worker)
-        jobs = {f"notify {each.name}": each.run for each in notifying.notifiers} | {
+        jobs: dict[str, Callable[[], Awaitable[None]]] = {
+            **{f"notify {each.name}": each.run for each in notifying.notifiers},
             "alert log": notifying.log.run,
             "outbox watch": partial(watch_outbox, settings, self._delivery, store, worker, self._wake),
         }

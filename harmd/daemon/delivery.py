@@ -1,6 +1,7 @@
 """The task that empties the outbox into InfluxDB."""
 
 import asyncio
+import math
 import time
 from contextlib import suppress
 from typing import Any
@@ -35,12 +36,19 @@ class Delivery:
         self.backlog = Backlog(0, 0)
         self.problem = ""  # why the last write failed
         self.failing_since = 0.0  # on the monotonic clock, while there is a problem
+        self.emptied_at = -math.inf  # when nothing was last found pending, on the same clock
+        self._trying_since: float | None = None
         self._settings = settings
         self._outbox = Outbox(store, influx.destination(settings))
         self._worker = worker
         self._batch_lines = BATCH_LINES
         self._news = asyncio.Event()
         self._resting = asyncio.Event()
+
+    @property
+    def stalled_s(self) -> float:
+        """For how long it has tried to deliver one batch of each table."""
+        return 0.0 if self._trying_since is None else time.monotonic() - self._trying_since
 
     def wake(self) -> None:
         """There are new rows in the store."""
@@ -58,13 +66,17 @@ class Delivery:
             while True:
                 self._news.clear()
                 self.backlog = await self._worker.call(self._outbox.backlog)
+                if not self.backlog.pending:
+                    self.emptied_at = time.monotonic()
                 if not self.backlog.pending and not self._news.is_set():
                     self._resting.set()
                     await self._news.wait()
                     continue
+                self._trying_since = self._trying_since or time.monotonic()
                 try:
                     for table in TABLES:
                         await self._deliver_batch(write, table)
+                    self._trying_since = None
                     backoff.reset()
                 except _NotNowError as failure:
                     self._report(failure.reply.explain(self._settings))

@@ -6,6 +6,8 @@ from typing import Any
 
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.intake import Intake
+from harmd.daemon.notifier import Notifier
+from harmd.daemon.notifying import Notifying
 from harmd.daemon.supervisor import Supervised
 from harmd.redaction import redact
 
@@ -14,6 +16,7 @@ def describe(
     intake: Intake,
     tasks: Sequence[Supervised],
     delivery: Delivery | None,
+    notifying: Notifying | None,
     faults: Mapping[str, str],
     started_at: float,
     silence_s: float,
@@ -31,6 +34,10 @@ def describe(
             problems.append(f'meter "{name}": no reading for {quiet_s:.0f} s')
     if delivery is not None and delivery.problem:
         problems.append(f"influx: {delivery.problem}")
+    notifiers = [] if notifying is None else notifying.notifiers
+    problems += [f'notifier "{each.name}": {each.problem}' for each in notifiers if each.problem]
+    if notifying is not None and notifying.problem:
+        problems.append(f"mutes: {notifying.problem}")
     return {
         "status": "degraded" if problems else "ok",
         "problems": [redact(problem) for problem in problems],
@@ -38,7 +45,13 @@ def describe(
         "meters": meters,
         "tasks": {task.name: {"restarts": task.restarts} for task in tasks},
         "outbox": None if delivery is None else _outbox(delivery, now),
+        "notifiers": {each.name: _notifier(each, now) for each in notifiers},
     }
+
+
+def _notifier(notifier: Notifier, now: float) -> dict[str, float]:
+    failing_s = now - notifier.failing_since if notifier.problem else 0.0
+    return {**notifier.waiting._asdict(), "sent": notifier.sent, "failing_s": round(failing_s, 1)}
 
 
 def _outbox(delivery: Delivery, now: float) -> dict[str, float]:

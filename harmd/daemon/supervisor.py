@@ -17,14 +17,15 @@ log = structlog.get_logger()
 class Backoff:
     """Delays that double, up to a limit."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest_s: float = LONGEST_DELAY_S) -> None:
+        self._longest_s = longest_s
         self.reset()
 
     def reset(self) -> None:
         self._delay_s = FIRST_DELAY_S
 
     def next_s(self) -> float:
-        delay_s, self._delay_s = self._delay_s, min(2 * self._delay_s, LONGEST_DELAY_S)
+        delay_s, self._delay_s = self._delay_s, min(2 * self._delay_s, self._longest_s)
         return delay_s
 
 

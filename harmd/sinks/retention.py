@@ -7,18 +7,22 @@ dated in the past are kept, and a stamp in the future ages the rest by one windo
 from typing import Any
 
 from harmd.sinks.store import Store
-from harmd.sinks.tables import LIVE, TABLES, Table
+from harmd.sinks.tables import ALERT, LIVE, TABLES, Table
 
 WINDOW_S = 600
 WINDOWS_A_DAY = 144
 BATCH_ROWS = 20_000  # in one transaction, so that the engine is never held up for long
 _EVERY_ROW = 2**63 - 1
+_DONE_WITH = (
+    "+seq NOT IN (SELECT seq FROM notice) AND NOT EXISTS (SELECT 1 FROM notifier n WHERE n.seq < alert.seq)"
+)
 
 
 def prune(store: Store, bus: str, days: int, live_days: int, destination: str | None = None) -> int:
     """Delete a batch of a bus's old rows, and say how many.
 
     Rolling windows that the outbox's `destination` has yet to receive are kept as long as the closed ones.
+    An alert is kept while it stands, and until every notifier has had it.
     """
     deleted = 0
     if (cutoff := _cutoff(store, bus, live_days)) is not None:
@@ -40,7 +44,8 @@ def _cutoff(store: Store, bus: str, days: int) -> int | None:
 
 
 def _delete(store: Store, table: Table[Any], bus: str, cutoff: int, last_seq: int) -> int:
-    old = f'SELECT seq FROM "{table.name}" WHERE bus = ? AND time <= ? AND +seq <= ? LIMIT {BATCH_ROWS}'
+    where = "bus = ? AND time <= ? AND +seq <= ?" + (f" AND {_DONE_WITH}" if table is ALERT else "")
+    old = f'SELECT seq FROM "{table.name}" WHERE {where} LIMIT {BATCH_ROWS}'
     values = (bus, cutoff, last_seq)
     with store.transaction() as db:
         db.execute(f"DELETE FROM set_aside WHERE source = ? AND seq IN ({old})", (table.name, *values))

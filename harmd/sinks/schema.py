@@ -20,7 +20,11 @@ _BOOKKEEPING = (
     "checkpoint (bus TEXT PRIMARY KEY, reading_time REAL, snapshot BLOB NOT NULL)",
     "journal (seq INTEGER PRIMARY KEY, bus TEXT NOT NULL, entry BLOB NOT NULL)",
     "newest (bus TEXT, source TEXT, time REAL NOT NULL, PRIMARY KEY (bus, source)) WITHOUT ROWID",
+    'notice (notifier TEXT, bus TEXT, party TEXT, kind TEXT, "order" TEXT, seq INTEGER NOT NULL, '
+    'told INTEGER NOT NULL, PRIMARY KEY (notifier, bus, party, kind, "order")) WITHOUT ROWID',
+    "notifier (name TEXT PRIMARY KEY, seq INTEGER NOT NULL)",
     "outbox (destination TEXT, source TEXT, seq INTEGER NOT NULL, PRIMARY KEY (destination, source))",
+    "provenance (seq INTEGER PRIMARY KEY, bus TEXT, version TEXT, settings TEXT, after_window INTEGER)",
     "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT)",
 )
 

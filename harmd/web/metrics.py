@@ -31,6 +31,8 @@ class _Health(Collector):
         yield restarts
         if health["outbox"] is not None:
             yield from _outbox(health["outbox"])
+        if notifiers := health.get("notifiers"):
+            yield from _notifiers(notifiers)
 
 
 def _meters(meters: Mapping[str, Any], uptime_s: float) -> Iterator[Metric]:
@@ -44,6 +46,24 @@ def _meters(meters: Mapping[str, Any], uptime_s: float) -> Iterator[Metric]:
         for reason, count in meter["dropped"].items():
             dropped.add_metric([name, reason], count)
     yield from (age, readings, dropped)
+
+
+def _notifiers(notifiers: Mapping[str, Any]) -> Iterator[Metric]:
+    for family, name, meaning, key in (
+        (GaugeMetricFamily, "pending_alerts", "Alerts that wait for their turn.", "pending"),
+        (GaugeMetricFamily, "held_alerts", "Standing alerts that a mute holds back.", "held"),
+        (CounterMetricFamily, "sent", "Messages that the receiver confirmed.", "sent"),
+        (
+            GaugeMetricFamily,
+            "failing_seconds",
+            "For how long sending has failed, or 0.",
+            "failing_s",
+        ),
+    ):
+        metric = family(f"harmd_notifier_{name}", meaning, labels=["notifier"])
+        for notifier, state in notifiers.items():
+            metric.add_metric([notifier], state[key])
+        yield metric
 
 
 def _outbox(outbox: Mapping[str, Any]) -> Iterator[Metric]:
