@@ -1,4 +1,4 @@
-"""Result rows as summaries and sentences, for the page and the terminal.
+"""Result rows as summaries and sentences, for the page, the report and the terminal.
 
 Nothing here does I/O or writes markup. Names go into sentences as they are, so whoever shows a sentence
 escapes it.
@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from harmd.engine.results import ALL_PHASES, THD, Contribution
+from harmd.engine.results import ALL_PHASES, THD, Alert, Contribution
 from harmd.engine.site import UNMETERED
 
 NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
@@ -27,7 +27,7 @@ class OrderFinding:
 
     @property
     def title(self) -> str:
-        return "Total distortion (THD)" if self.order == THD else f"{ordinal(int(self.order))} harmonic"
+        return order_title(self.order)
 
     @property
     def known(self) -> list[Contribution]:
@@ -84,6 +84,13 @@ class Finding:
         chosen = {THD, *(order.order for order in self.dominant(harmonics))}
         return [order for order in self.orders if order.order in chosen]
 
+    def beside_thd(self, order: str) -> list[OrderFinding]:
+        """An order and THD, or for THD itself the dominant harmonic and THD."""
+        chosen = (
+            self.dominant(1) if order == THD else [each for each in self.harmonics if each.order == order]
+        )
+        return chosen if self.thd is None else [*chosen, self.thd]
+
     @property
     def lead(self) -> OrderFinding:
         """The order that the answer opens on."""
@@ -122,6 +129,37 @@ def latest_finding(rows: Iterable[Contribution]) -> Finding | None:
 def ordinal(number: int) -> str:
     suffix = "th" if 11 <= number % 100 <= 13 else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
     return f"{number}{suffix}"
+
+
+def order_title(order: str) -> str:
+    return "Total distortion (THD)" if order == THD else f"{ordinal(int(order))} harmonic"
+
+
+def alert_title(alert: Alert) -> str:
+    """Such as "Contribution shift: stadium, 5th harmonic". It names no party but the alert's own."""
+    order = order_title(alert.order) if alert.order.isdecimal() else alert.order.upper()
+    about = ", ".join(filter(None, (alert.party, order)))
+    return alert.kind.replace("_", " ").capitalize() + (f": {about}" if about else "")
+
+
+def digits(value: float | None, significant: int = 3) -> str:
+    """With no exponent, and at most four decimals."""
+    if value is None:
+        return "\N{EN DASH}"
+    decimals = min(significant - 1 - math.floor(math.log10(abs(value) or 1)), 4)
+    return f"{round(value, decimals):z,.{max(decimals, 0)}f}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float) -> str:
+    """Rounded down, in the largest unit that it holds twice or exactly."""
+    for unit, length_s in (("day", 86400), ("hour", 3600), ("minute", 60)):
+        if seconds >= 2 * length_s or seconds == length_s:
+            return counted(int(seconds // length_s), unit)
+    return f"{seconds:.0f} s"
 
 
 def level(level_pct: float) -> str:

@@ -11,7 +11,7 @@ def replay(
     config: Annotated[Path, typer.Option(metavar="FILE", help="The site's settings, such as site.toml.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
 ) -> None:
-    """Say who causes what in recordings, and write the results as CSV."""
+    """Say who causes what in recordings, and write the results as CSV, a store and report.html."""
     from harmd.config import load_settings
     from harmd.logs import configure_logs
 

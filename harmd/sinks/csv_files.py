@@ -1,6 +1,7 @@
 """Results as CSV files, written as they come."""
 
 import csv
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
@@ -19,7 +20,8 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "alerts": Alert._fields,
     "windows": Window._fields,
 }
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+# Where a formula could start. In many countries a spreadsheet splits a line at its semicolons.
+_FORMULA_STARTS = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r\n])")
 
 _iso = lru_cache(maxsize=64)(iso)  # all rows of a window carry one time
 
@@ -69,11 +71,16 @@ def _cells(row: Sequence[Any]) -> list[object]:
     return [_iso(row[0]), *map(_cell, row[1:])]
 
 
+@lru_cache(maxsize=4096)
+def _text(value: str) -> str:
+    return _FORMULA_STARTS.sub("'", value)
+
+
 def _cell(value: object) -> object:
     if isinstance(value, float):
         return f"{value:.7g}"
     if isinstance(value, str):
-        return "'" + value if value.startswith(_FORMULA_STARTS) else value  # text, to a spreadsheet
+        return _text(value)
     if isinstance(value, bool):
         return "true" if value else "false"
     return value

@@ -38,6 +38,7 @@ def summary(view: BusView, now: float) -> Json:
         "sentence": finding.lead.sentence if finding else None,
         "remarks": finding.remarks if finding else [],
         "note": view.note,
+        "alerts": [_record(alert) for alert in view.alerts],
     }
 
 

@@ -19,7 +19,8 @@ from harmd.config.web import WebSettings
 from harmd.engine.site import Bus
 from harmd.errors import InputError, RunError
 from harmd.redaction import redact
-from harmd.sinks.store import StoreReader
+from harmd.report.archive import Archive
+from harmd.report.rendering import STYLE_FILE
 from harmd.web import api, metrics, pages
 from harmd.web.access import Gate
 from harmd.web.views import BusView, read_view
@@ -30,6 +31,7 @@ READER_THREADS = 2  # few, so that no number of browsers can starve the engine
 SHUTDOWN_S = 2  # for replies under way
 HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'",
+    "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
 }
@@ -76,6 +78,7 @@ class _Routes:
         self, settings: Settings, store_path: Path, health: Health, threads: Executor, gate: Gate
     ) -> None:
         self._gate = gate
+        self._pages = pages.Pages(settings)
         self._buses = {bus.name: bus for bus in settings.buses}
         self._simulated = {meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)}
         self._store_path = store_path
@@ -90,18 +93,19 @@ class _Routes:
             web.get("/api/v1/buses", self._summaries),
             web.get("/api/v1/shares", self._shares),
             web.get("/api/v1/rows/{table}", self._rows),
+            web.get("/static/harmd.css", _style),
             web.static("/static", Path(__file__).with_name("static")),
         ]
 
     async def _page(self, request: web.Request) -> web.Response:
-        health = self._health()
+        health, query = self._health(), dict(request.query)
         bus = self._bus(request) if "bus" in request.query or len(self._buses) == 1 else None
 
-        def render(store: StoreReader) -> str:
+        def render(store: Archive) -> str:
             if bus is not None:
-                return pages.bus_page(self._view(store, bus), time.time(), health)
+                return self._pages.bus(store, self._view(store, bus), time.time(), health, query)
             views = [self._view(store, each) for each in self._buses.values()]
-            return pages.buses_page(views, time.time(), health)
+            return self._pages.buses(views, time.time(), health)
 
         return web.Response(text=await self._read(render), content_type="text/html")
 
@@ -130,7 +134,7 @@ class _Routes:
         table, bus, query = request.match_info["table"], self._bus(request), dict(request.query)
         return await self._json(lambda store: api.rows(store, table, bus.name, query))
 
-    def _view(self, store: StoreReader, bus: Bus) -> BusView:
+    def _view(self, store: Archive, bus: Bus) -> BusView:
         return read_view(store, bus, simulated=any(party.meter in self._simulated for party in bus.parties))
 
     def _bus(self, request: web.Request) -> Bus:
@@ -144,15 +148,19 @@ class _Routes:
             raise api.NotFoundError(f'There is no bus "{name}". Use one of: {choices}.')
         return self._buses[name]
 
-    async def _json(self, answer: Callable[[StoreReader], api.Json]) -> web.Response:
+    async def _json(self, answer: Callable[[Archive], api.Json]) -> web.Response:
         return web.json_response(text=await self._read(lambda store: json.dumps(answer(store))))
 
-    async def _read(self, work: Callable[[StoreReader], str]) -> str:
+    async def _read(self, work: Callable[[Archive], str]) -> str:
         def read() -> str:
-            with StoreReader(self._store_path) as store:
+            with Archive(self._store_path) as store:
                 return work(store)
 
         return await asyncio.get_running_loop().run_in_executor(self._threads, read)
+
+
+async def _style(_: web.Request) -> web.FileResponse:
+    return web.FileResponse(STYLE_FILE)
 
 
 @web.middleware

@@ -1,10 +1,11 @@
 """The present state of each bus, read from the store. It blocks, so it is called from a worker thread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from harmd.engine.results import ALL_PHASES, Window
+from harmd.engine.results import ALL_PHASES, Alert, Window
 from harmd.engine.site import Bus
 from harmd.findings import Finding, latest_finding
+from harmd.report.archive import Archive
 from harmd.sinks.store import StoreReader
 from harmd.sinks.tables import CONTRIBUTION
 
@@ -21,12 +22,17 @@ class BusView:
     finding: Finding | None = None  # None if that window has no shares
     rolling: bool = False
     note: str = ""  # of the latest closed window
+    alerts: tuple[Alert, ...] = ()  # that stand, the newest first
 
     def is_stale(self, now: float) -> bool:
         return not self.simulated and self.time is not None and now - self.time > STALE_S
 
 
-def read_view(store: StoreReader, bus: Bus, *, simulated: bool) -> BusView:
+def read_view(store: Archive, bus: Bus, *, simulated: bool) -> BusView:
+    return replace(_newest(store, bus, simulated), alerts=tuple(store.standing_alerts(bus.name)))
+
+
+def _newest(store: StoreReader, bus: Bus, simulated: bool) -> BusView:
     """Older shares never stand in for a newer window that has none."""
     window = store.latest_window(bus.name)
     rolling = latest_finding(store.latest_live(bus.name))

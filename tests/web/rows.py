@@ -5,6 +5,7 @@ from harmd.engine.site import Bus
 
 NOON = 1772452800.0  # 2026-03-02T12:00:00Z
 SENTENCE = "5th harmonic, 2.4 %: stadium 61 % (57 to 65), utility 30 %, works 9 %"
+AWKWARD = '<b>A&B "x", =1+1</b>'
 
 
 def bus(name="pcc", customers=("stadium", "works")):

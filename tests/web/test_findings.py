@@ -1,7 +1,7 @@
 import pytest
 
 from harmd.findings import interval, latest_finding, level, ordinal, share
-from harmd.web.bars import Axis
+from harmd.report.charts.bars import Axis
 from tests.web.rows import NOON, SENTENCE, row, shares
 
 

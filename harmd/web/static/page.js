@@ -3,18 +3,21 @@
 
 const REFRESH_MS = 2000;
 const PATIENCE_MS = 10000;
-let shown = document.querySelector("main").innerHTML;
 
+// Only the parts that changed are replaced, so that a tooltip or a scrolled table elsewhere stays as it is.
 function show(fresh) {
-  const markup = fresh.innerHTML;
-  if (markup === shown) return;
   const main = document.querySelector("main");
-  const scrolled = [...main.querySelectorAll(".scroll")].map((box) => box.scrollLeft);
-  const focused = main.contains(document.activeElement) ? document.activeElement.id : "";
-  main.replaceWith(fresh);
-  fresh.querySelectorAll(".scroll").forEach((box, index) => { box.scrollLeft = scrolled[index] ?? 0; });
+  const focused = document.activeElement.id;
+  const [before, after] = [[...main.children], [...fresh.children]];
+  if (before.length !== after.length) main.replaceChildren(...after);
+  else before.forEach((part, index) => { if (!part.isEqualNode(after[index])) replace(part, after[index]); });
   if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
-  shown = markup;
+}
+
+function replace(part, fresh) {
+  const scrolled = [...part.querySelectorAll(".scroll")].map((box) => box.scrollLeft);
+  part.replaceWith(fresh);
+  fresh.querySelectorAll(".scroll").forEach((box, index) => { box.scrollLeft = scrolled[index] ?? 0; });
 }
 
 async function refresh() {

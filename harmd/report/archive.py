@@ -1,0 +1,113 @@
+"""The questions that the page and the report put to a store. No answer grows with the period."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from harmd.engine.results import ALL_PHASES, Alert, Thevenin, Window
+from harmd.report.period import WINDOW_S, Period
+from harmd.sinks.store import StoreReader
+from harmd.sinks.tables import ALERT, THEVENIN, WINDOW
+
+BATCH_WINDOWS = 144
+_WITHIN = "bus = ? AND time > ? AND time <= ?"
+
+
+class Provenance(NamedTuple):
+    """A version and its settings, and the windows of a period that they made."""
+
+    period: Period
+    windows: int
+    version: str | None  # None if it was not recorded
+    settings: dict[str, Any]
+
+
+class PairCount(NamedTuple):
+    moved: str
+    used_for: str
+    accepted: bool
+    reason: str
+    number: int
+
+
+class Archive(StoreReader):
+    def buses(self) -> list[str]:
+        return [bus for (bus,) in self._all("SELECT DISTINCT bus FROM newest ORDER BY bus")]
+
+    def stored_period(self, bus: str) -> Period | None:
+        ends = (f'(SELECT {end}(time) FROM "window" WHERE bus = ?1)' for end in ("min", "max"))
+        [(first, last)] = self._all(f"SELECT {', '.join(ends)}", bus)
+        return None if first is None else Period(first - WINDOW_S, last)
+
+    def window_count(self, bus: str, period: Period) -> int:
+        return self.number(f'SELECT count(*) FROM "window" WHERE {_WITHIN}', bus, period.start, period.end)
+
+    def window_batches(self, bus: str, period: Period) -> Iterator[list[Window]]:
+        where, after = f"{_WITHIN} ORDER BY time LIMIT {BATCH_WINDOWS}", period.start
+        while batch := [row for _, row in self._select(WINDOW, where, (bus, after, period.end))]:
+            yield batch
+            after = batch[-1].time
+
+    def overall_shares(self, bus: str, times: list[float], order: str | None) -> list[tuple[Any, ...]]:
+        """Plain tuples, for all phases together, as a year has millions."""
+        return self._all(
+            f"""SELECT "order", party, time, status, share_pct, share_low_pct, share_high_pct, voltage_v,
+                current_a, level_pct, coverage_pct FROM contribution
+            WHERE bus = ?1 AND time BETWEEN ?2 AND ?3 AND phase = '{ALL_PHASES}'
+                AND (?4 IS NULL OR "order" = ?4)""",
+            *(bus, times[0], times[-1], order),
+        )
+
+    def last_impedances(self, bus: str, period: Period) -> list[Thevenin]:
+        """Those of the period's last window that has any."""
+        last = f"SELECT time FROM thevenin WHERE {_WITHIN} AND r_ohm IS NOT NULL ORDER BY time DESC LIMIT 1"
+        values = (bus, bus, period.start, period.end)
+        return [row for _, row in self._select(THEVENIN, f"bus = ? AND time = ({last})", values)]
+
+    def pair_counts(self, bus: str, period: Period) -> list[PairCount]:
+        groups = "moved, used_for, accepted, reason"
+        query = f"SELECT {groups}, count(*) FROM pair WHERE {_WITHIN} GROUP BY {groups}"
+        return [PairCount(*found) for found in self._all(query, bus, period.start, period.end)]
+
+    def step_counts(self, bus: str, period: Period) -> tuple[int, int]:
+        """The load steps, and those of them that gave a pair."""
+        query = f"SELECT count(DISTINCT time) FROM pair WHERE {_WITHIN} AND accepted >= ?"
+        steps, useful = (self.number(query, bus, period.start, period.end, least) for least in (0, 1))
+        return steps, useful
+
+    def raised_counts(self, bus: str, period: Period) -> dict[str, int]:
+        """By party."""
+        query = f"SELECT party, count(*) FROM alert WHERE {_WITHIN} AND state = 'raised' GROUP BY party"
+        return dict(self._all(query, bus, period.start, period.end))
+
+    def last_alerts(self, bus: str, period: Period, parties: list[str] | None, most: int) -> list[Alert]:
+        """The newest first."""
+        among = "" if parties is None else f" AND party IN ({', '.join('?' * len(parties))})"
+        values = (bus, period.start, period.end, *(parties or ()), most)
+        found = self._select(ALERT, f"{_WITHIN}{among} ORDER BY time DESC, seq DESC LIMIT ?", values)
+        return [row for _, row in found]
+
+    def standing_alerts(self, bus: str, at: float = math.inf) -> list[Alert]:
+        """Raised and not yet cleared, the newest first."""
+        last = 'SELECT max(seq) FROM alert WHERE bus = ? AND time <= ? GROUP BY party, kind, "order"'
+        found = self._select(ALERT, f"seq IN ({last}) AND state = 'raised' ORDER BY time DESC", (bus, at))
+        return [row for _, row in found]
+
+    def provenance(self, bus: str, period: Period) -> list[Provenance]:
+        query = "SELECT after_window, version, settings FROM provenance WHERE bus = ? ORDER BY seq"
+        kept = self.number("SELECT count(*) FROM sqlite_master WHERE name = 'provenance'")
+        records = [(0, None, "{}"), *(self._all(query, bus) if kept else ())]
+        made = (
+            f'SELECT min(time), max(time), count(*) FROM "window" WHERE {_WITHIN} AND +seq > ? AND +seq <= ?'
+        )
+        ends, found = [*(after for after, _, _ in records[1:]), math.inf], []
+        for (after, version, settings), until in zip(records, ends, strict=True):
+            [(first, last, count)] = self._all(made, bus, period.start, period.end, after, until)
+            if count:
+                found.append(Provenance(Period(first - WINDOW_S, last), count, version, json.loads(settings)))
+        return found
+
+    def _all(self, query: str, *values: object) -> list[Any]:
+        with self._explained():
+            return self._db.execute(query, values).fetchall()

@@ -1,0 +1,1 @@
+"""Where figures fall on a chart. The templates draw them as SVG."""

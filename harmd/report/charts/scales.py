@@ -1,0 +1,79 @@
+"""Axes with round ticks."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from itertools import count, takewhile
+from typing import NamedTuple, Self
+from zoneinfo import ZoneInfo
+
+from harmd.report.period import Period
+
+MOST_TIME_TICKS = 8
+_TICKS_S = (600, 1200, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800, 1209600)
+_MONTH_S = 30.44 * 86400
+
+
+class Tick(NamedTuple):
+    at: float
+    label: str
+
+
+@dataclass(frozen=True, slots=True)
+class Scale:
+    """A vertical axis that holds zero. Positions are pixels from the top."""
+
+    low: float
+    high: float
+    step: float
+    height: int
+
+    @classmethod
+    def holding(cls, values: Iterable[float], height: int, ticks: int = 5) -> Self:
+        finite = [0.0, *filter(math.isfinite, values)]
+        low, high = min(finite), max(finite)
+        rough = (high - low or 1.0) / ticks
+        power = 10.0 ** math.floor(math.log10(rough))
+        step = next(n * power for n in (1, 2, 5, 10, 20) if n * power >= rough)
+        return cls(low, step * max(math.ceil(high / step), 1), step, height)
+
+    def y(self, value: float) -> float:
+        """A value beyond the axis is put at its end."""
+        return round(self.height * min(max((self.high - value) / (self.high - self.low), 0.0), 1.0), 1)
+
+    @property
+    def ticks(self) -> list[Tick]:
+        numbers = range(math.ceil(self.low / self.step), math.floor(self.high / self.step + 1e-9) + 1)
+        return [Tick(self.y(n * self.step), _short(n * self.step)) for n in numbers]
+
+
+def _short(value: float) -> str:
+    for prefix, size in (("M", 1e6), ("k", 1e3)):
+        if abs(value) >= size:
+            return f"{value / size:g}{prefix}"
+    return f"{value:g}"
+
+
+def time_ticks(period: Period, zone: ZoneInfo) -> list[Tick]:
+    """Round local times. Positions are in percent of the width."""
+    length_s = period.end - period.start
+    moments = _round_times(datetime.fromtimestamp(period.start, zone), length_s / MOST_TIME_TICKS)
+    times = ((moment.timestamp(), label) for moment, label in moments)
+    within = dict(takewhile(lambda tick: tick[0] <= period.end, times))
+    return [
+        Tick(round(100 * (time - period.start) / length_s, 2), label)
+        for time, label in within.items()
+        if time >= period.start
+    ]
+
+
+def _round_times(start: datetime, least_s: float) -> Iterator[tuple[datetime, str]]:
+    midnight = start.replace(hour=0, minute=0, second=0, microsecond=0)
+    if step_s := next((step for step in _TICKS_S if step >= least_s), None):
+        for n in count():
+            moment = midnight + timedelta(seconds=n * step_s)
+            yield moment, f"{moment:%H:%M}" if moment.hour or moment.minute else f"{moment.day} {moment:%b}"
+    for months in count(start.month - 1, math.ceil(least_s / _MONTH_S)):
+        moment = midnight.replace(year=start.year + months // 12, month=months % 12 + 1, day=1)
+        yield moment, f"{moment:%b %Y}"

@@ -1,0 +1,54 @@
+"""Templates and their filters. Jinja2 escapes every value, and no template marks one as safe."""
+
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+from jinja2.runtime import Context
+from markupsafe import Markup
+
+from harmd import findings
+from harmd.clock import iso
+from harmd.report.sections import Filled, Scope
+
+TEMPLATES = Path(__file__).with_name("templates")
+STYLE_FILE = TEMPLATES / "harmd.css"
+
+
+def environment(*folders: Path) -> jinja2.Environment:
+    """Templates from `folders`, then the shared ones. Whatever shows a time is rendered with a `zone`."""
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader([*folders, TEMPLATES]),
+        autoescape=jinja2.select_autoescape(disabled_extensions=("css",), default=True),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    templates.globals.update(version=version("harmd"), section_body=_section_body)
+    templates.filters.update(
+        share=findings.share,
+        level=findings.level,
+        interval=findings.interval,
+        order_title=findings.order_title,
+        alert_title=findings.alert_title,
+        digits=findings.digits,
+        duration=findings.duration,
+        counted=findings.counted,
+        iso=iso,
+        local=_local,
+    )
+    return templates
+
+
+@jinja2.pass_environment
+def _section_body(templates: jinja2.Environment, section: Filled, scope: Scope) -> Markup:
+    template = templates.get_template(f"sections/{section.name}.html")
+    return Markup(template.render(section.variables, scope=scope, colours=scope.colours, zone=scope.zone))
+
+
+@jinja2.pass_context
+def _local(context: Context, seconds: float, clock: str = "%H:%M") -> str:
+    """With the zone's abbreviation, as an hour occurs twice when the clocks go back."""
+    return f"{datetime.fromtimestamp(seconds, context['zone']):%Y-%m-%d {clock} %Z}"

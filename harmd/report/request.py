@@ -1,0 +1,87 @@
+"""What `harmd report` was asked for, checked against what the store holds."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from harmd.config import Settings
+from harmd.config.zones import zone_named
+from harmd.errors import InputError
+from harmd.report import document
+from harmd.report.archive import Archive
+from harmd.report.period import Period, asked_period
+from harmd.sinks.store import STORE_FILE
+from harmd.spelling import did_you_mean
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """None is "not given"."""
+
+    settings: Settings | None = None
+    store: Path | None = None
+    bus: str | None = None
+    start: str | None = None
+    end: str | None = None
+    zone: str | None = None
+    customer: str | None = None
+
+
+def write_report(request: Request, out: Path) -> None:
+    if out.suffix.lower() not in (".html", ".htm") or out.is_dir() or not out.parent.is_dir():
+        raise InputError(f"--out {out}: give a file that ends in .html, in a folder that exists.")
+    with Archive(_store_path(request)) as archive:
+        name, stored = _bus(archive, request.bus)
+        zone = _zone(request, archive, name, stored)
+        period = asked_period(request.start, request.end, zone, stored)
+        if not archive.window_count(name, period):
+            first, last = (
+                f"{datetime.fromtimestamp(t, zone):%Y-%m-%dT%H:%M}" for t in (stored.start, stored.end)
+            )
+            raise InputError(
+                f'{archive.path}: bus "{name}" has no results in that period. '
+                f"They run from {first} to {last}, {zone.key}. Change --from or --to."
+            )
+        buses = request.settings.buses if request.settings else ()
+        configured = next((bus for bus in buses if bus.name == name), None)
+        evidence = document.gather(archive, name, period, zone, request.customer, configured)
+        document.save(document.render([evidence], zone), out)
+
+
+def _store_path(request: Request) -> Path:
+    place = request.store or (request.settings.state_dir if request.settings else None)
+    if place is None:
+        raise InputError("give --config for a daemon's results, or --store with a state or replay folder.")
+    path = place if place.is_file() else place / STORE_FILE
+    if not path.is_file():
+        raise InputError(
+            f"{path}: there is no store. Give --store a daemon's state_dir, or a replay's --out."
+        )
+    return path
+
+
+def _bus(archive: Archive, name: str | None) -> tuple[str, Period]:
+    stored = {bus: period for bus in archive.buses() if (period := archive.stored_period(bus))}
+    choices = ", ".join(f'"{bus}"' for bus in stored)
+    if not stored:
+        raise InputError(f"{archive.path}: the store has no results yet. The first come after ten minutes.")
+    if name is None and len(stored) > 1:
+        raise InputError(f"{archive.path}: there are several buses. Name one with --bus, from: {choices}.")
+    if name is not None and name not in stored:
+        hint = did_you_mean(name, stored) or f" Use one of: {choices}."
+        raise InputError(f'{archive.path}: there are no results for bus "{name}".{hint}')
+    name = next(iter(stored)) if name is None else name
+    return name, stored[name]
+
+
+def _zone(request: Request, archive: Archive, bus: str, stored: Period) -> ZoneInfo:
+    name = request.zone
+    if name is None and request.settings is not None:
+        name = request.settings.time_zone
+    if name is None:
+        name = archive.provenance(bus, stored)[-1].settings.get("time_zone", "UTC")
+    try:
+        return zone_named(name)
+    except ValueError as error:
+        raise InputError(f"--zone: {error}") from None

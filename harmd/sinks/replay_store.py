@@ -1,0 +1,70 @@
+"""The store that a replay leaves beside its CSV files."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+
+from harmd.engine.results import Results
+from harmd.errors import InputError, RunError
+from harmd.sinks import schema
+from harmd.sinks.store import STORE_FILE, Store, StoreReader
+from harmd.sinks.tables import CONTRIBUTION, THEVENIN
+
+
+class BulkStore(Store):
+    """A new store that is thrown away if the replay fails, and so needs no journal."""
+
+    def _prepare(self, version: int) -> None:
+        self._db.execute("PRAGMA journal_mode = OFF")
+        self._db.execute("PRAGMA synchronous = OFF")
+        with self.transaction() as db:
+            schema.upgrade(db, version)
+
+    def add(self, results: Results) -> None:
+        """The two large tables hold only Python's own types, and go in without a look at each value."""
+        if not results:
+            return
+        with self.transaction() as db:
+            for table in (CONTRIBUTION, THEVENIN):
+                rows = results.contributions if table is CONTRIBUTION else results.thevenin
+                columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
+                db.executemany(f'INSERT OR IGNORE INTO "{table.name}" ({columns}) VALUES ({blanks})', rows)
+                newest = {row[1]: (row[1], table.name, float(row[0])) for row in rows}
+                db.executemany("REPLACE INTO newest VALUES (?, ?, ?)", newest.values())
+        self.write(replace(results, contributions=[], thevenin=[]))
+
+
+@contextmanager
+def replay_store(folder: Path) -> Iterator[BulkStore]:
+    """An earlier replay's store is replaced only if all goes well, and a daemon's never."""
+    path, part = folder / STORE_FILE, folder / f"{STORE_FILE}.part"
+    try:
+        _refuse_a_daemons(path)
+        part.unlink(missing_ok=True)
+        with BulkStore(part) as store:
+            yield store
+        with part.open("r+b") as file:
+            os.fsync(file.fileno())
+        part.replace(path)
+    except OSError as error:
+        raise RunError(
+            f"{path}: cannot be written: {error.strerror}. Check that the disk has room."
+        ) from None
+    finally:
+        with suppress(OSError):
+            part.unlink()
+
+
+def _refuse_a_daemons(path: Path) -> None:
+    """A daemon leaves a lock file beside its store, and checkpoints in it."""
+    if not path.exists():
+        return
+    if not path.with_suffix(".lock").exists():
+        with StoreReader(path) as store:
+            if not path.stat().st_size or not store.number("SELECT count(*) FROM checkpoint"):
+                return
+    raise InputError(
+        f"{path}: this is a daemon's store, which a replay would replace. Choose another folder with --out."
+    )
