@@ -1,5 +1,6 @@
 """`harmd simulate`."""
 
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -18,6 +19,9 @@ def simulate(
     mqtt_host: Annotated[str | None, typer.Option(help="Also publish to the MQTT broker here.")] = None,
     mqtt_port: Annotated[
         int | None, typer.Option(min=1, max=65535, help="The broker's port, if it is not 1883.")
+    ] = None,
+    mqtt_username: Annotated[
+        str | None, typer.Option(help="Log in to the broker, with the password in HARMD_MQTT__PASSWORD.")
     ] = None,
     speed: Annotated[float, typer.Option(help="Simulated seconds to each real one.")] = 1,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same readings.")] = 1,
@@ -48,6 +52,8 @@ def simulate(
         profile=profile,
         mqtt_host=mqtt_host,
         mqtt_port=mqtt_port,
+        mqtt_username=mqtt_username,
+        mqtt_password=os.environ.get("HARMD_MQTT__PASSWORD") if mqtt_username else None,
         speed=speed,
         seed=seed,
         start=start,

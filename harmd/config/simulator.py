@@ -4,11 +4,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
 
-from pydantic import AwareDatetime, Field, ValidationError
+from pydantic import AwareDatetime, Field, SecretStr, ValidationError
 
 from harmd.config.common import Host, Port
 from harmd.config.mqtt import MqttSettings
-from harmd.engine.site import Section
+from harmd.engine.site import Name, Section
 from harmd.errors import InputError
 
 
@@ -31,6 +31,8 @@ class ServingOptions(SimulatorSettings):
     profile: str = Field(default="harmd-g4430", min_length=1)
     mqtt_host: Host | None = None
     mqtt_port: Port | None = None
+    mqtt_username: Name | None = None
+    mqtt_password: SecretStr | None = None
     duration: float | None = Field(default=None, gt=0)  # in simulated seconds
     write_config: Path | None = None
 
@@ -53,6 +55,7 @@ class ServingOptions(SimulatorSettings):
 
     @property
     def broker(self) -> MqttSettings | None:
-        """Either of its host and port is enough to ask for one."""
-        given = {key: value for key, value in (("host", self.mqtt_host), ("port", self.mqtt_port)) if value}
+        """Any of its options is enough to ask for one."""
+        keys = ("host", "port", "username", "password")
+        given = {key: value for key in keys if (value := getattr(self, f"mqtt_{key}"))}
         return MqttSettings.model_validate(given) if given else None

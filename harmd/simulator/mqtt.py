@@ -19,7 +19,10 @@ def topic(meter: str) -> str:
 @asynccontextmanager
 async def publish_to(broker: MqttSettings) -> AsyncIterator[Callable[[Frames], Awaitable[None]]]:
     """Gives a function that publishes a batch at QoS 1, and returns once the broker has it all."""
-    client = aiomqtt.Client(broker.host, broker.port, timeout=broker.timeout_s)
+    password = broker.password.get_secret_value() if broker.password else None
+    client = aiomqtt.Client(
+        broker.host, broker.port, username=broker.username, password=password, timeout=broker.timeout_s
+    )
 
     async def publish(frames: Frames) -> None:
         for reading in range(len(frames)):
@@ -36,5 +39,6 @@ async def publish_to(broker: MqttSettings) -> AsyncIterator[Callable[[Frames], A
     except (aiomqtt.MqttError, UnicodeError) as error:
         raise RunError(
             f"{failure} the MQTT broker at {broker.host}:{broker.port}: {error}. "
-            "Check that it is running and takes anonymous clients, and check --mqtt-host and --mqtt-port."
+            "Check that it is running, and check --mqtt-host and --mqtt-port. "
+            "If it wants a login, give --mqtt-username and HARMD_MQTT__PASSWORD."
         ) from None

@@ -76,7 +76,8 @@ def _config(
     ids = device_ids(substation)
     if broker:
         published = [{"name": name, "source": "mqtt", "topic": topic(name)} for name in ids]
-        return site_toml(substation, published, {"host": broker.host, "port": broker.port})
+        mqtt = broker.model_dump(include={"host", "port", "username"}, exclude_none=True)
+        return site_toml(substation, published, mqtt)
     interval_s = substation.period_s / options.speed / POLLS_PER_READING
     polled: Table = {
         "source": "modbus",
