@@ -1,0 +1,249 @@
+"""harmd's dashboards. After a change, write their JSON with `python -m deploy.grafana.build`."""
+
+import json
+from pathlib import Path
+
+from deploy.grafana.panels import (
+    COLOURS,
+    DASHED,
+    Json,
+    alert_marks,
+    band,
+    bars,
+    chosen,
+    colour,
+    dashboard,
+    latest,
+    lines,
+    over_time,
+    override,
+    rows_where,
+    table,
+    variable,
+)
+
+FOLDER = Path(__file__).with_name("dashboards")
+
+BUS = chosen("bus")
+ORDER = chosen("bus", "order")
+PHASE = chosen("bus", "order", "phase")
+PARTIES = chosen("bus", "order", "phase", "party")
+CIRCUIT = chosen("bus", "party", "component")
+INSTANCE = chosen("instance")
+MEASURED, ASSUMED = """ AND "status" = 'measured'""", """ AND "status" = 'assumed'"""
+SHARE = '"share_pct", "share_low_pct", "share_high_pct", "status"'
+COLOUR_KEY = "Blue is measured, and orange rests on an assumed impedance."
+DASH_KEY = "A dashed line rests on an assumed impedance."
+MARKS = [alert_marks("raised"), alert_marks("cleared")]
+ORDERS = variable("order", "contribution_live", within="bus", default="thd")
+
+
+def by_party(title: str, about: str, field: str, unit: str) -> Json:
+    """A field of `contribution` over time."""
+    queries = {
+        legend: over_time(f'mean("{field}")', "contribution", PARTIES + status, '"party"')
+        for legend, status in (("$tag_party", MEASURED), ("$tag_party (assumed)", ASSUMED))
+    }
+    return lines(title, f"{about} {DASH_KEY}", queries, unit, styles=[override("byFrameRefID", "B", DASHED)])
+
+
+def standing_alerts(width: int) -> Json:
+    return table(
+        "Alerts standing",
+        "Raised and not yet cleared, whatever the time range.",
+        f'SELECT "state", "message" FROM "alert" WHERE {BUS} '
+        'GROUP BY "bus", "party", "kind", "order" ORDER BY time DESC LIMIT 1',
+        steps=[rows_where("state", "raised")],
+        width=width,
+    )
+
+
+def one_bus() -> Json:
+    variables = [
+        variable("bus", "window"),
+        ORDERS,
+        variable("phase", "contribution", within="bus", default="all"),
+        variable("party", "contribution_live", within="bus", many=True),
+        variable("component", "thevenin", within="bus", default="positive"),
+    ]
+    panels = [
+        bars(
+            "Who causes order $order now",
+            f"The rolling window, all phases. A negative share lowers the distortion. {COLOUR_KEY}",
+            latest('"share_pct", "status"', "contribution_live", ORDER, '"party"'),
+            "percent",
+            against="party",
+            width=9,
+            now=True,
+        ),
+        table(
+            "Shares now, with their 95 % intervals",
+            "The rolling window, all phases. level_pct is the bus voltage at this order.",
+            latest(f'{SHARE}, "level_pct"', "contribution_live", ORDER, '"party"'),
+            width=15,
+            now=True,
+        ),
+        standing_alerts(width=24),
+        by_party("Shares of order $order", "They sum to 100 %, and may be negative.", "share_pct", "percent"),
+        lines(
+            "Bus voltage at order $order",
+            "In percent of the fundamental.",
+            {"highest window": over_time('max("level_pct")', "contribution", PHASE)},
+            "percent",
+        ),
+        lines(
+            "$party: share of order $order",
+            f"The band is the 95 % interval. Over long ranges, the means of the windows' limits. {DASH_KEY}",
+            {
+                "measured": over_time('mean("share_pct")', "contribution", PARTIES + MEASURED),
+                "assumed": over_time('mean("share_pct")', "contribution", PARTIES + ASSUMED),
+                "high": over_time('mean("share_high_pct")', "contribution", PARTIES),
+                "low": over_time('mean("share_low_pct")', "contribution", PARTIES),
+            },
+            "percent",
+            styles=[
+                *band("high", "low"),
+                override("byName", "measured", colour(COLOURS["measured"])),
+                override("byName", "assumed", colour(COLOURS["assumed"]) | DASHED),
+            ],
+            each="party",
+        ),
+        by_party("Voltage caused", "The rms that each party alone would cause.", "voltage_v", "volt"),
+        by_party("Current driven", "The rms that each party drives into the others.", "current_a", "amp"),
+        bars(
+            "$party: share by order",
+            f"The latest ten-minute window. {COLOUR_KEY}",
+            latest(
+                '"share_pct", "status"',
+                "contribution",
+                chosen("bus", "phase", "party") + """ AND "order" != 'thd'""",
+                '"order"',
+            ),
+            "percent",
+            against="order",
+            each="party",
+            now=True,
+        ),
+        bars(
+            "$party: impedance by order",
+            f"Its magnitude, for the chosen component. A peak is a resonance. {COLOUR_KEY}",
+            latest(
+                'sqrt("r_ohm" * "r_ohm" + "x_ohm" * "x_ohm") AS "z_ohm", "status"',
+                "thevenin",
+                CIRCUIT,
+                '"order"',
+            ),
+            "ohm",
+            against="order",
+            each="party",
+            now=True,
+        ),
+        table(
+            "Thevenin circuits",
+            "The true impedance is within z_err_ohm of r_ohm + j x_ohm, with 95 % confidence.",
+            latest(
+                '"r_ohm", "x_ohm", "z_err_ohm", "e_v", "status", "pairs"',
+                "thevenin",
+                CIRCUIT,
+                '"party", "order"',
+            ),
+            now=True,
+        ),
+        table(
+            "Pairs",
+            "The latest 500. Each is a load step, as evidence about a party that stayed still.",
+            'SELECT "moved", "used_for", "step_a", "accepted", "reason" FROM "pair" '
+            f"WHERE {BUS} AND $timeFilter ORDER BY time DESC LIMIT 500",
+        ),
+        table(
+            "Alert history",
+            "The latest 500.",
+            'SELECT "state", "kind", "party", "order", "message" FROM "alert" '
+            f"WHERE {BUS} AND $timeFilter ORDER BY time DESC LIMIT 500",
+        ),
+        lines(
+            "Coverage",
+            "How much of each window lies behind its shares.",
+            {"lowest window": over_time('min("coverage_pct")', "window", BUS)},
+            "percent",
+        ),
+    ]
+    return dashboard("harmd-bus", "harmd: one bus", variables, panels, MARKS)
+
+
+def many_buses() -> Json:
+    address = "/d/harmd-bus?var-bus=${__value.raw:percentencode}&${order:queryparam}&${__url_time_range}"
+    link = [override("byName", "bus", {"links": [{"title": "Open this bus", "url": address}]})]
+    panels = [
+        table(
+            "Buses",
+            "Each bus's latest window in the time range. An old time means that it has stopped reporting.",
+            latest('"thd_pct", "coverage_pct", "note"', "window", BUS, '"bus"'),
+            styles=link,
+        ),
+        standing_alerts(width=12),
+        table(
+            "Who causes order $order now",
+            "The rolling window, all phases. A negative share lowers the distortion.",
+            latest(f'"level_pct", {SHARE}', "contribution_live", ORDER, '"bus", "party"'),
+            styles=link,
+            width=24,
+            now=True,
+        ),
+        lines(
+            "Voltage THD",
+            "The highest ten-minute window at each point.",
+            {"$tag_bus": over_time('max("thd_pct")', "window", BUS, '"bus"')},
+            "percent",
+        ),
+        lines(
+            "Coverage",
+            "How much of each window lies behind its shares.",
+            {"$tag_bus": over_time('min("coverage_pct")', "window", BUS, '"bus"')},
+            "percent",
+        ),
+    ]
+    variables = [variable("bus", "window", many=True), ORDERS]
+    return dashboard("harmd-buses", "harmd: all buses", variables, panels, MARKS)
+
+
+def health() -> Json:
+    def of_daemon(title: str, about: str, value: str, unit: str) -> Json:
+        query = over_time(value, "daemon", INSTANCE, '"instance"')
+        return lines(title, about, {"$tag_instance": query}, unit, step="1m", width=8)
+
+    def of_meters(title: str, about: str, value: str, unit: str) -> Json:
+        query = over_time(value, "meter", INSTANCE, '"instance", "meter"')
+        return lines(title, about, {"$tag_meter ($tag_instance)": query}, unit, step="1m", width=8)
+
+    def rate(field: str, per: str) -> str:
+        return f'non_negative_derivative(last("{field}"), {per})'
+
+    panels = [
+        table(
+            "Processes",
+            "The latest report of each. An old time means that it has stopped, or cannot reach InfluxDB.",
+            latest('"status", "message", "uptime_s", "outbox_set_aside"', "daemon", INSTANCE, '"instance"'),
+            width=24,
+        ),
+        of_meters("Age of the last reading", "Since the start, if there was none.", 'max("age_s")', "s"),
+        of_meters("Readings received", "A minute.", rate("readings", "1m"), "short"),
+        of_meters("Readings dropped", "A minute. The log says why.", rate("dropped", "1m"), "short"),
+        of_daemon("Problems", "Those that /healthz lists.", 'max("problems")', "short"),
+        of_daemon("Outbox", "Points that InfluxDB has yet to confirm.", 'max("outbox_pending")', "short"),
+        of_daemon("Task restarts", "Of sources and sinks, since the start.", 'max("restarts")', "short"),
+        of_daemon("Uptime", "A fall is a restart.", 'last("uptime_s")', "s"),
+        of_daemon("Memory", "Resident.", 'max("memory_mb")', "decmbytes"),
+        of_daemon("CPU", "Of one core.", rate("cpu_s", "1s"), "percentunit"),
+    ]
+    return dashboard("harmd-health", "harmd: health", [variable("instance", "daemon", many=True)], panels)
+
+
+def files() -> dict[Path, str]:
+    boards = (one_bus(), many_buses(), health())
+    return {FOLDER / f"{board['uid']}.json": json.dumps(board, indent=2) + "\n" for board in boards}
+
+
+if __name__ == "__main__":
+    for path, text in files().items():
+        path.write_text(text)

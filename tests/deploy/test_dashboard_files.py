@@ -1,0 +1,67 @@
+"""The dashboards' JSON, against its script and Grafana's schemas."""
+
+import copy
+import importlib
+import itertools
+
+import pytest
+from grafana_foundation_sdk.models import dashboard
+
+from deploy.grafana.build import FOLDER, files
+from tests.deploy.grafana import BOARDS, misfits
+
+pytestmark = pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")  # experimental in Grafana 12.1
+each_board = pytest.mark.parametrize("board", BOARDS.values(), ids=BOARDS)
+
+
+def test_the_json_is_what_the_script_writes():
+    on_disk = {path: path.read_text() for path in FOLDER.iterdir()}
+    assert on_disk == files(), "run: python -m deploy.grafana.build"
+
+
+def board_misfits(board):
+    """Targets are left out, as there is no model of InfluxDB's."""
+    board, found = copy.deepcopy(board), []
+    for mark in board["annotations"]["list"]:
+        del mark["target"]
+    for panel in board["panels"]:
+        del panel["targets"]
+        models = importlib.import_module(f"grafana_foundation_sdk.models.{panel['type']}")
+        found += misfits(models.Options, panel.pop("options"))
+        customs = [panel["fieldConfig"]["defaults"].pop("custom")]
+        for style in itertools.chain(*(each["properties"] for each in panel["fieldConfig"]["overrides"])):
+            if style["id"].startswith("custom."):
+                customs.append({style["id"].removeprefix("custom."): style["value"]})
+            else:
+                found += misfits(dashboard.FieldConfig, {style["id"]: style["value"]})
+        found += [place for custom in customs for place in misfits(models.FieldConfig, custom)]
+    return found + misfits(dashboard.Dashboard, board)
+
+
+@each_board
+def test_grafana_knows_every_key_and_choice(board):
+    assert board_misfits(board) == []
+
+
+def test_a_misspelt_key_or_choice_would_be_found():
+    board = copy.deepcopy(BOARDS["harmd-bus"])
+    board["panels"][0]["options"] |= {"colourByField": "status", "stacking": "never"}
+    assert board_misfits(board) == [".colourByField", "stacking = never"]
+
+
+@each_board
+def test_no_panel_hides_a_negative_share(board):
+    for panel in board["panels"]:
+        assert panel["type"] not in ("piechart", "gauge", "bargauge")
+        assert "min" not in panel["fieldConfig"]["defaults"]
+
+
+@each_board
+def test_no_panels_overlap(board):
+    cells = [
+        cell
+        for at in (panel["gridPos"] for panel in board["panels"])
+        for cell in itertools.product(range(at["x"], at["x"] + at["w"]), range(at["y"], at["y"] + at["h"]))
+    ]
+    assert len(cells) == len(set(cells))
+    assert max(x for x, _ in cells) == 23
