@@ -50,5 +50,5 @@ def _message(settings: Settings, delivery: Delivery) -> str:
     span = f"{stalled_s / 60:.0f} min" if stalled_s >= 120 else f"{stalled_s:.0f} s"
     return (
         f"results for {', '.join(names[:MOST_BUSES_NAMED])}{more} have not reached InfluxDB for {span}; "
-        f"{delivery.backlog.pending:,} points wait in the store. {redact(delivery.problem)}"
+        f"points waiting in the store: {delivery.backlog.pending:,}. {redact(delivery.problem)}"
     ).rstrip()

@@ -17,6 +17,7 @@ LONGEST_CAUSE = 300
 _MENTIONS = {"@": "@\u200b", "<!": "<\u200b!", "<#": "<\u200b#"}
 
 logging.getLogger("apprise").propagate = False  # its lines can quote an address, and come at every retry
+logging.getLogger("apprise").setLevel(logging.WARNING)  # they give a failure's cause, at any log.level
 
 
 class Apprise:

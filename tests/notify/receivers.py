@@ -62,9 +62,9 @@ async def running(config):
 
 
 class Hook:
-    def __init__(self):
-        self.port = free_port()
-        self.url = f"http://{HOST}:{self.port}"
+    def __init__(self, tls=None):
+        self.port, self._tls = free_port(), tls
+        self.url = f"{'https' if tls else 'http'}://{HOST}:{self.port}"
         self.status, self.headers = 200, {}
         self.requests, self.bodies = [], []  # all that came, and the bodies of those it took
         self.open = asyncio.Event()
@@ -87,7 +87,7 @@ class Hook:
         app.router.add_post("/{path:.*}", self._handle)
         self._runner = web.AppRunner(app, access_log=None)
         await self._runner.setup()
-        await web.TCPSite(self._runner, HOST, self.port).start()
+        await web.TCPSite(self._runner, HOST, self.port, ssl_context=self._tls).start()
         return self
 
     async def __aexit__(self, *_):

@@ -1,6 +1,9 @@
 import asyncio
 import json
+import logging
 import re
+import ssl
+import subprocess
 from urllib.parse import unquote
 
 import aiomqtt
@@ -126,6 +129,29 @@ async def test_secrets_come_from_the_environment_and_go_nowhere_else(tmp_path, m
     assert (hook.requests[0].path, hook.requests[0].headers["X-Key"]) == (f"/{TOKEN}", TOKEN)
     assert "307" in problem and not elsewhere.requests
     assert TOKEN not in f"{logs} {daemon.health()} {caplog.text}"
+
+
+async def test_a_webhook_over_tls_needs_its_authority(tmp_path):
+    command = "openssl req -x509 -newkey ed25519 -nodes -keyout key.pem -out ca.pem -subj /CN=hook -addext"
+    arguments = [*command.split(), f"subjectAltName=IP:{HOST}"]
+    await asyncio.to_thread(subprocess.run, arguments, cwd=tmp_path, check=True, capture_output=True)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(tmp_path / "ca.pem", tmp_path / "key.pem")
+    async with Hook(tls) as hook:
+        tables = notify("a", "webhook", hook.url) + notify("b", "webhook", hook.url, "ca_file = 'ca.pem'\n")
+        (_, stranger), (_, trusting) = senders(tmp_path, tables)
+        for attempt in (stranger.probe(), stranger.send(Message(alert()))):
+            with pytest.raises(SendError, match="certificate is not accepted"):
+                await attempt
+        await trusting.send(Message(alert()))
+    assert len(hook.requests) == 1
+
+
+async def test_a_failed_mail_has_a_cause_however_quiet_the_log(tmp_path, caplog):
+    caplog.set_level(logging.ERROR)
+    ((_, sender),) = senders(tmp_path, notify("mail", "apprise", MailServer().url))
+    with pytest.raises(SendError, match="Connection error"):
+        await sender.send(Message(alert()))
 
 
 async def test_a_message_that_the_broker_refuses_is_not_taken_for_sent(tmp_path):
