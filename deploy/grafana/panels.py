@@ -148,12 +148,12 @@ def variable(tag: str, measurement: str, *, within: str = "", default: str = "",
 def alert_marks(state: str) -> Json:
     """Grafana renders a mark's text as HTML, so names go in its tags and the message is left to a table."""
     query = (
-        'SELECT "kind", "state", "party", "order" FROM "alert" '
+        'SELECT "kind", "state", "subject" FROM "alert" '
         f"""WHERE {chosen("bus")} AND "state" = '{state}' AND $timeFilter"""
     )
     name = f"Alerts {state}"
     target = {"refId": "Anno", "name": name, "query": query, "queryType": "tags", "fromAnnotations": True}
-    target |= {"rawQuery": True, "textColumn": "kind", "tagsColumn": "state,party,order"}
+    target |= {"rawQuery": True, "textColumn": "kind", "tagsColumn": "state,subject"}
     mark = {"name": name, "datasource": DATASOURCE, "enable": True, "iconColor": COLOURS[state]}
     return mark | {"target": target}
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from harmd.sinks.tables import PAIR, Table
+from harmd.sinks.tables import ALERT, PAIR, Table
 
 TAGS = ("bus", "component", "kind", "order", "party", "phase")  # sorted, as InfluxDB prefers
 
@@ -20,7 +20,10 @@ def line(table: Table[Any], row: Any) -> str:
     if table is PAIR:
         values["party"] = row.used_for  # or the rows of one step would overwrite one another
     tags = {name: str(values.pop(name, "")) for name in TAGS}
-    return point(table.name, tags, {name: (table.columns[name], values[name]) for name in values}, time)
+    fields = {name: (table.columns[name], value) for name, value in values.items()}
+    if table is ALERT:  # Grafana drops an annotation with an empty column, which party and order can be
+        fields["subject"] = (str, (row.party or row.bus) + (row.order and f",order {row.order}"))
+    return point(table.name, tags, fields, time)
 
 
 def point(

@@ -3,14 +3,16 @@
 import copy
 import importlib
 import itertools
+import warnings
 
 import pytest
-from grafana_foundation_sdk.models import dashboard
 
 from deploy.grafana.build import FOLDER, files
 from tests.deploy.grafana import BOARDS, misfits
 
-pytestmark = pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")  # experimental in Grafana 12.1
+with warnings.catch_warnings(action="ignore"):  # it advises a schema that is experimental in Grafana 12.1
+    from grafana_foundation_sdk.models import dashboard
+
 each_board = pytest.mark.parametrize("board", BOARDS.values(), ids=BOARDS)
 
 

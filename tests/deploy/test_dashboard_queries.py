@@ -148,8 +148,9 @@ def test_a_wiring_fault_is_marked_when_raised_and_when_cleared(filled, uid):
     for mark, state in zip(BOARDS[uid]["annotations"]["list"], ("raised", "cleared"), strict=True):
         target = mark["target"]
         rows = ask(filled, target["query"], chosen)
+        assert all(None not in row.values() for row in rows), "Grafana would drop the mark"
         assert ("wiring", "factory", state) in [
-            (r[target["textColumn"]], r["party"], r["state"]) for r in rows
+            (r[target["textColumn"]], r["subject"], r["state"]) for r in rows
         ]
         assert set(target["tagsColumn"].split(",")) <= set(rows[0])
 

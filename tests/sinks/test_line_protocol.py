@@ -29,3 +29,9 @@ def test_a_pair_is_tagged_with_the_party_it_measures():
 def test_a_line_break_cannot_start_another_point():
     (alert,) = one_of_each(party="a\nbogus x=1\r").alerts
     assert len(line(ALERT, alert).splitlines()) == 1
+
+
+def test_an_alert_always_has_a_subject():
+    (alert,) = one_of_each().alerts
+    assert 'subject="stadium,order 5"' in line(ALERT, alert._replace(party="stadium", order="5"))
+    assert 'subject="pcc"' in line(ALERT, alert._replace(party="", order=""))
