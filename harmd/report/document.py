@@ -84,22 +84,25 @@ def save(html: str, path: Path) -> None:
 def _findings(part: Evidence) -> Variables:
     by_name = {order.order: order for order in part.finding.orders} if part.finding else {}
     main = [by_name[name] for name in part.digest.main_orders(MAIN_HARMONICS)]
-    lead = part.digest.orders[main[0].order] if main else None
+    doubtful = defaultdict(list)
+    for lead in (part.digest.orders[order.order] for order in main[:1]):
+        for party in part.colours:
+            if party in lead.parties and (basis := lead.basis(party)) != "measured":
+                doubtful[basis].append(party)
     return {
         "main": main,
         "axis": Axis.holding(row for order in main for row in order.shares),
         "coverage": part.digest.coverage,
         "thin": part.digest.coverage.pct < GOOD_COVERAGE_PCT,
-        "bases": {party: lead.basis(party) for party in part.colours if party in lead.parties}
-        if lead
-        else {},
+        "doubtful": doubtful,
+        "notes": _notes(part)[:1],
     }
 
 
 def _statistics(part: Evidence) -> Variables | None:
-    if part.finding is None:
-        return None
     main = part.digest.main_orders(MAIN_HARMONICS)
+    if part.finding is None or not main:
+        return None
     ranked = sorted(part.finding.orders, key=lambda order: (*main, order.order).index(order.order))
     return {"orders": [(order, part.digest.orders[order.order]) for order in ranked if order.known]}
 
@@ -131,16 +134,19 @@ def _pairs(part: Evidence) -> Variables:
             parties.append(
                 (curve, makers[curve.party].most_common(MOST_PAIRS), makers[curve.party].total(), latest)
             )
-    main = part.digest.main_orders(MAIN_HARMONICS)
-    return {"parties": parties, "rejected": rejected.most_common(MOST_NOTES), "main": main}
+    return {"parties": parties, "rejected": rejected.most_common(MOST_NOTES)}
+
+
+def _notes(part: Evidence) -> list[tuple[str, int]]:
+    """A customer gets none, as any may name another party."""
+    return part.digest.coverage.notes.most_common(MOST_NOTES) if part.audience.customer is None else []
 
 
 def _coverage(part: Evidence) -> Variables:
     coverage = part.digest.coverage
     scale, area = coverage_area(coverage)
-    notes = coverage.notes.most_common(MOST_NOTES) if part.audience.customer is None else []
     ticks = time_ticks(part.period, part.zone)
-    return {"coverage": coverage, "scale": scale, "area": area, "ticks": ticks, "notes": notes}
+    return {"coverage": coverage, "scale": scale, "area": area, "ticks": ticks, "notes": _notes(part)}
 
 
 SECTIONS: tuple[Section[Evidence], ...] = (

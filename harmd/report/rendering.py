@@ -1,5 +1,6 @@
 """Templates and their filters. Jinja2 escapes every value, and no template marks one as safe."""
 
+import re
 from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
@@ -36,6 +37,7 @@ def environment(*folders: Path) -> jinja2.Environment:
         digits=findings.digits,
         duration=findings.duration,
         counted=findings.counted,
+        unbroken=_unbroken,
         iso=iso,
         local=_local,
     )
@@ -46,6 +48,14 @@ def environment(*folders: Path) -> jinja2.Environment:
 def _section_body(templates: jinja2.Environment, section: Filled, scope: Scope) -> Markup:
     template = templates.get_template(f"sections/{section.name}.html")
     return Markup(template.render(section.variables, scope=scope, colours=scope.colours, zone=scope.zone))
+
+
+def _unbroken(sentence: str) -> Markup:
+    """Keeps each figure on one line with its percent sign."""
+    pieces = enumerate(re.split(r"(-?[\d.]+ %)", sentence))
+    return Markup().join(
+        Markup('<span class="whole">{}</span>').format(text) if n % 2 else text for n, text in pieces
+    )
 
 
 @jinja2.pass_context

@@ -104,14 +104,18 @@ class OrderTally:
         """The rms in each step."""
         return np.sqrt(self.weight / np.where(self._seen > 0, self._seen, np.nan))
 
-    def basis(self, party: str) -> str:
-        """Such as "75 % measured, 25 % assumed", by weight."""
+    def basis_pct(self, party: str) -> dict[str, int]:
+        """How much of the weight has each status."""
         tally, whole = self.parties[party], self.weight.sum()
         measured, known = tally.measured.sum(), tally.weight.sum()
         if not known:
-            return "unknown"
+            return {"measured": 0, "assumed": 0, "unknown": 100}
         weights = {"measured": measured, "assumed": known - measured, "unknown": whole - known}
-        parts = {name: round(100 * weight / whole) for name, weight in weights.items()}
+        return {name: round(100 * weight / whole) for name, weight in weights.items()}
+
+    def basis(self, party: str) -> str:
+        """Such as "75 % measured, 25 % assumed"."""
+        parts = self.basis_pct(party)
         return ", ".join(name if pct == 100 else f"{pct} % {name}" for name, pct in parts.items() if pct)
 
     def mean_rows(self, bus: str, end: float, coverage_pct: float) -> list[Contribution]:

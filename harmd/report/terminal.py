@@ -32,7 +32,7 @@ def _overview(archive: Archive, found: Digest) -> str:
     steps, useful = archive.step_counts(found.bus, period)
     alerts = sum(archive.raised_counts(found.bus, period).values())
     return (
-        f"Windows: {coverage.stored:,}, ending {ends}, {coverage.pct:.0f} % covered.\n"
+        f"Windows: {coverage.stored:,}, ending {ends}, {int(coverage.pct)} % covered.\n"
         f"Load steps: {steps:,}, of which {useful:,} gave a pair. Alerts: {alerts:,}."
     )
 

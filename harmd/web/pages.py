@@ -33,7 +33,7 @@ class Pages:
 
     def __init__(self, settings: Settings) -> None:
         self._zone = ZoneInfo(settings.time_zone)
-        self._silence_s = settings.engine.lateness_s
+        self._settings = settings
         self._histories: dict[tuple[str, Period, str], Digest] = {}
         self._lock = threading.Lock()
 
@@ -49,7 +49,7 @@ class Pages:
         colours = party_colours([party.name for party in bus.parties], present)
         scope = PageScope(
             archive, bus, period or Period(0, 0), self._zone, OPERATOR, finding, colours,
-            order, hours, history, health, self._silence_s,
+            order, hours, history, health, self._settings, now,
         )  # fmt: skip
         charted = finding.beside_thd(order) if finding else []
         return _templates.get_template("bus.html").render(

@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
+from harmd.config import Settings
 from harmd.engine.results import Pair
+from harmd.errors import RunError
 from harmd.report import sections
 from harmd.report.charts.timeline import timeline
 from harmd.report.digest import Digest
 from harmd.report.period import Period
 from harmd.report.sections import Scope, Section, Variables
+from harmd.sinks.mutes import current_mutes
 from harmd.sinks.tables import PAIR
 
 MOST_STEPS = 6
@@ -25,7 +28,8 @@ class PageScope(Scope):
     hours: int
     history: Digest | None  # of that order
     health: Mapping[str, Any]
-    silence_s: float
+    settings: Settings
+    now: float
 
 
 class Step(NamedTuple):
@@ -77,7 +81,9 @@ def _meters(scope: PageScope) -> Variables:
     for party in scope.bus.parties:
         heard = scope.health.get("meters", {}).get(party.meter, {"age_s": None, "readings": 0, "dropped": {}})
         age_s = heard["age_s"]
-        state = "not heard" if age_s is None else "silent" if age_s > scope.silence_s else "live"
+        state = (
+            "not heard" if age_s is None else "silent" if age_s > scope.settings.alerts.silent_s else "live"
+        )
         row = scope.finding and scope.finding.lead.share_of(party.name)
         covered = row.coverage_pct if row else None
         meters.append(
@@ -91,12 +97,23 @@ def _alerts(scope: PageScope) -> Variables:
     return sections.alerts(replace(scope, period=Period(-math.inf, math.inf)), MOST_ALERTS)
 
 
+def _mutes(scope: PageScope) -> Variables | None:
+    try:
+        mutes = [
+            mute for _, mute in current_mutes(scope.settings, scope.now) if mute.bus in (None, scope.bus.name)
+        ]
+    except RunError as error:
+        return {"mutes": [], "problem": str(error)}
+    return {"mutes": mutes, "problem": ""} if mutes else None
+
+
 SECTIONS: tuple[Section[PageScope], ...] = (
     Section("history", "Over time", _history),
     sections.SPECTRUM,
     sections.IMPEDANCE,
     Section("pairs", "Recent pairs", _pairs),
     Section("alerts", "Alerts", _alerts),
+    Section("mutes", "Muted for planned work", _mutes),
     Section("meters", "Meters", _meters),
     sections.ORDERS,
 )

@@ -1,8 +1,12 @@
+import csv
+
 import pytest
 
 from harmd.engine.results import Contribution, Pair, Results
 from harmd.errors import InputError
-from harmd.sinks.csv_files import csv_files
+from harmd.sinks.csv_files import COLUMNS, csv_files
+from tests.rows import one_of_each
+from tests.web.rows import AWKWARD
 
 
 def test_text_cannot_be_a_formula_and_numbers_stay_numbers(tmp_path):
@@ -15,7 +19,22 @@ def test_text_cannot_be_a_formula_and_numbers_stay_numbers(tmp_path):
     )
     assert line == '1970-01-01T00:10:00Z,\'=1+1,"a,""b""",all,5,-12.5,,,0.3333333,0,assumed,1,100'
     assert (tmp_path / "pairs.csv").read_text().endswith("1970-01-01T00:00:00.200Z,b,'@x,'-y,true,,-3\n")
-    assert (tmp_path / "alerts.csv").read_text() == "time,bus,party,kind,order,state,message\n"
+    assert (tmp_path / "alerts.csv").read_text().startswith("time,bus,party,kind,order,state,message,")
+
+
+def test_a_formula_cannot_hide_behind_a_semicolon(tmp_path):
+    with csv_files(tmp_path) as write:
+        write(Results(pairs=[Pair(0, "b", "a;=1+1", "a; b", True, "", 3.0)]))
+    assert ",a;'=1+1,a; b," in (tmp_path / "pairs.csv").read_text()
+
+
+def test_an_awkward_name_is_one_cell_of_text_in_every_file(tmp_path):
+    with csv_files(tmp_path) as write:
+        write(one_of_each(bus=AWKWARD, party=AWKWARD))
+    for table, columns in COLUMNS.items():
+        _, cells = csv.reader((tmp_path / f"{table}.csv").read_text().splitlines())
+        assert (len(cells), cells[1]) == (len(columns), AWKWARD)
+        assert not any(cell.lstrip().startswith("=") for cell in cells)
 
 
 def test_a_failure_keeps_the_earlier_results(tmp_path):

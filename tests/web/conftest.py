@@ -29,8 +29,8 @@ async def servers():
 def start(servers, store, health):
     """Starts a server for some buses, and gives its address."""
 
-    async def start(*buses, port=0, path=store.path, meters=(), **web):
-        settings = Settings(bus=buses or [bus()], meter=meters, web={"port": port, **web})
+    async def start(*buses, port=0, path=store.path, meters=(), site=None, **web):
+        settings = Settings(bus=buses or [bus()], meter=meters, web={"port": port, **web}, **site or {})
         return await servers.enter_async_context(serve(settings, path, lambda: health))
 
     return start

@@ -35,11 +35,9 @@ def fill(store, windows=72, start=NOON):
             Pair(end - 900 + 70 * n, "pcc", moved, party, True, "", 17.3 + n) for party in still
         ]
     results.pairs.append(Pair(end - 99, "pcc", "hospital", "", False, "its sides are not steady", 77.7))
-    rose = Alert(
-        end - 3000, "pcc", "stadium", "contribution_shift", "5", "raised", "more than sawmill"
-    )
+    rose = Alert(end - 3000, "pcc", "stadium", "contribution_shift", "5", "raised", "more than sawmill")
     results.alerts = [
-        Alert(end - 4000, "pcc", "", "resonance", "7", "raised", "with the bank of cold store", None, 2.4, "times"),
+        Alert(end - 4000, "pcc", "", "resonance", "7", "raised", "cold store", None, 2.4, "times"),
         rose._replace(before=4.1, after=9.6, unit="A"),
         Alert(end - 2000, "pcc", "bakery", "silent_meter", "", "raised", 'meter "pcc-7" is silent'),
         Alert(end - 1500, "pcc", AWKWARD, "wiring", "", "raised", f"{AWKWARD} has a reversed CT"),

@@ -1,5 +1,8 @@
 """Made-up buses and results, with figures that are easy to recognise."""
 
+import re
+from html import unescape
+
 from harmd.engine.results import Contribution, Results, Window
 from harmd.engine.site import Bus
 
@@ -41,3 +44,9 @@ def shares(stadium="stadium", **changes):
 
 def closed(rows, note=""):
     return Results([Window(rows[0].time, rows[0].bus, 100.0, 0.0, 2.7, note)], rows)
+
+
+def words(html):
+    """What a reader sees, on one line."""
+    bare = re.sub(r"</?(?:span|b|bdi|i)\b[^>]*>", "", re.sub(r"(?s)<style>.*?</style>", "", html))
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", bare)).split())

@@ -4,7 +4,7 @@ import pytest
 from harmd.config import load_settings
 from harmd.errors import InputError
 from harmd.web import access
-from tests.web.rows import SENTENCE, closed, shares
+from tests.web.rows import closed, shares
 
 TOKEN = "correct-horse-battery"
 SITE = '[[bus]]\nname="b"\nnominal_kv=11\n[[bus.party]]\nname="u"\nrole="utility"\nmeter="m"\n'
@@ -54,7 +54,7 @@ async def test_a_login_gives_a_cookie_that_expires(start, store, monkeypatch, lo
     cookie = reply.headers["Set-Cookie"]
     assert (status, reply.headers["Location"]) == (303, "./?bus=pcc")
     assert "HttpOnly" in cookie and TOKEN not in cookie
-    assert (SENTENCE in (await ask(address, headers={"Cookie": cookie.split(";")[0]}))[1]) == admitted
+    assert ("stadium" in (await ask(address, headers={"Cookie": cookie.split(";")[0]}))[1]) == admitted
 
 
 async def test_without_a_token_only_loopback_names_are_answered(start):

@@ -5,9 +5,10 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from tests.web.rows import NOON, SENTENCE, bus, closed, row, shares
+from harmd.report.request import Request, write_report
+from tests.web import crowd
+from tests.web.rows import AWKWARD, NOON, SENTENCE, bus, closed, row, shares
 
-AWKWARD = '<b>A&B "x", =1+1</b>'
 PATIENCE_MS = 60_000
 
 
@@ -29,6 +30,8 @@ async def test_the_page_draws_the_shares_from_its_own_server_alone(page, start, 
     await page.goto(address)
     assert await page.inner_text(".sentence") == SENTENCE
     assert all(url.startswith(address) for url in fetched)
+    await page.get_by_role("link", name="7", exact=True).click()
+    await page.wait_for_url("**order=7")
     assert complaints == []
 
     async def edges(party, part):
@@ -46,7 +49,8 @@ async def test_the_page_draws_the_shares_from_its_own_server_alone(page, start, 
     assert [text.split() for text in await hatched.all_inner_texts()] == [
         ["works", "-20", "%*", "-32", "to", "-8"]
     ]
-    assert await page.locator('[data-order="11"] .bar').count() == 0
+    assert await page.locator('[data-column="11"] .area').count() == 0
+    assert await page.locator('[data-column="7"] .veil').count() == 1
 
 
 async def test_the_page_keeps_itself_current_and_says_when_it_cannot(page, start, store, servers):
@@ -73,3 +77,35 @@ async def test_names_stay_text_and_fit_a_phone(page, start, store):
     assert f"{AWKWARD} 61 %" in await page.inner_text(".sentence")
     assert await page.locator("b", has_text="A&B").count() == 0
     assert await page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+async def test_a_browser_logs_in_once_and_the_token_is_in_no_address(page, start, store):
+    store.write(closed(shares()))
+    token, fetched = "correct-horse-battery", []
+    page.on("request", lambda request: fetched.append(request.url))
+    await page.goto(await start(token=token))
+    await page.fill("#token", token)
+    await page.click("button")
+    await expect(page.locator(".sentence")).to_have_text(SENTENCE, timeout=PATIENCE_MS)
+    await page.reload()
+    assert await page.inner_text(".sentence") == SENTENCE
+    assert token not in str([fetched, await page.context.cookies()])
+
+
+async def test_twelve_parties_fit_a_phone_and_paper(page, start, store, tmp_path):
+    crowd.fill(store)
+    write_report(Request(store=tmp_path), tmp_path / "report.html")
+    report, fetched = (tmp_path / "report.html").as_uri(), []
+    await page.set_viewport_size({"width": 360, "height": 740})
+    for address in (await start(crowd.BUS), report):
+        await page.goto(address)
+        assert await page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert await page.locator(".timeline").first.locator(".strip").count() == 13
+        assert await page.locator(".point.assumed title").count() == 20
+        assert await page.locator("b", has_text="A&B").filter(has_not_text="<b>").count() == 0
+    page.on("request", lambda request: fetched.append(request.url))
+    await page.emulate_media(media="print")
+    await page.set_viewport_size({"width": 695, "height": 1000})  # A4, within the margins
+    await page.reload()
+    assert await page.evaluate("document.documentElement.scrollWidth") <= 695
+    assert fetched == [report]

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from harmd.engine.components import basis_for
 from harmd.engine.results import Thevenin
 from harmd.engine.site import Wiring
-from harmd.report.charts.scales import Scale, Tick
+from harmd.report.charts.scales import LogScale, Tick
 
 HEIGHT = 130
-HEADROOM = 1.3  # an assumed value's error can be many times the value, and would flatten the points
-LABEL_WIDTH_PCT = 6.5
+HEADROOM = 2.0  # times, beyond the points; an assumed value's interval can reach zero, and runs off the axis
+LABEL_WIDTH_PCT = 9
 
 
 class Point(NamedTuple):
@@ -24,7 +24,7 @@ class Point(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class Curve:
     party: str
-    scale: Scale
+    scale: LogScale
     ticks: list[Tick]
     points: list[Point]
     pairs: int
@@ -41,14 +41,13 @@ def curve(party: str, rows: Iterable[Thevenin], wiring: Wiring) -> Curve | None:
         row: math.hypot(row.r_ohm, row.x_ohm)
         for row in sorted(rows, key=lambda row: row.order)
         if row.party == party and row.component == natural(row.order)
-        if row.r_ohm is not None and row.x_ohm is not None
+        if row.r_ohm is not None and row.x_ohm is not None and (row.r_ohm or row.x_ohm)
     }
     if not sizes:
         return None
     width = max(row.order for row in sizes) + 1
     points = [Point(row, round(100 * (row.order - 1) / width, 2), size) for row, size in sizes.items()]
-    reach = max(size + (row.z_err_ohm or 0.0) for row, size in sizes.items())
-    scale = Scale.holding([min(reach, HEADROOM * max(sizes.values()))], HEIGHT, ticks=4)
+    scale = LogScale(min(sizes.values()) / HEADROOM, max(sizes.values()) * HEADROOM, HEIGHT)
     ticks: list[Tick] = []
     for point in points:
         if not ticks or point.x - ticks[-1].at >= LABEL_WIDTH_PCT:

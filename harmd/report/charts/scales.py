@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 
 from harmd.report.period import Period
 
-MOST_TIME_TICKS = 8
+MOST_TICKS, MOST_TIME_TICKS = 6, 8
 _TICKS_S = (600, 1200, 1800, 3600, 7200, 10800, 21600, 43200, 86400, 172800, 604800, 1209600)
 _MONTH_S = 30.44 * 86400
 
@@ -30,10 +30,10 @@ class Scale:
     height: int
 
     @classmethod
-    def holding(cls, values: Iterable[float], height: int, ticks: int = 5) -> Self:
+    def holding(cls, values: Iterable[float], height: int) -> Self:
         finite = [0.0, *filter(math.isfinite, values)]
         low, high = min(finite), max(finite)
-        rough = (high - low or 1.0) / ticks
+        rough = (high - low or 1.0) / MOST_TICKS
         power = 10.0 ** math.floor(math.log10(rough))
         step = next(n * power for n in (1, 2, 5, 10, 20) if n * power >= rough)
         return cls(low, step * max(math.ceil(high / step), 1), step, height)
@@ -46,6 +46,28 @@ class Scale:
     def ticks(self) -> list[Tick]:
         numbers = range(math.ceil(self.low / self.step), math.floor(self.high / self.step + 1e-9) + 1)
         return [Tick(self.y(n * self.step), _short(n * self.step)) for n in numbers]
+
+
+@dataclass(frozen=True, slots=True)
+class LogScale:
+    """A vertical axis for positive values that may lie decades apart."""
+
+    low: float
+    high: float
+    height: int
+
+    def y(self, value: float) -> float:
+        """A value beyond the axis is put at its end."""
+        within = min(max(value, self.low), self.high)
+        return round(self.height * math.log(self.high / within) / math.log(self.high / self.low), 1)
+
+    @property
+    def ticks(self) -> list[Tick]:
+        decades = math.log10(self.high / self.low)
+        leading = (1, 2, 5) if decades < 2 else (1, 3) if decades < 3 else (1,)
+        powers = range(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)) + 1)
+        values = (n * 10.0**power for power in powers[:: math.ceil(decades / 6)] for n in leading)
+        return [Tick(self.y(value), _short(value)) for value in values if self.low <= value <= self.high]
 
 
 def _short(value: float) -> str:
