@@ -11,6 +11,7 @@ from harmd.engine.emission import Emission
 from harmd.engine.frames import PHASES
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.model import Circuit, Model
+from harmd.engine.notes import window_note
 from harmd.engine.profile import Profile
 from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Window
 from harmd.engine.roster import Roster
@@ -49,7 +50,7 @@ class Reporter:
         thd_pct = next(row.level_pct for row in reversed(rows))
         flagged_s = sum(minute.flagged_s for minute in state.minutes)
         covered = [pct for pct in heading.coverage_pct if pct > 0]
-        note = self._note(state, heading, flagged_s)
+        note = window_note(state, self._roster, heading.coverage_pct[:-1], flagged_s)
         results.windows.append(
             Window(end, self._roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note)
         )
@@ -111,33 +112,6 @@ class Reporter:
             for order, level in levels.items()
             for phase, pct in zip(phases, level.tolist(), strict=True)
         ]  # fmt: skip
-
-    def _note(self, state: BusState, heading: Heading, flagged_s: float) -> str:
-        if fault := next((minute.fault for minute in reversed(state.minutes) if minute.fault), ""):
-            return f"no shares while the metering has a fault: {fault}"
-        covered = heading.coverage_pct[:-1]
-        if flagged_s and not any(covered) and not any(state.gaps):
-            return (
-                "every reading was flagged as a dip, swell or interruption; if that lasts, check nominal_kv"
-            )
-        notes = [
-            f'meter "{meter}" {gap or "gave no readings"}'
-            + (f', so its party is counted within "{self._roster.names[-1]}"' if any(covered) else "")
-            for meter, gap, pct in zip(self._roster.meters, state.gaps, covered, strict=True)
-            if not pct
-        ]
-        notes += [
-            f'meter "{meter}" seems to export, and until its load changes that may be a reversed CT'
-            for meter, unproven in zip(self._roster.meters, state.watch.polarity.unproven, strict=True)
-            if unproven
-        ]
-        if not any(covered):
-            notes.append(
-                "shares need V and I on every phase, with the fundamental and with angles or P and Q"
-            )
-        elif not len(state.orders.tracked):
-            notes.append("no order is large enough to attribute")
-        return "; ".join(notes)
 
 
 def _attribute(model: Model, states: list[Stretch], circuits: list[Circuit], state: BusState) -> Attribution:

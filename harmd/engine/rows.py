@@ -102,7 +102,7 @@ def thevenin_rows(model: Model, time: float, circuit: Circuit, found: Attributio
                     )
                     continue
                 z, j, z_err = impedances[party][at][part], sources[party][at][part], errors[party][at][part]
-                status: Status = "measured" if measured[party][at][part] else "assumed"
+                status: Status = "measured" if measured[party][at][part] and z_err < abs(z) else "assumed"
                 yield Thevenin(
                     time, bus, name, label, order, z.real, z.imag, z_err, abs(z) * j, status, j, pairs
                 )

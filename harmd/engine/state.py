@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
+from harmd.engine import gaps
 from harmd.engine.alerts.board import Board
 from harmd.engine.alerts.wiring import WiringWatch
 from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.components import Basis, basis_for
-from harmd.engine.frames import Detail
 from harmd.engine.frozen import Repeats
 from harmd.engine.inbox import Inbox
 from harmd.engine.knowledge import Knowledge
@@ -87,20 +87,9 @@ class BusState:
             ]
 
     def note_gaps(self, slots: Slots, frozen: Mask) -> None:
-        voltage, current = (
-            np.isfinite(part[..., 0]).sum(axis=0) > 0 for part in (slots.voltage, slots.current)
-        )
-        for meter, detail in enumerate(slots.details):
-            lacks = {
-                "gives magnitudes only": detail == Detail.MAGNITUDES,
-                "gives no fundamental": not voltage[meter].any(),
-                "gives no current": not current[meter].any(),
-                "does not give every phase": not (voltage[meter] & current[meter]).all(),
-            }
-            if frozen[meter]:
-                self.gaps[meter] = "repeats the same values"
-            elif slots.fresh[:, meter].any():
-                self.gaps[meter] = next((text for text, found in lacks.items() if found), "")
+        heard = slots.fresh.any(axis=0)
+        for meter in np.flatnonzero(frozen | heard).tolist():
+            self.gaps[meter] = "repeats the same values" if frozen[meter] else gaps.of_meter(slots, meter)
 
     def rewind(self) -> None:
         """Drop the readings in hand and the open window, and accept any time again."""

@@ -116,3 +116,26 @@ def test_buses_are_independent():
     rows = engine.finish().contributions
     assert [row for row in rows if row.bus == "pcc"] == run(first, 600).contributions
     assert {row.bus for row in rows} == {"pcc", "other"}
+
+
+@pytest.mark.parametrize(
+    ("phases", "first_order", "with_current", "said"),
+    [
+        (1, 1, True, "gives no fundamental and only L1, so the harmonic levels can be told, but not whose"),
+        (1, 0, True, 'wiring = "1-phase"'),
+        (3, 0, False, "gives no current, so"),
+    ],
+)
+def test_partial_readings_give_levels_and_say_what_they_lack(phases, first_order, with_current, said):
+    simulation = Simulation(SITE)
+    whole = simulation.frames(600)[1]
+    voltage, current = (part[:, :phases, first_order:] for part in (whole.voltage, whole.current))
+    current = current * (1 if with_current else np.nan)
+    part = replace(whole, orders=whole.orders[first_order:], voltage=voltage, current=current)
+    results = attribute(SITE.bus.model_copy(update={"parties": SITE.bus.parties[1:2]}), [part])
+    assert said in results.windows[0].note
+    assert {row.status for row in results.contributions} == {"unknown"}
+    level = next(row.level_pct for row in results.contributions if (row.phase, row.order) == ("L1", "5"))
+    assert level == pytest.approx(
+        100 * np.abs(whole.voltage[:, 0, 2] / whole.voltage[:, 0, 0]).mean(), rel=0.04
+    )
