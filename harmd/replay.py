@@ -21,17 +21,21 @@ from harmd.sinks.csv_files import csv_files
 from harmd.sinks.provenance import record_settings
 from harmd.sinks.replay_store import replay_store
 from harmd.sources.correction import correct, meter_hookups
-from harmd.sources.files import Recording
+from harmd.sources.files import Context, ReadOptions, Recording
 
 REPORT_FILE = "report.html"
 
 
-def replay_files(paths: Sequence[Path], settings: Settings, out: Path) -> None:
+def replay_files(
+    paths: Sequence[Path], settings: Settings, out: Path, options: ReadOptions | None = None
+) -> None:
     """Writes the result files, a store and a report into `out`, and prints who causes what."""
     terminal = Console(stderr=True)
     bar = Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
     task = bar.add_task("Replaying", total=1)
-    recording = Recording(paths, settings.party_meters, out, lambda done: bar.update(task, completed=done))
+    recording = Recording(
+        paths, Context(settings, options), out, lambda done: bar.update(task, completed=done)
+    )
     hookups = meter_hookups(settings, live=False)
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in recording)
     engine = Engine(settings.buses, settings.accuracy, settings.engine, thresholds=settings.alerts)

@@ -1,13 +1,20 @@
 """`harmd replay`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from harmd.cli.reading import Files, reads_recordings
 
+if TYPE_CHECKING:
+    from harmd.sources.files.options import ReadOptions
+
+
+@reads_recordings
 def replay(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Readings; several merge by time.")],
+    options: "ReadOptions",
+    files: Files,
     config: Annotated[Path, typer.Option(metavar="FILE", help="The site's settings, such as site.toml.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
 ) -> None:
@@ -20,4 +27,4 @@ def replay(
 
     from harmd.replay import replay_files
 
-    replay_files(files, settings, out)
+    replay_files(files, settings, out, options)

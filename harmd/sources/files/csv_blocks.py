@@ -3,29 +3,24 @@
 A clean block is parsed once by pyarrow. Only a block that it refuses is gone through line by line.
 """
 
-import codecs
-import csv
-import io
-from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, BinaryIO, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from harmd.engine.arrays import Ints, Reals
+from harmd.decoding import LEGACY
+from harmd.engine.arrays import Ints, Mask, Reals
+from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.layout import SPACES, Layout, split
+from harmd.sources.files.numbers import BLANKS, salvaged
 
-BLOCK_BYTES = 2 << 20
 BLOCKS_AHEAD = 2  # parsed on other threads while the caller works
-LONGEST_LINE_BYTES = 1 << 16
-_BLANKS = ["", "NA", "N/A", "n/a", "null", "NULL"]
-_NUMBER = r"(?i)^([+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|nan))$"
-
-
-class LineTooLongError(ValueError):
-    """The file is not lines of text."""
+_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
 class Words(NamedTuple):
@@ -34,106 +29,138 @@ class Words(NamedTuple):
     distinct: list[str]
     places: Ints
 
+    def decoded(self, decode: Callable[[str], float]) -> Reals:
+        """A number for each row. `decode` sees each distinct word once, trimmed."""
+        return np.array([decode(word.strip()) for word in self.distinct], np.float64)[self.places]
+
+    def at(self, row: int) -> str:
+        word: str = self.distinct[self.places[row]]
+        return word.strip()
+
 
 class Block(NamedTuple):
-    """One row for each line. A line that is blank or could not be split has blank words."""
+    """One row for each line, by the position of the column. A line that could not be split is blank."""
 
+    first_line: int
     lines: int
-    size_bytes: int
-    words: dict[str, Words]
-    numbers: dict[str, Reals]  # NaN where blank
+    words: dict[int, Words]
+    numbers: dict[int, Reals]  # NaN where blank
     faults: dict[int, str]  # by row
 
-
-def read_header(file: io.BufferedReader) -> list[str]:
-    """The cells of the first line, which is consumed."""
-    line = next(iter(file.peek(LONGEST_LINE_BYTES)[:LONGEST_LINE_BYTES].splitlines(keepends=True)), b"")
-    file.read(len(line))
-    return next(csv.reader([line.removeprefix(codecs.BOM_UTF8).decode(errors="replace")]), [])
+    def blank(self) -> Mask:
+        """The rows with nothing in the columns that were read."""
+        empty = [words.decoded(len) == 0 for words in self.words.values()]
+        blank: Mask = np.logical_and.reduce([*empty, *map(np.isnan, self.numbers.values())])
+        return blank
 
 
 def read_blocks(
-    file: BinaryIO, columns: Sequence[str], words: Collection[str], numbers: Collection[str]
+    file: InputFile, words: Collection[int], numbers: Collection[int], layout: Layout | None = None
 ) -> Iterator[Block]:
-    """The rest of a file, whose `columns` are distinct. Those in neither collection are skipped."""
+    """The body of a table, in the file's own layout unless another is given. Other columns are skipped."""
+    layout = layout or file.layout
+    body = [row for row in layout.rows[layout.body :] if any(row)]
+    usual = Counter(map(len, body)).most_common(1)[0][0] if body else 0
+    named = len(layout.names) or usual
+    header = layout.rows[layout.header[0]] if layout.header else None
+    decimal = layout.decimal if numbers else "."
+    parser = _Parser(
+        layout.names, header, named, max(named, usual), layout.delimiter, decimal, words, numbers
+    )
+    line = layout.skip_lines + 1
+    for block in _ahead(parser.block, file.chunks(layout.skip_lines)):
+        yield block._replace(first_line=line)
+        line += block.lines
+
+
+def _ahead(parse: Callable[[bytes], Block], texts: Iterator[bytes]) -> Iterator[Block]:
     with ThreadPoolExecutor(BLOCKS_AHEAD) as pool:
         pending: deque[Future[Block]] = deque()
-        for text in _whole_lines(file):
-            pending.append(pool.submit(_block, text, columns, words, numbers))
+        for text in texts:
+            pending.append(pool.submit(parse, text))
             if len(pending) > BLOCKS_AHEAD:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
 
 
-def _whole_lines(file: BinaryIO) -> Iterator[bytes]:
-    rest = b""
-    while text := file.read(BLOCK_BYTES):
-        end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
-        if end:
-            yield rest + memoryview(text)[:end]
-        rest = text[end:] if end else rest + text
-        if len(rest) > max(BLOCK_BYTES, LONGEST_LINE_BYTES):
-            raise LineTooLongError
-    if rest:
-        yield rest + b"\n"
+@dataclass(frozen=True)
+class _Parser:
+    names: Sequence[str]
+    header: list[str] | None  # which comes again where files were joined
+    named: int  # the columns beyond these must be blank, or a value has slipped out of its own
+    width: int
+    delimiter: str
+    decimal: str
+    words: Collection[int]
+    numbers: Collection[int]
 
+    def block(self, text: bytes) -> Block:
+        faults: dict[int, str] = {}
+        if (table := self._if_clean(text)) is not None:
+            values = {column: _reals(table[str(column)]) for column in self.numbers}
+        else:
+            lines = [self._mended(line, row, faults) for row, line in enumerate(text.splitlines())]
+            table, values = self._parse("\n".join([*lines, ""]).encode(), pa.string()), {}
+            for column in self.numbers:
+                values[column], wrong = salvaged(table[str(column)], self.decimal)
+                name = self.names[column] if column < len(self.names) else f"column {column + 1}"
+                for row, cell in wrong.items():
+                    faults.setdefault(row, f"{name} {cell[:40]!r} is not a number")
+        words = {column: _words(table[str(column)]) for column in self.words}
+        return Block(0, table.num_rows, words, values, faults)
 
-def _block(text: bytes, columns: Sequence[str], words: Collection[str], numbers: Collection[str]) -> Block:
-    size_bytes = len(text)
-    faults: dict[int, str] = {}
-    types = dict.fromkeys(words, pa.dictionary(pa.int32(), pa.string()))
-    try:
-        table = _parse(text, columns, types | dict.fromkeys(numbers, pa.float64()))
-        clean = b'"' not in text or table.num_rows == text.count(b"\n")  # an open quote swallows lines
-    except pa.ArrowInvalid:
-        clean = False
-    if clean:
-        values = {name: _reals(table[name]) for name in numbers}
-    else:
-        text = _without_broken_lines(text, len(columns), faults)
-        table = _parse(text, columns, types | dict.fromkeys(numbers, pa.string()))
-        values = {name: _salvaged(table[name], name, faults) for name in numbers}
-    return Block(table.num_rows, size_bytes, {name: _words(table[name]) for name in words}, values, faults)
+    def _if_clean(self, text: bytes) -> Any:
+        if self.delimiter == SPACES or (b'"' in text and b' "' in text):
+            return None
+        try:
+            table = self._parse(text, pa.float64())
+        except pa.ArrowInvalid:
+            return None
+        if b'"' in text and table.num_rows != text.count(b"\n"):  # an open quote swallows lines
+            return None
+        spare = (_words(table[str(column)]).distinct for column in range(self.named, self.width))
+        return None if any(word.strip() for words in spare for word in words) else table
 
+    def _parse(self, text: bytes, number_type: Any) -> Any:
+        types = {str(column): _TEXT for column in (*self.words, *range(self.named, self.width))}
+        types |= {str(column): number_type for column in self.numbers}
+        columns = [str(column) for column in range(self.width)]
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(text),
+            pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=len(text) + 1),
+            pyarrow.csv.ParseOptions(self.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=BLANKS,
+                decimal_point=self.decimal,
+            ),
+        )
 
-def _parse(text: bytes, columns: Sequence[str], types: dict[str, Any]) -> Any:
-    return pyarrow.csv.read_csv(
-        pa.BufferReader(text),
-        pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=len(text) + 1),
-        pyarrow.csv.ParseOptions(ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=_BLANKS),
-    )
+    def _mended(self, raw: bytes, row: int, faults: dict[int, str]) -> str:
+        """The line with `width` cells, or a blank one. Only cells of text may be missing from its end."""
+        try:
+            line = raw.decode().lstrip("\ufeff")
+        except UnicodeDecodeError:
+            line = raw.decode(LEGACY, errors="replace")
+        cells = split(line, self.delimiter, strict=True)
+        if not line.strip(f' \t\0\x1a"{self.delimiter}') or self._is_header(cells):
+            return ""
+        count = len(cells)
+        while len(cells) > self.named and not cells[-1].strip():
+            cells.pop()
+        if len(cells) > self.named or (count < self.named and count <= max(self.numbers, default=0)):
+            faults[row] = f"{count} cells where the header has {self.named}" if cells else "a stray quote"
+            return ""
+        if '"' in line:
+            cells = ['"' + cell.replace('"', '""') + '"' for cell in cells]
+        return self.delimiter.join(cells + [""] * (self.width - len(cells)))
 
-
-def _without_broken_lines(text: bytes, width: int, faults: dict[int, str]) -> bytes:
-    lines = text.decode(errors="replace").encode().splitlines()
-    for row, line in enumerate(lines):
-        cells = _count_quoted_cells(line) if b'"' in line else line.count(b",") + 1
-        if cells != width:
-            lines[row] = b""
-            if line.strip():
-                faults[row] = f"{cells} cells where the header has {width}" if cells else "a stray quote"
-    return b"\n".join(lines) + b"\n"
-
-
-def _count_quoted_cells(line: bytes) -> int:
-    try:
-        return len(next(csv.reader([line.decode()], strict=True)))
-    except csv.Error:
-        return 0
-
-
-def _salvaged(column: Any, name: str, faults: dict[int, str]) -> Reals:
-    import pyarrow.compute as pc  # slow to load, and clean files do without it
-
-    cells = pc.utf8_trim_whitespace(column)
-    is_number = pc.match_substring_regex(cells, _NUMBER)
-    is_wrong = pc.invert(pc.or_(is_number, pc.is_in(cells, pa.array(_BLANKS))))
-    rows = pc.indices_nonzero(is_wrong).to_pylist()
-    for row, cell in zip(rows, cells.filter(is_wrong).to_pylist(), strict=True):
-        faults.setdefault(row, f"{name} {cell[:40]!r} is not a number")
-    return _reals(pc.if_else(is_number, cells, None).cast(pa.float64()))
+    def _is_header(self, cells: list[str]) -> bool:
+        if not self.header or not cells or cells[-1].strip() != self.header[-1]:
+            return False
+        return [cell.strip() for cell in cells] == self.header
 
 
 def _reals(column: Any) -> Reals:

@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from harmd.engine.arrays import Mask, Reals
 from harmd.engine.frames import HIGHEST_ORDER, PHASES, Detail, Flag
 from harmd.errors import InputError
-from harmd.sources.files.csv_blocks import Block, LineTooLongError, Words, read_blocks, read_header
+from harmd.sources.files.csv_blocks import Block, Words, read_blocks
+from harmd.sources.files.context import Context
+from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.layout import Layout
 from harmd.sources.files.rows import ROW, Rows
 from harmd.sources.files.tally import Tally
 from harmd.sources.values import LARGEST_VALUE, UNFLAGGED, YEARS
@@ -31,21 +35,26 @@ _EXPECTED = {
 _OTHER_METER = -1
 
 
-def read_frames_csv(path: Path, meters: Sequence[str], tally: Tally) -> Iterator[tuple[Rows, int]]:
-    """Blocks of the rows of `meters`, each with the number of bytes read so far."""
-    line, bytes_read = 2, 0
-    try:
-        with path.open("rb") as file:
-            columns = _columns(path, read_header(file), tally)
-            words = [name for name in columns if name in (*KEYS, "flag")]
-            for block in read_blocks(file, columns, words, [name for name in columns if name in NUMBERS]):
-                bytes_read += block.size_bytes
-                yield _rows(block, path, line, meters, tally), bytes_read
-                line += block.lines
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    except LineTooLongError:
-        raise InputError(f"{path}: a line from {line} on runs to megabytes. The file is damaged.") from None
+def is_frames_csv(file: InputFile) -> bool:
+    return _header_row(file.layout) is not None
+
+
+def read_frames_csv(file: InputFile, context: Context) -> Iterator[Rows]:
+    layout = file.layout.headed_by(_header_row(file.layout) or 0)
+    columns = _columns(file.path, layout.names, context.tally)
+    words = [at for at, name in enumerate(columns) if name in (*KEYS, "flag")]
+    for block in read_blocks(file, words, [at for at, name in enumerate(columns) if name in NUMBERS], layout):
+        named: Any = block._replace(
+            words={columns[at]: words for at, words in block.words.items()},
+            numbers={columns[at]: numbers for at, numbers in block.numbers.items()},
+        )
+        yield _rows(named, file.path, block.first_line, context.meters, context.tally)
+
+
+def _header_row(layout: Layout) -> int | None:
+    return next(
+        (at for at, row in enumerate(layout.rows) if {"phase", "order"} <= set(map(str.lower, row))), None
+    )
 
 
 def _columns(path: Path, header: list[str], tally: Tally) -> list[str]:

@@ -2,19 +2,20 @@
 
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from harmd.engine.frames import Frames
 from harmd.errors import InputError, RunError
-from harmd.sources.files.frames_csv import read_frames_csv
-from harmd.sources.files.rows import Rows, to_frames
+from harmd.sources.files.context import Context, listed
+from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.readers import read_file
+from harmd.sources.files.rows import ROW, VALUES, Rows, to_frames, to_rows
 from harmd.sources.files.spool import Spool
-from harmd.sources.files.tally import Tally
 from harmd.spelling import did_you_mean
 
-MOST_NAMES_SHOWN = 10
 READING_PART = 0.5  # of the progress; the rest is for working through the frames
 
 
@@ -24,15 +25,16 @@ class Recording:
     def __init__(
         self,
         paths: Sequence[Path],
-        meters: Sequence[str],
+        context: Context,
         scratch_dir: Path,
         progress: Callable[[float], None] = lambda fraction: None,
     ) -> None:
-        """Only `meters` are read. `scratch_dir` needs room for about the size of the files."""
-        self._paths, self._meters, self._scratch_dir, self._progress = paths, meters, scratch_dir, progress
-        self._sizes = [_size(path) for path in paths]
-        self._tally = Tally()
+        """`scratch_dir` needs room for 48 bytes for each phase and order of each reading."""
+        self._paths, self._context, self._scratch_dir, self._progress = paths, context, scratch_dir, progress
+        self._meters, self._tally = context.meters, context.tally
         self._seen: set[str] = set()
+        for path in paths:
+            InputFile(path, context)  # a missing file is named before the others are worked through
 
     def __iter__(self) -> Iterator[list[Frames]]:
         try:
@@ -40,6 +42,8 @@ class Recording:
                 spool = Spool(scratch)
                 for rows in self._blocks():
                     spool.add(rows)
+                if not spool.rows:
+                    raise InputError(f"{self._paths[0]}: has no usable reading.")
                 done = 0
                 for rows in spool.stretches():
                     batches = to_frames(rows, self._meters, self._tally)
@@ -62,38 +66,36 @@ class Recording:
             if meter not in self._seen
         ]
         if others:
-            notes.append(f"Rows of meters that no party reads ({_listed(list(others))}): {others.total():,}.")
+            notes.append(f"Rows of meters that no party reads ({listed(list(others))}): {others.total():,}.")
         return [*notes, *self._tally.notes()]
 
     def _blocks(self) -> Iterator[Rows]:
         for position, path in enumerate(self._paths):
-            usable, others_before = False, self._tally.other_meters.copy()
-            for rows, bytes_read in read_frames_csv(path, self._meters, self._tally):
-                usable = usable or not (np.isnan(rows["v_rms"]) & np.isnan(rows["i_rms"])).all()
+            self._context.progress = partial(self._reading_progress, position)
+            usable, others_before = None, self._tally.other_meters.copy()
+            for item in read_file(InputFile(path, self._context), self._context):
+                rows = self._rows_of(item) if isinstance(item, Frames) else item
+                usable = usable or not all(np.isnan(rows[name]).all() for name in VALUES)
                 yield rows
-                done = (sum(self._sizes[:position]) + bytes_read) / max(1, sum(self._sizes))
-                self._progress(READING_PART * min(1, done))
-            if not usable:
+            if usable is False:
                 raise InputError(self._why_unusable(path, list(self._tally.other_meters - others_before)))
+
+    def _reading_progress(self, files_done: int, fraction: float) -> None:
+        self._progress(READING_PART * (files_done + min(1, fraction)) / len(self._paths))
+
+    def _rows_of(self, frames: Frames) -> Rows:
+        position = self._context.position(frames.meter)
+        if position is None:
+            self._tally.other_meter(frames.meter, len(frames))
+            return np.zeros(0, ROW)
+        return to_rows(frames, position)
 
     def _why_unusable(self, path: Path, others: list[str]) -> str:
         if others:
             hint = next(filter(None, (did_you_mean(meter, others) for meter in self._meters)), "")
             return (
-                f"{path}: has readings of {_listed(others)}, but the site's parties read "
-                f"{_listed(self._meters)}. Set each party's `meter` to a name in the file.{hint}"
+                f"{path}: has readings of {listed(others)}, but the site's parties read "
+                f"{listed(self._meters)}. Set each party's `meter` to a name in the file.{hint}"
             )
         fault = self._tally.first_fault.get(path)
         return f"{path}: has no usable reading." + (f" The first fault is on {fault}." if fault else "")
-
-
-def _size(path: Path) -> int:
-    try:
-        return path.stat().st_size
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-
-
-def _listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - MOST_NAMES_SHOWN} more" if len(names) > MOST_NAMES_SHOWN else ""
-    return ", ".join(f'"{name}"' for name in names[:MOST_NAMES_SHOWN]) + more

@@ -40,6 +40,22 @@ def to_frames(rows: Rows, meters: Sequence[str], tally: Tally) -> list[Frames]:
     ]
 
 
+def to_rows(frames: Frames, meter: int) -> Rows:
+    """The other way. `meter` is its position, and a phase and order with no value gets no row."""
+    rows = np.zeros(frames.voltage.shape, ROW)
+    rows["time"], rows["flags"] = frames.time[:, None, None], frames.flags[:, None, None]
+    rows["phase"], rows["order"] = np.arange(rows.shape[1])[:, None], frames.orders
+    rows["meter"], rows["detail"] = meter, frames.detail
+    rows["v_rms"], rows["i_rms"] = np.abs(frames.voltage), np.abs(frames.current)
+    rows["first"] = rows["second"] = np.nan
+    if frames.detail == Detail.PHASORS:
+        rows["first"], rows["second"] = np.angle(frames.voltage, deg=True), np.angle(frames.current, deg=True)
+    elif frames.power is not None:
+        rows["first"], rows["second"] = frames.power.real, frames.power.imag
+    given: Rows = rows[~np.logical_and.reduce([np.isnan(rows[name]) for name in VALUES])]
+    return given
+
+
 def _readings(time: Reals) -> tuple[Reals, Ints]:
     """The distinct times, and each row's place among them. A reading's rows mostly stand together."""
     starts = np.flatnonzero(np.diff(time, prepend=-np.inf))

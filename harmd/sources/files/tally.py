@@ -21,6 +21,11 @@ class Tally:
         self.first_fault: dict[Path, str] = {}
         self._malformed: Counter[Path] = Counter()
         self._counts: Counter[str] = Counter()
+        self._notes: dict[str, None] = {}
+
+    def note(self, sentence: str) -> None:
+        """Shown once, however often it is given."""
+        self._notes[sentence] = None
 
     def count(self, what: str, number: int) -> None:
         if number:
@@ -39,6 +44,7 @@ class Tally:
 
     def notes(self) -> list[str]:
         return [
+            *self._notes,
             *(
                 f"Malformed rows in {path}, left out: {self._malformed[path]:,}. The first is {fault}."
                 for path, fault in self.first_fault.items()

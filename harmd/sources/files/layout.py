@@ -1,0 +1,198 @@
+"""Finds the table in the first lines of a file or sheet: its delimiter, its header and its decimal mark.
+
+The body shows which columns hold numbers. The header is what stands above the body with words in those columns.
+"""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+
+from harmd.errors import InputError
+from harmd.sources.files.numbers import decimal_mark, is_blank, is_number
+
+MOST_COLUMNS = 16384  # as in a spreadsheet
+MOST_HEAD_ROWS = 500  # the header must lie within these
+MOST_HEAD_CELLS = 100_000  # enough to judge by, and quick
+MOST_HEADER_ROWS = 6
+DELIMITERS = "\t;|,"  # a comma comes last, as it is also found in numbers and names
+SPACES = " "  # the delimiter that stands for any run of white space
+_STAMP = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows are lists of trimmed cells."""
+
+    path: Path
+    rows: list[list[str]] = field(default_factory=list)  # the first of the file, blank ones too
+    ends: Sequence[int] = ()  # the line on which each of them ends
+    header: tuple[int, ...] = ()  # which of them name the columns
+    body: int = 0  # the first that holds values
+    delimiter: str = ","
+    given_decimal: str | None = None
+
+    @property
+    def skip_lines(self) -> int:
+        """The lines above the body."""
+        return self.ends[self.body - 1] if self.body else 0
+
+    @property
+    def header_line(self) -> int:
+        return self.ends[self.header[0]] if self.header else 1
+
+    @property
+    def preamble(self) -> list[list[str]]:
+        """The title and remarks above the header."""
+        return self.rows[: self.header[0] if self.header else self.body]
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Each column's header cells, joined. The cell of a group also counts for the blanks to its right."""
+        rows = [self.rows[row] for row in self.header]
+        width = max((_filled_width(row) for row in rows), default=0)
+        fullest = max(range(len(rows)), key=lambda row: sum(map(bool, rows[row])), default=0)
+        parts = [(row + [""] * width)[:width] for row in rows]
+        for row in parts[:fullest]:
+            for column in range(1, width):
+                row[column] = row[column] or row[column - 1]
+        return [" ".join(" ".join(cells).split()) for cells in zip(*parts, strict=True)]
+
+    @cached_property
+    def decimal(self) -> str:
+        """A point or a comma. Raises InputError where the numbers can be read both ways."""
+        if self.given_decimal:
+            return "," if self.given_decimal == "comma" else "."
+        marked = {
+            cell: line
+            for row, line in reversed(list(zip(self.rows, self.ends, strict=True))[self.body :])
+            for cell in row
+            if ("," in cell or "." in cell) and is_number(cell)
+        }
+        if mark := decimal_mark(marked):
+            return mark
+        if doubtful := [
+            (line, cell) for cell, line in marked.items() if "," in cell or self.delimiter == ";"
+        ]:
+            line, cell = min(doubtful)
+            raise InputError(
+                f'{self.path}, line {line}: "{cell}" may have a decimal mark or a thousands separator. '
+                "Give --decimal point or --decimal comma."
+            )
+        return "."
+
+    def headed_by(self, row: int) -> "Layout":
+        """The same table, for a reader that knows its header when it sees it."""
+        return replace(self, header=(row,), body=row + 1)
+
+
+def find_layout(lines: Sequence[str], path: Path, decimal: str | None) -> Layout:
+    """Of delimited text."""
+    lines = lines[:MOST_HEAD_ROWS]
+    delimiter = _delimiter(lines)
+    rows, ends, cells = [], [], 0
+    for end, record in _records(lines):
+        if record.count(delimiter) >= MOST_COLUMNS and delimiter != SPACES:
+            raise InputError(f"{path}, line {end}: more than {MOST_COLUMNS:,} columns. Export fewer.")
+        rows.append([cell.strip() for cell in split(record, delimiter)])
+        ends.append(end)
+        if (cells := cells + len(rows[-1])) > MOST_HEAD_CELLS and len(rows) > 10 * MOST_HEADER_ROWS:
+            break
+    return Layout(path, rows, ends, *find_header(rows), delimiter, decimal)
+
+
+def split(line: str, delimiter: str, *, strict: bool = False) -> list[str]:
+    """With `strict`, a line with a stray quote has no cells."""
+    if delimiter == SPACES:
+        line = " ".join(line.split())
+    if '"' not in line:
+        return line.split(delimiter)
+    if delimiter != SPACES:
+        line = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line)
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=strict))
+    except csv.Error:
+        return []
+
+
+def find_header(rows: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], int]:
+    """The rows of the header, and the first row of the body."""
+    numbers = [{column for column, cell in enumerate(row) if is_number(cell)} for row in rows]
+    most = max(map(len, numbers), default=0)
+    full = [row for row, columns in enumerate(numbers) if columns and 2 * len(columns) >= most]
+    if not full:
+        return (), len(rows)
+    numeric = set().union(*(numbers[row] for row in full[len(full) // 2 :]))
+    stamped = Counter(c for row in full for c, cell in enumerate(rows[row]) if _is_stamp(cell))
+    stamps = {column for column, count in stamped.items() if 2 * count >= len(full)}
+
+    def words(row: int) -> int:
+        cells = rows[row]
+        return sum(c in numeric and c not in numbers[row] and not is_blank(x) for c, x in enumerate(cells))
+
+    def holds_values(row: int) -> bool:
+        if any(_is_stamp(cell) for column, cell in enumerate(rows[row]) if column in stamps):
+            return row in full or not words(row)
+        return row in full and not (stamps and all(rows[row][c].isdigit() for c in numbers[row]))
+
+    wordiest = max(range(full[-1] + 1), key=words)
+    first = wordiest + 1 if words(wordiest) else 0
+    body = next((row for row in range(first, len(rows)) if holds_values(row)), len(rows))
+    return _header_above(rows, body, numeric), body
+
+
+def _header_above(rows: Sequence[Sequence[str]], body: int, numeric: set[int]) -> tuple[int, ...]:
+    header: list[int] = []
+    named = False  # whether a row so far has more than units
+    for row in range(body - 1, -1, -1):
+        cells = rows[row]
+        filled = {column for column, cell in enumerate(cells) if cell}
+        wide = 2 * len(filled & numeric) > len(numeric) and len(filled) > 1
+        of_groups = bool(filled) and min(filled) >= max(1, min(numeric))
+        remark = bool(filled) and cells[min(filled)].startswith("#")
+        if (wide or of_groups) and not (remark and named) and len(header) < MOST_HEADER_ROWS:
+            header.append(row)
+            named = named or (wide and len({cells[column] for column in filled}) == len(filled))
+        elif named or (header and filled):
+            break
+    return tuple(reversed(header))
+
+
+def _is_stamp(cell: str) -> bool:
+    return bool(_STAMP.search(cell))
+
+
+def _filled_width(row: Sequence[str]) -> int:
+    return max((column + 1 for column, cell in enumerate(row) if cell), default=0)
+
+
+def _delimiter(lines: Sequence[str]) -> str:
+    """The first that most of the text has, leaving aside what is quoted."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE)):
+        return declared[1] if declared[1] in DELIMITERS else SPACES
+    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines]
+    bare = [line for line in bare if re.search(r"\d", line)] or bare
+    weights = [1 + len(re.findall(r"\d", line)) for line in bare]
+    for delimiter in (*DELIMITERS, SPACES):
+        padding = re.compile(r"\t*([;|])\t*|\t+(,)\t*|(,)\t+")
+        having = (delimiter in (padding.sub(";", line) if delimiter == "\t" else line) for line in bare)
+        if 2 * sum(weight for weight, has in zip(weights, having, strict=True) if has) > sum(weights):
+            return delimiter
+    return ","
+
+
+def _records(lines: Sequence[str]) -> Iterator[tuple[int, str]]:
+    """Each with its last line. A quoted cell of a header may hold line breaks."""
+    start = 0
+    while start < len(lines):
+        end = start + 1
+        if lines[start].count('"') % 2 and re.search(r'(^|[\t;|,])"[^"]*$', lines[start]):
+            closing = (last for last in range(end, len(lines)) if lines[last].count('"') % 2)
+            last = next(closing, start)
+            if not any(_is_stamp(line) for line in lines[start : last + 1]):
+                end = last + 1
+        yield end, " ".join(lines[start:end])
+        start = end
