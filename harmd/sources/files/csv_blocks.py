@@ -129,7 +129,7 @@ class _Parser:
         return pyarrow.csv.read_csv(
             pa.BufferReader(text),
             pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=len(text) + 1),
-            pyarrow.csv.ParseOptions(self.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
