@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.arrays import Ints, Phasors, Reals
 from harmd.waveform.interpolation import interpolate
 
 EDGE_SAMPLES = 8  # either side of an edge; the pulse then stops everything above a fifth of the rate
@@ -34,7 +34,7 @@ def coefficients(values: Reals, first: Reals, period: Reals, cycles: int, highes
     length = columns * math.ceil(needed / columns)
     result = np.empty((len(first), len(values), highest), np.complex128)
 
-    def work(chosen: np.ndarray, pieces: Reals) -> None:
+    def work(chosen: Ints, pieces: Reals) -> None:
         offset = first[chosen] - origin[chosen]
         result[chosen] = _transform(pieces, offset, period[chosen], cycles, highest, columns)
 
@@ -61,7 +61,7 @@ def _continued(values: Reals, origin: int, length: int, period: float) -> Reals:
     return piece
 
 
-def _folded(positions: np.ndarray, period: float) -> Reals:
+def _folded(positions: Ints, period: float) -> Reals:
     """Negative positions, moved forward by whole periods."""
     return np.asarray(positions % period, np.float64)
 
@@ -77,8 +77,8 @@ def _transform(
     step = -2j * np.pi / period[:, None]
     along = _powers(np.exp(step * np.arange(columns)), highest)
     down = _powers(np.exp(step * since[:, ::columns]), highest)
-    rows = (pieces.reshape(windows, -1, columns) @ along.view(np.float64)).view(np.complex128)
-    sums: Phasors = np.einsum("wcrh,wrh->wch", rows.reshape(windows, channels, -1, highest), down)
+    rows = pieces.reshape(windows, channels, -1, columns) @ along.view(np.float64)[:, None]
+    sums: Phasors = np.einsum("wcrh,wrh->wch", rows.view(np.complex128), down)
     return sums * (math.sqrt(2) / (cycles * period))[:, None, None]
 
 

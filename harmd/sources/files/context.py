@@ -25,6 +25,7 @@ class Context:
         self.meters = settings.party_meters if settings else []
         self.mapping = load_mapping(self.options.map)
         self.tally = Tally()
+        self.records_read: set[Path] = set()  # a COMTRADE record may be given by both of its files
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
         self._positions = {name: position for position, name in enumerate(self.meters)}
         self._check_options()

@@ -9,6 +9,9 @@ from harmd.sources.files.context import Context
 from harmd.sources.files.frames_csv import is_frames_csv, read_frames_csv
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.rows import Rows
+from harmd.sources.files.waves.comtrade import is_comtrade
+from harmd.sources.files.waves.record import read_waveform
+from harmd.sources.files.waves.table import is_sample_table
 
 
 class Reader(NamedTuple):
@@ -22,7 +25,9 @@ class Reader(NamedTuple):
 
 
 READERS = (  # the first that recognises a file reads it
+    Reader(is_comtrade, read_waveform),
     Reader(is_frames_csv, read_frames_csv),
+    Reader(is_sample_table, read_waveform),
 )
 
 

@@ -1,0 +1,148 @@
+"""A waveform file as readings, or as samples."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from harmd.engine.frames import HIGHEST_ORDER, Frames
+from harmd.errors import InputError
+from harmd.sources.files.context import Context, listed
+from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.waves.channels import Record
+from harmd.sources.files.waves.comtrade import is_comtrade, open_comtrade
+from harmd.sources.files.waves.matching import Matching
+from harmd.sources.files.waves.table import is_sample_table, open_sample_table
+from harmd.waveform.events import Limits
+from harmd.waveform.readings import WINDOW_CYCLES, Framer, mains_hz
+from harmd.waveform.samples import Samples
+from harmd.waveform.timing import PIECE_SAMPLES, Block, Piece, UnevenError, pieces
+
+MOST_SAMPLES_WHOLE = 4_000_000  # of each channel: five minutes at 12.8 kHz, in about 600 MB
+
+
+def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
+    """The readings of every meter in a record of any length. Gives nothing for a record already read."""
+    record = _open(file, context)
+    if (identity := record.path.resolve()) in context.records_read:
+        return
+    context.records_read.add(identity)
+    matching = Matching(record, context, corrected=False)
+    framers: dict[str, Framer] = {}
+    stretches, duration_s = 0, 0.0
+    for piece in _pieces(record, record.blocks(matching.positions), PIECE_SAMPLES):
+        stretches += piece.opens
+        for connection in matching.connections:
+            samples = connection.samples(piece, record.start)
+            if connection.meter not in framers:
+                framers[connection.meter] = Framer(
+                    _nominal_hz(record, samples, context), matching.limits(connection)
+                )
+            duration_s = max(duration_s, samples.duration_s)
+            if frames := framers[connection.meter].frames(samples, piece.opens, piece.closes):
+                yield frames
+    if not any(framer.readings for framer in framers.values()):
+        raise InputError(
+            f"{record.path}: its longest run of evenly timed samples lasts {duration_s:.3g} s, and has no "
+            "whole "
+            "cycle of at least 3 samples. Check the unit of its times, or export a longer record."
+        )
+    if stretches > 1:
+        context.tally.note(
+            f"{record.path}: gaps or changes of rate split it into {stretches:,} parts; no window spans two."
+        )
+    for connection in matching.connections:
+        for sentence in _remarks(framers[connection.meter], matching.limits(connection)):
+            context.tally.note(f'{record.path}, meter "{connection.meter}": {sentence}.')
+
+
+def load_samples(path: Path, context: Context) -> Samples:
+    """The whole of one meter's record, with the site's ratios and wiring applied. Raises InputError.
+
+    Of a record with gaps or several rates, it is the part with the most samples, and a note says so.
+    """
+    file = InputFile(path, context)
+    if not (is_comtrade(file) or is_sample_table(file)):
+        raise InputError(
+            f"{path}: not a waveform. Give COMTRADE, or samples under a header like time_s,v_l1,i_l1."
+        )
+    record = _open(file, context)
+    matching = Matching(record, context, corrected=True)
+    if len(matching.connections) > 1:
+        raise InputError(
+            f"{path}: has {listed([c.meter for c in matching.connections])}. Choose one with --meter."
+        )
+    parts = list(_pieces(record, _limited(record, record.blocks(matching.positions)), np.inf))
+    if not parts:
+        raise InputError(f"{path}: has no run of evenly timed samples. Export a longer record.")
+    piece = max(parts, key=lambda part: part.values.shape[1])
+    samples = matching.connections[0].samples(piece, record.start)
+    if len(parts) > 1:
+        context.tally.note(
+            f"{path}: has gaps or several rates, so only the {samples.duration_s:.3f} s from "
+            f"{piece.start_s:.3f} s on are used."
+        )
+    return samples
+
+
+def _open(file: InputFile, context: Context) -> Record:
+    return open_comtrade(file, context) if is_comtrade(file) else open_sample_table(file, context)
+
+
+def _pieces(record: Record, blocks: Iterator[Block], size: float) -> Iterator[Piece]:
+    try:
+        yield from pieces(blocks, size)
+    except UnevenError as error:
+        raise InputError(f"{record.path}: {error}") from None
+
+
+def _limited(record: Record, blocks: Iterator[Block]) -> Iterator[Block]:
+    count = 0
+    for block in blocks:
+        if (count := count + len(block.time_s)) > MOST_SAMPLES_WHOLE:
+            raise InputError(
+                f"{record.path}: has over {MOST_SAMPLES_WHOLE:,} samples. Cut out the part to study."
+            )
+        yield block
+
+
+def _nominal_hz(record: Record, samples: Samples, context: Context) -> int:
+    """The bus's frequency, unless the samples contradict it. Without a site, that of the samples."""
+    if record.frequency_hz and not 40 < record.frequency_hz < 70:
+        raise InputError(
+            f"{record.path}: is of a {record.frequency_hz:g} Hz system. harmd reads 50 and 60 Hz."
+        )
+    found, bus = mains_hz(samples), context.bus_of(samples.meter)
+    if bus and found and found != bus.frequency_hz:
+        raise InputError(
+            f'{record.path}: is of a {found} Hz system, but bus "{bus.name}" has frequency_hz = '
+            f"{bus.frequency_hz}. "
+            "Check that setting, and the record's times."
+        )
+    return bus.frequency_hz if bus else found or (60 if (record.frequency_hz or 0) > 55 else 50)
+
+
+def _remarks(framer: Framer, limits: Limits) -> Iterator[str]:
+    if framer.short:
+        cycles = ", ".join(map(str, sorted(framer.short)))
+        yield (
+            f"shorter than a window of {WINDOW_CYCLES[framer.nominal_hz]} cycles, so "
+            f"{framer.short.total():,} of "
+            f"its {framer.readings:,} readings use the whole cycles there are ({cycles})"
+        )
+    if (highest := min(framer.highest_orders, default=HIGHEST_ORDER)) < HIGHEST_ORDER:
+        yield f"its sampling rate gives orders up to {highest} only"
+    if framer.flagged:
+        yield (
+            f"{framer.flagged:,} of {framer.readings:,} readings are flagged for a dip, swell, "
+            "interruption or "
+            "fault, or a frequency far from nominal"
+        )
+    level_v, declared_v = framer.level_v, limits.declared_v
+    if level_v and declared_v and not limits.dip_pct <= 100 * level_v / declared_v <= limits.swell_pct:
+        yield (
+            f"its voltage is about {level_v:.4g} V where {declared_v:.4g} V is expected. "
+            "Check nominal_kv, the channels' units and the transformer ratios"
+        )
+    if framer.incomplete:
+        yield f"{framer.incomplete:,} readings lack a channel, because samples of it are missing"
