@@ -7,6 +7,7 @@ import typer
 
 from harmd.cli.check import check
 from harmd.cli.demo import demo
+from harmd.cli.impedance import impedance
 from harmd.cli.mute import mute
 from harmd.cli.replay import replay
 from harmd.cli.report import report
@@ -36,7 +37,7 @@ def _options(
     """Says whose harmonic distortion is on a substation's bus."""
 
 
-for _command in (demo, check, run, mute, replay, report, simulate):
+for _command in (demo, check, run, mute, replay, impedance, report, simulate):
     app.command()(_command)
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
@@ -29,16 +29,31 @@ _iso = lru_cache(maxsize=64)(iso)  # all rows of a window carry one time
 @contextmanager
 def csv_files(folder: Path) -> Iterator[Callable[[Results], None]]:
     """Gives the function that writes results. Earlier files are replaced only if all goes well."""
-    parts = {table: folder / f"{table}.csv.part" for table in COLUMNS}
+    with _writers(folder, COLUMNS) as writers:
+
+        def write(results: Results) -> None:
+            for table, writer in writers.items():
+                writer.writerows(map(_cells, getattr(results, table)))
+
+        yield write
+
+
+def write_tables(folder: Path, tables: Mapping[str, tuple[Sequence[str], Iterable[Sequence[Any]]]]) -> None:
+    """Writes whole files, each from its columns and its rows, as safely as `csv_files`."""
+    with _writers(folder, {table: columns for table, (columns, _) in tables.items()}) as writers:
+        for table, (_, rows) in tables.items():
+            writers[table].writerows(map(_cell, row) for row in rows)
+
+
+@contextmanager
+def _writers(folder: Path, columns: Mapping[str, Sequence[str]]) -> Iterator[dict[str, Any]]:
+    parts = {table: folder / f"{table}.csv.part" for table in columns}
     try:
         with ExitStack() as stack:
             writers = _open(folder, parts, stack)
-
-            def write(results: Results) -> None:
-                for table, writer in writers.items():
-                    writer.writerows(map(_cells, getattr(results, table)))
-
-            yield write
+            for table, writer in writers.items():
+                writer.writerow(columns[table])
+            yield writers
         for part in parts.values():
             part.replace(part.with_suffix(""))
     except OSError as error:
@@ -59,7 +74,6 @@ def _open(folder: Path, parts: dict[str, Path], stack: ExitStack) -> dict[str, A
         for table, part in parts.items():
             file = stack.enter_context(part.open("w", encoding="utf-8", newline=""))
             writers[table] = csv.writer(file, lineterminator="\n")
-            writers[table].writerow(COLUMNS[table])
     except OSError as error:
         raise InputError(
             f"{folder}: cannot be the folder for results: {error.strerror}. Choose another with --out."

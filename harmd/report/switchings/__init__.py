@@ -1,0 +1,1 @@
+"""What `harmd impedance` found: as rows, as a page and for the terminal."""
