@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from harmd.cli.check import check
+from harmd.cli.convert import convert
 from harmd.cli.demo import demo
 from harmd.cli.impedance import impedance
 from harmd.cli.mute import mute
@@ -37,7 +38,7 @@ def _options(
     """Says whose harmonic distortion is on a substation's bus."""
 
 
-for _command in (demo, check, run, mute, replay, impedance, report, simulate):
+for _command in (demo, check, run, mute, replay, convert, impedance, report, simulate):
     app.command()(_command)
 
 

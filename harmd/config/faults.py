@@ -17,7 +17,7 @@ _TABLE_TYPES = ("model_type", "model_attributes_type", "dict_type")
 
 def explain(error: ValidationError, model: type[BaseModel], data: dict[str, Any]) -> list[Fault]:
     """Each fault once: a misspelt key is not also reported as a missing one."""
-    details = [(_address(detail, data), detail) for detail in error.errors()]
+    details = [(address_of(detail, data), detail) for detail in error.errors()]
     faults = [(address, _cause(detail, address, model)) for address, detail in details]
     return [
         fault
@@ -51,7 +51,7 @@ def _follows_from_another(address: Address, kind: str, faults: list[Fault]) -> b
     )
 
 
-def _address(detail: ErrorDetails, data: dict[str, Any]) -> Address:
+def address_of(detail: ErrorDetails, data: dict[str, Any]) -> Address:
     """Pydantic's location, less the steps that name a member of a union and stand in no file."""
     address: Address = ()
     value: Any = data

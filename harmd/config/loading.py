@@ -1,8 +1,8 @@
 """Reads site.toml, lays the environment over it, and says where either is wrong."""
 
-import codecs
 import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,9 +11,11 @@ from typing import Any
 from pydantic import BaseModel, SecretStr, ValidationError
 
 from harmd.config.faults import Fault, explain, keys_at, unknown_key
+from harmd.config.letter_case import respelt
 from harmd.config.notify import unknown_names
 from harmd.config.places import Address, Document, child
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
+from harmd.decoding import LEGACY, unicode_encoding
 from harmd.errors import InputError
 from harmd.redaction import conceal, redact
 from harmd.spelling import did_you_mean
@@ -21,6 +23,12 @@ from harmd.spelling import did_you_mean
 LARGEST_FILE_BYTES = 16 << 20  # far beyond any fleet's file: a recording was probably given by mistake
 MOST_FAULTS_SHOWN = 10
 _LISTS = ("bus", "meter", "notify", "mute")  # a variable cannot say which entry it means
+_SLIPS = {
+    "[\u2018-\u201e]": ' Use straight quotes, as in "name".',
+    r"=\s*-?\d+,\d": " Write numbers with a decimal point.",
+    "[\u00a0\u200b\u202f]": " The line has a no-break or invisible space. Type it again.",
+    r'"[^"]*\\': " Put a path with backslashes in single quotes.",
+}
 _CREDENTIALS = {"token", "username", "password"}
 
 
@@ -33,6 +41,7 @@ def load_settings(path: Path) -> Settings:
         # BaseSettings would take a key such as `_env_file` as an option of its own.
         faults: list[Fault] = [((key,), unknown_key(Settings, (key,))) for key in data if _is_reserved(key)]
         if not faults:
+            data = respelt(data, Settings, lambda data: Settings(**data))
             settings = Settings(**data)
             faults = [
                 *_misplaced_booleans(settings, data),
@@ -58,16 +67,20 @@ def read_toml(path: Path) -> Document:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     if len(raw) > LARGEST_FILE_BYTES:
         raise InputError(f"{path}: over {LARGEST_FILE_BYTES >> 20} MB, too large to be a file of settings.")
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    text = raw.decode(unicode_encoding(raw) or LEGACY, errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
+    text = re.sub(r"\r+\n?", "\n", text)
     try:
         return Document(path, text, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+        raise InputError(f"{path}: not valid TOML: {error}.{_typing_hint(text, error)}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is too long or nested too deeply.") from None
+
+
+def _typing_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    return next((hint for slip, hint in _SLIPS.items() if re.search(slip, line)), "")
 
 
 def _is_reserved(key: str) -> bool:

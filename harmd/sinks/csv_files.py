@@ -86,7 +86,8 @@ def _cells(row: Sequence[Any]) -> list[object]:
 
 
 @lru_cache(maxsize=4096)
-def _text(value: str) -> str:
+def as_text(value: str) -> str:
+    """So that no spreadsheet takes it for a formula."""
     return _FORMULA_STARTS.sub("'", value)
 
 
@@ -94,7 +95,7 @@ def _cell(value: object) -> object:
     if isinstance(value, float):
         return f"{value:.7g}"
     if isinstance(value, str):
-        return _text(value)
+        return as_text(value)
     if isinstance(value, bool):
         return "true" if value else "false"
     return value

@@ -8,9 +8,7 @@ from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.stadium import STADIUM
 from harmd.simulator.substation import Dip, Meter
-from harmd.sources.files.frames_csv import read_frames_csv
-from harmd.sources.files.rows import to_frames
-from harmd.sources.files.tally import Tally
+from harmd.sources.files import Context, Recording
 
 
 def test_the_files_read_back_as_what_was_simulated(tmp_path):
@@ -19,13 +17,13 @@ def test_the_files_read_back_as_what_was_simulated(tmp_path):
         replace(each, meter=meter) for each, meter in zip(STADIUM.customers, meters, strict=True)
     )
     site = replace(STADIUM, customers=customers, period_s=0.2, events=(Dip(1, 0.1, 50),))
-    written, names, tally = Simulation(site).frames(3), [meter.name for meter in site.meters], Tally()
+    written = Simulation(site).frames(3)
     write_frames(tmp_path / "frames.csv", written)
     (tmp_path / "site.toml").write_text(site_toml(site), encoding="utf-8")
 
     assert list(load_settings(tmp_path / "site.toml").buses) == [site.bus]
-    blocks = read_frames_csv(tmp_path / "frames.csv", names, tally)
-    batches = [frames for rows, _ in blocks for frames in to_frames(rows, names, tally)]
+    recording = Recording([tmp_path / "frames.csv"], Context(), tmp_path)
+    batches = [frames for stretch in recording for frames in stretch]
     for sent in written:
         got = Frames.join([frames for frames in batches if frames.meter == sent.meter])
         assert got.detail is sent.detail

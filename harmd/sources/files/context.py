@@ -2,13 +2,16 @@
 
 import codecs
 from collections.abc import Callable, Sequence
+from datetime import tzinfo
 from pathlib import Path
 
 from harmd.config import Settings
+from harmd.config.common import Hookup
 from harmd.engine.site import Bus
 from harmd.errors import InputError
 from harmd.sources.files.mapping import load_mapping
 from harmd.sources.files.options import ReadOptions
+from harmd.sources.files.stamps import parse_zone
 from harmd.sources.files.tally import Tally
 from harmd.spelling import did_you_mean
 
@@ -29,6 +32,7 @@ class Context:
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
         self._positions = {name: position for position, name in enumerate(self.meters)}
         self._check_options()
+        self.zone = self._zone()  # of times that name none
 
     def position(self, meter: str) -> int | None:
         """In `meters`. None for a meter that no party reads. Letter case counts only where it must."""
@@ -67,6 +71,17 @@ class Context:
         """None without a site."""
         buses = self.settings.buses if self.settings else ()
         return next((bus for bus in buses if any(party.meter == meter for party in bus.parties)), None)
+
+    def hookup_of(self, meter: str) -> Hookup:
+        """What the site says about how it is connected."""
+        meters = self.settings.meters if self.settings else ()
+        return next((entry for entry in meters if entry.name == meter), Hookup())
+
+    def _zone(self) -> tzinfo:
+        try:
+            return parse_zone(self.options.time_zone or (self.settings.time_zone if self.settings else "UTC"))
+        except ValueError as error:
+            raise InputError(f"--time-zone: {error}") from None
 
     def _check_options(self) -> None:
         meter, encoding = self.options.meter, self.options.encoding

@@ -1,11 +1,14 @@
 """The file given with --map, which overrules how a recording is understood."""
 
+import re
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, ValidationError
 
 from harmd.config.faults import explain
+from harmd.config.letter_case import respelt
 from harmd.config.loading import read_toml
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.site import Name, Section
@@ -21,7 +24,7 @@ Unit = Literal["V", "kV", "mV", "A", "kA", "mA", "W", "kW", "MW", "var", "kvar",
 class Column(Section):
     """What a column of a table holds. What is left out is taken from its name."""
 
-    name: str
+    name: str  # with * for any text, or # and the column's number
     quantity: Quantity | None = None
     order: int | None = Field(default=None, ge=1, le=HIGHEST_ORDER)
     phase: Literal["L1", "L2", "L3", "L12", "L23", "L31"] | None = None
@@ -34,14 +37,24 @@ class Mapping(Section):
 
     columns: tuple[Column, ...] = Field(alias="column", default=())
 
+    def entries_for(self, name: str, position: int) -> list[Column]:
+        """In the file's order. Letter case and spacing do not count."""
+        return [entry for entry in self.columns if entry.name == f"#{position + 1}" or _fits(entry.name, name)]
+
+
+def _fits(pattern: str, name: str) -> bool:
+    pattern, name = (re.sub(r"\s", "", text).casefold() for text in (pattern, name))
+    return fnmatchcase(name, re.sub(r"[?[]", r"[\g<0>]", pattern))
+
 
 def load_mapping(path: Path | None) -> Mapping:
     """Raises InputError."""
     if path is None:
         return Mapping()
     document = read_toml(path)
+    data = respelt(document.data, Mapping, Mapping.model_validate)
     try:
-        return Mapping.model_validate(document.data)
+        return Mapping.model_validate(data)
     except ValidationError as error:
-        faults = explain(error, Mapping, document.data)
+        faults = explain(error, Mapping, data)
         raise InputError("\n       ".join(f"{document.place(at)}: {cause}" for at, cause in faults)) from None

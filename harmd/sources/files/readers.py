@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from harmd.engine.frames import Frames
-from harmd.errors import InputError
 from harmd.sources.files.context import Context
 from harmd.sources.files.frames_csv import is_frames_csv, read_frames_csv
 from harmd.sources.files.input_file import InputFile
@@ -31,9 +30,9 @@ READERS = (  # the first that recognises a file reads it
 )
 
 
-def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames]:
-    """Raises InputError."""
+def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames] | None:
+    """None leaves the file to be tried as an analyser's export. Raises InputError."""
     for reader in READERS:
         if reader.recognises(file):
             return reader.read(file, context)
-    raise InputError(f"{file.path}: not a kind of recording that harmd reads.")
+    return None

@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from harmd.engine.frames import Frames
+from harmd.engine.frames import Detail, Frames
 from harmd.errors import InputError, RunError
 from harmd.sources.files.context import Context, listed
+from harmd.sources.files.exports import Exports
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.readers import read_file
-from harmd.sources.files.rows import ROW, VALUES, Rows, to_frames, to_rows
+from harmd.sources.files.rows import ROW, VALUES, Rows, distinct, to_frames, to_rows
 from harmd.sources.files.spool import Spool
 from harmd.spelling import did_you_mean
 
@@ -32,23 +33,31 @@ class Recording:
         """`scratch_dir` needs room for 48 bytes for each phase and order of each reading."""
         self._paths, self._context, self._scratch_dir, self._progress = paths, context, scratch_dir, progress
         self._meters, self._tally = context.meters, context.tally
-        self._seen: set[str] = set()
+        self._seen: set[int] = set()
+        self.details: set[Detail] = set()
         for path in paths:
             InputFile(path, context)  # a missing file is named before the others are worked through
 
     def __iter__(self) -> Iterator[list[Frames]]:
+        return (to_frames(rows, self._meters, self._tally) for rows in self._stretches())
+
+    def rows(self) -> Iterator[Rows]:
+        """The same readings as rows, in order. `details` is complete when the first comes."""
+        return (distinct(rows, self._tally) for rows in self._stretches())
+
+    def _stretches(self) -> Iterator[Rows]:
         try:
             with tempfile.TemporaryFile(dir=self._scratch_dir) as scratch:
                 spool = Spool(scratch)
                 for rows in self._blocks():
                     spool.add(rows)
+                    self._seen.update(np.flatnonzero(np.bincount(rows["meter"])).tolist())
+                    self.details.update(map(Detail, np.flatnonzero(np.bincount(rows["detail"])).tolist()))
                 if not spool.rows:
-                    raise InputError(f"{self._paths[0]}: has no usable reading.")
+                    raise InputError(" ".join([f"{self._paths[0]}: has no usable reading.", *self._tally.notes()[-1:]]))
                 done = 0
                 for rows in spool.stretches():
-                    batches = to_frames(rows, self._meters, self._tally)
-                    self._seen.update(frames.meter for frames in batches)
-                    yield batches
+                    yield rows
                     done += len(rows)
                     self._progress(READING_PART + (1 - READING_PART) * done / spool.rows)
         except OSError as error:
@@ -62,23 +71,28 @@ class Recording:
         others = self._tally.other_meters
         notes = [
             f'No readings of meter "{meter}".{did_you_mean(meter, others)}'
-            for meter in self._meters
-            if meter not in self._seen
+            for position, meter in enumerate(self._meters)
+            if position not in self._seen
         ]
         if others:
             notes.append(f"Rows of meters that no party reads ({listed(list(others))}): {others.total():,}.")
         return [*notes, *self._tally.notes()]
 
     def _blocks(self) -> Iterator[Rows]:
+        exports = Exports(self._context)
         for position, path in enumerate(self._paths):
             self._context.progress = partial(self._reading_progress, position)
             usable, others_before = None, self._tally.other_meters.copy()
-            for item in read_file(InputFile(path, self._context), self._context):
+            file = InputFile(path, self._context)
+            if (items := read_file(file, self._context)) is None:
+                exports.add(file)
+            for item in items or ():
                 rows = self._rows_of(item) if isinstance(item, Frames) else item
                 usable = usable or not all(np.isnan(rows[name]).all() for name in VALUES)
                 yield rows
             if usable is False:
                 raise InputError(self._why_unusable(path, list(self._tally.other_meters - others_before)))
+        yield from map(self._rows_of, exports.frames())
 
     def _reading_progress(self, files_done: int, fraction: float) -> None:
         self._progress(READING_PART * (files_done + min(1, fraction)) / len(self._paths))

@@ -24,6 +24,7 @@ ROW = np.dtype(
         ("flags", "u1"),
     ]
 )
+DIGITS = 9  # significant; more than any instrument has
 VALUES = ("v_rms", "i_rms", "first", "second")
 Rows = NDArray[np.void]
 
@@ -40,6 +41,17 @@ def to_frames(rows: Rows, meters: Sequence[str], tally: Tally) -> list[Frames]:
     ]
 
 
+def distinct(rows: Rows, tally: Tally) -> Rows:
+    """By time, meter, phase and order, with a repeated row once and with none that contradicts another."""
+    keys = ("order", "phase", "meter", "time")
+    rows = rows.take(np.lexsort([rows[name] for name in keys]))
+    is_new = np.append(True, np.logical_or.reduce([rows[name][1:] != rows[name][:-1] for name in keys]))
+    cell = np.cumsum(is_new) - 1
+    rows["flags"][is_new] = np.bitwise_or.reduceat(rows["flags"], np.flatnonzero(is_new))
+    kept: Rows = rows[is_new & ~np.isin(cell, _contradicted(rows, cell, tally))]
+    return kept
+
+
 def to_rows(frames: Frames, meter: int) -> Rows:
     """The other way. `meter` is its position, and a phase and order with no value gets no row."""
     rows = np.zeros(frames.voltage.shape, ROW)
@@ -53,7 +65,18 @@ def to_rows(frames: Frames, meter: int) -> Rows:
     elif frames.power is not None:
         rows["first"], rows["second"] = frames.power.real, frames.power.imag
     given: Rows = rows[~np.logical_and.reduce([np.isnan(rows[name]) for name in VALUES])]
+    given["time"] = np.round(given["time"] * 1e6) / 1e6
+    for name in VALUES:
+        given[name] = _rounded(given[name])
     return given
+
+
+def _rounded(values: Reals) -> Reals:
+    """To DIGITS, so that a value is short when written out, and the same when read again."""
+    with np.errstate(divide="ignore"):
+        scale = 10 ** np.clip(np.nan_to_num(DIGITS - 1 - np.floor(np.log10(np.abs(values)))), 0, 12)
+    rounded: Reals = np.round(values * scale) / scale + 0.0
+    return rounded
 
 
 def _readings(time: Reals) -> tuple[Reals, Ints]:

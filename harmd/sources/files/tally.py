@@ -18,8 +18,8 @@ class Tally:
 
     def __init__(self) -> None:
         self.other_meters: Counter[str] = Counter()  # rows, by a name that the site does not have
-        self.first_fault: dict[Path, str] = {}
-        self._malformed: Counter[Path] = Counter()
+        self.first_fault: dict[Path | str, str] = {}
+        self._malformed: Counter[Path | str] = Counter()
         self._counts: Counter[str] = Counter()
         self._notes: dict[str, None] = {}
 
@@ -35,7 +35,7 @@ class Tally:
         if name in self.other_meters or len(self.other_meters) < MOST_NAMES_KEPT:
             self.other_meters[name] += rows
 
-    def malformed(self, path: Path, number: int, faults: Iterable[tuple[int, str]]) -> None:
+    def malformed(self, path: Path | str, number: int, faults: Iterable[tuple[int, str]]) -> None:
         """`faults` gives each row's line and cause, and is read only as far as it is logged."""
         for line, cause in islice(faults, max(0, MOST_ROWS_LOGGED - self._malformed[path])):
             self.first_fault.setdefault(path, f"line {line}: {cause}")

@@ -1,0 +1,228 @@
+"""What a column holds, from its name alone. Letter case and the order of the words do not count."""
+
+import re
+from dataclasses import dataclass
+
+from harmd.sources.files.exports.vocabulary import JOINED, LEADING_PHASE, LEFT_OUT, STEM, STEM_TAGS, WORDS, fold
+
+LONGEST_NAME = 500
+LINE_TO_LINE = 3  # phases 3, 4 and 5 are L12, L23 and L31
+PHASE_NAMES = ("L1", "L2", "L3", "L12", "L23", "L31")
+NOT_UNDERSTOOD = "not understood"
+PERCENTS = ("%", "%rms", "%nominal")
+UNITS = {  # what each measures, and its size
+    "V": ("voltage", 1), "kV": ("voltage", 1e3), "mV": ("voltage", 1e-3),
+    "A": ("current", 1), "kA": ("current", 1e3), "mA": ("current", 1e-3),
+    "W": ("active_power", 1), "kW": ("active_power", 1e3), "MW": ("active_power", 1e6),
+    "var": ("reactive_power", 1), "kvar": ("reactive_power", 1e3), "Mvar": ("reactive_power", 1e6),
+    "deg": ("angle", 1), "rad": ("angle", 57.29577951308232),
+}  # fmt: skip
+
+_QUANTITIES = {"v": "voltage", "i": "current", "p": "active_power", "q": "reactive_power"}
+_UNIT_WORDS = {unit.lower(): unit for unit in UNITS} | {
+    "°": "deg", "degree": "deg", "degrees": "deg", "grad": "deg", "volt": "V", "volts": "V", "vrms": "V",
+    "amp": "A", "amps": "A", "arms": "A", "кв": "kV",
+}  # fmt: skip
+_PERCENT = re.compile(
+    r"(?:\bin )?(?:%|percent(?!il)|prozent|(?<![a-z])pct(?![a-z]))(?: ?(?:of|de|du|von|der)\b)?(?: the\b)?"
+    r"(?: ?(?:(r|rms)|(u ?n|u ?din|u ?c|i ?n|il|v?nom[a-z]*)|f|fund[a-z]*|fond[a-z]*)(?![a-z0-9])|(?:h0?1|[uvi]1)\b"
+    r"| (?:h0?1|[uvi]1)(?=[])]))?"
+)
+_BRACKETED = re.compile(r"[\[({] ?([^\[\](){}]{1,8}?) ?[\])}]|(?:\bin|/) ?([a-z°]+)$")
+_PAIRS = {"12": 3, "21": 3, "23": 4, "32": 4, "31": 5, "13": 5}
+_PHASES = {"1": 0, "2": 1, "3": 2} | _PAIRS
+_LETTERS = {"a": 0, "b": 1, "c": 2, "an": 0, "bn": 1, "cn": 2, "ab": 3, "bc": 4, "ca": 5, "r": 0, "s": 1, "t": 2}
+_DURATIONS = ("s", "ms", "sec", "hz", "khz", "cyc")
+_NEUTRAL = -1
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """None is what the name does not say."""
+
+    quantity: str | None = None  # as in a mapping file
+    order: int | None = None
+    phase: int | None = None  # in PHASE_NAMES
+    unit: str | None = None  # in UNITS or PERCENTS
+    harmonic: bool = False  # it says that it is about harmonics, and does not merely hold a number
+    mean: bool = False
+    left_out: str | None = None  # the kind of column that it is, if harmd has no use for that kind
+    unknown: tuple[str, ...] = ()
+
+
+@dataclass
+class _Token:
+    tag: str  # from the vocabulary, or "number", "letter", "unit", "unknown" or "used"
+    text: str
+
+
+
+def meaning_of(name: str) -> Meaning:
+    """Never raises: a name that makes no sense has `left_out` set."""
+    text, unit = _without_unit(fold(name[:LONGEST_NAME]), name)
+    if re.search(r"h ?\d+[.,]5(?!\d)", text):
+        return Meaning(left_out="interharmonics")
+    text = re.sub(r"(?<![a-z])(p|cp) ?9[59](?!\d)|(?<!\d)9[59] ?(th|$)", " percentile ", text)
+    tokens = _tokens(_joined_phases(text))
+    harmonic = any(token.tag in ("h", "fundamental") for token in tokens)
+    order = _stated_order(tokens)
+    phase = _phase(tokens, order is not None)
+    _drop_durations(tokens, order is not None)
+    numbers = [(before, token) for before, token in _with_previous(tokens) if token.tag == "number"]
+    if order is not None:  # what is left belongs to a name, as in Feeder 2
+        numbers = [(before, token) for before, token in numbers if before.tag != "unknown"]
+    elif len(numbers) == 1 and (harmonic or numbers[0][0].tag != "unknown"):
+        order = int(numbers.pop()[1].text)
+    unit = unit or next((_UNIT_WORDS[token.text] for token in tokens if token.tag == "unit"), None)
+    if not unit and tokens and tokens[-1].text == "v" and any(token.tag == "v" for token in tokens[:-1]):
+        unit = "V"
+    # The "harmonic distortion" of one order is that harmonic.
+    tags = {token.tag for token in tokens if not (token.text == "distor" and harmonic and order)}
+    quantity, left_out = _quantity(tags, unit)
+    if phase == _NEUTRAL:
+        phase, left_out = None, "neutral"
+    left_out = next((kind for kind in LEFT_OUT if kind in tags), left_out or (NOT_UNDERSTOOD if numbers else None))
+    if left_out == "distortion" and tags & {"minima and maxima", "neutral"}:
+        quantity = None
+    unknown = tuple(token.text for token in tokens if token.tag == "unknown")
+    return Meaning(quantity, order, phase, unit, harmonic, "mean" in tags, left_out, unknown)
+
+
+def _without_unit(text: str, written: str) -> tuple[str, str | None]:
+    text = " ".join(text.replace("_", " ").split())
+    text = re.sub(r"(?<![\d.])(?<!h )(?<!h)9[59] ?%", " percentile ", text)
+    if re.search(r"[\[(][km]?va[])]", text):
+        return f"{text} apparent", None
+    if found := _PERCENT.search(text):
+        return _PERCENT.sub(" ", text), "%rms" if found[1] else "%nominal" if found[2] else "%"
+    for found in reversed(list(_BRACKETED.finditer(text))):
+        word, rest = found[1] or found[2], f"{text[: found.start()]} {text[found.end() :]}"
+        if word in ("wh", "ohm", "hz", "pu", "p.u.", "db") or (word == "mw" and "mW" in written):
+            return f"{rest} apparent", None
+        if word in ("a", "b"):  # a phase, unless the name has one; a Cyrillic volt looks like B
+            if not re.search(r"[123]|(?<![a-z])[uvi]?[abc]n?(?![a-z])", re.sub(r"(h|harm[a-z]*) ?\d+", "", rest)):
+                continue
+            word = "v" if word == "b" else word
+        if word in _UNIT_WORDS:
+            return rest, _UNIT_WORDS[word]
+    return text, None
+
+
+def _joined_phases(text: str) -> str:
+    """L1-N becomes L1, and L1-L2 and A-B become L12 and AB."""
+    text = re.sub(r"(?<![a-z]{2})(?:l ?([123]) ?[-/]? ?l([123])|l([123])-([123]))(?!\d)", lambda m: "l" + "".join(filter(None, m.groups())), text)
+    text = re.sub(r"(?<=[luv][123]) ?[-/]? ?(n|pe|e|g)(?![a-z])", " ", text)
+    return re.sub(r"(?<![a-tw-z])([abc])-([abcn])(?![a-z])", r"\1\2", text)
+
+
+def _tokens(text: str) -> list[_Token]:
+    tokens: list[_Token] = []
+    for found in re.finditer(r"[0-9]{1,6}|n°|°|(?:inter|phase)[- ](?=h?arm|angle)[a-z]+|[a-z]+|[^\W\d_a-z]+", text):
+        tokens += _parts(found[0])
+    if any(token.text == "ih" for token in tokens):  # a current's harmonic, unless there is another quantity
+        at = next(at for at, token in enumerate(tokens) if token.text == "ih")
+        alone = not any(token.tag in ("v", "i") and token.text in "uvi" for token in tokens[: at + 4])
+        alone = alone and not any(token.tag == "v" for token in tokens)
+        tokens[at : at + 1] = [_Token("i", "i"), _Token("h", "h")] if alone else [_Token("interharmonics", "")]
+    return tokens
+
+
+def _parts(word: str) -> list[_Token]:
+    if word.isascii() and word.isdigit():
+        return [_Token("number", word)]
+    if word in _LETTERS:
+        return [_Token("letter", word)]
+    if word in WORDS or word == "ih":
+        return [_Token(WORDS.get(word, "h"), word)]
+    if leading := LEADING_PHASE.fullmatch(word):
+        return [token for symbol in leading.groups() if symbol for token in _parts(symbol)]
+    if stems := list(STEM.finditer(word)):
+        before, after = word[: stems[0].start()], word[stems[-1].end() :]
+        parts = [_Token(STEM_TAGS[(stem.lastindex or 1) - 1], stem[0]) for stem in stems]
+        ending = _parts(after) if after in ("l", "h", "a", "b", "c", "min", "max", "avg") else []
+        is_ending = after == "a" and not stems[-1][0].endswith(("current", "angle", "magnitude"))
+        symbols = _parts(before) if before and JOINED.fullmatch(before) else []
+        return [*symbols, *parts, *([] if is_ending else ending)]
+    if word in _UNIT_WORDS:
+        return [_Token("unit", word)]
+    if word in ("uih", "vih", "iih"):
+        return [_Token("interharmonics", word)]
+    if symbols_run := JOINED.fullmatch(word):
+        return [token for symbol in symbols_run.groups() if symbol for token in _parts(symbol)]
+    return [_Token("unknown", word)]
+
+
+def _with_previous(tokens: list[_Token]) -> list[tuple[_Token, _Token]]:
+    return list(zip([_Token("used", ""), *tokens], tokens, strict=False))
+
+
+def _stated_order(tokens: list[_Token]) -> int | None:
+    """H5, 5th or the fundamental."""
+    pairs = _with_previous(tokens)
+    ordinals = [a for a, b in pairs if a.tag == "number" and b.text in ("st", "nd", "rd", "th", "eme", "次")]
+    for number in (*ordinals, *(b for a, b in pairs if a.tag == "h" and b.tag == "number")):
+        number.tag = "used"
+        return int(number.text)
+    return 1 if any(token.tag == "fundamental" for token in tokens) else None
+
+
+def _phase(tokens: list[_Token], has_order: bool) -> int | None:
+    """Marks what it uses. An A that is not the phase is amperes, and the word "phase" alone is an angle."""
+    pairs = _with_previous(tokens)
+    letters = [token for token in tokens if token.tag == "letter"]
+    numbers = [(before, token) for before, token in pairs if token.tag == "number"]
+    symbols = [
+        (before, token)
+        for before, token in numbers
+        if before.tag in (*_QUANTITIES, "fundamental", "angle", "unit") or before.text in ("a", "rms", "s")
+    ]
+    named = [t for t in letters if t.text not in ("a", "r", "s", "t")]
+    has_quantity = any(token.tag in (*_QUANTITIES, "unit") for token in tokens)
+    if has_quantity:
+        symbols = [(before, token) for before, token in symbols if before.tag != "letter"]
+    chosen = next((t for before, t in numbers if before.tag == "l"), None)
+    chosen = chosen or next((t for b, t in numbers if b.tag == "phase" and t.text in _PHASES and not named), None)
+    if not chosen and not named and (has_order or len(numbers) > 1 or not letters or not has_quantity):
+        about_harmonics = not has_order and len(numbers) == 1 and any(token.tag == "h" for token in tokens)
+        chosen = next((t for _, t in symbols if t.text in (*_PHASES, "4") and not about_harmonics), None)
+    if not chosen:
+        others = [t for t in letters if t.text != "a" and (t.text != "s" or has_quantity)]
+        chosen = next(iter(named or [t for t in letters if t.text == "a"] or others), None)
+    for before, token in [*pairs, (tokens[-1], _Token("used", ""))] if tokens else []:
+        if before.tag == "phase" and before.text in ("phase", "ph", "fase") and token is not chosen and token.tag != "l":
+            before.tag = "angle"
+    for token in letters:
+        if token is not chosen and token.text == "a":
+            token.tag = "unit" if has_quantity or (token is tokens[-1] and len(letters) > 1) else "i"
+        elif token is not chosen and token.text == "s" and not has_quantity:
+            token.tag = "other quantities"
+    if not chosen:
+        return None
+    phase = (_PHASES if chosen.tag == "number" else _LETTERS).get(chosen.text, _NEUTRAL)
+    chosen.tag = "used"
+    return _NEUTRAL if chosen.text == "an" and not has_quantity and chosen is letters[0] else phase
+
+
+def _drop_durations(tokens: list[_Token], has_order: bool) -> None:
+    """Such as 200 ms, 250 Hz and 10 min, which is no minimum."""
+    has_mean = any(token.tag == "mean" for token in tokens)
+    for before, token in _with_previous(tokens):
+        minutes = token.text == "min" and (has_order or has_mean)
+        if before.tag == "number" and (minutes or token.text in _DURATIONS):
+            before.tag = token.tag = "used"
+
+
+def _quantity(tags: set[str], unit: str | None) -> tuple[str | None, str | None]:
+    """And why the column is left out, if its words and its unit disagree."""
+    said = {quantity for tag, quantity in _QUANTITIES.items() if tag in tags}
+    measured = UNITS[unit][0] if unit in UNITS else None
+    if "angle" in tags or measured == "angle":
+        if said in ({"voltage"}, {"current"}) and "power" not in tags and unit not in PERCENTS:
+            return f"{said.pop()}_angle", None
+        return None, "angles of no one voltage or current"
+    if "power" in tags and not said and not measured:
+        return None, "other quantities"
+    said |= {measured} if measured else set()
+    if len(said) > 1 or (unit in PERCENTS and said - {"voltage", "current"}):
+        return None, NOT_UNDERSTOOD
+    return next(iter(said), None), None
