@@ -71,12 +71,14 @@ def _transform(
 ) -> Phasors:
     """Lays each piece out in rows, so that the exponentials come from two short tables and not a long one."""
     windows, channels, length = pieces.shape
-    since = np.arange(length) - offset[:, None]
-    weights = np.interp(since, _RISE_AT, _RISE) - np.interp(since - cycles * period[:, None], _RISE_AT, _RISE)
-    pieces *= weights[:, None, :]
+    rise_end, fall_start = 2 * EDGE_SAMPLES + 1, int(cycles * period.min())
+    for part in (slice(0, rise_end), slice(max(rise_end, fall_start), length)):  # between them all weigh 1
+        since = np.arange(length)[part] - offset[:, None]
+        until = since - cycles * period[:, None]
+        pieces[:, :, part] *= (np.interp(since, _RISE_AT, _RISE) - np.interp(until, _RISE_AT, _RISE))[:, None]
     step = -2j * np.pi / period[:, None]
     along = _powers(np.exp(step * np.arange(columns)), highest)
-    down = _powers(np.exp(step * since[:, ::columns]), highest)
+    down = _powers(np.exp(step * (np.arange(0, length, columns) - offset[:, None])), highest)
     rows = pieces.reshape(windows, channels, -1, columns) @ along.view(np.float64)[:, None]
     sums: Phasors = np.einsum("wcrh,wrh->wch", rows.view(np.complex128), down)
     return sums * (math.sqrt(2) / (cycles * period))[:, None, None]

@@ -49,6 +49,7 @@ class Record:
     channels: Sequence[Channel]
     blocks: Callable[[Sequence[int]], Iterator[Block]]
     frequency_hz: float | None = None
+    relative: bool = False  # the file itself does not say when it begins
 
 
 def words_of(name: str) -> list[str]:
@@ -111,6 +112,8 @@ def _phase(word: str) -> str | None:
 def _without_unit(name: str) -> tuple[str, str]:
     """A last word "A" or "V" is left in the name, as it may be a phase or the quantity."""
     for match in re.finditer(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]", name):
+        if match[1] == "A" and re.search(r"(?i)volt|\b[uv]\b", name):
+            continue
         if unit_meaning(match[1]) or match[1].lower() in ("%", "pu", "p.u."):
             return name[: match.start()] + name[match.end() :], match[1]
     *others, last = words_of(name) or [""]

@@ -40,6 +40,8 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
                 )
             duration_s = max(duration_s, samples.duration_s)
             if frames := framers[connection.meter].frames(samples, piece.opens, piece.closes):
+                if record.relative:
+                    _keep_apart(record, frames, context)
                 yield frames
     if not any(framer.readings for framer in framers.values()):
         raise InputError(
@@ -85,6 +87,18 @@ def load_samples(path: Path, context: Context) -> Samples:
     return samples
 
 
+def _keep_apart(record: Record, frames: Frames, context: Context) -> None:
+    """Two records of one meter that both count from zero were not made at the same time."""
+    spans = context.relative_spans.setdefault(frames.meter, {})
+    first, last = spans[record.path] = spans.get(record.path, frames.time)[0], frames.time[-1]
+    for other, (its_first, its_last) in spans.items():
+        if other != record.path and first <= its_last and its_first <= last:
+            raise InputError(
+                f"{record.path}: its relative times overlap those of {other}, and both are of meter "
+                f'"{frames.meter}". Convert each with its own --start, and give the results together.'
+            )
+
+
 def _open(file: InputFile, context: Context) -> Record:
     return open_comtrade(file, context) if is_comtrade(file) else open_sample_table(file, context)
 
@@ -123,13 +137,10 @@ def _nominal_hz(record: Record, samples: Samples, context: Context) -> int:
 
 
 def _remarks(framer: Framer, limits: Limits) -> Iterator[str]:
-    if framer.short:
-        cycles = ", ".join(map(str, sorted(framer.short)))
-        yield (
-            f"shorter than a window of {WINDOW_CYCLES[framer.nominal_hz]} cycles, so "
-            f"{framer.short.total():,} of "
-            f"its {framer.readings:,} readings use the whole cycles there are ({cycles})"
-        )
+    for cycles, parts in sorted(framer.short.items()):
+        what = "the record is" if framer.readings == 1 else f"{parts:,} of its parts are"
+        window = WINDOW_CYCLES[framer.nominal_hz]
+        yield f"{what} shorter than a window of {window} cycles, so {cycles} whole cycles are used"
     if (highest := min(framer.highest_orders, default=HIGHEST_ORDER)) < HIGHEST_ORDER:
         yield f"its sampling rate gives orders up to {highest} only"
     if framer.flagged:

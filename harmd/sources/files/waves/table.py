@@ -1,21 +1,23 @@
 """Samples as delimited text: a column of times, and one for each channel."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals
+from harmd.engine.arrays import Mask
 from harmd.errors import InputError
 from harmd.sources.files import csv_blocks
 from harmd.sources.files.context import Context
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.layout import Layout
 from harmd.sources.files.numbers import is_number
+from harmd.sources.files.stamps import DAY_S, parse_stamp
+from harmd.sources.files.timeline import Timeline
 from harmd.sources.files.waves.channels import Record, channel_named, with_phases_numbered, words_of
-from harmd.sources.files.waves.starts import relative_start, stamp_reader
-from harmd.sources.values import LARGEST_VALUE
+from harmd.sources.files.waves.starts import moment_of, relative_start
+from harmd.sources.values import LARGEST_VALUE, LATEST_S
 from harmd.waveform.timing import Block
 
 LONGEST_STEP_S = 0.0051  # four samples a cycle; readings of one cycle or a half come no faster than 8 ms
@@ -23,7 +25,9 @@ EPOCH_S = 9e8  # a count of seconds beyond this is since 1970
 SPREADSHEET_DAYS = (20_000, 80_000)
 _TIME = re.compile(r"t|x|time(stamp)?(s|ms|us|ns)?|datetime|zeit|temps|tiempo|seconds?|secs?")
 _UNITS_S = {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "ns": 1e-9}
-_STAMP = re.compile(r"(.*?\b|.*T)(\d\d?):(\d\d):(\d\d)(?:[.,:](\d+))?(.*)")
+_DATE = re.compile(r"(?i)dat(e|um)\b.*")
+_PLAIN_NAME = re.compile(r"(?i)[vi]_l[123]")
+_FRACTION = re.compile(r"(?<=\d[:.]\d\d[:.]\d\d)[.,:](\d+)(?![\d.]* \d\d?:)")
 
 
 def is_sample_table(file: InputFile) -> bool:
@@ -32,11 +36,10 @@ def is_sample_table(file: InputFile) -> bool:
     if not layout.header or not (rows := _body(layout)):
         return False
     column = _time_column(layout)
-    channels = [channel_named(0, name) for name in layout.names]
-    if words_of(layout.names[column]) == ["time", "s"] and len(channels) <= 7:
-        return all(channel.quantity and len(words_of(channel.name)) <= 2 for channel in channels[1:])
+    if words_of(layout.names[column]) == ["time", "s"] and any(map(_PLAIN_NAME.fullmatch, layout.names)):
+        return True
     times = [_roughly_s(row[column], layout.names[column]) for row in rows if column < len(row)]
-    steps = np.diff([time for time in times if time is not None])
+    steps = np.diff([time for time in times if abs(time) < LATEST_S * DAY_S])
     usual = np.sort(steps)[: max(1, len(steps) * 98 // 100)]
     return len(steps) > 2 and 0 < float(np.maximum(usual, 0).mean()) < LONGEST_STEP_S
 
@@ -50,46 +53,67 @@ def open_sample_table(file: InputFile, context: Context) -> Record:
     first = next((row for row in _body(layout) if any(row[column : column + 1])), None)
     if first is None:
         raise InputError(f'{file.path}: the column of times, "{layout.names[column]}", is empty.')
-    times: tuple[int, ...] = (column,)
+    dates = [at for at, name in enumerate(layout.names) if at != column and _DATE.fullmatch(name)]
+    dates = [at for at, meaning in enumerate(meanings) if meaning == "date"] or dates
+    if is_number(first[column]) and _unit_s(first[column], layout.names[column]) == DAY_S:
+        raise InputError(
+            f'{file.path}: "{first[column]}" looks like a spreadsheet\'s count of days, which is too coarse '
+            "for samples. Give the times in seconds, in a column named time_s."
+        )
     if is_number(first[column]):
-        table = _Table(file, times, _unit_s(layout.names[column]), None)
+        table = _Table(file, context, (column,), _unit_s(first[column], layout.names[column]))
     else:
-        dates = [
-            at
-            for at, name in enumerate(layout.names)
-            if at != column and words_of(name) in (["date"], ["datum"])
-        ]
-        times = (*dates[:1], column)
-        table = _Table(file, times, 1, stamp_reader(file.path, " ".join(first[at] for at in times), context))
-    columns = [at for at in range(len(layout.names)) if at not in times]
+        table = _Table(file, context, (*dates[:1], column), None)
+    columns = [at for at in range(len(layout.names)) if at not in table.times]
     channels = with_phases_numbered([channel_named(at + 1, layout.names[at]) for at in columns])
     origin_s = table.origin_s()
-    start = origin_s if origin_s > EPOCH_S else origin_s + relative_start(file.path, context)
-    return Record(
-        file.path, start, channels, lambda chosen: table.blocks([columns[at] for at in chosen], origin_s)
-    )
+    start = origin_s
+    if relative := origin_s < EPOCH_S:
+        start = relative_start(str(file.path), context) + (origin_s if table.unit_s else 0)
+
+    def blocks(chosen: Sequence[int]) -> Iterator[Block]:
+        return table.blocks([columns[at] for at in chosen], origin_s)
+
+    return Record(file.path, start, channels, blocks, relative=relative)
 
 
 @dataclass(frozen=True)
 class _Table:
     file: InputFile
+    context: Context
     times: tuple[int, ...]  # the column, or those of the date and the time of day
-    unit_s: float
-    whole_seconds: Callable[[str], float] | None  # reads a stamp without its fraction; NaN if it cannot
+    unit_s: float | None  # None where times are stamps
 
     def origin_s(self) -> float:
         """A whole second near the first sample. Times count from it, and so keep their precision."""
-        return float(np.floor(next((b.time_s[0] for b in self.blocks([], 0) if len(b.time_s)), 0)))
+        return float(np.floor(next((block.time_s[0] for block in self.blocks([], 0)), 0)))
 
     def blocks(self, columns: Sequence[int], origin_s: float) -> Iterator[Block]:
-        words, numbers = (self.times, columns) if self.whole_seconds else ((), (*self.times, *columns))
-        before_s = -np.inf
+        words, numbers = ((), (*self.times, *columns)) if self.unit_s else (self.times, columns)
+        timeline, before_s = Timeline(str(self.file.path), self.context, self._whole_stamps), -np.inf
+        latest = "", 0.0  # samples share a whole second by the thousand, so it is read once
+
+        def seconds(stamp: str, line: int) -> float:
+            nonlocal latest
+            whole, fraction_s = _parted(stamp)
+            if whole != latest[0]:
+                parsed = parse_stamp(whole)
+                clock_us = parsed.clock_us if parsed and not parsed.day else None
+                latest = whole, moment_of(timeline, whole, line) if clock_us is None else clock_us / 1e6
+            return latest[1] - origin_s + fraction_s
+
         for block in csv_blocks.read_blocks(self.file, words, numbers):
-            filled = ~block.blank()
-            time_s = self._times_s(block, origin_s)
             if block.faults:
                 raise self._fault(block, min(block.faults), block.faults[min(block.faults)])
-            self._refuse(block, filled & ~np.isfinite(time_s), "the time is missing or cannot be read")
+            filled = ~block.blank()
+            if self.unit_s:
+                time_s = block.numbers[self.times[0]] * self.unit_s - origin_s
+            else:
+                stamps = enumerate(self._stamps(block), block.first_line)
+                time_s = np.array([seconds(stamp, line) if stamp else np.nan for line, stamp in stamps])
+            self._refuse(
+                block, filled & ~(np.abs(time_s) < LATEST_S), "the time is missing or cannot be read"
+            )
             falling = np.zeros(block.lines, bool)
             falling[filled] = np.diff(time_s[filled], prepend=before_s) < 0
             self._refuse(block, falling, "the time is earlier than on the line before")
@@ -100,21 +124,18 @@ class _Table:
             if filled.any():
                 before_s = time_s[filled][-1]
                 yield Block(time_s, values) if filled.all() else Block(time_s[filled], values[:, filled])
+        timeline.finish()
 
-    def _times_s(self, block: csv_blocks.Block, origin_s: float) -> Reals:
-        if not (whole_seconds := self.whole_seconds):
-            return block.numbers[self.times[0]] * self.unit_s - origin_s
+    def _stamps(self, block: csv_blocks.Block) -> Iterator[str]:
+        columns = [
+            [words.distinct[at] for at in words.places.tolist()]
+            for words in map(block.words.__getitem__, self.times)
+        ]
+        return (" ".join(cells).strip() for cells in zip(*columns, strict=True))
 
-        def seconds(stamp: str) -> float:
-            if not (parts := _STAMP.fullmatch(stamp)):
-                return np.nan
-            whole = stamp[: parts.end(4)] + parts[6]
-            return whole_seconds(whole) - origin_s + float(f"0.{parts[5] or 0}")
-
-        columns = [block.words[column] for column in self.times]
-        if len(columns) == 1:
-            return columns[0].decoded(seconds)
-        return np.array([seconds(" ".join(words.at(row) for words in columns)) for row in range(block.lines)])
+    def _whole_stamps(self) -> set[str]:
+        blocks = csv_blocks.read_blocks(self.file, self.times, ())
+        return {_parted(stamp)[0] for block in blocks for stamp in self._stamps(block)}
 
     def _refuse(self, block: csv_blocks.Block, rows: Mask, cause: str) -> None:
         if rows.any():
@@ -142,17 +163,33 @@ def _stated_unit_s(name: str) -> float | None:
     return next((_UNITS_S[unit] for word in words if (unit := word.removeprefix("time")) in _UNITS_S), None)
 
 
-def _unit_s(name: str) -> float:
-    return _stated_unit_s(name) or 1
+def _unit_s(cell: str, name: str) -> float:
+    """Without a unit, the size of a number shows whether it counts days, or parts of a second since 1970."""
+    number = _number(cell)
+    if stated := _stated_unit_s(name):
+        return stated
+    if SPREADSHEET_DAYS[0] < number < SPREADSHEET_DAYS[1]:
+        return DAY_S
+    return next((unit for unit in (1e-3, 1e-6, 1e-9) if EPOCH_S < number * unit < LATEST_S), 1)
 
 
-def _roughly_s(cell: str, name: str) -> float | None:
-    """Good enough to tell samples from readings."""
-    if parts := _STAMP.fullmatch(cell[:100]):
-        return 3600 * int(parts[2]) + 60 * int(parts[3]) + float(f"{parts[4]}.{parts[5] or 0}")
+def _number(cell: str) -> float:
     try:
-        number = float(cell.replace(",", ".").replace("\u2212", "-"))
+        return float(cell.replace(",", ".").replace("\u2212", "-"))
     except ValueError:
-        return None
-    in_days = SPREADSHEET_DAYS[0] < number < SPREADSHEET_DAYS[1] and not _stated_unit_s(name)
-    return number * (86400 if in_days else _unit_s(name)) if np.isfinite(number) else None
+        return np.nan
+
+
+def _parted(stamp: str) -> tuple[str, float]:
+    """The stamp without its fraction of a second, and that fraction."""
+    if not (fraction := _FRACTION.search(stamp)):
+        return stamp, 0
+    return stamp[: fraction.start()] + stamp[fraction.end() :], float(f"0.{fraction[1]}")
+
+
+def _roughly_s(cell: str, name: str) -> float:
+    """Good enough to tell samples from readings. NaN if the cell is no time."""
+    if is_number(cell):
+        return _number(cell) * _unit_s(cell, name)
+    stamp = parse_stamp(cell)
+    return stamp.clock_us / 1e6 if stamp and stamp.clock_us is not None else np.nan
