@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from harmd.waveform.impedance.transient import frequency_grid_hz
-from tests.impedance.circuits import GROUND, Branch, solve, source, supply
+from tests.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, solve, source, supply
 from tests.impedance.sites import BACKGROUND, HZ, LOADS, at_order, capacitor, study_of, table_3_1, table_4_1
 
 ODD = np.array([1, 3, 5, 7, 9, 11])
@@ -109,6 +109,15 @@ def test_sequence_impedances():
         assert_near(found[name], ODD - 1, at_order(z, ODD))
 
 
+@pytest.mark.parametrize("name", ["positive", "negative"])
+def test_one_switching_on_an_unsymmetrical_supply_has_a_wide_error(name):
+    found = study_of("4-wire", three_phase(0)).by_order("supply")[name]
+    truth = at_order((3 * UNEVEN.trace() - UNEVEN.sum()) / 6, ODD)
+    known = found.known[ODD - 1]
+    assert known.sum() >= 3
+    assert (abs(found.z_ohm[ODD - 1] - truth) < found.error_ohm[ODD - 1])[known].all()
+
+
 @cache
 def resonant(at):
     """A bank upstream of the meter resonates with the supply near 510 Hz."""
@@ -127,7 +136,7 @@ RESONANT_OHM = 1 / (
 def test_one_transient_gives_the_resonance_and_no_coherence():
     found = study_of("1-phase", resonant(5.0)).by_frequency("supply")["L1"]
     band = (GRID_HZ <= 1200) & found.known
-    assert band.sum() >= 72  # of 77
+    assert band.sum() >= 70  # of 77; a transient has next to nothing at some of the harmonics
     assert_near(found, band, RESONANT_OHM[band], 0.03)
     assert np.nanargmax(abs(found.z_ohm)) == np.argmax(abs(RESONANT_OHM))
     assert np.isnan(found.coherence).all()
@@ -138,7 +147,8 @@ def test_several_transients_give_a_coherence_that_falls_with_noise():
     clean = study_of("1-phase", *waves).by_frequency("supply")["L1"]
     noisy = study_of("1-phase", *waves, noise_v=1.5).by_frequency("supply")["L1"]
     assert np.nanmin(clean.coherence) > 0.99
-    assert np.nanmin(noisy.coherence) < 0.9
+    assert np.nanmin(noisy.coherence) < 0.8
+    assert not noisy.known[noisy.coherence < 0.8].any()
 
 
 @pytest.mark.parametrize("noise_v", [0.05, 0.5])
@@ -154,6 +164,20 @@ def test_the_intervals_hold_the_truth(noise_v):
     print(len(inside), np.mean(inside))
     assert len(inside) > 300
     assert np.mean(inside) >= 0.95
+
+
+def test_the_intervals_allow_for_a_background_that_wanders():
+    (v, i), chance, inside = resonant(5.0), np.random.default_rng(1), []
+    turns = np.arange(v.shape[1]) / STEPS_PER_CYCLE
+    for _ in range(10):
+        walks = chance.normal(0, 0.05, (2, 17, 2)).cumsum(axis=1) @ [1, 1j]
+        wander = sum(
+            (np.interp(turns, np.arange(17), walk) * np.exp(2j * np.pi * order * turns)).real
+            for order, walk in zip((1, 5), walks, strict=True)
+        )
+        found = study_of("1-phase", (v + wander, i)).by_order("supply")["L1"]
+        inside += list((abs(found.z_ohm - RESONANT_OHM[::4]) <= found.error_ohm)[[0, 4]])
+    assert sum(inside) >= 19
 
 
 def test_switchings_that_saw_different_supplies_are_not_averaged_into_a_confident_value():

@@ -12,6 +12,7 @@ from harmd.engine.frames import PHASES
 from harmd.waveform.impedance.ratio import Estimate
 from harmd.waveform.impedance.sides import Side
 from harmd.waveform.impedance.study import Event, Study
+from harmd.waveform.impedance.supply import ASYMMETRY
 from harmd.waveform.impedance.transient import frequency_grid_hz
 
 SIDES: tuple[Side, ...] = ("supply", "load")
@@ -103,6 +104,9 @@ class Findings:
             entries = [row for row in self.matrix if row.side == side]
             if entries and all(row.reason for row in entries):
                 notes.append(f"No full matrix of the {side}: {entries[0].reason}.")
+        spanned = any(row.side == "supply" and not row.reason for row in self.matrix)
+        if "supply" in sides and self.study.wiring != "1-phase" and not spanned:
+            notes.append(f"The errors take the supply's phases to be alike within {100 * ASYMMETRY:g} %.")
         if self.spectrum and all(row.coherence is None for row in self.spectrum):
             notes.append("No coherence: that of one transient is always 1. Record several of similar size.")
         return notes

@@ -16,6 +16,7 @@ from harmd.waveform.impedance.ratio import (
     DISAGREEMENT,
     LEAST_CURRENT,
     LEAST_SIGNAL,
+    NOT_PASSIVE,
     Estimate,
     estimate,
 )
@@ -75,4 +76,4 @@ def _fault(z_ohm: Phasors, error_ohm: Reals) -> str:
     own_ohm, own_error_ohm = z_ohm.diagonal(), error_ohm.diagonal()
     if (own_error_ohm >= abs(own_ohm)).any():
         return "the error exceeds the value"
-    return "the resistance comes out negative" if (own_ohm.real < -own_error_ohm).any() else ""
+    return NOT_PASSIVE if (own_ohm.real < -own_error_ohm).any() else ""

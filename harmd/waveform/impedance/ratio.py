@@ -15,6 +15,7 @@ LEAST_CURRENT = 0.01  # of the largest change of current at any frequency (after
 DISAGREEMENT = 3  # the reduced chi-square above which switchings have not seen the same impedance
 LEAST_EFFECTIVE_COUNT = 1.5  # of switchings, for a coherence; that of one is 1 whatever the noise
 LEAST_COHERENCE = 0.8
+NOT_PASSIVE = "the resistance comes out negative"
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def pooled_ratio(
         unfit: count == 0,
         "the switchings disagree": (misfit > DISAGREEMENT) & (coherence < LEAST_COHERENCE),
         "the error exceeds the value": ~(error_ohm < abs(z_ohm)),
-        "the resistance comes out negative": z_ohm.real < -error_ohm,
+        NOT_PASSIVE: z_ohm.real < -error_ohm,
     }
     reason = np.select(list(faults.values()), list(faults), "")
     blank = np.where(reason == "", 1, np.nan)

@@ -17,7 +17,7 @@ from harmd.waveform.impedance.sides import Side, measured_side
 from harmd.waveform.impedance.steady import Step, steady_step
 from harmd.waveform.impedance.supply import supply_impedances
 from harmd.waveform.impedance.switchings import Refusal, Switching, find_switchings
-from harmd.waveform.impedance.transient import frequency_grid_hz, transient_change
+from harmd.waveform.impedance.transient import frequency_grid_hz, transient_change, trusted
 from harmd.waveform.phasors import highest_order
 from harmd.waveform.samples import Samples
 
@@ -84,7 +84,7 @@ class Study:
     def by_frequency(self, side: Side) -> dict[str, Estimate]:
         """From the transients, on `frequency_grid_hz`."""
         changes = [event.transient for event in self.events if event.transient and event.side == side]
-        return self._apply(side, changes)
+        return {name: trusted(found) for name, found in self._apply(side, changes).items()}
 
     def matrix(self, side: Side) -> list[list[Estimate]]:
         """Empty on one phase, and on three wires, whose currents sum to zero and cannot span the phases."""

@@ -9,16 +9,20 @@ Valid where the transient has energy, and below the recorder's anti-alias filter
 is left near half the sampling rate shows how much has folded down, and counts as noise.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from harmd.engine.arrays import Phasors, Reals
 from harmd.waveform.impedance.change import Change
+from harmd.waveform.impedance.ratio import LEAST_COHERENCE, Estimate, estimate
 from harmd.waveform.impedance.switchings import Switching
 from harmd.waveform.samples import Samples
 
 POINTS_PER_ORDER = 4  # 15 Hz at 60 Hz, as in section 5.3
 NEIGHBOURS = 4  # points either side, over which the noise is averaged
 ALIAS_BAND = np.linspace(0.42, 0.5, 16)  # of the sampling rate
+MOST_ERROR = 1 / 3  # of the value; of hundreds of frequencies, some pass a looser test on noise alone
 CLIPPED_SAMPLES = 3  # in a row at the peak
 CLIPPED_OVERSHOOT = 1.2  # times the steady peak; the crest of a steady wave is flat too
 
@@ -52,6 +56,15 @@ def transient_change(samples: Samples, switching: Switching, hz: float, grid_hz:
     alias = np.mean(abs(spectrum[:, len(grid_hz) :]) ** 2, axis=1, keepdims=True)
     variance = np.maximum(np.maximum(smooth * gain[grid], drift), alias) + np.finfo(np.float32).eps
     return Change(spectrum[:phases, grid], spectrum[phases:, grid], variance[:phases], variance[phases:])
+
+
+def trusted(found: Estimate) -> Estimate:
+    """Leaves only the frequencies that are well clear of the noise, and coherent (section 2.2.1)."""
+    doubtful = (found.error_ohm > MOST_ERROR * abs(found.z_ohm)) | (found.coherence < LEAST_COHERENCE)
+    reason = np.where(found.known & doubtful, "too near the noise", found.reason)
+    return replace(
+        estimate(found.z_ohm, found.error_ohm, found.switchings, reason), coherence=found.coherence
+    )
 
 
 def _differenced(
