@@ -29,6 +29,7 @@ class Context:
         self.mapping = load_mapping(self.options.map)
         self.tally = Tally()
         self.records_read: set[Path] = set()  # a COMTRADE record may be given by both of its files
+        self.relative_spans: dict[str, dict[Path, tuple[float, float]]] = {}  # of waveforms, by meter
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
         self._positions = {name: position for position, name in enumerate(self.meters)}
         self._check_options()
@@ -64,7 +65,8 @@ class Context:
             return self.meters[position]
         cause = f'is of "{named}", which no party reads' if named else "names no meter"
         raise InputError(
-            f"{path}: {cause}. Give --meter with one of {listed(self.meters)}, or name the file after its meter."
+            f"{path}: {cause}. Give --meter with one of {listed(self.meters)}, or name the "
+            f"file after its meter."
         )
 
     def bus_of(self, meter: str) -> Bus | None:
