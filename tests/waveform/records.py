@@ -36,9 +36,19 @@ def assert_true(frames, *, voltage=1.0, current=1.0, phases=3, within=2e-3):
 
 
 def comtrade(
-    folder, values=None, *, data_type="ASCII", revision="1999", rates=((3200, 1400),), stamps_us=None,
-    channels=CHANNELS, tail="0,-32767,32767,1,1,P", date="02/03/2026,06:00:00.250000", extra="1\n", combined=False,
-):  # fmt: skip
+    folder,
+    values=None,
+    *,
+    data_type="ASCII",
+    revision="1999",
+    rates=((3200, 1400),),
+    stamps_us=None,
+    channels=CHANNELS,
+    tail="0,-32767,32767,1,1,P",
+    date="02/03/2026,06:00:00.250000",
+    extra="1\n",
+    combined=False,
+):
     """Writes a record with 17 digital channels, and returns the path of its .cfg or .cff."""
     count = rates[-1][1]
     values = six(np.arange(count) / 3200) if values is None else values
@@ -91,7 +101,7 @@ def site(folder, wiring="4-wire", meters=("m",), kv=0.4, hz=50, role="customer",
 def read_all(*paths, settings=None, **options):
     """The readings by meter, and the notes."""
     context = Context(settings, ReadOptions(**options))
-    batches = [frames for path in paths for frames in read_file(InputFile(path, context), context)]
+    batches = [frames for path in paths for frames in read_file(InputFile(path, context), context) or ()]
     meters = dict.fromkeys(frames.meter for frames in batches)
     return {m: Frames.join([f for f in batches if f.meter == m]) for m in meters}, " ".join(
         context.tally.notes()

@@ -173,7 +173,7 @@ def test_feeders_share_the_voltages_and_need_telling_apart(tmp_path):
     known = site(tmp_path, meters=("north", "south"))
     with pytest.raises(InputError, match=r'any of "IA", "Bay 2 IA" could be the current of L1.*--map'):
         read(path, settings=known, meter="north")
-    names = {"ia": "north", "IB": "north", "IC": "north", "Bay 2 IA": "south", "#8": "south", "#9": "south"}
+    names = {"ia": "north", "IB": "north", "#6": "north", "Bay 2 *": "south"}
     (tmp_path / "map.toml").write_text(
         "".join(f'[[column]]\nname = "{n}"\nmeter = "{m}"\n' for n, m in names.items())
     )

@@ -34,9 +34,18 @@ def from_stamps(time_s, values, size=10_000):
 
 @pytest.mark.parametrize(
     ("nominal_hz", "frequency_hz", "drift_hz_s"),
-    [(50, 49.5, 0), (50, 49.93, 0), (50, 50, 0), (50, 50.5, 0), (50, 49.5, 0.05), (50, 50.5, -0.05), (60, 59.4, 0),
-     (50, 43, 0), (50, 57, 0)],
-)  # fmt: skip
+    [
+        (50, 49.5, 0),
+        (50, 49.93, 0),
+        (50, 50, 0),
+        (50, 50.5, 0),
+        (50, 49.5, 0.05),
+        (50, 50.5, -0.05),
+        (60, 59.4, 0),
+        (50, 43, 0),
+        (50, 57, 0),
+    ],
+)
 def test_every_order_is_within_half_a_percent_and_a_degree(nominal_hz, frequency_hz, drift_hz_s):
     truth = {
         h: (230 if h == 1 else 23 / h if h % 2 else 0.23) * np.exp(1j * (h - 1) ** 2) for h in range(1, 50)

@@ -27,16 +27,30 @@ def seconds(text):
 @pytest.mark.parametrize(
     ("name", "meaning"),
     [
-        ("v_l1", ("voltage", "L1", 1)), ("MODAQ_Vb_V", ("voltage", "L2", 1)), ("MODAQ_Ic_I", ("current", "L3", 1)),
-        ("Ib_A", ("current", "L2", 1)), ("U2 [kV]", ("voltage", "L2", 1000)), ("i_l3_ma", ("current", "L3", 0.001)),
-        ("Phase C Current (A)", ("current", "L3", 1)), ("Feeder 1 Ib", ("current", "L2", 1)),
-        ("L2 voltage", ("voltage", "L2", 1)), ("Van", ("voltage", "L1", 1)), ("U L2-N", ("voltage", "L2", 1)),
-        ("Vbc", ("voltage", "L23", 1)), ("U_L3_L1", ("voltage", "L31", 1)), ("UL1-L2", ("voltage", "L12", 1)),
-        ("v_l12", ("voltage", "L12", 1)), ("Current (A)", ("current", None, 1)), ("i_n", ("current", "other", 1)),
-        ("CH1 (V)", ("voltage", None, 1)), ("V1 rms", (None, "L1", 1)), ("V1 (pu)", (None, "L1", 1)),
-        ("Voltage (A)", ("voltage", "L1", 1)), ("temperature", (None, None, 1)),
+        ("v_l1", ("voltage", "L1", 1)),
+        ("MODAQ_Vb_V", ("voltage", "L2", 1)),
+        ("MODAQ_Ic_I", ("current", "L3", 1)),
+        ("Ib_A", ("current", "L2", 1)),
+        ("U2 [kV]", ("voltage", "L2", 1000)),
+        ("i_l3_ma", ("current", "L3", 0.001)),
+        ("Phase C Current (A)", ("current", "L3", 1)),
+        ("Feeder 1 Ib", ("current", "L2", 1)),
+        ("L2 voltage", ("voltage", "L2", 1)),
+        ("Van", ("voltage", "L1", 1)),
+        ("U L2-N", ("voltage", "L2", 1)),
+        ("Vbc", ("voltage", "L23", 1)),
+        ("U_L3_L1", ("voltage", "L31", 1)),
+        ("UL1-L2", ("voltage", "L12", 1)),
+        ("v_l12", ("voltage", "L12", 1)),
+        ("Current (A)", ("current", None, 1)),
+        ("i_n", ("current", "other", 1)),
+        ("CH1 (V)", ("voltage", None, 1)),
+        ("V1 rms", (None, "L1", 1)),
+        ("V1 (pu)", (None, "L1", 1)),
+        ("Voltage (A)", ("voltage", "L1", 1)),
+        ("temperature", (None, None, 1)),
     ],
-)  # fmt: skip
+)
 def test_what_a_name_means(name, meaning):
     (channel,) = with_phases_numbered([channel_named(1, name)])
     assert (channel.quantity, channel.phase, channel.unit_gain) == meaning
@@ -140,9 +154,13 @@ def test_readings_are_not_taken_for_samples(tmp_path, times):
 
 @pytest.mark.parametrize(
     ("line", "message"),
-    [("0.3,1,2", "3 cells"), ("0.01,1,2,3,4,5,6", "earlier"), (",1,2,3,4,5,6", "time is missing"),
-     ("0.3,1,x,3,4,5,6", "'x' is not a number")],
-)  # fmt: skip
+    [
+        ("0.3,1,2", "3 cells"),
+        ("0.01,1,2,3,4,5,6", "earlier"),
+        (",1,2,3,4,5,6", "time is missing"),
+        ("0.3,1,x,3,4,5,6", "'x' is not a number"),
+    ],
+)
 def test_a_wrong_line_is_named(tmp_path, line, message):
     path = table(tmp_path, HEADER, TIME_S[:900], six(TIME_S[:900]))
     path.write_text(path.read_text() + line)
@@ -191,8 +209,11 @@ def test_replay_measures_the_supply_from_a_switching_but_not_from_a_fault(tmp_pa
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
-@given(at=st.integers(0, 150) | st.integers(0, 5000), lost=st.sampled_from([0, 1, 30, 10**6]),
-       put=st.text("0189e-.,;:\n\"x", max_size=4))  # fmt: skip
+@given(
+    at=st.integers(0, 150) | st.integers(0, 5000),
+    lost=st.sampled_from([0, 1, 30, 10**6]),
+    put=st.text('0189e-.,;:\n"x', max_size=4),
+)
 def test_damage_gives_readings_or_a_message_that_names_the_file(tmp_path_factory, at, lost, put):
     path = table(tmp_path_factory.getbasetemp(), "time_s,v_l1,i_l1", TIME_S[:200], six(TIME_S[:200])[[0, 3]])
     text = path.read_text()
