@@ -85,4 +85,4 @@ def _transform(
 
 
 def _powers(base: Phasors, highest: int) -> Phasors:
-    return np.cumprod(np.repeat(base[..., None], highest, axis=-1), axis=-1)
+    return np.cumprod(np.repeat(base[..., None], highest, axis=-1), axis=-1, dtype=np.complex128)

@@ -38,7 +38,7 @@ class Track:
         """The period that best fits each run of cycles, by least squares."""
         steps = np.arange(cycles) + 0.5 if cycles > 1 else np.arange(2.0)
         centred = steps - steps.mean()
-        return self.position_of(first_turn[:, None] + steps) @ centred / float(centred @ centred)
+        return np.asarray(self.position_of(first_turn[:, None] + steps) @ centred / (centred @ centred))
 
 
 def follow(values: Reals, nominal_period: float) -> Track:

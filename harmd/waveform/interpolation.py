@@ -36,7 +36,7 @@ def interpolate(values: Reals, positions: Reals) -> Reals:
 def delayed(channel: Reals, samples: float) -> Reals:
     """One channel, later by a number of samples that need not be whole."""
     margin = REACH + math.ceil(abs(samples))
-    weights = _weight(np.arange(-margin, margin + 1) - samples)
+    weights = _weight(np.arange(-margin, margin + 1, dtype=np.float64) - samples)
     return np.convolve(_mirrored(channel[None], margin)[0], weights / weights.sum(), mode="valid")
 
 

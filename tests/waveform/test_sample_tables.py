@@ -119,6 +119,15 @@ def test_an_ambiguous_date_is_not_guessed(tmp_path):
     assert frames.time[0] == pytest.approx(seconds("2026-02-03T05:00:00Z") + WINDOW_S, abs=1e-5)
 
 
+def test_a_column_that_says_utc_is_in_utc(tmp_path):
+    times = [f"2026-03-02 06:00:0{t:.6f}" for t in TIME_S]
+    known = site(tmp_path).model_copy(update={"time_zone": "Asia/Tokyo"})
+    frames, _ = read(
+        table(tmp_path, HEADER.replace("time_s", "Time_UTC"), times, six(TIME_S)), settings=known
+    )
+    assert frames.time[0] == pytest.approx(seconds("2026-03-02T06:00:00Z") + WINDOW_S, abs=1e-5)
+
+
 def test_split_phase(tmp_path):
     values = np.concatenate([wave(VOLTAGE, 60 * TIME_S, 2), wave(CURRENT, 60 * TIME_S, 2)])
     path = table(tmp_path, "time_s,v_l1,v_l2,i_l1,i_l2", TIME_S, values)

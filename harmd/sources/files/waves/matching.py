@@ -1,7 +1,6 @@
 """Which channels a meter has: by the mapping file, by its name in theirs, or by unit and phase."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -66,7 +65,7 @@ class Matching:
         claims, entries = [], self._context.mapping.columns
         found: set[str] = set()
         for position, channel in enumerate(self._record.channels):
-            own = [entry for entry in entries if _names(entry, channel)]
+            own = self._context.mapping.entries_for(channel.name, channel.number - 1)
             found.update(entry.name for entry in own)
             meter = self._meter_in(channel)
             claims += [_Claim(position, _overruled(channel, e), e.meter or meter, mapped=True) for e in own]
@@ -200,15 +199,6 @@ class Matching:
 
     def _note(self, sentence: str) -> None:
         self._context.tally.note(f"{self._record.path}: {sentence}.")
-
-
-def _names(entry: Column, channel: Channel) -> bool:
-    pattern = re.escape(_plain(entry.name)).replace(r"\*", ".*")
-    return entry.name == f"#{channel.number}" or bool(re.fullmatch(pattern, _plain(channel.name)))
-
-
-def _plain(name: str) -> str:
-    return " ".join(name.casefold().split())
 
 
 def _overruled(channel: Channel, entry: Column) -> Channel:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC
 
 import numpy as np
 
@@ -90,7 +91,9 @@ class _Table:
 
     def blocks(self, columns: Sequence[int], origin_s: float) -> Iterator[Block]:
         words, numbers = ((), (*self.times, *columns)) if self.unit_s else (self.times, columns)
-        timeline, before_s = Timeline(str(self.file.path), self.context, self._whole_stamps), -np.inf
+        in_utc = re.search(r"(?i)(utc|gmt)(?! ?[+-])", self.file.layout.names[self.times[-1]])
+        timeline = Timeline(str(self.file.path), self.context, self._whole_stamps, UTC if in_utc else None)
+        before_s = -np.inf
         latest = "", 0.0  # samples share a whole second by the thousand, so it is read once
 
         def seconds(stamp: str, line: int) -> float:
