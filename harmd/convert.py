@@ -1,9 +1,7 @@
 """Any recording as a file of readings, with every digit that `replay` would use."""
 
-import csv
-import io
-from contextlib import suppress
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -28,7 +26,9 @@ _NUMBERS = {  # each column's field of a row, and the detail that it belongs to
 }
 
 
-def convert_files(paths: Sequence[Path], settings: Settings | None, out: Path, options: ReadOptions) -> list[str]:
+def convert_files(
+    paths: Sequence[Path], settings: Settings | None, out: Path, options: ReadOptions
+) -> list[str]:
     """Replaces `out` only when all went well. Returns what a person should know."""
     context = Context(settings, options)
     recording = Recording(paths, context, out.parent)
@@ -83,7 +83,5 @@ def _numbers(rows: Rows, field: str, detail: Detail | None) -> Any:
 
 
 def _quoted(meter: str) -> str:
-    line = io.StringIO()
-    quoting = csv.QUOTE_ALL if set(meter) & set(";|\t") else csv.QUOTE_MINIMAL
-    csv.writer(line, lineterminator="", quoting=quoting).writerow([as_text(meter)])
-    return line.getvalue()
+    text = as_text(meter)
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;|\t"') else text

@@ -3,6 +3,7 @@
 import codecs
 
 LEGACY = "cp1252"  # what Windows saves in western Europe and the Americas
+_SOUND_PER_STRAY = 2  # letters beyond ASCII; a code page's bytes are seldom valid UTF-8 by chance
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,8 +20,7 @@ def unicode_encoding(head: bytes) -> str | None:
     for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
             return name
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    strays = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", errors="ignore")) - strays
+    return "utf-8" if sound >= _SOUND_PER_STRAY * strays else None

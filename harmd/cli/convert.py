@@ -17,7 +17,8 @@ def convert(
     files: Files,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file of readings, such as frames.csv.")],
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The site's settings, for its meters and nominal voltage.")
+        Path | None,
+        typer.Option(metavar="FILE", help="The site's settings, for its meters and nominal voltage."),
     ] = None,
 ) -> None:
     """Write any recording that replay reads as a plain CSV of readings."""

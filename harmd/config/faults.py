@@ -66,9 +66,13 @@ def _cause(detail: ErrorDetails, address: Address, model: type[BaseModel]) -> st
     kind, context = detail["type"], detail.get("ctx", {})
     header = ".".join(step for step in address if isinstance(step, str))
     holds_tables = bool(keys_at(model, address))
-    if kind == "extra_forbidden" and address[0] == "meter" and address[-1] in keys_at(model, address[:-1]):
+    if (
+        kind == "extra_forbidden"
+        and address[:1] == ("meter",)
+        and address[-1] in keys_at(model, address[:-1])
+    ):
         return "this key belongs to another kind of meter. Check the meter's `source`."
-    if kind == "extra_forbidden":
+    if kind == "extra_forbidden" and address:
         return unknown_key(model, address)
     if kind in ("missing", "too_short") and holds_tables:
         return f"missing. Add a [[{header}]] table."

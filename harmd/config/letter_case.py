@@ -12,9 +12,13 @@ from harmd.config.faults import address_of, keys_at
 from harmd.config.places import child
 
 
-def respelt(data: dict[str, Any], model: type[BaseModel], check: Callable[[dict[str, Any]], object]) -> dict[str, Any]:
+def respelt(
+    data: dict[str, Any], model: type[BaseModel], check: Callable[[dict[str, Any]], object]
+) -> dict[str, Any]:
     """`data` as `model` spells it. Only what `check` refuses is changed, so names and secrets never are."""
     data = copy.deepcopy(data)
+    for key in [key for key in data if key.lower() in keys_at(model, ()) and key.lower() not in data]:
+        data[key.lower()] = data.pop(key)  # BaseSettings takes these in any case, but reports them in its own
     while True:
         try:
             check(data)

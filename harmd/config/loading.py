@@ -67,14 +67,26 @@ def read_toml(path: Path) -> Document:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     if len(raw) > LARGEST_FILE_BYTES:
         raise InputError(f"{path}: over {LARGEST_FILE_BYTES >> 20} MB, too large to be a file of settings.")
-    text = raw.decode(unicode_encoding(raw) or LEGACY, errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
-    text = re.sub(r"\r+\n?", "\n", text)
+    text = _decoded(raw, path)
     try:
         return Document(path, text, tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: not valid TOML: {error}.{_typing_hint(text, error)}") from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is too long or nested too deeply.") from None
+
+
+def _decoded(raw: bytes, path: Path) -> str:
+    """Western text seldom has three accented letters in a row; another code page read as its own does."""
+    encoding = unicode_encoding(raw)
+    text = raw.decode(encoding or LEGACY, errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
+    text = re.sub(r"\r+\n?", "\n", text)
+    for number, line in enumerate(text.split("\n"), 1):
+        if re.search("\ufffd" if encoding else r"\ufffd|[^\0-\x7f]{3}", line.partition("#")[0]):
+            raise InputError(
+                f"{path}, line {number}: has letters in an unknown encoding. Save the file as UTF-8."
+            )
+    return text
 
 
 def _typing_hint(text: str, error: tomllib.TOMLDecodeError) -> str:

@@ -71,8 +71,8 @@ def test_shuffled_rows_and_a_malformed_one_change_no_result(recorded, whole, tmp
     ("file", "config", "message"),
     [
         ("absent.csv", "site.toml", "absent.csv: cannot be read: No such file"),
-        (".", "site.toml", "cannot be read: Is a directory"),
-        ("site.toml", "site.toml", 'site.toml, line 1: no column "time"'),
+        (".", "site.toml", "cannot be read: it is a folder"),
+        ("site.toml", "site.toml", "site.toml: has no table"),
         ("frames.csv", "frames.csv", "frames.csv: "),
     ],
 )

@@ -9,7 +9,8 @@ from structlog.testing import capture_logs
 from harmd.clock import iso
 from harmd.engine.frames import Detail, Flag, Frames
 from harmd.errors import InputError
-from harmd.sources.files import Recording, csv_blocks, spool
+from harmd.sources.files import Context, Recording, input_file, spool
+from tests.files.tables import site
 
 START = 1772431200
 ANGLES = "time,meter,phase,order,v_rms,v_deg,i_rms,i_deg"
@@ -25,7 +26,7 @@ ROWS = [
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(csv_blocks, "BLOCK_BYTES", 4000)
+    monkeypatch.setattr(input_file, "CHUNK_BYTES", 4000)
     monkeypatch.setattr(spool, "STRETCH_ROWS", 100)
 
 
@@ -33,7 +34,7 @@ def record(folder, *texts):
     paths = [folder / f"{n}.csv" for n in range(len(texts))]
     for path, text in zip(paths, texts, strict=True):
         path.write_bytes(text if isinstance(text, bytes) else "\n".join(text).encode())
-    return Recording(paths, ["a", "b"], folder)
+    return Recording(paths, Context(site("a", "b")), folder)
 
 
 def flat(recording):
@@ -90,7 +91,7 @@ def test_zones_are_honoured_and_a_missing_one_is_noted(tmp_path):
     rows = ["2026-03-02T08:00:00+02:00,a,L1,1,1,1", "2026-03-02 06:00:00,b,L1,1,1,1"]
     recording = record(tmp_path, ["time,meter,phase,order,v_rms,i_rms", *rows])
     assert [f.time[0] for batches in recording for f in batches] == [START, START]
-    assert "taken as UTC: 1." in recording.notes()[0]
+    assert "are taken as UTC." in recording.notes()[0]
 
 
 def test_rows_that_contradict_each_other_are_both_left_out(tmp_path):
@@ -113,8 +114,8 @@ def test_rows_that_contradict_each_other_are_both_left_out(tmp_path):
         (f"{T},a,L1,5.5,1,0,1,0", "order '5.5' is not a whole number"),
         (f'{T},"a,L1,5,1,0,1,0', "a stray quote"),
         (f'{T},a,L1,5,1,0,1,"0', "a stray quote"),
-        ("yesterday,a,L1,5,1,0,1,0", "time 'yesterday' is not an ISO 8601 time"),
-        ("9999-01-01T00:00:00Z,a,L1,5,1,0,1,0", "is not an ISO 8601 time from 1971"),
+        ("yesterday,a,L1,5,1,0,1,0", "time 'yesterday' is not a date and time"),
+        ("9999-01-01T00:00:00Z,a,L1,5,1,0,1,0", "is not a date and time from 1971"),
         (",a,L1,5,1,0,1,0", "time '' is not"),
     ],
 )
@@ -130,15 +131,15 @@ def test_a_malformed_row_is_logged_with_its_line_and_costs_no_other(tmp_path, ro
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (b"", 'line 1: no column "time"'),
-        (bytes(range(256)), 'line 1: no column "time"'),
+        (b"", "has no table"),
+        (bytes(range(256)), "is not text"),
         ([ANGLES], "no usable reading"),
         ([ANGLES, f"{T},a,L1,1,,,,"], "no usable reading"),
         ([ANGLES, "a,b"], "no usable reading. The first fault is on line 2: 2 cells"),
         ([ANGLES.replace("i_deg", "i_dgr")], 'no column "i_deg". Is "i_dgr" misspelt?'),
         ([ANGLES + ",time"], 'two columns are named "time"'),
-        ([ANGLES, f"{T},A,L1,1,1,0,1,0"], 'readings of "A", but .* read "a", "b"'),
-        ([ANGLES, "x" * 100_000], "damaged"),
+        ([ANGLES, f"{T},c,L1,1,1,0,1,0"], 'readings of "c", but .* read "a", "b"'),
+        ([ANGLES, "x" * 1_000_000], "line 2: longer than 512 kB"),
     ],
 )
 def test_a_file_without_readings_is_refused(tmp_path, text, message):

@@ -20,6 +20,7 @@ from harmd.sources.files.layout import SPACES, Layout, split
 from harmd.sources.files.numbers import BLANKS, salvaged
 
 BLOCKS_AHEAD = 2  # parsed on other threads while the caller works
+ROWS_TO_JUDGE_BY = 30  # fewer may have the same number of decimals by chance
 _TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
@@ -69,8 +70,22 @@ def read_blocks(
     )
     line = layout.skip_lines + 1
     for block in _ahead(parser.block, file.chunks(layout.skip_lines)):
+        if block.lines == 1 and file.unended and _is_cut(file.unended, body, layout.delimiter, numbers):
+            block.faults.setdefault(0, "the file ends in the middle of a number")
         yield block._replace(first_line=line)
         line += block.lines
+
+
+def _is_cut(line: bytes, body: list[list[str]], delimiter: str, numbers: Collection[int]) -> bool:
+    """Whether the last cell has fewer decimals than the many above it, which all have the same."""
+    *others, last = split(line.decode(errors="replace"), delimiter) or [""]
+    above = [_decimals(row[len(others)]) for row in body[:-1] if len(row) > len(others)]
+    is_regular = len(above) >= ROWS_TO_JUDGE_BY and min(above) == max(above)
+    return len(others) in numbers and is_regular and _decimals(last.strip()) < above[0]
+
+
+def _decimals(cell: str) -> int:
+    return len(cell.replace(",", ".").partition(".")[2])
 
 
 def _ahead(parse: Callable[[bytes], Block], texts: Iterator[bytes]) -> Iterator[Block]:
@@ -103,8 +118,8 @@ class _Parser:
             lines = [self._mended(line, row, faults) for row, line in enumerate(text.splitlines())]
             table, values = self._parse("\n".join([*lines, ""]).encode(), pa.string()), {}
             for column in self.numbers:
-                values[column], wrong = salvaged(table[str(column)], self.decimal)
                 name = self.names[column] if column < len(self.names) else f"column {column + 1}"
+                values[column], wrong = salvaged(table[str(column)], self.decimal, name)
                 for row, cell in wrong.items():
                     faults.setdefault(row, f"{name} {cell[:40]!r} is not a number")
         words = {column: _words(table[str(column)]) for column in self.words}

@@ -15,6 +15,7 @@ from harmd.sources.files.layout import Layout, find_layout
 HEAD_BYTES = 1 << 20  # a header is looked for in this much
 LONGEST_LINE_BYTES = HEAD_BYTES // 2
 CHUNK_BYTES = 2 << 20
+_STRAY_BYTES = 2  # control characters that damage may leave in a kilobyte of text
 _LINE_END = re.compile(rb"\r*\n|\r")
 _PADDING = b"\0\x1a"  # what a logger that lost power, or DOS, leaves at the end
 
@@ -33,6 +34,7 @@ class InputFile:
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
         self.size_bytes = status.st_size
+        self.unended = b""  # the last line if it has no line end, once `chunks` has come to it
 
     @cached_property
     def encoding(self) -> str:
@@ -48,7 +50,12 @@ class InputFile:
     @cached_property
     def is_text(self) -> bool:
         wide = (unicode_encoding(self.head) or "").startswith(("utf-16", "utf-32"))
-        return wide or not re.search(rb"[\0-\x08]", self.head[:1024].rstrip(_PADDING))
+        has_header = bool(re.match(rb"[^\0-\x08\r\n]{16,}[\r\n]", self.head))
+        return (
+            wide
+            or has_header
+            or len(re.findall(rb"[\0-\x08]", self.head[:1024].rstrip(_PADDING))) <= _STRAY_BYTES
+        )
 
     @cached_property
     def first_lines(self) -> list[str]:
@@ -89,6 +96,7 @@ class InputFile:
                 raise self._too_long(self._lines_in(whole_bytes) + 1)
             rest = rest[:LONGEST_LINE_BYTES]
         if rest := rest.rstrip(_PADDING):
+            self.unended = b"" if rest.endswith(b"\r") else rest
             yield _LINE_END.sub(b"\n", rest + b"\n")
 
     def _utf8(self) -> Iterator[bytes]:

@@ -55,7 +55,9 @@ def fault(key: str, word: str) -> str:
     return f"{key} {word[:40]!r} is not {_EXPECTED[key]}"
 
 
-def leave_out(block: Block, wrong: Mask, cause: Callable[[int], str], place: Path | str, tally: Tally) -> Mask:
+def leave_out(
+    block: Block, wrong: Mask, cause: Callable[[int], str], place: Path | str, tally: Tally
+) -> Mask:
     """The rows that are `wrong` or could not be parsed. They are reported, unless they are blank lines."""
     if not block.faults and not wrong.any():
         return wrong

@@ -1,6 +1,6 @@
 """Finds the table in the first lines of a file or sheet: its delimiter, its header and its decimal mark.
 
-The body shows which columns hold numbers. The header is what stands above the body with words in those columns.
+The body shows which columns hold numbers. The header stands above it, with words in those columns.
 """
 
 import csv

@@ -39,7 +39,9 @@ class Mapping(Section):
 
     def entries_for(self, name: str, position: int) -> list[Column]:
         """In the file's order. Letter case and spacing do not count."""
-        return [entry for entry in self.columns if entry.name == f"#{position + 1}" or _fits(entry.name, name)]
+        return [
+            entry for entry in self.columns if entry.name == f"#{position + 1}" or _fits(entry.name, name)
+        ]
 
 
 def _fits(pattern: str, name: str) -> bool:

@@ -41,12 +41,17 @@ def decimal_mark(numbers: Iterable[str]) -> str | None:
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def salvaged(column: Any, decimal: str) -> tuple[Reals, dict[int, str]]:
-    """The numbers in an Arrow column of text, and by row the cells that are neither a number nor blank."""
+def salvaged(column: Any, decimal: str, name: str = "") -> tuple[Reals, dict[int, str]]:
+    """The numbers in an Arrow column of text, and by row the cells that are neither a number nor blank.
+
+    A number may repeat the unit that the column's `name` has in brackets.
+    """
     import pyarrow.compute as pc  # slow to load, and clean files do without it
 
     written = pc.utf8_trim_whitespace(column)
     cells = pc.replace_substring_regex(written, f"^{_MINUSES}", "-")
+    if unit := re.search(r"[\[(]([A-Za-z%°]+)[])]$", name):
+        cells = pc.replace_substring_regex(cells, f"[ \u00a0]?{unit[1]}$", "")
     spacer = f"[{_SPACERS}{',' if decimal == '.' else '.'}]"
     grouped = pc.match_substring_regex(cells, rf"^[+-]?[1-9]\d{{0,2}}({spacer}\d{{3}})+([{decimal}]\d*)?$")
     cells = pc.if_else(grouped, pc.replace_substring_regex(cells, spacer, ""), cells)

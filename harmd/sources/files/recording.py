@@ -54,7 +54,9 @@ class Recording:
                     self._seen.update(np.flatnonzero(np.bincount(rows["meter"])).tolist())
                     self.details.update(map(Detail, np.flatnonzero(np.bincount(rows["detail"])).tolist()))
                 if not spool.rows:
-                    raise InputError(" ".join([f"{self._paths[0]}: has no usable reading.", *self._tally.notes()[-1:]]))
+                    raise InputError(
+                        " ".join([f"{self._paths[0]}: has no usable reading.", *self._tally.notes()[-1:]])
+                    )
                 done = 0
                 for rows in spool.stretches():
                     yield rows

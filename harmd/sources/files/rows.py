@@ -56,7 +56,7 @@ def to_rows(frames: Frames, meter: int) -> Rows:
     """The other way. `meter` is its position, and a phase and order with no value gets no row."""
     rows = np.zeros(frames.voltage.shape, ROW)
     rows["time"], rows["flags"] = frames.time[:, None, None], frames.flags[:, None, None]
-    rows["phase"], rows["order"] = np.arange(rows.shape[1])[:, None], frames.orders
+    rows["phase"], rows["order"] = np.arange(frames.voltage.shape[1])[:, None], frames.orders
     rows["meter"], rows["detail"] = meter, frames.detail
     rows["v_rms"], rows["i_rms"] = np.abs(frames.voltage), np.abs(frames.current)
     rows["first"] = rows["second"] = np.nan

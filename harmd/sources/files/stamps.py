@@ -24,8 +24,11 @@ _MONTHS = (
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 _OFFSET = re.compile(r"(?:utc|gmt)? ?([+-]) ?(\d\d?)(?::?([0-5]\d))?")
 _CLOCK = re.compile(
-    r"(?:^|(?<=[ t_,])|(?<=\d{4}[-:])|(?<=\d{4}-\d\d-\d\d-))(\d\d?)[:h]([0-5]\d)(?:[:m]([0-5]\d)(?:[.,: ](\d+)(?![-/.\d]))?s?)?"
-    r" ?(?:([ap])\.? ?m\b\.?)? ?\(?((?:utc|gmt)? ?[+-] ?\d\d?(?::?\d\d)?|(?:" + "|".join(_ZONE_HOURS) + r")\b)?\)?"
+    r"(?:^|(?<=[ t_,])|(?<=\d{4}[-:])|(?<=\d{4}-\d\d-\d\d-))(\d\d?)[:h]([0-5]\d)"
+    r"(?:[:m]([0-5]\d)(?:(?:[.,:]| (?=\d{3}$))(\d+))?s?)?"
+    r" ?(?:([ap])\.? ?m\b\.?)? ?\(?((?:utc|gmt)? ?[+-] ?\d\d?(?::?\d\d)?|(?:"
+    + "|".join(_ZONE_HOURS)
+    + r")\b)?\)?"
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)-?(\d\d)-?(\d\d)[t _]?(\d\d)(\d\d)(\d\d)(?=\D|$)")
 _DOTTED_CLOCK = re.compile(r"(?<=[ t])(\d\d?)\.(\d\d)\.(\d\d)(?=[.,]\d+$|$)")
@@ -73,14 +76,24 @@ def parse_stamp(word: str) -> Stamp | None:
     offset_s = _offset_s(zone) if zone else None
     rest = f"{text[: clock.start()].removesuffix('t')} {text[clock.end() :]}".strip(" ,_-:")
     day = _day(rest) if rest else None
-    if clock_us > DAY_S * 10**6 or (half and int(hour) > 12) or (zone and offset_s is None) or (rest and not day):
+    if (
+        clock_us > DAY_S * 10**6
+        or (half and int(hour) > 12)
+        or (zone and offset_s is None)
+        or (rest and not day)
+    ):
         return None
     return Stamp(day, clock_us, offset_s)
 
 
+def is_count(word: str) -> bool:
+    """Whether it is one number, and not the digits of a date run together."""
+    return bool(re.fullmatch(r"\d{5,19}([.,]\d+)?", word)) and not _COMPACT.match(word)
+
+
 def parse_count(word: str) -> Stamp | None:
     """A time written as one number: a spreadsheet's days, or seconds to nanoseconds since 1970 UTC."""
-    if not re.fullmatch(r"\d{5,19}([.,]\d+)?", word):
+    if not is_count(word):
         return None
     count, offset_s = float(word.replace(",", ".")), None
     if _SERIALS[0] <= count < _SERIALS[1]:
@@ -97,7 +110,10 @@ def parse_count(word: str) -> Stamp | None:
 
 def parse_zone(name: str) -> tzinfo:
     """An IANA name or a fixed offset. Raises ValueError, with the way out."""
-    if re.search(r"[+-]|^utc$|^z$", name, re.IGNORECASE) and (offset_s := _offset_s(name.lower())) is not None:
+    if (
+        re.search(r"[+-]|^utc$|^z$", name, re.IGNORECASE)
+        and (offset_s := _offset_s(name.lower())) is not None
+    ):
         return timezone(timedelta(seconds=offset_s)) if offset_s else UTC
     return zone_named(name)
 
@@ -113,7 +129,12 @@ def _offset_s(zone: str) -> int | None:
 @lru_cache(maxsize=1024)
 def _day(text: str) -> Day | None:
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(de|of|at)\b|[年月日]", " ", text)
+    text = re.sub(
+        r"(?<=\d)(st|nd|rd|th|er)\b|\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(de|of|at)\b|[年月日]", " ", text
+    )
+    if text.isascii() and text.isdigit() and _SERIALS[0] <= int(text) < _SERIALS[1]:
+        day = _EPOCH + timedelta(days=int(text) - _SERIAL_OF_EPOCH)
+        return Day((day.year, day.month, day.day), "ymd")
     if compact := re.fullmatch(r"((?:19|20)\d\d)([01]\d)([0-3]\d)", text):
         text = "-".join(compact.groups())
     parts = re.findall(r"[a-z]+|\d+", text)
@@ -126,6 +147,8 @@ def _day(text: str) -> Day | None:
             return None
         parts[named[0]] = str(month)
     order: DateOrder | None = None
+    if len(parts[0]) == 3 or len(parts[1]) > 2:
+        return None
     if len(parts[0]) == 4:
         order = "ymd"
     elif len(parts[2]) not in (2, 4):

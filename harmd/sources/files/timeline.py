@@ -13,7 +13,7 @@ from harmd.errors import InputError
 from harmd.sources.files.context import Context
 from harmd.sources.files.csv_blocks import Words
 from harmd.sources.files.options import DateOrder
-from harmd.sources.files.stamps import DAY_S, Day, Stamp, parse_count, parse_stamp
+from harmd.sources.files.stamps import DAY_S, Day, is_count, parse_count, parse_stamp
 from harmd.sources.values import YEARS
 
 EXPECTED = f"a date and time from {YEARS[0]} to {YEARS[-1]}, such as 2026-03-02T06:00:03Z"
@@ -72,7 +72,7 @@ class Timeline:
             except ValueError:
                 return math.nan, math.nan
             return (moment.timestamp(),) * 2 if moment.year in YEARS else (math.nan, math.nan)
-        stamp = _stamp(word)
+        stamp = parse_count(word) if is_count(word) else parse_stamp(word)
         if not stamp or not stamp.day or stamp.clock_us is None:
             return math.nan, math.nan
         self._first_doubtful = self._first_doubtful or ("" if stamp.day.order else word)
@@ -80,7 +80,9 @@ class Timeline:
         if midnight_s is None:
             return math.nan, math.nan
         wall_us = midnight_s * 10**6 + stamp.clock_us
-        offsets = (stamp.offset_s,) * 2 if stamp.offset_s is not None else _offsets_s(self._zone, wall_us // 10**6)
+        offsets = (
+            (stamp.offset_s,) * 2 if stamp.offset_s is not None else _offsets_s(self._zone, wall_us // 10**6)
+        )
         return (wall_us - offsets[0] * 10**6) / 10**6, (wall_us - offsets[1] * 10**6) / 10**6
 
     @cached_property
@@ -109,12 +111,13 @@ class Timeline:
         order, reason = _likely_order(clocks)
         if not order:
             raise InputError(
-                f'{self._place}: in "{self._first_doubtful}" the day or the month may come first, and the other '
-                "dates do not settle it. Give --date-order dmy or --date-order mdy."
+                f'{self._place}: in "{self._first_doubtful}" the day or the month may come first, and the '
+                "other dates do not settle it. Give --date-order dmy or --date-order mdy."
             )
         if reason:
             self._context.tally.note(
-                f"{self._place}: dates are read {_ORDER_NAMES[order]}, as {reason}. --date-order overrules that."
+                f"{self._place}: dates are read {_ORDER_NAMES[order]}, as {reason}. "
+                f"--date-order overrules that."
             )
         return order
 
@@ -153,10 +156,6 @@ def _likely_order(clocks: dict[Day, tuple[float, float]]) -> tuple[DateOrder | N
     if all(day.dotted for day in clocks):
         return "dmy", "is usual with dots"
     return None, ""
-
-
-def _stamp(word: str) -> Stamp | None:
-    return parse_stamp(word) or parse_count(word)
 
 
 _start_s = lru_cache(maxsize=1024)(Day.start_s)

@@ -41,10 +41,11 @@ def account(sheet: Sheet, plan: Plan, meters: Iterable[str]) -> str:
 
 def left_out(sheet: Sheet, plan: Plan) -> list[str]:
     """A line for each kind of column."""
+    names = {kind: [sheet.layout.names[at][:80] for at in columns] for kind, columns in plan.left_out.items()}
     return [
-        f"  left out, {kind}: {listed([sheet.layout.names[at][:80] for at in columns], 5 if kind == NOT_UNDERSTOOD else 1)}"
-        for kind, columns in plan.left_out.items()
-        if columns
+        f"  left out, {kind}: {listed(own, 5 if kind == NOT_UNDERSTOOD else 1)}"
+        for kind, own in names.items()
+        if own
     ]
 
 

@@ -49,11 +49,13 @@ class Assembly:
         steps = np.concatenate([np.diff(np.unique(piece.time)) for piece in self._pieces])
         if not len(steps):
             return times
-        common = times[np.diff(times, append=np.inf) > SAME_READING * steps.min()]
-        if len(common) < len(times):
-            shift_s = (common[np.searchsorted(common, times)] - times).max()
-            self._note(f"its exports stamp a reading up to {shift_s:.3g} s apart, and the latest stamp is used")
-            self._pieces = [replace(p, time=common[np.searchsorted(common, p.time)]) for p in self._pieces]
+        common: Reals = times[np.diff(times, append=np.inf) > SAME_READING * steps.min()]
+        shift_s = (common[np.searchsorted(common, times)] - times).max()
+        # Exports whose periods differ come close only now and then, and keep their own stamps.
+        if not shift_s or np.diff(common).min(initial=np.inf) < (1 - 2 * SAME_READING) * steps.min():
+            return times
+        self._note(f"its exports stamp a reading up to {shift_s:.3g} s apart, and the latest stamp is used")
+        self._pieces = [replace(p, time=common[np.searchsorted(common, p.time)]) for p in self._pieces]
         return common
 
     def _frames(self, times: Reals) -> Frames:
@@ -63,7 +65,8 @@ class Assembly:
         amperes = self._absolute(grids, "current", slice(LINE_TO_LINE))
         v_deg = grids["voltage_angle", None][:, sides, 1:]
         i_deg, p_w, q_var = (
-            grids[quantity, None][:, :LINE_TO_LINE, 1:] for quantity in ("current_angle", "active_power", "reactive_power")
+            grids[quantity, None][:, :LINE_TO_LINE, 1:]
+            for quantity in ("current_angle", "active_power", "reactive_power")
         )
         orders, flags = self._orders[1:], np.where(flagged, int(Flag.EVENT), 0)
         detail, power = self._detail(volts, amperes, v_deg, i_deg), None
@@ -93,7 +96,9 @@ class Assembly:
                 for c, values in piece.values.items():
                     if c.order != THD:
                         kind = c.quantity, c.unit if c.unit in PERCENTS else None
-                        given[kind, c.phase or 0, self._columns[c.order or 0]].append((readings, values[inside]))
+                        given[kind, c.phase or 0, self._columns[c.order or 0]].append(
+                            (readings, values[inside])
+                        )
         contradicted = 0
         for (kind, phase, column), parts in given.items():
             at, values = np.concatenate(parts, axis=1)
@@ -139,7 +144,9 @@ class Assembly:
             )
         hookup = self._context.hookup_of(self._meter)
         volts = bus.phase_voltage_v * (math.sqrt(3) if self._between_lines or hookup.line_to_line else 1)
-        self._note(f"voltages are in percent, with no fundamental in volts, so the nominal {volts:.6g} V is used")
+        self._note(
+            f"voltages are in percent, with no fundamental in volts, so the nominal {volts:.6g} V is used"
+        )
         return volts / (hookup.vt_ratio or 1)
 
     def _note_currents(self, *, derived: bool) -> None:
@@ -148,7 +155,8 @@ class Assembly:
             + (
                 "so that is worked out from the rms current"
                 if derived
-                else "so they cannot become amperes and are left out. Export the fundamental or rms current too"
+                else "so they cannot become amperes and are left out. Export the fundamental "
+                "or rms current too"
             )
         )
 
@@ -169,14 +177,21 @@ class Assembly:
             self._note("angles are against each phase's own voltage, so only P and Q are taken from them")
             return Detail.POWERS
         self._note("angles are taken as cosine angles, with one reference for all phases and both quantities")
-        lost = np.logical_or.reduce([((rms > 0) & np.isnan(deg)).all(axis=0).any(axis=0) for rms, deg in pairs])
+        lost = np.logical_or.reduce(
+            [((rms > 0) & np.isnan(deg)).all(axis=0).any(axis=0) for rms, deg in pairs]
+        )
         if lost.any():
             orders = ranges(self._orders[1:][lost].tolist())
-            self._note(f"magnitudes of orders {orders} lack an angle and are left out. Ignore the angles with --map to keep them")
+            self._note(
+                f"magnitudes of orders {orders} lack an angle and are left out. Ignore the "
+                f"angles with --map to keep them"
+            )
         return Detail.PHASORS
 
     def _to_neutral(self, frames: Frames) -> Frames:
-        if self._context.hookup_of(self._meter).line_to_line:  # corrected later, like the meter's other readings
+        if self._context.hookup_of(
+            self._meter
+        ).line_to_line:  # corrected later, like the meter's other readings
             return frames
         self._note(
             "voltages are line to line, and are turned into those to neutral. That takes all three, "

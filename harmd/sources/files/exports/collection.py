@@ -33,7 +33,7 @@ class Exports:
 
     def add(self, file: InputFile) -> None:
         """Raises InputError if it holds no harmonics of the site's meters."""
-        tally, remarked, reasons, used = self._context.tally, list[str](), [], False
+        tally, remarked, reasons, used = self._context.tally, list[str](), list[str](), False
         for sheet in sheets_of(file, self._context):
             plan = make_plan(sheet, self._context, self._matched)
             remarked += remarked_stamps(sheet.layout)
@@ -52,8 +52,12 @@ class Exports:
             tally.note(reason.split(". ")[0].rstrip(".") + ", so it is left out.")
 
     def frames(self) -> Iterator[Frames]:
-        if self._pieces and (unused := [c.name for c in self._context.mapping.columns if c not in self._matched]):
-            raise InputError(f"{self._context.options.map}: no export has a column {listed(unused)}. Check the name.")
+        if self._pieces and (
+            unused := [c.name for c in self._context.mapping.columns if c not in self._matched]
+        ):
+            raise InputError(
+                f"{self._context.options.map}: no export has a column {listed(unused)}. Check the name."
+            )
         while self._pieces:
             yield from Assembly(*self._pieces.popitem(), self._context).frames()
 
@@ -61,7 +65,8 @@ class Exports:
         self._values += sheet.rows * len(plan.channels)
         if self._values > MOST_VALUES:
             raise InputError(
-                f"{sheet.place}: brings the exports to over {MOST_VALUES:,} values. Export shorter periods, turn "
+                f"{sheet.place}: brings the exports to over {MOST_VALUES:,} values. Export "
+                f"shorter periods, turn "
                 "each into readings with `harmd convert`, and replay those together."
             )
 
@@ -70,7 +75,9 @@ class Exports:
         tally = self._context.tally
         if all(np.isnan(values).all() for piece in pieces for values in piece.values.values()):
             fault = tally.first_fault.get(sheet.place)
-            return f"{sheet.place}: has no usable reading." + (f" The first fault is on {fault}." if fault else "")
+            return f"{sheet.place}: has no usable reading." + (
+                f" The first fault is on {fault}." if fault else ""
+            )
         names = list(dict.fromkeys(channel.meter for piece in pieces for channel in piece.values))
         if len(names) > 1 and None in names:
             strays = [at for at, channel in plan.channels.items() if channel.meter is None]
@@ -81,13 +88,16 @@ class Exports:
         for piece in pieces:
             for name in {channel.meter for channel in piece.values}:
                 if name in meters:
-                    own = {channel: values for channel, values in piece.values.items() if channel.meter == name}
+                    own = {
+                        channel: values for channel, values in piece.values.items() if channel.meter == name
+                    }
                     self._pieces[meters[name]].append(replace(piece, values=own))
                 elif name:
                     tally.other_meter(name, len(piece.time))
         if not meters:
             return (
-                f"{sheet.place}: has readings of {listed([name for name in names if name])}, but the site's parties "
+                f"{sheet.place}: has readings of {listed([name for name in names if name])}, "
+                f"but the site's parties "
                 f"read {listed(self._context.meters)}. Set a party's `meter` to that name, or give --meter."
             )
         tally.note(account(sheet, plan, dict.fromkeys(meters.values())))
@@ -97,12 +107,19 @@ class Exports:
         """None for one that no party reads."""
         context = self._context
         if name is None and context.settings and not context.options.meter:
-            remarks = [sheet.name, *(cell.rpartition(": ")[2] for row in sheet.layout.preamble for cell in row)]
+            remarks = [
+                sheet.name,
+                *(cell.rpartition(": ")[2] for row in sheet.layout.preamble for cell in row),
+            ]
             mentioned = {at for remark in remarks if (at := context.position(remark)) is not None}
             name = context.meters[mentioned.pop()] if len(mentioned) == 1 else None
         if name is None:
             return context.meter_for(sheet.path)
-        if is_alone and context.options.meter and not (context.settings and context.position(name) is not None):
+        if (
+            is_alone
+            and context.options.meter
+            and not (context.settings and context.position(name) is not None)
+        ):
             return context.options.meter
         return None if (position := context.position(name)) is None else context.meters[position]
 
@@ -110,7 +127,7 @@ class Exports:
 def _why_no_harmonics(sheet: Sheet, plan: Plan) -> str:
     layout = sheet.layout
     if not layout.names or layout.body >= len(layout.rows):
-        return f"{sheet.place}: has no table of numbers under a header. Is it a recording?"
+        return f"{sheet.place}: has no table of numbers under a header. Is it a recording, and whole?"
     place = f"{sheet.place}, line {layout.header_line}"
     if plan.has_harmonics:
         return (

@@ -3,7 +3,15 @@
 import re
 from dataclasses import dataclass
 
-from harmd.sources.files.exports.vocabulary import JOINED, LEADING_PHASE, LEFT_OUT, STEM, STEM_TAGS, WORDS, fold
+from harmd.sources.files.exports.vocabulary import (
+    JOINED,
+    LEADING_PHASE,
+    LEFT_OUT,
+    STEM,
+    STEM_TAGS,
+    WORDS,
+    fold,
+)
 
 LONGEST_NAME = 500
 LINE_TO_LINE = 3  # phases 3, 4 and 5 are L12, L23 and L31
@@ -25,13 +33,27 @@ _UNIT_WORDS = {unit.lower(): unit for unit in UNITS} | {
 }  # fmt: skip
 _PERCENT = re.compile(
     r"(?:\bin )?(?:%|percent(?!il)|prozent|(?<![a-z])pct(?![a-z]))(?: ?(?:of|de|du|von|der)\b)?(?: the\b)?"
-    r"(?: ?(?:(r|rms)|(u ?n|u ?din|u ?c|i ?n|il|v?nom[a-z]*)|f|fund[a-z]*|fond[a-z]*)(?![a-z0-9])|(?:h0?1|[uvi]1)\b"
+    r"(?: ?(?:(r|rms)|(u ?n|u ?din|u ?c|i ?n|il|v?nom[a-z]*)|f|fund[a-z]*"
+    r"|fond[a-z]*)(?![a-z0-9])|(?:h0?1|[uvi]1)\b"
     r"| (?:h0?1|[uvi]1)(?=[])]))?"
 )
 _BRACKETED = re.compile(r"[\[({] ?([^\[\](){}]{1,8}?) ?[\])}]|(?:\bin|/) ?([a-z°]+)$")
 _PAIRS = {"12": 3, "21": 3, "23": 4, "32": 4, "31": 5, "13": 5}
 _PHASES = {"1": 0, "2": 1, "3": 2} | _PAIRS
-_LETTERS = {"a": 0, "b": 1, "c": 2, "an": 0, "bn": 1, "cn": 2, "ab": 3, "bc": 4, "ca": 5, "r": 0, "s": 1, "t": 2}
+_LETTERS = {
+    "a": 0,
+    "b": 1,
+    "c": 2,
+    "an": 0,
+    "bn": 1,
+    "cn": 2,
+    "ab": 3,
+    "bc": 4,
+    "ca": 5,
+    "r": 0,
+    "s": 1,
+    "t": 2,
+}
 _DURATIONS = ("s", "ms", "sec", "hz", "khz", "cyc")
 _NEUTRAL = -1
 
@@ -54,7 +76,6 @@ class Meaning:
 class _Token:
     tag: str  # from the vocabulary, or "number", "letter", "unit", "unknown" or "used"
     text: str
-
 
 
 def meaning_of(name: str) -> Meaning:
@@ -81,7 +102,9 @@ def meaning_of(name: str) -> Meaning:
     quantity, left_out = _quantity(tags, unit)
     if phase == _NEUTRAL:
         phase, left_out = None, "neutral"
-    left_out = next((kind for kind in LEFT_OUT if kind in tags), left_out or (NOT_UNDERSTOOD if numbers else None))
+    left_out = next(
+        (kind for kind in LEFT_OUT if kind in tags), left_out or (NOT_UNDERSTOOD if numbers else None)
+    )
     if left_out == "distortion" and tags & {"minima and maxima", "neutral"}:
         quantity = None
     unknown = tuple(token.text for token in tokens if token.tag == "unknown")
@@ -100,7 +123,9 @@ def _without_unit(text: str, written: str) -> tuple[str, str | None]:
         if word in ("wh", "ohm", "hz", "pu", "p.u.", "db") or (word == "mw" and "mW" in written):
             return f"{rest} apparent", None
         if word in ("a", "b"):  # a phase, unless the name has one; a Cyrillic volt looks like B
-            if not re.search(r"[123]|(?<![a-z])[uvi]?[abc]n?(?![a-z])", re.sub(r"(h|harm[a-z]*) ?\d+", "", rest)):
+            if not re.search(
+                r"[123]|(?<![a-z])[uvi]?[abc]n?(?![a-z])", re.sub(r"(h|harm[a-z]*) ?\d+", "", rest)
+            ):
                 continue
             word = "v" if word == "b" else word
         if word in _UNIT_WORDS:
@@ -110,20 +135,28 @@ def _without_unit(text: str, written: str) -> tuple[str, str | None]:
 
 def _joined_phases(text: str) -> str:
     """L1-N becomes L1, and L1-L2 and A-B become L12 and AB."""
-    text = re.sub(r"(?<![a-z]{2})(?:l ?([123]) ?[-/]? ?l([123])|l([123])-([123]))(?!\d)", lambda m: "l" + "".join(filter(None, m.groups())), text)
+    text = re.sub(
+        r"(?<![a-z]{2})(?:l ?([123]) ?[-/]? ?l([123])|l([123])-([123]))(?!\d)",
+        lambda m: "l" + "".join(filter(None, m.groups())),
+        text,
+    )
     text = re.sub(r"(?<=[luv][123]) ?[-/]? ?(n|pe|e|g)(?![a-z])", " ", text)
     return re.sub(r"(?<![a-tw-z])([abc])-([abcn])(?![a-z])", r"\1\2", text)
 
 
 def _tokens(text: str) -> list[_Token]:
     tokens: list[_Token] = []
-    for found in re.finditer(r"[0-9]{1,6}|n°|°|(?:inter|phase)[- ](?=h?arm|angle)[a-z]+|[a-z]+|[^\W\d_a-z]+", text):
+    for found in re.finditer(
+        r"[0-9]{1,6}|n°|°|(?:inter|phase)[- ](?=h?arm|angle)[a-z]+|[a-z]+|[^\W\d_a-z]+", text
+    ):
         tokens += _parts(found[0])
     if any(token.text == "ih" for token in tokens):  # a current's harmonic, unless there is another quantity
         at = next(at for at, token in enumerate(tokens) if token.text == "ih")
         alone = not any(token.tag in ("v", "i") and token.text in "uvi" for token in tokens[: at + 4])
         alone = alone and not any(token.tag == "v" for token in tokens)
-        tokens[at : at + 1] = [_Token("i", "i"), _Token("h", "h")] if alone else [_Token("interharmonics", "")]
+        tokens[at : at + 1] = (
+            [_Token("i", "i"), _Token("h", "h")] if alone else [_Token("interharmonics", "")]
+        )
     return tokens
 
 
@@ -181,7 +214,9 @@ def _phase(tokens: list[_Token], has_order: bool) -> int | None:
     if has_quantity:
         symbols = [(before, token) for before, token in symbols if before.tag != "letter"]
     chosen = next((t for before, t in numbers if before.tag == "l"), None)
-    chosen = chosen or next((t for b, t in numbers if b.tag == "phase" and t.text in _PHASES and not named), None)
+    chosen = chosen or next(
+        (t for b, t in numbers if b.tag == "phase" and t.text in _PHASES and not named), None
+    )
     if not chosen and not named and (has_order or len(numbers) > 1 or not letters or not has_quantity):
         about_harmonics = not has_order and len(numbers) == 1 and any(token.tag == "h" for token in tokens)
         chosen = next((t for _, t in symbols if t.text in (*_PHASES, "4") and not about_harmonics), None)
@@ -189,7 +224,12 @@ def _phase(tokens: list[_Token], has_order: bool) -> int | None:
         others = [t for t in letters if t.text != "a" and (t.text != "s" or has_quantity)]
         chosen = next(iter(named or [t for t in letters if t.text == "a"] or others), None)
     for before, token in [*pairs, (tokens[-1], _Token("used", ""))] if tokens else []:
-        if before.tag == "phase" and before.text in ("phase", "ph", "fase") and token is not chosen and token.tag != "l":
+        if (
+            before.tag == "phase"
+            and before.text in ("phase", "ph", "fase")
+            and token is not chosen
+            and token.tag != "l"
+        ):
             before.tag = "angle"
     for token in letters:
         if token is not chosen and token.text == "a":

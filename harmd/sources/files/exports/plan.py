@@ -25,7 +25,9 @@ from harmd.sources.files.mapping import Column
 RMS, THD = 0, -1  # in place of an order. They are no readings, but show what a harmonic's number means
 KEY_ROLES = ("meter", "phase", "order")
 CLOCK_FLAG = "clock flag"  # says that the time was not synchronised, and nothing against the values
-_ELSPEC_METER = re.compile(r",\s*([^,@]+?)\s*@.*?(?=(\s+(average|avg|min|max)\w*)?(\s*[\[(][^()]*[\])])?\s*$)", re.I)
+_ELSPEC_METER = re.compile(
+    r",\s*([^,@]+?)\s*@.*?(?=(\s+(average|avg|min|max)\w*)?(\s*[\[(][^()]*[\])])?\s*$)", re.I
+)
 
 
 class Channel(NamedTuple):
@@ -141,7 +143,9 @@ def _overruled(meaning: Meaning, entry: Column, place: str) -> Meaning:
     if entry.unit and meaning.quantity and not meaning.left_out:
         fits = UNITS[entry.unit][0] if entry.unit in UNITS else ("voltage", "current")
         if not meaning.quantity.endswith(fits):
-            raise InputError(f"{place} holds {meaning.quantity}, which --map cannot give the unit {entry.unit}.")
+            raise InputError(
+                f"{place} holds {meaning.quantity}, which --map cannot give the unit {entry.unit}."
+            )
     return meaning
 
 
@@ -174,7 +178,8 @@ def _choose(plan: Plan, meanings: dict[int, tuple[str | None, Meaning]], sheet: 
         if others and ranks[others[0]] == ranks[best]:
             first, second = (f'"{sheet.layout.names[at]}" (column {at + 1})' for at in (best, others[0]))
             raise InputError(
-                f"{sheet.place}, line {sheet.layout.header_line}: {first} and {second} seem to hold the same. "
+                f"{sheet.place}, line {sheet.layout.header_line}: {first} and {second} seem "
+                f"to hold the same. "
                 'With --map, give each its meter, or give one quantity = "ignore".'
             )
         plan.channels[best] = channel

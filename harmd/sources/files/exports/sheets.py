@@ -46,7 +46,8 @@ def sheets_of(file: InputFile, context: Context) -> Iterator[Sheet]:
         yield from _workbook(file.path, context.options.decimal)
     elif not file.is_text:
         raise InputError(
-            f"{file.path}: is not text, an XLSX workbook or COMTRADE. Unpack it if it is an archive, save it as "
+            f"{file.path}: is not text, an XLSX workbook or COMTRADE. Unpack it if it is an "
+            f"archive, save it as "
             "XLSX if it is another spreadsheet, or export CSV from the analyser's software."
         )
     else:
@@ -83,10 +84,14 @@ def _check_size(path: Path) -> None:
                 tail = b""
                 while piece := part.read(_PIECE_BYTES):
                     text, tail = tail + piece, piece[-32:]
-                    rows = max([rows, *map(int, set(re.findall(rb' r="[A-Z]{0,4}(\d{3,9})"', text)))])
-                    columns = max([columns, *map(_column_number, set(re.findall(rb' r="([A-Z]{1,4})\d', text)))])
+                    rows = max([rows, *map(int, set(re.findall(rb' r="[A-Z]*+(\d{1,9})', text)))])
+                    columns = max(
+                        [columns, *map(_column_number, set(re.findall(rb' r="([A-Z]{1,4})\d', text)))]
+                    )
                     if rows * columns > MOST_SHEET_CELLS:
-                        raise InputError(f"{path}: a sheet spans over {MOST_SHEET_CELLS:,} cells. Export it as CSV.")
+                        raise InputError(
+                            f"{path}: a sheet spans over {MOST_SHEET_CELLS:,} cells. Export it as CSV."
+                        )
 
 
 def _column_number(letters: bytes) -> int:
@@ -118,9 +123,13 @@ def _blocks(
         if type(cell := values[column]) not in (float, int)
     }
     for column in numbers:
-        block.numbers[column] = np.array([x if type(x := row[column]) in (float, int) else np.nan for row in body])
+        block.numbers[column] = np.array(
+            [x if type(x := row[column]) in (float, int) else np.nan for row in body]
+        )
     if typed := {at: text.strip() for at, text in typed.items() if not is_blank(text.strip())}:
-        values, wrong = _typed_numbers(list(typed.values()), [layout.body + row + 1 for row, _ in typed], layout)
+        values, wrong = _typed_numbers(
+            list(typed.values()), [layout.body + row + 1 for row, _ in typed], layout
+        )
         for at, (row, column) in enumerate(typed):
             block.numbers[column][row] = values[at]
             if at in wrong:
@@ -128,7 +137,9 @@ def _blocks(
     yield block
 
 
-def _typed_numbers(texts: Sequence[str], lines: Sequence[int], layout: Layout) -> tuple[Reals, dict[int, str]]:
+def _typed_numbers(
+    texts: Sequence[str], lines: Sequence[int], layout: Layout
+) -> tuple[Reals, dict[int, str]]:
     """Numbers that are stored as text have a decimal mark of their own."""
     column = Layout(layout.path, [[text] for text in texts], lines, given_decimal=layout.given_decimal)
     return salvaged(pa.array(texts, pa.string()), column.decimal)

@@ -30,7 +30,9 @@ class Piece:
     values: dict[Channel, Reals]
 
 
-def read_table(sheet: Sheet, plan: Plan, time: TimeColumns, context: Context, remarked: Sequence[str]) -> list[Piece]:
+def read_table(
+    sheet: Sheet, plan: Plan, time: TimeColumns, context: Context, remarked: Sequence[str]
+) -> list[Piece]:
     """`remarked` are the times that the file's remarks mention."""
 
     def survey() -> Iterator[str]:
@@ -42,7 +44,9 @@ def read_table(sheet: Sheet, plan: Plan, time: TimeColumns, context: Context, re
         zone = zone_in_remarks(sheet.layout)
     timeline, names = Timeline(str(sheet.path), context, survey, zone), dict[str, int]()
     blocks = sheet.blocks([*time.used, *plan.roles], plan.channels)
-    pieces = [piece for block in blocks for piece in _pieces(block, sheet, plan, time, timeline, names, context)]
+    pieces = [
+        piece for block in blocks for piece in _pieces(block, sheet, plan, time, timeline, names, context)
+    ]
     timeline.finish()
     if pieces:
         mentioned = timeline.moments(remarked)
@@ -75,15 +79,21 @@ def _pieces(
     def cause(row: int) -> str:
         return next(key.fault(role, words[role].at(row)) for role, mask in wrong.items() if mask[row])
 
-    keep = ~key.leave_out(block, np.logical_or.reduce(list(wrong.values())), cause, sheet.place, context.tally)
+    keep = ~key.leave_out(
+        block, np.logical_or.reduce(list(wrong.values())), cause, sheet.place, context.tally
+    )
     if "order" in keys:
         beyond = keep & ((keys["order"] < 1) | (keys["order"] > HIGHEST_ORDER))
         context.tally.count(f"Rows of orders outside 1 to {HIGHEST_ORDER}, left out", int(beyond.sum()))
         keep &= ~beyond
     flagged, unsynchronised = (_flagged(block, plan, role) & keep for role in ("flag", CLOCK_FLAG))
     context.tally.count(f"Rows of {sheet.place} that the instrument flagged", int(flagged.sum()))
-    context.tally.count(f"Rows of {sheet.place} with an unsynchronised clock, used", int(unsynchronised.sum()))
-    values = {at: _values(block.numbers[at], channel, sheet, context) for at, channel in plan.channels.items()}
+    context.tally.count(
+        f"Rows of {sheet.place} with an unsynchronised clock, used", int(unsynchronised.sum())
+    )
+    values = {
+        at: _values(block.numbers[at], channel, sheet, context) for at, channel in plan.channels.items()
+    }
     for one in np.unique(series[keep]):
         rows = np.flatnonzero(keep & (series == one))
         said = {role: int(column[rows[0]]) for role, column in keys.items()}
@@ -109,12 +119,18 @@ def _flagged(block: Block, plan: Plan, role: str) -> Mask:
 
 def _values(numbers: Reals, channel: Channel, sheet: Sheet, context: Context) -> Reals:
     """Instruments write numbers such as -9999 and 9.9E+37 for "no value"."""
-    impossible = (np.abs(numbers) > LARGEST_VALUE) | ((numbers < 0) & (channel.quantity in ("voltage", "current")))
-    context.tally.count(f"Negative or huge magnitudes in {sheet.place}, taken as blank", int(impossible.sum()))
+    impossible = (np.abs(numbers) > LARGEST_VALUE) | (
+        (numbers < 0) & (channel.quantity in ("voltage", "current"))
+    )
+    context.tally.count(
+        f"Negative or huge magnitudes in {sheet.place}, taken as blank", int(impossible.sum())
+    )
     return np.where(impossible, np.nan, numbers) * UNITS.get(channel.unit or "", ("", 1))[1]
 
 
-def _stamp_at_ends(pieces: list[Piece], marks: str | None, mentioned: Reals, sheet: Sheet, context: Context) -> None:
+def _stamp_at_ends(
+    pieces: list[Piece], marks: str | None, mentioned: Reals, sheet: Sheet, context: Context
+) -> None:
     """A column that is named the end is one, whatever the user says of plainer ones."""
     times = np.unique(np.concatenate([piece.time for piece in pieces]))
     steps = np.diff(times)
@@ -127,11 +143,14 @@ def _stamp_at_ends(pieces: list[Piece], marks: str | None, mentioned: Reals, she
             marks, why = "start", "as the recording ends one period after the last"
         else:
             context.tally.note(
-                f"{sheet.path}: each time is taken for the end of its period. If it is the start, give --stamps start."
+                f"{sheet.path}: each time is taken for the end of its period. If it is the "
+                f"start, give --stamps start."
             )
     if marks != "end" and (given or marks) == "start":
         if np.isnan(period_s):
-            raise InputError(f"{sheet.place}: one start time does not show when its period ends. Give --stamps end.")
+            raise InputError(
+                f"{sheet.place}: one start time does not show when its period ends. Give --stamps end."
+            )
         for piece in pieces:
             piece.time = np.round((piece.time + period_s) * 1e6) / 1e6
         context.tally.note(

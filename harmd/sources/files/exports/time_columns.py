@@ -12,6 +12,7 @@ import numpy as np
 from harmd.sources.files.csv_blocks import Block, Words
 from harmd.sources.files.exports.vocabulary import ROLES, fold
 from harmd.sources.files.layout import Layout
+from harmd.sources.files.numbers import is_number
 from harmd.sources.files.stamps import parse_count, parse_stamp, parse_zone
 
 ROWS_JUDGED = 12
@@ -127,11 +128,15 @@ def _kind(cells: list[str], name: str, is_mapped: bool) -> str | None:
     """What most of the cells are. A bare number is a time only under a name that says so."""
     counts = is_mapped or bool(re.search(ROLES["time"], name))
     kinds: Counter[str | None] = Counter()
+    clocks_us = []
     for cell in filter(None, cells):
-        stamp = (parse_stamp(cell) if counts or not cell.isdigit() else None) or (counts and parse_count(cell))
+        stamp = (counts and parse_count(cell)) or ((counts or not is_number(cell)) and parse_stamp(cell))
         if not stamp:
             kinds[None] += 1
         else:
             kinds["clock" if not stamp.day else "date" if stamp.clock_us is None else "both"] += 1
+            clocks_us.append(stamp.clock_us)
     kind = kinds.most_common(1)[0][0] if kinds else None
-    return "midnights" if kind == "both" and all(_MIDNIGHT.search(cell) for cell in cells if cell) else kind
+    if kind == "both" and not any(clocks_us):
+        return "midnights" if len(set(cells)) == len(cells) else "date"
+    return kind

@@ -6,17 +6,22 @@ import unicodedata
 
 # Found anywhere in a word, as German and Chinese join theirs. At one place in a word the first listed wins.
 _STEMS = {
-    "interharmonics": "inter ?-?h?arm|zwischenharm|medziharm|meziharm|miedzyharm|mellanton|интергарм|间谐波|次数間"
+    "interharmonics": "inter ?-?h?arm|zwischenharm|medziharm|meziharm|miedzyharm|mellanton"
+    "|интергарм|间谐波|次数間"
     "|supraharm|subharm|signalling|signaling|rundsteuer",
     "distortion": "thd|tdd|tid|distor|verzerr|klirr|odkszta|zkresl|skresl|畸变|歪",
     "limits and statistics": "limit|grenz|percentil|perzentil|quantil|stdev|stddev|deviat|thresh|planning",
-    "minima and maxima": "minim|maxim|massim|maksi|maksy|hochst|peak|spitze|crete|highest|lowest|мин|макс|最大|最小",
+    "minima and maxima": "minim|maxim|massim|maksi|maksy|hochst|peak|spitze|crete|highest"
+    "|lowest|мин|макс|最大|最小",
     "neutral": "neutr|nullleiter|ground|earth|terre|tierra|нейтр|中性",
     "totals": "total|summe|gesamt|celk|somme|suma|system",
-    "other quantities": "appar|aparen|schein|pozorn|zdanl|energ|factor|faktor|facteur|fattore|flicker|unbal|imbal"
+    "other quantities": "appar|aparen|schein|pozorn|zdanl|energ|factor|faktor|facteur|fattore"
+    "|flicker|unbal|imbal"
     "|unsym|asym|desequ|sequen|imped|frequen|frecuen|frekven|czestot|crest|cosphi|demand|temperat",
-    "fundamental": "fundament|fondament|fondement|grundschwing|grundwell|podstawow|zakladn|основн|基波|基本波",
-    "h": "h?armoni[ckqsz]*|harmon|oberschwing|oberwell|overton|yliaal|гармоник|谐波|諧波|高調波|order|ordnung|ordre"
+    "fundamental": "fundament|fondament|fondement|grundschwing|grundwell|podstawow|zakladn"
+    "|основн|基波|基本波",
+    "h": "h?armoni[ckqsz]*|harmon|oberschwing|oberwell|overton|yliaal|гармоник|谐波|諧波|高調波|order"
+    "|ordnung|ordre"
     "|orden|ordine|ordem",
     "angle": "phase ?angle|phasenwinkel|angle|winkel|angulo|angolo|dephasage|uhol|uhel|угол|相角|位相|相位",
     "q": "reactiv|reattiv|reativ|blind|biern|jalov|реактивн|无功|無効",
@@ -26,7 +31,8 @@ _STEMS = {
     "|напряж|电压|電壓|電圧",
     "i": "current|strom|stroom|courant|corrente|corriente|intensi|ampere|struja|电流|電流",
     "mean": "average|mittel|moyen|promedio|sredn|priem|prumer|gemiddel|средн|平均",
-    "filler": "magnitude|amplitud|value|valeur|valor|wert|betrag|level|content|ratio|subgroup|group|gruppe|effektiv"
+    "filler": "magnitude|amplitud|value|valeur|valor|wert|betrag|level|content|ratio|subgroup"
+    "|group|gruppe|effektiv"
     "|effective|efficace|eficaz|cycle|individual|component|spectrum|kmity|fazov|含有率",
 }
 _WORDS = {
@@ -51,9 +57,12 @@ _WORDS = {
 ROLES = {
     "start": r"start|begin|\bfrom\b|\bvon\b|anfang|debut|depart|inici|inizio|pocz|начал|开始",
     "end": r"end(e|ing|time|date)?\b|stop|\bto\b|\bbis\b|\bfin(e|al|ish)?\b|\bfim\b|koniec|конец|结束",
-    "time": r"time|date|stamp|zeit|datum|heure|hor[ao]|fecha|\bdata\b|czas|\bcas\b|tijd|epoch|unix|utc|врем|дата|时间",
-    "flag": r"flag|^(events?|status|marked|mark|dips?|sags?|swells?|interruptions?)$|markier|ereignis|evenement|флаг",
-    "meter": r"^(meter|device|instrument|analy[sz]er|gerat|messgerat|messpunkt|messstelle|appareil|compteur|medidor"
+    "time": r"time|date|stamp|zeit|datum|heure|hor[ao]|fecha|\bdata\b|czas|\bcas\b|tijd|epoch"
+    r"|unix|utc|врем|дата|时间",
+    "flag": r"\bflag|^(events?|status|marked|mark|dips?|sags?|swells?|interruptions?)$|markier"
+    r"|ereignis|evenement|флаг",
+    "meter": r"^(meter|device|instrument|analy[sz]er|gerat|messgerat|messpunkt|messstelle"
+    r"|appareil|compteur|medidor"
     r"|feeder|site|location|measur(ing|ement) point)( ?(name|id))?$",
     "phase": r"^(phase|fase|faza|фаза)$",
     "order": r"^((harmonic )?(order|number)|harmonic|h|ordnung|rang|ordre|orden|ordine)$",
@@ -69,8 +78,12 @@ STEM_TAGS = tuple(_STEMS)
 _STATISTIC = "(avg|ave|mean|min|max)?"
 _KIND = "(rms|fund|fnd|deg|ang|phase|phi|ph|mag|harm|hd|hr|h)?"
 # Symbols run together, as in AveUfnd, Van, IL and UhL.
-JOINED = re.compile(f"{_STATISTIC}(h|phi|ang)?([uvipq])?{_KIND}(l|[abc]n?|ab|bc|ca|n[eg]?)?{_KIND}{_STATISTIC}")
-LEADING_PHASE = re.compile(f"(?:ch(?=[abc]$))?([abc])(?:([vi])(rms|harm|hd|h|thd){_STATISTIC})?")  # CHA, AVHarm
+JOINED = re.compile(
+    f"{_STATISTIC}(h|phi|ang)?([uvipq])?{_KIND}(l|[abc]n?|ab|bc|ca|n[eg]?)?{_KIND}{_STATISTIC}"
+)
+LEADING_PHASE = re.compile(
+    f"(?:ch(?=[abc]$))?([abc])(?:([vi])(rms|harm|hd|h|thd){_STATISTIC})?"
+)  # CHA, AVHarm
 _UNSPLIT = str.maketrans({"ł": "l", "ø": "o", "ı": "i", "æ": "ae"})
 _LOOKALIKES = str.maketrans("авс", "abc")
 
