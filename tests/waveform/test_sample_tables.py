@@ -79,6 +79,7 @@ def test_relative_times_start_at_the_option_or_a_stated_default(tmp_path):
         ("timestamp", [int(seconds("2026-03-02T06:00:00Z")) * 10**6 + round(t * 1e6) for t in TIME_S]),
         ("Time_UTC", [f"2026-03-02 06:00:0{t:.9f}" for t in TIME_S]),
         ("time", [f"2026-03-02T08:00:0{t:.6f}+02:00" for t in TIME_S]),
+        ("Time (UTC+2)", [f"2026-03-02 08:00:0{t:.6f}" for t in TIME_S]),
         ("Date,Time", [f"2026-03-02,06:00:0{t:.6f}" for t in TIME_S]),
         ("Time", [f"00:00:0{t:.6f}" for t in TIME_S]),
     ],
@@ -172,7 +173,7 @@ def test_readings_are_not_taken_for_samples(tmp_path, times):
 )
 def test_a_wrong_line_is_named(tmp_path, line, message):
     path = table(tmp_path, HEADER, TIME_S[:900], six(TIME_S[:900]))
-    path.write_text(path.read_text() + line)
+    path.write_text(f"{path.read_text()}{line}\n")
     with pytest.raises(InputError, match=f"w.csv, line 902: .*{message}"):
         read(path)
 

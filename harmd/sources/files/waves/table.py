@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import UTC
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from harmd.engine.arrays import Mask
 from harmd.errors import InputError
 from harmd.sources.files import csv_blocks
 from harmd.sources.files.context import Context
+from harmd.sources.files.exports.time_columns import TimeColumns, zone_in_header, zone_in_remarks
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.layout import Layout
 from harmd.sources.files.numbers import is_number
@@ -91,8 +91,10 @@ class _Table:
 
     def blocks(self, columns: Sequence[int], origin_s: float) -> Iterator[Block]:
         words, numbers = ((), (*self.times, *columns)) if self.unit_s else (self.times, columns)
-        in_utc = re.search(r"(?i)(utc|gmt)(?! ?[+-])", self.file.layout.names[self.times[-1]])
-        timeline = Timeline(str(self.file.path), self.context, self._whole_stamps, UTC if in_utc else None)
+        layout = self.file.layout
+        zone = zone_in_header(layout, TimeColumns(self.times[0], self.times[-1], None, frozenset(), None))
+        zone = zone or (None if self.context.options.time_zone else zone_in_remarks(layout))
+        timeline = Timeline(str(self.file.path), self.context, self._whole_stamps, zone)
         before_s = -np.inf
         latest = "", 0.0  # samples share a whole second by the thousand, so it is read once
 
