@@ -113,7 +113,8 @@ def test_angles_are_turned_to_the_fundamental_of_l1(tmp_path):
 
 
 def test_a_header_of_several_rows(tmp_path):
-    text = f"Report\n,Voltage,,,,Current,\n,L1,,L2,,L1,\nTime,1,5,1,5,1,5\n,kV,V,kV,V,A,A\n{T0},6.3,61,6.4,62,90,7.5\n"
+    text = "Report\n,Voltage,,,,Current,\n,L1,,L2,,L1,\nTime,1,5,1,5,1,5\n,kV,V,kV,V,A,A\n"
+    text += f"{T0},6.3,61,6.4,62,90,7.5\n"
     rows, _ = read(tmp_path, text)
     assert {key[2:]: row for key, row in rows.items()} == {
         (1, 1): {"v_rms": 6300, "i_rms": 90},

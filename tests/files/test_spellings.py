@@ -59,8 +59,8 @@ def stamped(tmp_path, *stamps, header="Time", **options):
     "stamp",
     [
         "17/03/2026 18:30", "3/17/2026 6:30:00 PM", "17.03.2026 18:30:00,000", "2026/03/17 18:30:00",
-        "17-Mar-26 18:30", "March 17, 2026 6:30 pm", "17 mars 2026 18h30", "
-        ""20260317T183000Z", "20260317183000",
+        "17-Mar-26 18:30", "March 17, 2026 6:30 pm", "17 mars 2026 18h30",
+        "20260317T183000Z", "20260317183000",
         "2026-03-17T14:30:00.000-04:00", "2026-03-18 00:00:00 +0530", "2026-03-17 19:30:00 CET",
         "18:30:00 17.03.2026", "17.03.2026 18.30.00", "1773772200", "1773772200000", "46098,7708333333",
     ],
@@ -109,7 +109,15 @@ def test_a_code_page_is_named_or_said(tmp_path):
     assert {meter for _, meter, *_ in read(tmp_path, saved, encoding="cp1251")[0]} == {"Цех"}
 
 
-SITE = '[[bus]]\nname = "Süd"\nnominal_kv = 11.0\nwiring = "3-wire"\n[[bus.party]]\nname = "A"\nrole = "utility"\nmeter = "M"\n'
+SITE = """[[bus]]
+name = "Süd"
+nominal_kv = 11.0
+wiring = "3-wire"
+[[bus.party]]
+name = "A"
+role = "utility"
+meter = "M"
+"""
 
 
 def load(tmp_path, raw):
