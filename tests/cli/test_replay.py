@@ -72,7 +72,7 @@ def test_shuffled_rows_and_a_malformed_one_change_no_result(recorded, whole, tmp
     [
         ("absent.csv", "site.toml", "absent.csv: cannot be read: No such file"),
         (".", "site.toml", "cannot be read: it is a folder"),
-        ("site.toml", "site.toml", "site.toml: has no table"),
+        ("site.toml", "site.toml", "site.toml, line 2: no column is understood"),
         ("frames.csv", "frames.csv", "frames.csv: "),
     ],
 )

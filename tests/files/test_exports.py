@@ -138,7 +138,7 @@ def test_several_meters_in_one_file(tmp_path, text):
 
 
 def test_whose_a_file_is(tmp_path):
-    with pytest.raises(InputError, match="names no meter. Give --meter"):
+    with pytest.raises(InputError, match=r"names no meter\. Give --meter"):
         read(tmp_path, FLAGGING, settings=site("a", "b"))
     with pytest.raises(InputError, match='readings of "Customer 1", but'):
         read(tmp_path, periods(5), settings=site("a"))

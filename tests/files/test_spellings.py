@@ -109,6 +109,11 @@ def test_a_code_page_is_named_or_said(tmp_path):
     assert {meter for _, meter, *_ in read(tmp_path, saved, encoding="cp1251")[0]} == {"Цех"}
 
 
+def test_a_stray_byte_spoils_no_other_letter(tmp_path):
+    saved = text(FRAMES).replace("Süd", "Süd-Öl").encode().replace("ü".encode(), b"\xfc", 1)
+    assert {meter for _, meter, *_ in read(tmp_path, saved)[0]} == {"Süd-Öl"}
+
+
 SITE = """[[bus]]
 name = "Süd"
 nominal_kv = 11.0

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from harmd.decoding import LEGACY
+from harmd.decoding import utf8_with_strays
 from harmd.engine.arrays import Ints, Mask, Reals
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.layout import SPACES, Layout, split
@@ -155,10 +155,7 @@ class _Parser:
 
     def _mended(self, raw: bytes, row: int, faults: dict[int, str]) -> str:
         """The line with `width` cells, or a blank one. Only cells of text may be missing from its end."""
-        try:
-            line = raw.decode().lstrip("\ufeff")
-        except UnicodeDecodeError:
-            line = raw.decode(LEGACY, errors="replace")
+        line = utf8_with_strays(raw).lstrip("\ufeff")
         cells = split(line, self.delimiter, strict=True)
         if not line.strip(f' \t\0\x1a"{self.delimiter}') or self._is_header(cells):
             return ""
