@@ -129,6 +129,9 @@ class Pipeline:
         state.watch.polarity.add(signals, ~lesson.disturbed, slots.length_s, roster)
         results.pairs += lesson.pairs
         usable = ~lesson.disturbed
+        own = slots.fresh & usable[:, None] & ~is_open
+        for meter, (gauge, inbox) in enumerate(zip(state.gauges, state.inboxes, strict=True)):
+            gauge.take(inbox, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
         stretches = list(split(signals, phasors, slots.fresh, usable, lesson.switching, slots.length_s))
         flagged_s = float((lesson.disturbed & slots.fresh.any(axis=1)).sum() * slots.length_s)
         state.minutes.append(Minute(end, stretches, flagged_s, fault, *_spectrum(slots, squares, usable)))

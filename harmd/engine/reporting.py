@@ -13,7 +13,7 @@ from harmd.engine.knowledge import Knowledge
 from harmd.engine.model import Circuit, Model
 from harmd.engine.notes import window_note
 from harmd.engine.profile import Profile
-from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Window
+from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Survey, Window
 from harmd.engine.roster import Roster
 from harmd.engine.rows import Heading, contribution_rows, thevenin_rows
 from harmd.engine.state import BusState
@@ -45,6 +45,7 @@ class Reporter:
         else:
             rows = self._unknown_rows(state, heading)
         results.contributions += rows
+        results.surveys += self._surveys(state, end)
         if live:
             results.live += [row for row in rows if row.phase == ALL_PHASES]
         thd_pct = next(row.level_pct for row in reversed(rows))
@@ -67,6 +68,15 @@ class Reporter:
             model.refit(state.learner.noise, Stretch.total(states))
         found = _attribute(model, states, [model.circuit(part) for part in states], state)
         results.live += contribution_rows(model, heading, found, by_phase=False)
+
+    def _surveys(self, state: BusState, end: float) -> list[Survey]:
+        """There are none while the metering has a fault."""
+        bus, sound = self._roster.bus, not any(minute.fault for minute in state.minutes)
+        return [
+            Survey(end, bus.name, party.name, spectrum.pack())
+            for party, gauge, inbox in zip(bus.parties, state.gauges, state.inboxes, strict=True)
+            if (spectrum := gauge.close(inbox.period_s, bus.phase_voltage_v)) and sound
+        ]
 
     def _model(self, state: BusState) -> Model:
         return Model(self._roster, state.basis, state.orders.tracked, state.learner.parties)

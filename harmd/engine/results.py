@@ -71,6 +71,15 @@ class Pair(NamedTuple):
     step_a: float  # the change in fundamental current
 
 
+class Survey(NamedTuple):
+    """One meter's spectrum for one window. It is kept in the store only."""
+
+    time: float
+    bus: str
+    party: str
+    spectrum: bytes  # see `Spectrum.unpack`
+
+
 class Alert(NamedTuple):
     """A condition that began or ended, at the time when that could first be known."""
 
@@ -96,6 +105,7 @@ class Results:
     thevenin: list[Thevenin] = field(default_factory=list)
     pairs: list[Pair] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
+    surveys: list[Survey] = field(default_factory=list)
 
     def extend(self, other: "Results") -> None:
         for table in fields(self):

@@ -9,7 +9,7 @@ import numpy as np
 from harmd.engine.state import BusState
 
 FORMAT = 1
-_DTYPES = {np.dtype(kind).str for kind in (bool, np.int64, np.float32, np.float64, np.complex128)}
+_DTYPES = {np.dtype(kind).str for kind in (bool, np.int64, np.float16, np.float32, np.float64, np.complex128)}
 
 
 def dump(state: BusState) -> bytes:

@@ -12,6 +12,7 @@ from harmd.engine.alerts.wiring import WiringWatch
 from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.components import Basis, basis_for
 from harmd.engine.frozen import Repeats
+from harmd.engine.gauge import Gauge
 from harmd.engine.inbox import Inbox
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.learner import Learner
@@ -30,6 +31,7 @@ class BusState:
     nominal_kv: float
     feeds: list[tuple[str, str]]  # each metered party's meter and role, to which the arrays belong
     inboxes: list[Inbox]
+    gauges: list[Gauge]
     last_i1: Phasors
     learner: Learner
     watch: WiringWatch
@@ -50,6 +52,7 @@ class BusState:
             bus.nominal_kv,
             [(party.meter, party.role) for party in bus.parties],
             [Inbox() for _ in roster.meters],
+            [Gauge() for _ in roster.meters],
             np.zeros(len(roster.meters), np.complex128),
             _new_learner(roster, 0, basis_for(bus.wiring, True)),
             WiringWatch(Polarity.empty(len(roster.meters))),
@@ -94,6 +97,7 @@ class BusState:
     def rewind(self) -> None:
         """Drop the readings in hand and the open window, and accept any time again."""
         self.inboxes = [Inbox() for _ in self.inboxes]
+        self.gauges = [Gauge() for _ in self.gauges]
         self.minutes, self.done = [], -math.inf
         self.learner.tail, self.learner.next_slot = None, 0
 

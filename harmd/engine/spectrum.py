@@ -1,0 +1,63 @@
+"""What one meter saw in one window, at every order. Indices and limits are worked out from this alone.
+
+Currents run the way the meter reads them. What was not measured is NaN.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from harmd.engine.arrays import Array, Ints, Phasors, Reals
+
+FORMAT = 1
+SHORT_S = 3.0  # the "very short" values of IEEE 519 and IEC 61000-4-30
+FRACTIONS = (0, 0.25, 0.5, 0.75, 0.9, 0.97, 1)  # of a window's short values that lie below each quantile
+_STORED_AS = {
+    "orders": "u1", "v_rms": "<f4", "i_rms": "<f4", "power": "<c8", "outflow": "<f2", "v1": "<c8",
+    "i1": "<c8", "neutral_a": "<f4", "short_v_pct": "<f2", "short_i_a": "<f2",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Arrays are [phase, order] unless they say otherwise. Flagged readings are left out."""
+
+    seconds: float  # behind these values
+    period_s: float  # of the meter's readings; zero if there was only one
+    orders: Ints  # as the meter gives them, which may be without the fundamental
+    v_rms: Reals
+    i_rms: Reals
+    power: Phasors  # the mean of P + jQ
+    outflow: Reals  # the fraction of readings in which P was negative
+    v1: Phasors  # [phase]: the mean fundamental, where the meter gives angles
+    i1: Phasors
+    neutral_a: Reals  # [order]: the rms of the phases' sum, likewise
+    # Quantiles of the 3 s values, [fraction, phase, order], with all harmonics together as a last order.
+    # They are empty if the meter's readings are further apart than that.
+    short_v_pct: Reals  # of the fundamental, or of the nominal voltage where there is none
+    short_i_a: Reals
+
+    def pack(self) -> bytes:
+        arrays = [(getattr(self, name), kind) for name, kind in _STORED_AS.items()]
+        with np.errstate(over="ignore"):
+            stored = [(values.shape, values.astype(kind).tobytes()) for values, kind in arrays]
+        return msgspec.msgpack.encode([FORMAT, self.seconds, self.period_s, stored])
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        """Raises ValueError if the data are damaged, or from a later release."""
+        try:
+            version, seconds, period_s, stored = msgspec.msgpack.decode(data)
+            if version != FORMAT:
+                raise ValueError(f"it has format {version}, and this release reads format {FORMAT}")
+            arrays = [_array(kind, *part) for kind, part in zip(_STORED_AS.values(), stored, strict=True)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"a stored spectrum cannot be read: {error}") from error
+        return cls(seconds, period_s, *arrays)
+
+
+def _array(kind: str, shape: list[int], data: bytes) -> Array:
+    values = np.frombuffer(data, kind).reshape(shape)
+    return values.astype({"u": np.int64, "f": np.float64, "c": np.complex128}[values.dtype.kind])
