@@ -1,6 +1,6 @@
 """What is remembered about one party: the pairs in which it stayed still."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -28,11 +28,10 @@ class Evidence:
         return len(self.time)
 
     def __getitem__(self, pairs: slice | Mask | Ints) -> Self:
-        return type(self)(*(getattr(self, part.name)[pairs] for part in fields(self)))
+        return type(self)(*(values[pairs] for values in vars(self).values()))
 
     def followed_by(self, later: Self) -> Self:
-        names = (part.name for part in fields(self))
-        return type(self)(*(np.concatenate([getattr(self, name), getattr(later, name)]) for name in names))
+        return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
 
     def over(self, old: Ints, new: Ints) -> Self:
         """The same pairs, for another set of orders."""

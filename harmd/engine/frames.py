@@ -131,14 +131,9 @@ class Frames:
         return len(self.time)
 
     def __getitem__(self, readings: slice | Mask | Ints) -> Self:
-        return replace(
-            self,
-            time=self.time[readings],
-            voltage=self.voltage[readings],
-            current=self.current[readings],
-            flags=self.flags[readings],
-            power=None if self.power is None else self.power[readings],
-        )
+        power = None if self.power is None else self.power[readings]
+        values = self.voltage[readings], self.current[readings], self.flags[readings]
+        return type(self)(self.meter, self.time[readings], self.orders, *values, self.detail, power)
 
 
 def polar(rms: Reals, degrees: Reals) -> Phasors:

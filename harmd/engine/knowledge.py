@@ -25,14 +25,26 @@ class Knowledge:
     evidence: Evidence | None = None
     fluctuations: Fluctuations | None = None
     bank: Bank = field(default_factory=Bank)
-    estimates: list[Estimate] = field(default_factory=list)  # per path, as of the last window
+    estimates: list[Estimate] = field(default_factory=list)  # per path
     peak_load_s: float = 0.0
+    fitted_at: float = -np.inf
+    has_new_pair: bool = False  # since then
+    has_changed: bool = False  # its pairs proved a change of impedance during the open window
+
+    @property
+    def steps(self) -> int:
+        """How many of its pairs come from load steps."""
+        return int(self.evidence.is_step.sum()) if self.evidence else 0
+
+    @property
+    def is_doubted(self) -> bool:
+        return any(estimate.doubt.any() for estimate in self.estimates)
 
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
 
     def take_pair(self, pair: Comparison, party: int, angles: bool) -> None:
-        one = slice(party, party + 1)
+        one, self.has_new_pair = slice(party, party + 1), True
         kept = pair.middle.shape[2] if self.is_utility or not angles else 0
         self._remember(
             Evidence(
@@ -76,7 +88,7 @@ class Knowledge:
         if self.evidence and self.evidence.time[-1] > now:
             self.evidence = replace(self.evidence, time=np.minimum(self.evidence.time, now))
         self.bank.times = [min(time, now) for time in self.bank.times]
-        self.fluctuations = None
+        self.fluctuations, self.fitted_at = None, min(self.fitted_at, now)
 
     def expire(self, now: float) -> None:
         self.forget_before(now - OLDEST_PAIR_S)
@@ -99,12 +111,11 @@ class Knowledge:
     def _remember(self, pairs: Evidence) -> None:
         evidence = _in_order(self.evidence, pairs)
         surplus = len(evidence) - MOST_PAIRS[self.is_utility]
-        if (
-            surplus > 0
-        ):  # steps are worth more than fluctuations, which may fill only a third of a full memory
+        # Steps are worth more than fluctuations, which may fill only a third of a full memory.
+        if surplus > 0:
             weak = ~evidence.is_step
             dropped = weak & (np.cumsum(weak) <= min(surplus, weak.sum() - len(evidence) // 3))
-            evidence = evidence[~dropped][surplus - int(dropped.sum()) :]
+            evidence = (evidence[~dropped] if dropped.any() else evidence)[surplus - int(dropped.sum()) :]
         self.evidence = evidence
 
 

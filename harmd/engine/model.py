@@ -1,5 +1,6 @@
 """The equivalent circuit of a whole bus: every party's admittance, with its error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -77,25 +78,21 @@ class Model:
             value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
         return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * np.eye(2)
 
-    def refit(self, noise: Noise, window: Stretch) -> Mask:
-        """Re-estimate every party. Returns those whose impedance changed; their older pairs are forgotten."""
-        changed = np.zeros(len(self.parties), bool)
+    def refit(self, noise: Noise, window: Stretch, due: Sequence[int]) -> None:
+        """Re-estimate some parties, and forget the pairs from before any change of impedance."""
         before = self.circuit(window) if all(known.estimates for known in self.parties) else None
-        for party in np.argsort(~self.roster.is_utility, kind="stable").tolist():
+        for party in sorted(due, key=lambda party: not self.parties[party].is_utility):
             known = self.parties[party]
             known.expire(window.time)
             previous = known.estimates
             suspicion = self._refit_party(party, noise, window, before)
             if suspicion and suspicion.is_proven and (evidence := known.all_evidence()):
-                changed[party], changed_at = True, float(evidence.time[suspicion.first_pair])
+                known.has_changed, changed_at = True, float(evidence.time[suspicion.first_pair])
                 known.forget_before(changed_at)
                 known.estimates = []
                 self._refit_party(party, noise, window, None)
-                if changed_at > window.time - WINDOW_S:  # part of this window had the old impedance
-                    known.estimates = [
-                        _doubted(*both) for both in zip(known.estimates, previous, strict=True)
-                    ]
-        return changed
+            if known.has_changed and known.evidence and known.evidence.time[0] > window.time - WINDOW_S:
+                known.estimates = list(map(_doubted, known.estimates, previous or known.estimates))
 
     def _refit_party(
         self, party: int, noise: Noise, window: Stretch, before: Circuit | None
@@ -183,7 +180,8 @@ class Model:
 
 
 def _doubted(new: Estimate, old: Estimate) -> Estimate:
-    return replace(new, doubt=np.abs(new.unknowns[:, 0] - old.unknowns[:, 0]) / 2)
+    """For a window that had the old impedance for a part of its time."""
+    return replace(new, doubt=np.maximum(np.abs(new.unknowns[:, 0] - old.unknowns[:, 0]) / 2, old.doubt))
 
 
 def _errors(covariance: Reals) -> Phasors:

@@ -103,6 +103,7 @@ class Pipeline:
             for inbox in state.inboxes:
                 inbox.release(end)
         state.done = end
+        self._reporter.refit(state, end)
         if end % WINDOW_S == 0 and state.minutes:
             self._reporter.close_window(state, end, results, self._live)
         elif self._live and state.minutes and state.minutes[-1].end == end:

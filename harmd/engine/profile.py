@@ -26,7 +26,7 @@ class Profile:
     inductive_ohm: Phasors  # [order]: the supplies together, if each were only R + jhX
 
     @classmethod
-    def of(cls, model: Model, state: Stretch, circuit: Circuit, changed: Mask, level_pct: Reals) -> Self:
+    def of(cls, model: Model, state: Stretch, circuit: Circuit, level_pct: Reals) -> Self:
         strongest = np.einsum("hcc->hc", state.products[-1]).real[:, : model.basis.size].argmax(axis=1)
 
         def main(values: Array) -> Array:
@@ -49,8 +49,8 @@ class Profile:
             sd,
             supplies,
             state.present & state.closed & (main(circuit.value) != 0).any(axis=1),
-            changed,
-            np.array([any(estimate.doubt.any() for estimate in known.estimates) for known in model.parties]),
+            np.array([known.has_changed for known in model.parties]),
+            np.array([known.is_doubted for known in model.parties]),
             admittance.sum(axis=0),
             np.linalg.norm(admittance_sd, axis=0),
             np.asarray(main(circuit.measured)[supplies].any(axis=0)),

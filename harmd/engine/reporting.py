@@ -13,13 +13,12 @@ from harmd.engine.knowledge import Knowledge
 from harmd.engine.model import Circuit, Model
 from harmd.engine.notes import window_note
 from harmd.engine.profile import Profile
+from harmd.engine.refits import is_due
 from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Survey, Window
 from harmd.engine.roster import Roster
 from harmd.engine.rows import Heading, contribution_rows, thevenin_rows
 from harmd.engine.state import BusState
 from harmd.engine.windows import WINDOW_S, Stretch
-
-SETTLED_PAIRS = 20  # with fewer, the rolling window re-estimates at once; with more, one pair changes little
 
 
 class Reporter:
@@ -27,21 +26,31 @@ class Reporter:
         self._roster = roster
         self._thresholds = thresholds
 
+    def refit(self, state: BusState, end: float) -> None:
+        """Bring the estimates up to date, as far as is due."""
+        parties = state.learner.parties
+        due = [party for party, known in enumerate(parties) if is_due(known, end, state.slot_s)]
+        if due and (stretches := [stretch for group in self._groups(state) for stretch in group]):
+            whole = replace(Stretch.total(stretches), time=max(part.time for part in stretches))
+            self._model(state).refit(state.learner.noise, whole, due)
+            for party in due:
+                parties[party].fitted_at, parties[party].has_new_pair = end, False
+
     def close_window(self, state: BusState, end: float, results: Results, live: bool) -> None:
         model = self._model(state)
         groups, heading = self._groups(state), self._heading(state, end)
         if states := [Stretch.total(group) for group in groups]:
-            whole = replace(Stretch.total(states), time=max(part.time for part in states))
-            changed = model.refit(state.learner.noise, whole)
             circuits = [model.circuit(part) for part in states]
             found = _attribute(model, states, circuits, state)
             main = int(np.argmax([part.seconds for part in states]))
             rows = list(contribution_rows(model, heading, found, by_phase=True))
             results.thevenin += thevenin_rows(model, end, circuits[main], found)
             level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
-            profile = Profile.of(model, states[main], circuits[main], changed, level_pct)
+            profile = Profile.of(model, states[main], circuits[main], level_pct)
             emission = Emission.of(model, groups, circuits, profile, state.slot_s)
             state.board.review(model, profile, emission, self._thresholds, end)
+            for known in model.parties:
+                known.has_changed = False
         else:
             rows = self._unknown_rows(state, heading)
         results.contributions += rows
@@ -63,9 +72,6 @@ class Reporter:
         if not states:
             results.live += [row for row in self._unknown_rows(state, heading) if row.phase == ALL_PHASES]
             return
-        if any(_is_outdated(known, end) for known in model.parties):
-            model = replace(model, parties=[replace(known) for known in model.parties])
-            model.refit(state.learner.noise, Stretch.total(states))
         found = _attribute(model, states, [model.circuit(part) for part in states], state)
         results.live += contribution_rows(model, heading, found, by_phase=False)
 
@@ -126,10 +132,3 @@ class Reporter:
 
 def _attribute(model: Model, states: list[Stretch], circuits: list[Circuit], state: BusState) -> Attribution:
     return attribute(model, states, circuits, state.slot_s, state.lag_s, state.watch.polarity.unproven)
-
-
-def _is_outdated(known: Knowledge, end: float) -> bool:
-    if not known.estimates or known.estimates[0].unknowns.shape[1] != 1 + bool(known.bank.times):
-        return True
-    steps = known.evidence.time[known.evidence.is_step] if known.evidence else np.empty(0)
-    return known.is_utility and 0 < len(steps) < SETTLED_PAIRS and steps[-1] > end - end % WINDOW_S - 60

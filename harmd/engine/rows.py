@@ -93,7 +93,7 @@ def thevenin_rows(model: Model, time: float, circuit: Circuit, found: Attributio
         source_a = np.sqrt((source_a**2).mean(axis=2, keepdims=True))
     sources, bus = source_a.tolist(), model.roster.bus.name
     for party, (name, known) in enumerate(zip(model.roster.names, model.parties, strict=True)):
-        pairs = int(known.evidence.is_step.sum()) if known.evidence else 0
+        pairs = known.steps
         for at, order in enumerate(model.orders.tolist()):
             for part, label in enumerate(model.basis.labels(order)):
                 if not exists[party][at][part]:

@@ -3,7 +3,7 @@
 A metered party keeps its own meter's voltage, which is simultaneous with its current whatever the clocks say.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -33,11 +33,10 @@ class Signals:
         return len(self.time)
 
     def __getitem__(self, slots: slice | Ints) -> Self:
-        return type(self)(*(getattr(self, part.name)[slots] for part in fields(self)))
+        return type(self)(*(values[slots] for values in vars(self).values()))
 
     def followed_by(self, later: Self) -> Self:
-        names = (part.name for part in fields(self))
-        return type(self)(*(np.concatenate([getattr(self, name), getattr(later, name)]) for name in names))
+        return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
 
 
 def observe(
