@@ -25,8 +25,9 @@ class Repeats:
 
     def blank_frozen(self, slots: Slots) -> Mask:
         """Turn the frozen readings in `slots` into gaps. Returns the meters that are frozen at the end."""
-        sums = np.nansum((slots.voltage + slots.current).view(np.float64), axis=(2, 3))
-        same = (sums == np.vstack([self.last, sums[:-1]])) & (sums != 0)
+        parts = (slots.voltage + slots.current).view(np.float64)
+        sums = parts.sum(axis=(2, 3), where=parts == parts)
+        same = (sums == np.concatenate([self.last[None], sums[:-1]])) & (sums != 0)
         self.last = sums[-1].copy()
         if not (same & slots.fresh).any():
             self.missed[slots.fresh.any(axis=0)] = 0

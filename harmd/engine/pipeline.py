@@ -15,19 +15,17 @@ from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.alerts.wiring import standing_faults
 from harmd.engine.arrays import Mask, Reals
 from harmd.engine.breakers import isolate
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames
+from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames
 from harmd.engine.pacing import MINUTE_S
 from harmd.engine.reporting import Reporter
 from harmd.engine.results import Results
 from harmd.engine.roster import Roster
-from harmd.engine.signals import observe
+from harmd.engine.signals import Signals, observe
 from harmd.engine.site import Accuracy, Bus, Tuning
 from harmd.engine.slots import Slots, align, slot_length
 from harmd.engine.state import BusState
 from harmd.engine.windows import WINDOW_S, Minute, split
-from harmd.engine.wiring import Picture
 
-LONGEST_COMMON_LAG_S = 15.0  # readings further apart than this cannot be compared between meters
 UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it was raised
 
 
@@ -125,7 +123,7 @@ class Pipeline:
 
         signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1, is_open)
         state.last_i1 = signals.i1[-1, :-1].copy()
-        fault = self._inspect(slots, is_open, end)
+        fault = self._inspect(slots, is_open, signals, end)
         lesson = state.learner.study(signals, slots.length_s, roster, self._tuning, trusted=not fault)
         state.watch.polarity.add(signals, ~lesson.disturbed, slots.length_s, roster)
         results.pairs += lesson.pairs
@@ -137,18 +135,12 @@ class Pipeline:
         flagged_s = float((lesson.disturbed & slots.fresh.any(axis=1)).sum() * slots.length_s)
         state.minutes.append(Minute(end, stretches, flagged_s, fault, *_spectrum(slots, squares, usable)))
 
-    def _inspect(self, slots: Slots, is_open: Mask, end: float) -> str:
+    def _inspect(self, slots: Slots, is_open: Mask, signals: Signals, end: float) -> str:
         """What is wrong with the metering, if anything."""
         state, roster = self._state, self._roster
-        usable = slots.fresh & ~is_open & np.isfinite(slots.voltage[..., 0]).all(axis=2)
-        usable &= (slots.flags & Flag.EVENT.value) == 0
-        counts = usable.sum(axis=0)
-        alike = bool(((counts == 0) | (counts >= 0.8 * counts.max())).all())
-        simultaneous = alike and slots.lag_s <= LONGEST_COMMON_LAG_S
         ledger = state.board.ledger
         was_sound = not standing_faults(ledger)
-        picture = Picture.of(slots, usable, roster, state.orders.tracked)
-        state.watch.review(picture, simultaneous, roster, end, ledger)
+        state.watch.review(slots, is_open, signals, state.orders.tracked, roster, ledger)
         faults = standing_faults(ledger)
         if was_sound and faults:
             state.learner.forget_since(end - UNNOTICED_S)
@@ -157,7 +149,7 @@ class Pipeline:
 
 def _typical(level: Reals) -> Reals:
     """Per order, a level that a third of the slots reach, so that a passing burst does not count."""
-    ranked = np.sort(np.nan_to_num(level), axis=0)
+    ranked = np.sort(np.fmax(level, 0), axis=0)
     count = int((level[:, 0] > 0).sum()) or len(level)
     typical: Reals = ranked[-1 - count // 3]
     return typical

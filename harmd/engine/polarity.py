@@ -5,11 +5,12 @@ voltage, however much its feeder exports.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.wiring import Fault, describe_gain, fault
@@ -58,31 +59,35 @@ class Polarity:
         if not (usable.all() and signals.present.all()):
             self.last_v1 = self.last_v1[:0]
             return
-        starts = np.unique(np.arange(0, 60, BIN_S) // slot_s).astype(np.int64)
-        sizes = np.diff(starts, append=len(signals))[:, None]
+        starts, sizes = _bins(slot_s, len(signals))
         i1 = np.add.reduceat(signals.i1[:, :-1], starts) / sizes * roster.polarity
         v1 = np.add.reduceat(signals.v1[:, :-1], starts) / sizes
         if len(self.last_v1):
-            i1, v1 = np.vstack([self.last_i1, i1]), np.vstack([self.last_v1, v1])
+            i1, v1 = np.concatenate([self.last_i1[None], i1]), np.concatenate([self.last_v1[None], v1])
         self.last_i1, self.last_v1 = i1[-1], v1[-1]
-        change, rise = np.diff(i1, axis=0), np.diff(v1, axis=0) / np.maximum(v1[1:], 1e-30)
+        change, rise = i1[1:] - i1[:-1], (v1[1:] - v1[:-1]) / np.maximum(v1[1:], 1e-30)
         size = np.abs(change)
         self.changes = np.concatenate([self.changes, change], dtype=np.complex128)[-MEMORY_BINS:]
         noise_a = LEAST_NOISE * np.abs(self.last_i1)
         if len(signals) > 2 * len(starts):
-            jitter = np.median(np.abs(np.diff(signals.i1[:, :-1], axis=0)), axis=0)
-            noise_a = np.maximum(noise_a, 1.2 * jitter / np.sqrt(sizes.mean()))
+            jitter = _median(np.abs(signals.i1[1:, :-1] - signals.i1[:-1, :-1]))
+            noise_a = np.maximum(noise_a, 1.2 * jitter / (len(signals) / len(starts)) ** 0.5)
         self.noise_a += (noise_a - self.noise_a) * len(starts) / max(len(self.changes), len(starts))
 
-        # The sign is certain only if it is the same for a resistive supply and for an inductive one.
-        resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
         clear = size > np.maximum(CLEAR_STEP, 5 * np.abs(rise)) * np.abs(i1[1:])
+        if clear.any():
+            self._vote(change, rise, clear)
+        if self.unproven.any():
+            self.proven |= self.unproven & self._is_forward(roster)
+
+    def _vote(self, change: Array, rise: Reals, clear: Mask) -> None:
+        """The sign is certain only if it is the same for a resistive supply and for an inductive one."""
+        resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
+        size = np.abs(change)
         clear &= (resistive == inductive) & (size > 0.5 * size.max(axis=1, keepdims=True, initial=0))
         fading = 1 - clear.sum(axis=0) / VOTE_MEMORY
         self.votes = fading * self.votes + (clear * inductive * np.sign(rise)).sum(axis=0)
         self.ballots = fading * self.ballots + clear.sum(axis=0)
-        if self.unproven.any():
-            self.proven |= self.unproven & self._is_forward(roster)
 
     def _is_forward(self, roster: Roster) -> Mask:
         forward: Mask = self.votes < -0.5 * SURE_VOTES * np.sqrt(self.ballots + 1)
@@ -107,7 +112,7 @@ class Polarity:
         if not roster.has_cross_check or len(self.changes) < 2 * count + 6:
             return np.ones(count, np.complex128), np.full(count, np.inf)
         size = np.linalg.norm(self.changes[:, ~feeds], axis=1)
-        scale = np.maximum(size, leverage * np.median(size) + 1e-30)
+        scale = np.maximum(size, leverage * _median(size) + 1e-30)
         scaled = self.changes / scale[:, None]
         drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
         weight = np.ones(len(fed))
@@ -116,7 +121,7 @@ class Polarity:
             inverse = np.linalg.inv(weighted @ drawn + 1e-9 * np.eye(count))
             gains = inverse @ (weighted @ fed)
             left = np.abs(fed - drawn @ gains) ** 2
-            weight = 1 / (1 + left / (OUTLIER**2 * np.median(left) + 1e-6))
+            weight = 1 / (1 + left / (OUTLIER**2 * _median(left) + 1e-6))
         variance = max(float(weight @ left), 1e-6) / max(weight.sum() - count, 1)
         spread = np.abs(np.diag(inverse))
         noise = np.minimum(self.noise_a[~feeds] ** 2 * (weight @ scale**-2) * spread, 1e6)
@@ -176,6 +181,19 @@ class Polarity:
         gains, errors = self.gains(roster)
         off = np.abs(gains - 1) > np.maximum(0.08, 3 * errors)
         return bool(off.any() if roster.is_utility[party] else off[(~roster.is_utility[:party]).sum()])
+
+
+@cache
+def _bins(slot_s: float, slots: int) -> tuple[Ints, Ints]:
+    """Where each of a minute's bins starts, and a column of their sizes."""
+    starts = np.unique(np.arange(0, 60, BIN_S) // slot_s).astype(np.int64)
+    return starts, np.diff(starts, append=slots)[:, None]
+
+
+def _median(values: Reals) -> Reals:
+    """Along the first axis. For so few values it is many times faster than numpy's."""
+    middle: Reals = np.sort(values, axis=0)[len(values) // 2]
+    return middle
 
 
 def _is_wrong(gain: Array | complex, error: Array | float) -> Mask:

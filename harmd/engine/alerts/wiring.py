@@ -5,16 +5,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from harmd.engine.alerts.ledger import Ledger
+from harmd.engine.arrays import Ints, Mask
+from harmd.engine.frames import Flag
 from harmd.engine.polarity import Polarity
 from harmd.engine.results import Alert
 from harmd.engine.roster import Roster
+from harmd.engine.signals import Signals
+from harmd.engine.slots import Slots
 from harmd.engine.wiring import Picture, find_faults
 
 KIND = "wiring"
 TO_RAISE = 3  # minutes with readings, in a row
 TO_CLEAR = 5
-FIRST_MINUTES = 30  # after these the changes, which move slowly, are judged less often
+LONGEST_COMMON_LAG_S = 15.0  # readings further apart than this cannot be compared between meters
+FIRST_MINUTES = 30  # after these, a sound bus is judged only now and then, and when something gives cause
 ROUTINE_MINUTES = 5
+CAUSE_CURRENT = 0.05  # of the largest on the bus: a change this large in what no meter accounts for
+CAUSE_VOLTAGE = 0.01  # between the meters
 
 
 @dataclass
@@ -22,23 +29,45 @@ class WiringWatch:
     polarity: Polarity
     minutes: int = 0
     streaks: dict[str, int] = field(default_factory=dict)  # by party: minutes at odds with its alert's state
+    remainder_a: complex = 0j  # when last judged
 
     def review(
-        self, picture: Picture, simultaneous: bool, roster: Roster, time: float, ledger: Ledger
+        self, slots: Slots, is_open: Mask, signals: Signals, tracked: Ints, roster: Roster, ledger: Ledger
     ) -> None:
-        """Judge one minute. A fault that is there from the start is raised at once."""
-        raised = standing_faults(ledger)
+        """Take one minute. A fault that is there from the start is raised at once."""
+        self.minutes += 1
+        raised, time = standing_faults(ledger), float(slots.time[-1])
+        due = self.minutes <= FIRST_MINUTES or self.streaks or self.minutes % ROUTINE_MINUTES == 0
+        if not (due or raised or self._gives_cause(signals)):
+            return
+        self.remainder_a = complex(signals.i1[-1, -1])
+        usable, simultaneous = _comparable(slots, is_open)
+        picture = Picture.of(slots, usable, roster, tracked)
         faults = find_faults(picture, roster, simultaneous)
         # Unmetered load of the same kind as a feeder's looks like a wrong ratio, until the load changes.
         faults = {k: f for k, f in faults.items() if f.ratio is None or self.polarity.supports(k, roster)}
         if raised:
             self.polarity.forget_if_mended(roster)
-        due = self.minutes < FIRST_MINUTES or self.streaks or self.minutes % ROUTINE_MINUTES == 0
         if not faults and ((simultaneous and due) or raised):
             faults = self.polarity.faults(roster, np.array([name in raised for name in roster.names[:-1]]))
         messages = {found.party: found.message for found in faults.values()}
-        self.minutes += 1
-        heard = {roster.names[meter] for meter in picture.meters.tolist()}
+        self._update(
+            messages, {roster.names[meter] for meter in picture.meters.tolist()}, roster, time, ledger
+        )
+
+    def _gives_cause(self, signals: Signals) -> bool:
+        """A fault that begins on a sound bus upsets the balance of its currents, or of its voltages."""
+        currents, voltages = signals.i1[-1].tolist(), signals.v1[-1].tolist()
+        return bool(
+            abs(currents[-1] - self.remainder_a) > CAUSE_CURRENT * max(map(abs, currents))
+            or max(voltages) - min(voltages) > CAUSE_VOLTAGE * max(voltages)
+        )
+
+    def _update(
+        self, messages: dict[str, str], heard: set[str], roster: Roster, time: float, ledger: Ledger
+    ) -> None:
+        """`messages` are this minute's faults, by party."""
+        raised = standing_faults(ledger)
         for party in sorted(messages.keys() | raised.keys() | self.streaks.keys()):
             if party in roster.names and party not in heard:
                 continue
@@ -51,6 +80,15 @@ class WiringWatch:
                 ledger.raise_(Alert(time, roster.bus.name, party, KIND, "", "raised", messages[party]))
             else:
                 ledger.clear(raised[party], time, "no longer seen")
+
+
+def _comparable(slots: Slots, is_open: Mask) -> tuple[Mask, bool]:
+    """The [slot, meter] readings that show the wiring, and whether the meters' cover nearly the same time."""
+    usable = slots.fresh & ~is_open & np.isfinite(slots.voltage[..., 0]).all(axis=2)
+    usable &= (slots.flags & Flag.EVENT.value) == 0
+    counts = usable.sum(axis=0)
+    alike = bool(((counts == 0) | (counts >= 0.8 * counts.max())).all())
+    return usable, alike and slots.lag_s <= LONGEST_COMMON_LAG_S
 
 
 def standing_faults(ledger: Ledger) -> dict[str, Alert]:
