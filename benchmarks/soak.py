@@ -15,7 +15,7 @@ from statistics import median
 
 from benchmarks.soak_site import SUBSTATION, Site, StuckError
 from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import TABLES
+from harmd.sinks.tables import PUBLISHED
 
 WINDOW_S = 600
 STRETCH_S = 7200  # of readings, published at once; at most one kill falls in each
@@ -95,7 +95,7 @@ def surplus_points(site: Site) -> list[int]:
     """For each measurement, InfluxDB's points less the store's rows, over the time that the store keeps."""
     surplus = []
     with StoreReader(site.store_path) as store:
-        for table in TABLES:
+        for table in PUBLISHED:
             # Retention deletes in batches, so the oldest time may have only some of its rows left.
             since_s = store.number(f'SELECT min(time) FROM "{table.name}"')
             stored = store.number(f'SELECT count(*) FROM "{table.name}" WHERE time > ?', since_s)

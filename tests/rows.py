@@ -1,6 +1,6 @@
 """Made-up result rows, for tests of what stores and sends them."""
 
-from harmd.engine.results import Alert, Contribution, Pair, Results, Thevenin, Window
+from harmd.engine.results import Alert, Contribution, Pair, Results, Survey, Thevenin, Window
 
 TIME = 1772431800.0  # 2026-03-02T06:10:00Z
 
@@ -20,4 +20,5 @@ def one_of_each(time=TIME, bus="pcc", party="stadium"):
         thevenin=[Thevenin(time, bus, party, "negative", 5, 0.2, 3.0, 0.1, None, "assumed", 4.0, 7)],
         pairs=[Pair(time - 0.2, bus, "works", party, True, "", 12.0)],
         alerts=[Alert(time, bus, party, "contribution_shift", "", "raised", f"{party} rose")],
+        surveys=[Survey(time, bus, party, b"spectrum")],
     )

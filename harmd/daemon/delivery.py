@@ -15,7 +15,7 @@ from harmd.sinks import influx
 from harmd.sinks.line_protocol import line
 from harmd.sinks.outbox import Backlog, Outbox
 from harmd.sinks.store import Store
-from harmd.sinks.tables import TABLES, Table
+from harmd.sinks.tables import PUBLISHED, Table
 
 BATCH_LINES = 5000  # the size that InfluxDB's documentation advises
 
@@ -74,7 +74,7 @@ class Delivery:
                     continue
                 self._trying_since = self._trying_since or time.monotonic()
                 try:
-                    for table in TABLES:
+                    for table in PUBLISHED:
                         await self._deliver_batch(write, table)
                     self._trying_since = None
                     backoff.reset()

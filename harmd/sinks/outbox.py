@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from harmd.sinks.store import Store
-from harmd.sinks.tables import TABLES, Table
+from harmd.sinks.tables import PUBLISHED, Table
 
 
 class Backlog(NamedTuple):
@@ -37,7 +37,7 @@ class Outbox:
     def backlog(self) -> Backlog:
         pending = sum(
             max(self._store.number(f'SELECT max(seq) FROM "{table.name}"') - self._cursor(table), 0)
-            for table in TABLES
+            for table in PUBLISHED
         )
         refused = self._store.number(
             "SELECT count(*) FROM set_aside WHERE destination = ?", self._destination

@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 # columns need none, as `upgrade` adds them.
 MIGRATIONS: dict[int, Callable[[sqlite3.Connection], None]] = {}
 
-_SQL_TYPES: dict[type, str] = {bool: "INTEGER", int: "INTEGER", float: "REAL", str: "TEXT"}
+_SQL_TYPES: dict[type, str] = {bool: "INTEGER", int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
 _BOOKKEEPING = (
     "checkpoint (bus TEXT PRIMARY KEY, reading_time REAL, snapshot BLOB NOT NULL)",
     "journal (seq INTEGER PRIMARY KEY, bus TEXT NOT NULL, entry BLOB NOT NULL)",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
-from harmd.engine.results import Alert, Contribution, Pair, Results, Thevenin, Window
+from harmd.engine.results import Alert, Contribution, Pair, Results, Survey, Thevenin, Window
 
 Row = TypeVar("Row", bound=NamedTuple)
 
@@ -24,7 +24,7 @@ class Table(Generic[Row]):
 
     @cached_property
     def columns(self) -> dict[str, type]:
-        """Each column's plain type: bool, int, float or str."""
+        """Each column's plain type: bool, int, float, str or bytes."""
         return {name: _plain_type(hint) for name, hint in get_type_hints(self.row).items()}
 
     def rows_in(self, results: Results) -> list[Row]:
@@ -44,5 +44,14 @@ THEVENIN = Table("thevenin", "thevenin", Thevenin, ("party", "component", "order
 PAIR = Table("pair", "pairs", Pair, ("used_for",))
 ALERT = Table("alert", "alerts", Alert, ("party", "kind", "order"))
 WINDOW = Table("window", "windows", Window, ())
+SURVEY = Table("survey", "surveys", Survey, ("party",))
 
-TABLES: tuple[Table[Any], ...] = (ALERT, CONTRIBUTION, THEVENIN, PAIR, LIVE, WINDOW)
+PUBLISHED: tuple[Table[Any], ...] = (
+    ALERT,
+    CONTRIBUTION,
+    THEVENIN,
+    PAIR,
+    LIVE,
+    WINDOW,
+)  # to InfluxDB and the API
+TABLES: tuple[Table[Any], ...] = (*PUBLISHED, SURVEY)

@@ -8,7 +8,7 @@ from typing import Any
 from harmd.clock import iso
 from harmd.errors import InputError
 from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import TABLES, Table
+from harmd.sinks.tables import PUBLISHED, Table
 from harmd.web.views import BusView
 
 DEFAULT_ROWS = 1000
@@ -63,7 +63,7 @@ def rows(store: StoreReader, name: str, bus: str, query: Mapping[str, str]) -> J
 
 
 def _table(name: str) -> Table[Any]:
-    tables = {table.name: table for table in TABLES}
+    tables = {table.name: table for table in PUBLISHED}
     if name not in tables:
         raise NotFoundError(f'There is no table "{name}". Use one of: {", ".join(tables)}.')
     return tables[name]

@@ -15,7 +15,7 @@ from harmd.daemon.worker import Worker
 from harmd.engine.results import Results
 from harmd.sinks.influx import Reply
 from harmd.sinks.store import Store
-from harmd.sinks.tables import TABLES
+from harmd.sinks.tables import PUBLISHED
 from tests.rows import TIME, contribution, one_of_each
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until
@@ -78,7 +78,7 @@ async def test_every_kind_of_row_arrives_with_its_text_unchanged(store, influxdb
     results.pairs.append(results.pairs[0]._replace(used_for="utility"))
     store.write(results)
     assert (await deliver(store, influxdb.url, database=database)).backlog == (0, 0)
-    for table in TABLES:
+    for table in PUBLISHED:
         points = influxdb.query(f'SELECT * FROM "{table.name}"', database)
         for point, row in zip(points, table.rows_in(results), strict=True):
             sent = {name: value for name, value in row._asdict().items() if value not in (None, "")}
@@ -132,13 +132,13 @@ async def test_days_of_results_wait_for_the_server_and_arrive_once(store, influx
                 results.extend(one_of_each(end))
             store.write(results)
             delivery.wake()
-        await until(lambda: delivery.problem and delivery.backlog.pending == len(TABLES) * len(times))
+        await until(lambda: delivery.problem and delivery.backlog.pending == len(PUBLISHED) * len(times))
         await asyncio.to_thread(influxdb.start)
         await until(lambda: not delivery.backlog.pending)
     with store.transaction() as db:  # as if harmd had died before it noted the confirmations
         db.execute("DELETE FROM outbox")
     assert (await deliver(store, influxdb.url)).backlog == (0, 0)
-    for table in TABLES:
+    for table in PUBLISHED:
         arrived = [point["time"] for point in influxdb.query(f'SELECT * FROM "{table.name}"')]
         assert arrived == pytest.approx([row.time for row in store.rows(table, "pcc")], abs=0.002, rel=0)
 
