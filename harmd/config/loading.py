@@ -2,8 +2,6 @@
 
 import copy
 import os
-import re
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,20 +13,14 @@ from harmd.config.letter_case import respelt
 from harmd.config.notify import unknown_names
 from harmd.config.places import Address, Document, child
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
-from harmd.decoding import LEGACY, unicode_encoding
+from harmd.config.standards import is_path, standards_for
+from harmd.config.toml_file import read_toml
 from harmd.errors import InputError
 from harmd.redaction import conceal, redact
 from harmd.spelling import did_you_mean
 
-LARGEST_FILE_BYTES = 16 << 20  # far beyond any fleet's file: a recording was probably given by mistake
 MOST_FAULTS_SHOWN = 10
 _LISTS = ("bus", "meter", "notify", "mute")  # a variable cannot say which entry it means
-_SLIPS = {
-    "[\u2018-\u201e]": ' Use straight quotes, as in "name".',
-    r"=\s*-?\d+,\d": " Write numbers with a decimal point.",
-    "[\u00a0\u200b\u202f]": " The line has a no-break or invisible space. Type it again.",
-    r'"[^"]*\\': " Put a path with backslashes in single quotes.",
-}
 _CREDENTIALS = {"token", "username", "password"}
 
 
@@ -42,11 +34,12 @@ def load_settings(path: Path) -> Settings:
         faults: list[Fault] = [((key,), unknown_key(Settings, (key,))) for key in data if _is_reserved(key)]
         if not faults:
             data = respelt(data, Settings, lambda data: Settings(**data))
-            settings = Settings(**data)
+            settings = _with_standards_anchored(Settings(**data), path.absolute().parent)
             faults = [
                 *_misplaced_booleans(settings, data),
                 *_repeated_names(settings),
                 *_unmatched_meters(settings),
+                *_unusable_standards(settings),
                 *unknown_names(settings.notifiers, settings.mutes, settings.buses),
             ]
     except ValidationError as error:
@@ -56,43 +49,6 @@ def load_settings(path: Path) -> Settings:
     _conceal_secrets(settings)
     anchored: Settings = _anchored(settings, path.absolute().parent)
     return anchored
-
-
-def read_toml(path: Path) -> Document:
-    """Takes UTF-8, and what Windows editors save: a byte-order mark, UTF-16 or Windows-1252."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(LARGEST_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    if len(raw) > LARGEST_FILE_BYTES:
-        raise InputError(f"{path}: over {LARGEST_FILE_BYTES >> 20} MB, too large to be a file of settings.")
-    text = _decoded(raw, path)
-    try:
-        return Document(path, text, tomllib.loads(text))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.{_typing_hint(text, error)}") from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{path}: a value is too long or nested too deeply.") from None
-
-
-def _decoded(raw: bytes, path: Path) -> str:
-    """Western text seldom has three accented letters in a row; another code page read as its own does."""
-    encoding = unicode_encoding(raw)
-    text = raw.decode(encoding or LEGACY, errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
-    text = re.sub(r"\r+\n?", "\n", text)
-    for number, line in enumerate(text.split("\n"), 1):
-        if re.search("\ufffd" if encoding else r"\ufffd|[^\0-\x7f]{3}", line.partition("#")[0]):
-            raise InputError(
-                f"{path}, line {number}: has letters in an unknown encoding. Save the file as UTF-8."
-            )
-    return text
-
-
-def _typing_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
-    place = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(place[1]) - 1] if place else ""
-    return next((hint for slip, hint in _SLIPS.items() if re.search(slip, line)), "")
 
 
 def _is_reserved(key: str) -> bool:
@@ -163,6 +119,22 @@ def _unmatched_meters(settings: Settings) -> Iterator[Fault]:
     for position, meter in enumerate(settings.meters):
         if meter.name in spare and not undefined:
             yield ("meter", position), "no party reads this meter. Name it in a [[bus.party]], or remove it."
+
+
+def _with_standards_anchored(settings: Settings, folder: Path) -> Settings:
+    def anchored(name: str) -> str:
+        return str(_anchored(Path(name), folder)) if is_path(name) else name
+
+    buses = (b.model_copy(update={"standards": tuple(map(anchored, b.standards))}) for b in settings.buses)
+    return settings.model_copy(update={"buses": tuple(buses)})
+
+
+def _unusable_standards(settings: Settings) -> Iterator[Fault]:
+    for position, bus in enumerate(settings.buses):
+        try:
+            standards_for(bus)
+        except InputError as error:
+            yield ("bus", position, "standards"), str(error)
 
 
 def _report(faults: list[Fault], document: Document, variables: dict[Address, str]) -> str:

@@ -15,6 +15,7 @@ from harmd.spelling import did_you_mean
 Kind = Literal[
     "contribution_shift",
     "impedance_change",
+    "limit_breach",
     "resonance",
     "silent_meter",
     "stale_estimate",

@@ -80,6 +80,26 @@ class Survey(NamedTuple):
     spectrum: bytes  # see `Spectrum.unpack`
 
 
+class Compliance(NamedTuple):
+    """One statistic of the period (start, time] against its limit, both in percent."""
+
+    time: float
+    bus: str
+    party: str  # empty for the bus voltage
+    standard: str
+    quantity: str  # voltage, current or emission
+    phase: str
+    order: str  # a number, or thd, which for a current is the TDD
+    statistic: str
+    value: float | None
+    limit: float | None
+    verdict: Literal["pass", "fail", "insufficient"]
+    start: float
+    coverage_pct: float  # of a whole week
+    table_status: str  # sourced, unchecked or own
+    note: str  # what the limit rests on, and why there is no verdict
+
+
 class Alert(NamedTuple):
     """A condition that began or ended, at the time when that could first be known."""
 
@@ -106,6 +126,7 @@ class Results:
     pairs: list[Pair] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
     surveys: list[Survey] = field(default_factory=list)
+    compliance: list[Compliance] = field(default_factory=list)
 
     def extend(self, other: "Results") -> None:
         for table in fields(self):

@@ -45,6 +45,8 @@ class Party(Section):
     meter: Name
     capacitor_kvar: float | None = Field(default=None, gt=0)  # a known bank: a prior that pairs can overrule
     capacitor_tuned_order: float | None = Field(default=None, gt=1)  # where it has a series reactor
+    demand_a: float | None = Field(default=None, gt=0)  # IEEE 519's IL; without it, the highest measured
+    agreed_power_mva: float | None = Field(default=None, gt=0)  # for its allocation after IEC 61000-3-6
 
 
 class Bus(Section):
@@ -55,6 +57,8 @@ class Bus(Section):
     frequency_hz: Literal[50, 60] = 50
     wiring: Wiring = "4-wire"
     fault_level_mva: float | None = Field(default=None, gt=0)  # a prior that pairs can overrule
+    supply_capacity_mva: float | None = Field(default=None, gt=0)  # without it, the sum of the agreed powers
+    standards: tuple[str, ...] = ("ieee519-2022", "en50160")  # shipped names, or paths of .toml files
     parties: tuple[Party, ...] = Field(alias="party", min_length=1)
 
     @model_validator(mode="after")
@@ -65,6 +69,15 @@ class Bus(Section):
         for what, values in (("party name", names), ("meter", meters)):
             if twice := next((value for value in values if values.count(value) > 1), None):
                 raise ValueError(f'the {what} "{twice}" is used by two parties; each needs its own')
+        return self
+
+    @model_validator(mode="after")
+    def _powers_fit(self) -> Self:
+        for party in self.parties:
+            if party.role == "utility" and (party.demand_a or party.agreed_power_mva):
+                raise ValueError(f'demand_a and agreed_power_mva are for customers, not for "{party.name}"')
+            if (party.agreed_power_mva or 0) > (self.supply_capacity_mva or math.inf):
+                raise ValueError(f'the agreed_power_mva of "{party.name}" is above supply_capacity_mva')
         return self
 
     @property

@@ -1,0 +1,1 @@
+"""Whether a bus and its customers keep to the limits of a standard or a contract."""
