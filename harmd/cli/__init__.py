@@ -14,6 +14,7 @@ from harmd.cli.replay import replay
 from harmd.cli.report import report
 from harmd.cli.run import run
 from harmd.cli.simulate import simulate
+from harmd.cli.what_if import what_if
 from harmd.errors import InputError, RunError
 
 app = typer.Typer(
@@ -38,7 +39,7 @@ def _options(
     """Says whose harmonic distortion is on a substation's bus."""
 
 
-for _command in (demo, check, run, mute, replay, convert, impedance, report, simulate):
+for _command in (demo, check, run, mute, replay, convert, impedance, report, what_if, simulate):
     app.command()(_command)
 
 

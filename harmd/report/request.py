@@ -1,5 +1,7 @@
 """What `harmd report` was asked for, checked against what the store holds."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -29,8 +31,22 @@ class Request:
 
 
 def write_report(request: Request, out: Path) -> None:
+    check_page_path(out)
+    with opened(request) as (archive, name, period, zone):
+        buses = request.settings.buses if request.settings else ()
+        configured = next((bus for bus in buses if bus.name == name), None)
+        evidence = document.gather(archive, name, period, zone, request.customer, configured)
+        document.save(document.render([evidence], zone), out)
+
+
+def check_page_path(out: Path) -> None:
     if out.suffix.lower() not in (".html", ".htm") or out.is_dir() or not out.parent.is_dir():
         raise InputError(f"--out {out}: give a file that ends in .html, in a folder that exists.")
+
+
+@contextmanager
+def opened(request: Request) -> Iterator[tuple[Archive, str, Period, ZoneInfo]]:
+    """The store, the bus's name, a period that has results, and the zone."""
     with Archive(_store_path(request)) as archive:
         name, stored = _bus(archive, request.bus)
         zone = _zone(request, archive, name, stored)
@@ -43,10 +59,7 @@ def write_report(request: Request, out: Path) -> None:
                 f'{archive.path}: bus "{name}" has no results in that period. '
                 f"They run from {first} to {last}, {zone.key}. Change --from or --to."
             )
-        buses = request.settings.buses if request.settings else ()
-        configured = next((bus for bus in buses if bus.name == name), None)
-        evidence = document.gather(archive, name, period, zone, request.customer, configured)
-        document.save(document.render([evidence], zone), out)
+        yield archive, name, period, zone
 
 
 def _store_path(request: Request) -> Path:

@@ -1,0 +1,93 @@
+"""A party's admittance at any frequency, from its values at a few orders.
+
+Impedance has a peak at a parallel resonance, which no line between two orders would show. Each party's
+admittance is smooth there, so it is the admittances that are interpolated, and then added. They follow a
+circuit: an inductive branch, a resistive one and, only if the points demand it, a capacitor that may have a
+reactor in series. That is also the form of a supply with a capacitor upstream. What the circuit misses at the
+points is interpolated along straight lines, so the curve passes through every one.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Self
+
+import numpy as np
+
+from harmd.engine.arrays import Ints, Phasors, Reals
+
+SUPPLY_R_OVER_X = 0.08  # at the fundamental; the skin effect raises it as the root of the order
+BRANCH_LOSS = 0.005  # a capacitive branch's resistance, of its capacitor's reactance at the fundamental
+TUNINGS = np.append(np.inf, np.geomspace(2.2, 50, 160))  # 2 % apart
+CAPACITOR_EVIDENCE = 4.0  # how far a capacitor must lower the sum of (miss / 95 % radius)^2
+TUNING_EVIDENCE = 2.0  # and a reactor in series with it, beyond that
+LEAST_ERROR = 0.01  # of a point, so that no one point decides the fit
+BETWEEN_ERROR = 0.03  # of the value, for each order of distance to the nearest point
+BEYOND_ERROR = 0.8  # of the value, times the logarithm of how far it lies outside the points
+GUESS_ERROR = 1.0  # of the value, where one path stands in for the other
+_SUBSETS = np.array(list(product((0.0, 1.0), repeat=3)))  # of the branches
+
+
+@dataclass(frozen=True)
+class Curve:
+    orders: Ints
+    miss_s: Phasors  # the points less the circuit
+    error_s: Reals
+    branches_s: Reals  # the inductive, resistive and capacitive one, at the fundamental
+    tuned_order: float
+
+    def at(self, orders: Ints | Reals) -> tuple[Phasors, Reals]:
+        """Siemens, and their 95 % radius."""
+        h = np.asarray(orders, np.float64)
+        if not len(self.orders):
+            return np.zeros(len(h), np.complex128), np.zeros(len(h))
+        terms = _shapes(h, np.array([self.tuned_order]))[0] * self.branches_s
+        nearest = np.clip(h, self.orders[0], self.orders[-1])
+        outside = np.abs(np.log(h / nearest))
+        miss = np.interp(h, self.orders, self.miss_s) * np.exp(-outside)
+        value = terms.sum(axis=1) + miss
+        value.real = np.maximum(value.real, 1e-3 * np.abs(value))
+        size = np.abs(terms).sum(axis=1) + np.abs(miss)
+        at_points = np.abs(_shapes(self.orders, np.array([self.tuned_order]))[0]) @ self.branches_s
+        relative = np.interp(h, self.orders, self.error_s / (at_points + np.abs(self.miss_s)))
+        gap = np.abs(nearest[:, None] - self.orders).min(axis=1)
+        unexplained = np.abs(miss) * np.minimum(gap + outside, 1)
+        return value, np.hypot(
+            size * np.hypot(relative, BETWEEN_ERROR * gap + BEYOND_ERROR * outside), unexplained
+        )
+
+    def inductive(self, orders: Ints | Reals) -> Phasors:
+        """Its series branches, which set a supply's fault level."""
+        h = np.asarray(orders, np.float64)
+        return np.asarray(self.branches_s[0] * _shapes(h, np.array([np.inf]))[0, :, 0])
+
+    def guessed(self) -> Self:
+        return replace(self, error_s=np.hypot(self.error_s, GUESS_ERROR * np.abs(self.at(self.orders)[0])))
+
+
+def fit_curve(orders: Ints, admittance_s: Phasors, error_s: Reals) -> Curve:
+    """Weighted least squares, with no branch negative."""
+    if not len(orders):
+        return Curve(orders, admittance_s, error_s, np.zeros(3), np.inf)
+    weight = 1 / np.hypot(error_s, LEAST_ERROR * np.abs(admittance_s))
+    shapes, target = _shapes(orders, TUNINGS) * weight[:, None], admittance_s * weight
+    gram, moment = (shapes.conj().swapaxes(1, 2) @ shapes).real, (target.conj() @ shapes).real
+    used = _SUBSETS[:, None, :]
+    matrix = gram * used[..., None] * used[..., None, :] * (1 + 1e-9 * np.eye(3)) + np.eye(3) * (
+        1 - used[..., None]
+    )
+    sizes = np.linalg.solve(matrix, (moment * used)[..., None])[..., 0]
+    cost = used[..., 2] * (CAPACITOR_EVIDENCE + TUNING_EVIDENCE * np.isfinite(TUNINGS)) - (
+        sizes * moment
+    ).sum(axis=2)
+    cost[(sizes < 0).any(axis=2)] = np.inf
+    subset, tuning = np.unravel_index(cost.argmin(), cost.shape)
+    best = sizes[subset, tuning]
+    return Curve(orders, admittance_s - shapes[tuning] @ best / weight, error_s, best, float(TUNINGS[tuning]))
+
+
+def _shapes(h: Ints | Reals, tunings: Reals) -> Phasors:
+    """[tuning, order, branch], per siemens at the fundamental."""
+    reactor = 1 / tunings[:, None] ** 2
+    capacitive = (1 - reactor) / (BRANCH_LOSS + 1j * (h * reactor - 1 / h))
+    inductive = 1 / (SUPPLY_R_OVER_X * np.sqrt(h) + 1j * h)
+    return np.stack(np.broadcast_arrays(inductive, 1 + 0j, capacitive), axis=-1)

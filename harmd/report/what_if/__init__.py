@@ -1,0 +1,1 @@
+"""`harmd what-if`: loads a period, and presents the answer."""
