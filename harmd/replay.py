@@ -1,7 +1,7 @@
 """The engine between a recording and result files."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -11,13 +11,14 @@ from rich.table import Table
 from rich.text import Text
 
 from harmd.config import Settings
+from harmd.config.standards import standards_for
 from harmd.engine.engine import Engine
 from harmd.engine.frames import Frames
-from harmd.engine.results import Results
-from harmd.report import document
+from harmd.engine.results import Compliance, Results
+from harmd.report import compliance, document, verdicts
 from harmd.report.archive import Archive
-from harmd.report.terminal import summary
-from harmd.sinks.csv_files import csv_files
+from harmd.report.terminal import summary, without_shares
+from harmd.sinks.csv_files import csv_files, write_tables
 from harmd.sinks.provenance import record_settings
 from harmd.sinks.replay_store import replay_store
 from harmd.sources.correction import correct, meter_hookups
@@ -42,10 +43,17 @@ def replay_files(
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, replay_store(out) as store, bar:
         record_settings(store, settings)
-        for results in _work_through(corrected, engine, dropped):
+
+        def keep(results: Results) -> None:
+            results.indices += index_rows(results.surveys, settings.buses)
             write(results)
             store.add(results)
-        html, printout = _conclusions(store.path, settings)
+
+        for results in _work_through(corrected, engine, dropped):
+            keep(results)
+        rows, limits = _limits(store.path, settings, keep)
+        html, printout = _conclusions(store.path, settings, limits)
+        write_tables(out, {"compliance": (compliance.COLUMNS, map(compliance.csv_row, rows))})
     document.save(html, out / REPORT_FILE)
 
     console = Console()
@@ -56,16 +64,41 @@ def replay_files(
         console.print(Text(note), soft_wrap=True)
 
 
-def _conclusions(store_path: Path, settings: Settings) -> tuple[str, list[Text | Table]]:
+def _limits(
+    store_path: Path, settings: Settings, keep: Callable[[Results], None]
+) -> tuple[list[Compliance], dict[str, list[verdicts.Line]]]:
+    """Every week's rows, and each bus's worst. A week's alerts are kept before the next is looked at."""
+    rows: list[Compliance] = []
+    lines: dict[str, list[verdicts.Line]] = {bus.name: [] for bus in settings.buses}
+    with Archive(store_path) as archive:
+        for bus in settings.buses:
+            period = archive.stored_period(bus.name)
+            for week in filter(
+                None, compliance.weeks(archive, bus, standards_for(bus), period) if period else ()
+            ):
+                keep(compliance.to_keep(archive, bus.name, week, week[0].time))
+                rows += week
+                lines[bus.name] += verdicts.lines(week)
+    return rows, lines
+
+
+def _conclusions(
+    store_path: Path, settings: Settings, limits: dict[str, list[verdicts.Line]]
+) -> tuple[str, list[Text | Table]]:
     """The report on every bus, and the summary for the terminal."""
     zone, parts, without_results, printout = ZoneInfo(settings.time_zone), [], [], []
     with Archive(store_path) as archive:
         for bus in settings.buses:
             if period := archive.stored_period(bus.name):
-                parts.append(document.gather(archive, bus.name, period, zone, None, bus))
+                parts.append(document.gather(archive, bus.name, period, zone, None, bus, limits[bus.name]))
             else:
                 without_results.append(bus.name)
             printout += summary(archive, bus.name, parts[-1].digest if period else None)
+            if period and not parts[-1].harmonics:
+                printout += without_shares(parts[-1].study)
+            printout += verdicts.printout(limits[bus.name])
+        flows = [row for part in parts for row in part.study.flows]
+        write_tables(store_path.parent, {"directions": (Flow._fields, flows)})
         return document.render(parts, zone, without_results), printout
 
 

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from deploy.grafana.panels import (
     COLOURS,
@@ -29,6 +30,7 @@ ORDER = chosen("bus", "order")
 PHASE = chosen("bus", "order", "phase")
 PARTIES = chosen("bus", "order", "phase", "party")
 CIRCUIT = chosen("bus", "party", "component")
+ALL = """"phase" = 'all'"""
 INSTANCE = chosen("instance")
 MEASURED, ASSUMED = """ AND "status" = 'measured'""", """ AND "status" = 'assumed'"""
 SHARE = '"share_pct", "share_low_pct", "share_high_pct", "status"'
@@ -47,6 +49,14 @@ def by_party(title: str, about: str, field: str, unit: str) -> Json:
     return lines(title, f"{about} {DASH_KEY}", queries, unit, styles=[override("byFrameRefID", "B", DASHED)])
 
 
+def index(title: str, about: str, field: str, unit: str, phase: str = chosen("phase")) -> Json:
+    """A field of `indices` over time, for each party's meter."""
+    query = over_time(f'mean("{field}")', "indices", f"{chosen('bus', 'party')} AND {phase}", '"party"')
+    return lines(
+        title, f"{about} From the orders that each meter gives.", {"$tag_party": query}, unit, width=8
+    )
+
+
 def standing_alerts(width: int) -> Json:
     return table(
         "Alerts standing",
@@ -55,6 +65,22 @@ def standing_alerts(width: int) -> Json:
         'GROUP BY "bus", "party", "kind", "order" ORDER BY time DESC LIMIT 1',
         steps=[rows_where("state", "raised")],
         width=width,
+    )
+
+
+def limits(title: str, **layout: Any) -> Json:
+    return table(
+        title,
+        "The last seven days, at the worst phase and order, in percent. No source was found for a table "
+        "that is unchecked. Polled values are not class A measurements.",
+        latest(
+            '"verdict", "value", "limit", "order", "phase", "coverage_pct", "table_status", "note"',
+            "compliance",
+            BUS,
+            '"bus", "party", "standard", "quantity", "statistic"',
+        ),
+        width=24,
+        **layout,
     )
 
 
@@ -84,6 +110,7 @@ def one_bus() -> Json:
             now=True,
         ),
         standing_alerts(width=24),
+        limits("Limits"),
         by_party("Shares of order $order", "They sum to 100 %, and may be negative.", "share_pct", "percent"),
         lines(
             "Bus voltage at order $order",
@@ -161,6 +188,17 @@ def one_bus() -> Json:
             'SELECT "state", "kind", "party", "order", "message" FROM "alert" '
             f"WHERE {BUS} AND $timeFilter ORDER BY time DESC LIMIT 500",
         ),
+        index("Current THD", "It swells at light load.", "thd_i_pct", "percent"),
+        index(
+            "K-factor",
+            "How much the current heats a transformer's windings; 1 for a sine.",
+            "k_factor",
+            "none",
+        ),
+        index("True power factor", "Active over apparent power, after IEEE 1459.", "power_factor", "none"),
+        index("Displacement factor", "The power factor of the fundamental.", "displacement_factor", "none"),
+        index("Voltage unbalance", "Negative over positive sequence.", "unbalance_iec_pct", "percent", ALL),
+        index("Neutral current", "The rms of the phases' sum.", "neutral_a", "amp", ALL),
         lines(
             "Coverage",
             "How much of each window lies behind its shares.",
@@ -190,6 +228,7 @@ def many_buses() -> Json:
             width=24,
             now=True,
         ),
+        limits("Limits breached", steps=[rows_where("verdict", "fail")]),
         lines(
             "Voltage THD",
             "The highest ten-minute window at each point.",

@@ -12,6 +12,7 @@ RECENT = "20m"
 
 COLOURS = {"measured": "blue", "assumed": "orange", "unknown": "text"}
 COLOURS |= {"raised": "red", "cleared": "green", "degraded": "red", "ok": "green"}
+COLOURS |= {"fail": "red", "pass": "green", "unchecked": "orange"}
 DASHED = {"custom.lineStyle": {"fill": "dash", "dash": [6, 6]}}
 
 

@@ -11,11 +11,13 @@ from typing import Any
 import structlog
 
 from harmd.config import Settings
+from harmd.config.standards import standards_for
 from harmd.daemon.analysis import Analysis
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.health import describe
 from harmd.daemon.heartbeat import send_health
 from harmd.daemon.intake import Intake
+from harmd.daemon.limits_watch import watch_limits
 from harmd.daemon.notifying import Notifying
 from harmd.daemon.outbox_watch import watch_outbox
 from harmd.daemon.state_folder import claimed
@@ -50,6 +52,7 @@ class Daemon:
         self._settings = settings
         self._sources = build_sources(settings) if sources is None else sources
         self._senders = build_senders(settings)
+        self._standards = {bus.name: standards_for(bus) for bus in settings.buses}
         self._intake = Intake(settings.party_meters)
         self._worker = Worker()
         self._tasks: list[Supervised] = []
@@ -76,6 +79,8 @@ class Daemon:
             await self._start_notifying(stack, store)
             stack.push_async_callback(self._wind_up, analysis)
             stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
+            limits = partial(watch_limits, settings.buses, self._standards, store, self._worker, self._wake)
+            stack.push_async_callback(self._start("limits", limits).stop)
             stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
             stack.push_async_callback(self._start("engine", partial(self._analyse, analysis)).stop)
             readers = [self._start(s.name, partial(s.run, self._intake)) for s in self._sources]

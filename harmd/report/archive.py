@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 from harmd.engine.results import ALL_PHASES, Alert, Thevenin, Window
 from harmd.report.period import WINDOW_S, Period
+from harmd.sinks.schema import stored_columns
 from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import ALERT, THEVENIN, WINDOW
+from harmd.sinks.tables import ALERT, INDICES, THEVENIN, WINDOW
 
 BATCH_WINDOWS = 144
 _WITHIN = "bus = ? AND time > ? AND time <= ?"
@@ -29,6 +30,12 @@ class PairCount(NamedTuple):
     accepted: bool
     reason: str
     number: int
+
+
+class Extent(NamedTuple):
+    mean: float
+    lowest: float
+    highest: float
 
 
 class Archive(StoreReader):
@@ -59,11 +66,46 @@ class Archive(StoreReader):
             *(bus, times[0], times[-1], order),
         )
 
+    def mean_shares(
+        self, bus: str, period: Period, phase: str, order: str, least_pct: float
+    ) -> list[tuple[str, float, float, float, bool]]:
+        """By party, over the windows above a level: share, interval, and whether it is mostly measured."""
+        terms = ("share_pct", "share_low_pct", "share_high_pct", "(status = 'measured')")
+        means = ", ".join(
+            f"total({term} * level_pct * level_pct) / sum(level_pct * level_pct)" for term in terms
+        )
+        query = f"""SELECT party, {means} > 0.5 FROM contribution WHERE {_WITHIN} AND phase = ?
+            AND "order" = ? AND level_pct > ? AND share_pct IS NOT NULL GROUP BY party"""
+        return self._all(query, bus, period.start, period.end, phase, order, least_pct)
+
     def last_impedances(self, bus: str, period: Period) -> list[Thevenin]:
         """Those of the period's last window that has any."""
         last = f"SELECT time FROM thevenin WHERE {_WITHIN} AND r_ohm IS NOT NULL ORDER BY time DESC LIMIT 1"
         values = (bus, bus, period.start, period.end)
         return [row for _, row in self._select(THEVENIN, f"bus = ? AND time = ({last})", values)]
+
+    def impedances(self, bus: str, times: list[float], component: str, order: int) -> list[tuple[Any, ...]]:
+        """Plain tuples, of the parties whose impedance is known."""
+        return self._all(
+            """SELECT time, party, r_ohm, x_ohm, z_err_ohm FROM thevenin
+            WHERE bus = ? AND time BETWEEN ? AND ? AND component = ? AND "order" = ? AND r_ohm IS NOT NULL""",
+            *(bus, times[0], times[-1], component, order),
+        )
+
+    def index_extents(
+        self, bus: str, period: Period, columns: list[str]
+    ) -> dict[tuple[str, str], dict[str, Extent]]:
+        """By party and phase, of those columns that have a number."""
+        with self._explained():
+            if not (stored := [name for name in stored_columns(self._db, INDICES) if name in columns]):
+                return {}
+        figures = ", ".join(f"avg({name}), min({name}), max({name})" for name in stored)
+        query = f"SELECT party, phase, {figures} FROM indices WHERE {_WITHIN} GROUP BY party, phase"
+        found = {}
+        for party, phase, *values in self._all(query, bus, period.start, period.end):
+            extents = zip(stored, map(Extent, values[::3], values[1::3], values[2::3]), strict=True)
+            found[party, phase] = {name: extent for name, extent in extents if extent.mean is not None}
+        return found
 
     def pair_counts(self, bus: str, period: Period) -> list[PairCount]:
         groups = "moved, used_for, accepted, reason"

@@ -6,14 +6,17 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from harmd.config.standards import standards_for
+from harmd.engine.results import THD
 from harmd.engine.site import UNMETERED, Bus
 from harmd.errors import InputError, RunError
 from harmd.findings import GOOD_COVERAGE_PCT
-from harmd.report import sections
+from harmd.quality.limits.standard import Standard
+from harmd.report import compliance, directions, indices, sections, verdicts
 from harmd.report.archive import Archive, Provenance
 from harmd.report.audience import OPERATOR, Audience
 from harmd.report.charts.bars import Axis
@@ -21,6 +24,7 @@ from harmd.report.charts.scales import time_ticks
 from harmd.report.charts.timeline import coverage_area, timeline
 from harmd.report.digest import Digest, digest
 from harmd.report.period import Period
+from harmd.report.period_study import MOST_ORDERS, Study, study
 from harmd.report.rendering import environment
 from harmd.report.sections import Scope, Section, Variables
 from harmd.report.settings_used import eras
@@ -38,6 +42,16 @@ class Evidence(Scope):
 
     digest: Digest
     provenance: list[Provenance]
+    limits: list[verdicts.Line]
+
+    @property
+    def harmonics(self) -> list[int]:
+        """The largest that have shares."""
+        return [int(order) for order in self.digest.main_orders(MOST_ORDERS) if order != THD]
+
+    @cached_property
+    def study(self) -> Study:
+        return study(self.archive, self.bus, self.period, self.harmonics)
 
     @property
     def simulated(self) -> bool:
@@ -46,9 +60,18 @@ class Evidence(Scope):
 
 
 def gather(
-    archive: Archive, name: str, period: Period, zone: ZoneInfo, customer: str | None, configured: Bus | None
+    archive: Archive,
+    name: str,
+    period: Period,
+    zone: ZoneInfo,
+    customer: str | None,
+    configured: Bus | None,
+    limits: list[verdicts.Line] | None = None,
 ) -> Evidence:
-    """The bus is described as it was recorded with its results; `configured` is for a store that has none."""
+    """The bus is described as it was recorded with its results; `configured` is for a store that has none.
+
+    The limits, unless they have been assessed already, are the `configured` ones or else the recorded.
+    """
     provenance = archive.provenance(name, period)
     buses = [Bus(**record.settings["bus"]) for record in provenance if record.settings]
     if not (buses := buses or ([] if configured is None else [configured])):
@@ -58,7 +81,14 @@ def gather(
     present = {party for order in found.orders.values() for party in order.parties}
     named = [party.name for party in buses[-1].parties if audience.sees(party.name)]
     colours = sections.party_colours(named, present)
-    return Evidence(archive, buses[-1], period, zone, audience, found.finding(), colours, found, provenance)
+    if limits is None:
+        recorded = (Standard(**table) for table in provenance[-1].settings.get("limits", ()))
+        standards = standards_for(configured) if configured else list(recorded)
+        weeks = compliance.weeks(archive, configured or buses[-1], standards, period)
+        limits = [line for rows in weeks for line in verdicts.lines(rows)]
+    return Evidence(
+        archive, buses[-1], period, zone, audience, found.finding(), colours, found, provenance, limits
+    )
 
 
 def render(parts: Sequence[Evidence], zone: ZoneInfo, without_results: Sequence[str] = ()) -> str:
@@ -149,11 +179,28 @@ def _coverage(part: Evidence) -> Variables:
     return {"coverage": coverage, "scale": scale, "area": area, "ticks": ticks, "notes": _notes(part)}
 
 
+def _directions(part: Evidence) -> Variables | None:
+    return directions.measured(part, part.study, part.harmonics)
+
+
+def _classical(part: Evidence) -> Variables | None:
+    return directions.classical(part, part.study, part.harmonics)
+
+
 SECTIONS: tuple[Section[Evidence], ...] = (
     Section("findings", "Findings", _findings, discreet=True),
+    Section(
+        "limits",
+        "Limits",
+        lambda part: verdicts.section(part.limits, part.audience, explained=True),
+        discreet=True,
+    ),
     sections.SPECTRUM,
     Section("history", "Over time", _history, discreet=True),
     Section("statistics", "Means and 95th percentiles", _statistics, discreet=True),
+    Section("directions", "Levels, currents and directions", _directions, discreet=True),
+    Section("classical", "The classical methods, side by side", _classical, discreet=True),
+    indices.OVER_PERIOD,
     sections.IMPEDANCE,
     Section("evidence", "The pairs behind each impedance", _pairs, discreet=True),
     Section("alerts", "Alerts", partial(sections.alerts, most=MOST_ALERTS), discreet=True),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from harmd.sinks.tables import ALERT, PAIR, Table
+from harmd.sinks.tables import ALERT, COMPLIANCE, PAIR, Table
 
 TAGS = ("bus", "component", "kind", "order", "party", "phase")  # sorted, as InfluxDB prefers
 
@@ -19,7 +19,10 @@ def line(table: Table[Any], row: Any) -> str:
     time = values.pop("time")
     if table is PAIR:
         values["party"] = row.used_for  # or the rows of one step would overwrite one another
-    tags = {name: str(values.pop(name, "")) for name in TAGS}
+    names = (
+        sorted(("bus", *table.key)) if table is COMPLIANCE else TAGS
+    )  # its worst order changes, so is a field
+    tags = {name: str(values.pop(name, "")) for name in names}
     fields = {name: (table.columns[name], value) for name, value in values.items()}
     if table is ALERT:  # Grafana drops an annotation with an empty column, which party and order can be
         fields["subject"] = (str, (row.party or row.bus) + (row.order and f",order {row.order}"))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from harmd.config import Settings
+from harmd.config.standards import standards_for
 from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.site import Accuracy, Bus
 from harmd.sinks.store import Store
@@ -30,7 +31,9 @@ def record_settings(store: Store, settings: Settings) -> None:
 
 def _bearing_on(bus: Bus, settings: Settings) -> dict[str, Any]:
     return {
-        "bus": bus.model_dump(mode="json", exclude_none=True),
+        "bus": bus.model_dump(mode="json", exclude_none=True)
+        | {"standards": [Path(name).name for name in bus.standards]},
+        "limits": [each.model_dump(mode="json", exclude_defaults=True) for each in standards_for(bus)],
         "meters": {party.meter: _meter(party.meter, settings) for party in bus.parties},
         "engine": settings.engine.model_dump(mode="json"),
         "alerts": settings.alerts.model_dump(mode="json", include=set(Thresholds.model_fields)),

@@ -8,7 +8,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
-from harmd.engine.results import Alert, Contribution, Pair, Results, Survey, Thevenin, Window
+from harmd.engine.results import (
+    Alert,
+    Compliance,
+    Contribution,
+    Indices,
+    Pair,
+    Results,
+    Survey,
+    Thevenin,
+    Window,
+)
 
 Row = TypeVar("Row", bound=NamedTuple)
 
@@ -44,6 +54,8 @@ THEVENIN = Table("thevenin", "thevenin", Thevenin, ("party", "component", "order
 PAIR = Table("pair", "pairs", Pair, ("used_for",))
 ALERT = Table("alert", "alerts", Alert, ("party", "kind", "order"))
 WINDOW = Table("window", "windows", Window, ())
+COMPLIANCE = Table("compliance", "compliance", Compliance, ("party", "standard", "quantity", "statistic"))
+INDICES = Table("indices", "indices", Indices, ("party", "phase"))
 SURVEY = Table("survey", "surveys", Survey, ("party",))
 
 PUBLISHED: tuple[Table[Any], ...] = (
@@ -53,5 +65,7 @@ PUBLISHED: tuple[Table[Any], ...] = (
     PAIR,
     LIVE,
     WINDOW,
+    INDICES,
+    COMPLIANCE,
 )  # to InfluxDB and the API
 TABLES: tuple[Table[Any], ...] = (*PUBLISHED, SURVEY)

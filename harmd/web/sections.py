@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 from harmd.config import Settings
 from harmd.engine.results import Pair
 from harmd.errors import RunError
-from harmd.report import sections
+from harmd.report import directions, indices, sections, verdicts
 from harmd.report.charts.timeline import timeline
 from harmd.report.digest import Digest
-from harmd.report.period import Period
+from harmd.report.period import WINDOW_S, Period
+from harmd.report.period_study import study
 from harmd.report.sections import Scope, Section, Variables
 from harmd.sinks.mutes import current_mutes
-from harmd.sinks.tables import PAIR
+from harmd.sinks.tables import COMPLIANCE, PAIR
 
 MOST_STEPS = 6
 MOST_ALERTS = 8
@@ -59,6 +60,16 @@ def _history(scope: PageScope) -> Variables | None:
     return {"charts": [chart] if chart else []}
 
 
+def _directions(scope: PageScope) -> Variables | None:
+    """What can be said of the last closed window while there are no shares."""
+    window = scope.archive.latest_window(scope.bus.name)
+    if window is None or (scope.finding and scope.finding.lead.known):
+        return None
+    return directions.measured(
+        scope, study(scope.archive, scope.bus, Period(window.time - WINDOW_S, window.time)), []
+    )
+
+
 def _pairs(scope: PageScope) -> Variables:
     rows = scope.archive.rows(PAIR, scope.bus.name, last=MOST_STEPS * (len(scope.colours) + 1))
     by_step = groupby(reversed(rows), key=lambda row: row.time)
@@ -97,6 +108,11 @@ def _alerts(scope: PageScope) -> Variables:
     return sections.alerts(replace(scope, period=Period(-math.inf, math.inf)), MOST_ALERTS)
 
 
+def _limits(scope: PageScope) -> Variables | None:
+    lines = verdicts.lines(scope.archive.latest(COMPLIANCE, scope.bus.name))
+    return verdicts.section(lines, scope.audience, explained=False)
+
+
 def _mutes(scope: PageScope) -> Variables | None:
     try:
         mutes = [
@@ -108,12 +124,15 @@ def _mutes(scope: PageScope) -> Variables | None:
 
 
 SECTIONS: tuple[Section[PageScope], ...] = (
+    Section("directions", "Levels, currents and directions", _directions),
     Section("history", "Over time", _history),
     sections.SPECTRUM,
     sections.IMPEDANCE,
     Section("pairs", "Recent pairs", _pairs),
     Section("alerts", "Alerts", _alerts),
     Section("mutes", "Muted for planned work", _mutes),
+    Section("limits", "Limits, over the last seven days", _limits),
     Section("meters", "Meters", _meters),
     sections.ORDERS,
+    indices.NEWEST,
 )

@@ -71,6 +71,7 @@ async def fill(folder, server):
         windows = server.query(f'SELECT * FROM "window" WHERE time = {START + LENGTH_S:.0f}s')
         beats = server.query("SELECT count(uptime_s) FROM daemon GROUP BY instance")
         delivered = len(windows) == 2 and not any(each.health()["outbox"]["pending"] for each in daemons)
+        delivered &= len(server.query("SELECT count(verdict) FROM compliance GROUP BY bus")) == 2
         return running.done() or (delivered and [row["count"] > 2 for row in beats] == [True, True])
 
     try:

@@ -13,8 +13,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from harmd.config.common import Hookup
 from harmd.config.faults import explain
-from harmd.config.loading import read_toml
 from harmd.config.meters import ModbusMeter
+from harmd.config.toml_file import read_toml
 from harmd.engine.frames import HIGHEST_ORDER, Detail
 from harmd.engine.site import Section
 from harmd.errors import InputError

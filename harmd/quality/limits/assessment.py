@@ -1,0 +1,194 @@
+"""Judges a bus's voltage, and each customer's current and emission, over at most a week."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harmd.engine.arrays import Mask, Reals
+from harmd.engine.frames import PHASES
+from harmd.engine.results import ALL_PHASES, THD, Compliance, Survey, Thevenin
+from harmd.engine.site import Bus, Party
+from harmd.engine.windows import WINDOW_S
+from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, judge
+from harmd.quality.limits.series import Metered, Series, metered
+from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, order_name
+from harmd.quality.limits.supply import Figure, Supply, measured_supply, short_circuit
+
+DEMAND_WINDOWS = 3  # IEEE 519 takes demand over 15 or 30 minutes
+DEMAND_DOUBT = 0.2  # a week's highest demand stands in for the mean of twelve monthly ones
+PART_WEEK = "part_week_"
+
+
+@dataclass(frozen=True)
+class _Case:
+    """One quantity of one party, and its limits by order."""
+
+    series: Series
+    rules: Rules
+    limit: Reals
+    strict: Reals  # the least and the most that the limit may be
+    lenient: Reals
+    unchecked: Mask
+    note: str = ""
+    doubt: str = ""  # why the two differ
+    fails_early: bool = True
+
+
+def assess(
+    bus: Bus,
+    standards: Sequence[Standard],
+    start: float,
+    end: float,
+    surveys: Callable[[str], Iterable[Survey]],
+    supply_rows: Iterable[Thevenin],
+) -> list[Compliance]:
+    """`surveys` gives a party's for (start, end], so that only one meter's are in memory at a time."""
+    windows, rows = round((end - start) / WINDOW_S), list[Compliance]()
+    supply = measured_supply(supply_rows, bus, start, windows)
+    blank = Compliance(
+        end, bus.name, "", "", "", ALL_PHASES, THD, "", None, None, "insufficient", start, 0, "", ""
+    )  # fmt: skip
+    voltage = Series.empty(windows, bus.phases)
+    for party in sorted(bus.parties, key=lambda party: party.role != "utility") if standards else ():
+        seen = metered(surveys(party.name), bus, start, windows)
+        voltage.fill_from(seen.voltage)
+        for standard in standards if party.role == "customer" else ():
+            own = blank._replace(party=party.name)
+            if standard.current:
+                case = _current(bus, party, standard, standard.current, seen, supply)
+                rows += _rows(own._replace(quantity="current"), standard, standard.current, case)
+            if standard.emission and standard.voltage:
+                case = _emission(bus, party, standard, standard.voltage, seen, supply)
+                rows += _rows(own._replace(quantity="emission"), standard, standard.voltage, case)
+    heading = blank._replace(quantity="voltage")
+    of_bus = (
+        _rows(heading, s, s.voltage, _voltage(bus, s, s.voltage, voltage)) for s in standards if s.voltage
+    )
+    return [*(row for found in of_bus for row in found), *rows]
+
+
+def _no_limits(bus: Bus) -> str:
+    return f"the table has no limits for {bus.nominal_kv:g} kV"
+
+
+def _voltage(bus: Bus, standard: Standard, rules: Rules, series: Series) -> _Case | str:
+    """A text, here and below, says why there is nothing to judge."""
+    if not (band := rules.band(bus.nominal_kv)):
+        return _no_limits(bus)
+    note = "in percent of the nominal voltage" if np.isnan(series.rms[..., 1]).all() else ""
+    if standard.percent_of == "nominal":
+        series = series.scaled(np.nan_to_num(series.rms[..., 1:2] / 100, nan=1))
+    limit, unchecked = rules.limits(band), np.isin(ORDERS, band.unchecked_orders) | band.unchecked
+    return _Case(series.with_total(standard.total_to_order), rules, limit, limit, limit, unchecked, note)
+
+
+def _demand(party: Party, current: Series) -> Figure | None:
+    if party.demand_a:
+        return Figure(party.demand_a, 0, "demand_a")
+    fundamental = current.rms[..., 1]
+    given = (fundamental == fundamental).sum(axis=1)
+    amperes = (np.nansum(fundamental, axis=1) / np.maximum(given, 1))[given > 0]
+    span = min(DEMAND_WINDOWS, len(amperes))
+    highest = float(np.convolve(amperes, np.ones(span) / span, "valid").max()) if span else 0
+    return Figure(highest, DEMAND_DOUBT, "the period's highest half hour") if highest > 0 else None
+
+
+def _current(
+    bus: Bus, party: Party, standard: Standard, rules: Rules, seen: Metered, supply: Supply
+) -> _Case | str:
+    if not rules.band(bus.nominal_kv):
+        return _no_limits(bus)
+    if not (il := _demand(party, seen.current)):
+        return "no fundamental current to take IL from; set demand_a"
+    note, ratios = f"IL {il.amperes:.4g} A from {il.basis}", (0.0, 0.0, math.inf)
+    if isc := short_circuit(bus, supply):
+        ratio, spread = isc.amperes / il.amperes, (1 + isc.doubt) * (1 + il.doubt)
+        note += f"; Isc {isc.amperes / 1e3:.3g} kA from {isc.basis}; Isc/IL {ratio:.1f}"
+        ratios = (ratio, ratio / spread, ratio * (1 + il.doubt) / max(1 - isc.doubt, 1e-9))
+    elif any(band.from_ratio for band in rules.bands):
+        note += "; Isc is unknown, so the limit is the lowest row's"
+    bands = [band for ratio in ratios if (band := rules.band(bus.nominal_kv, ratio))]
+    limit, strict, lenient = map(rules.limits, bands)
+    series = seen.current.with_total(standard.total_to_order).scaled(np.full((1, 1, 1), 100 / il.amperes))
+    unchecked = np.isin(ORDERS, bands[0].unchecked_orders) | bands[0].unchecked
+    doubt = "Isc/IL may lie in another row, with another verdict; set fault_level_mva and demand_a"
+    return _Case(series, rules, limit, strict, lenient, unchecked, note, doubt, fails_early=not il.doubt)
+
+
+def _emission(
+    bus: Bus, party: Party, standard: Standard, rules: Rules, seen: Metered, supply: Supply
+) -> _Case | str:
+    """|Z I|, counted in the windows in which the customer raises the voltage: where |V| > |V + Z I|."""
+    capacity = bus.supply_capacity_mva or sum(each.agreed_power_mva or 0 for each in bus.parties)
+    share = party.agreed_power_mva / capacity if party.agreed_power_mva else math.nan
+    if standard.emission is None or (limit := standard.allocation(bus.nominal_kv, share)) is None:
+        return _no_limits(bus)
+    if np.isnan(supply.z_ohm[:, 2:]).all():
+        return "the supply's impedance has not been measured"
+    z = supply.z_ohm[:, None]
+    lowers = np.abs(z * seen.current.rms) ** 2 + 2 * (z * seen.power.conj()).real >= 0
+    series = seen.current.scaled(100 * np.abs(z) / bus.phase_voltage_v * ~lowers)
+    margin = np.median(supply.doubt, axis=0)
+    strict, lenient = limit / (1 + margin), limit / np.maximum(1 - margin, 1e-9)
+    basis = "supply_capacity_mva" if bus.supply_capacity_mva else "the sum of the agreed powers"
+    note = f"allocated from {basis}" if share > 0 else "no agreed_power_mva, so no limit"
+    doubt = "the supply impedance's error reaches across the limit"
+    if np.isnan(seen.power).all():
+        lenient, doubt = lenient * math.inf, "without angles or powers the value is only an upper bound"
+    if not share > 0:
+        strict, doubt = np.where(ORDERS > 1, np.finfo(np.float32).tiny, math.nan), ""
+    return _Case(
+        series, rules, limit, strict, lenient, np.full(len(ORDERS), standard.emission.unchecked), note, doubt
+    )
+
+
+def _rows(blank: Compliance, standard: Standard, rules: Rules, case: _Case | str) -> Iterator[Compliance]:
+    """A statistic without any value gets one row that says why, so that it is never silently missing."""
+    is_part = blank.time - blank.start < ENOUGH * WEEK_WINDOWS * WINDOW_S
+    for statistic in rules.statistics:
+        name = PART_WEEK + statistic.removeprefix("weekly_") if is_part else statistic
+        unchecked = statistic in rules.unchecked_statistics
+        heading = blank._replace(
+            standard=standard.name, statistic=name, table_status=standard.status(unchecked)
+        )
+        if isinstance(case, str):
+            yield heading._replace(note=case)
+        elif found := list(_judged(heading, statistic, case)):
+            yield from found
+        else:
+            status = standard.status(unchecked or bool(case.unchecked[TOTAL]))
+            lacking = "3 s values" if statistic == "daily_p99" else "ten-minute values"
+            yield heading._replace(table_status=status, note=f"no {lacking} of any order with a limit")
+
+
+def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[Compliance]:
+    factor = case.rules.factor(statistic)
+    limit, strict = case.limit * factor, case.strict * factor
+    found = judge(case.series, statistic, strict, case.lenient * factor)
+    whole = found.coverage >= ENOUGH
+    found = replace(found, fails=found.fails & (whole | case.fails_early), passes=found.passes & (limit > 0))
+    given = (found.value == found.value) & (strict > 0)
+    for order, phase in np.argwhere(given.T).tolist():
+        at, notes = (phase, order), [case.note]
+        row = heading._replace(
+            phase=PHASES[phase],
+            order=order_name(order),
+            value=float(found.value[at]),
+            limit=float(limit[order]) if limit[order] > 0 else None,
+            verdict="fail" if found.fails[at] else "pass" if found.passes[at] else "insufficient",
+            coverage_pct=100 * float(found.coverage[at]),
+            table_status="unchecked" if case.unchecked[order] else heading.table_status,
+        )
+        if not whole[at]:
+            notes.append(
+                "already above the limit for longer than is allowed" if found.fails[at] else "too little data"
+            )
+        elif row.verdict == "insufficient" and row.limit:
+            is_doubted = strict[order] < case.lenient[order] * np.broadcast_to(factor, limit.shape)[order]
+            notes.append(case.doubt if is_doubted else "too near the limit to tell from the stored quantiles")
+        yield row._replace(note="; ".join(filter(None, notes)))
+    for phase in np.flatnonzero(~given.any(axis=1)).tolist() if given.any() else ():
+        status = "unchecked" if case.unchecked[TOTAL] else heading.table_status
+        yield heading._replace(phase=PHASES[phase], table_status=status, note="this phase was not measured")

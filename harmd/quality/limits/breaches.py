@@ -1,0 +1,105 @@
+"""The rows that matter most, and the `limit_breach` alert: one for the bus voltage, one for each customer."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from harmd.engine.results import THD, Alert, Compliance
+from harmd.quality.limits.assessment import PART_WEEK
+
+KIND = "limit_breach"
+CLEARS_BELOW = 0.95  # of the limit, so that a value that hovers on it raises one alert
+_GRAVITY = {"pass": 0, "insufficient": 1, "fail": 2}
+_STATISTICS = {"p95": "95th percentile", "p99": "99th percentile", "daily_p99": "worst daily 99th percentile"}
+
+
+class Contributor(NamedTuple):
+    """A party's mean share, and the means of its interval's ends."""
+
+    party: str
+    share_pct: float
+    low_pct: float
+    high_pct: float
+    measured: bool
+
+
+def _used(row: Compliance) -> float:
+    return (row.value or 0) / row.limit if row.limit else 0
+
+
+def worst(rows: Iterable[Compliance]) -> Compliance:
+    return max(rows, key=lambda row: (_GRAVITY[row.verdict], _used(row), row.value or 0))
+
+
+def worst_of_each(rows: Iterable[Compliance]) -> list[Compliance]:
+    """One row for each party, standard, quantity and statistic."""
+    groups: dict[tuple[object, ...], list[Compliance]] = {}
+    for row in rows:
+        groups.setdefault((row.time, row.party, row.standard, row.quantity, row.statistic), []).append(row)
+    return [worst(group) for group in groups.values()]
+
+
+def statistic_title(row: Compliance) -> str:
+    title = _STATISTICS[row.statistic.removeprefix(PART_WEEK).removeprefix("weekly_")]
+    return f"weekly {title}" if row.statistic.startswith("weekly_") else title
+
+
+def order_title(row: Compliance) -> str:
+    return f"order {row.order}" if row.order != THD else "TDD" if row.quantity == "current" else "THD"
+
+
+def review(
+    rows: Sequence[Compliance],
+    standing: Sequence[Alert],
+    time: float,
+    contributors: Callable[[Compliance], list[Contributor]],
+) -> list[Alert]:
+    """The alerts that one assessment raises or clears. Having no data clears none."""
+    alerts, raised = [], {alert.party: alert for alert in standing if alert.kind == KIND}
+    for party in dict.fromkeys([*(row.party for row in rows), *raised]):
+        own = [row for row in rows if row.party == party]
+        failed = [row for row in own if row.verdict == "fail"]
+        if failed and party not in raised:
+            row = worst(failed)
+            message = _message(row, failed, contributors(row))
+            alerts.append(
+                Alert(time, row.bus, party, KIND, row.order, "raised", message, None, row.value, "%")
+            )
+        elif not failed and (alert := raised.get(party)) and (why := _why_cleared(alert, own)):
+            message = f"{why}: {alert.message}"
+            alerts.append(alert._replace(time=max(time, alert.time + 1), state="cleared", message=message))
+    return alerts
+
+
+def _why_cleared(alert: Alert, own: Sequence[Compliance]) -> str:
+    judged = [row for row in own if row.value is not None and row.limit]
+    same = [row for row in judged if row.order == alert.order]
+    if not own or (not same and any(row.verdict == "pass" for row in own)):
+        return "it is no longer assessed"
+    has_passed = any(row.verdict == "pass" for row in same)
+    return "back within the limits" if has_passed and max(map(_used, same)) <= CLEARS_BELOW else ""
+
+
+def _message(row: Compliance, failed: Sequence[Compliance], shares: Sequence[Contributor]) -> str:
+    whose = f"{row.party}'s {row.quantity}" if row.party else "the bus voltage"
+    mark = " (unchecked table)" if row.table_status == "unchecked" else ""
+    more = len({other.order for other in failed}) - 1
+    return (
+        f"{whose} breaches {row.standard}{mark}: the {statistic_title(row)} of {order_title(row)} on "
+        f"{row.phase} is {row.value:.3g} %, against {row.limit:.3g} %"
+        + (f" ({row.note})" if row.note else "")
+        + (f". Other orders that fail: {more}" if more else "")
+        + f". {_blame(shares)}"
+    )
+
+
+def _blame(shares: Sequence[Contributor]) -> str:
+    if not shares:
+        return "The largest contributor is not known, as this order has no shares."
+    first, *rest = sorted(shares, key=lambda each: -each.share_pct)
+    return (
+        f"The largest contributor to the bus voltage there is {first.party}, with {first.share_pct:.0f} % "
+        f"({first.low_pct:.0f} to {first.high_pct:.0f} %)"
+        + ("" if first.measured else ", on assumed impedances")
+        + "".join(f"; {other.party} may be as large" for other in rest if other.high_pct > first.low_pct)
+        + "."
+    )

@@ -1,0 +1,88 @@
+"""The standards' statistics of at most a week, and what can be said of them against a limit.
+
+A week that lacks data cannot pass. It fails once the time above the limit is more than a whole week (or day)
+allows, as nothing in the missing part could undo that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.engine.arrays import Array, Mask, Reals
+from harmd.engine.spectrum import FRACTIONS
+from harmd.quality.limits.series import Series
+from harmd.quality.limits.standard import Statistic
+
+DAY_WINDOWS = 144
+WEEK_WINDOWS = 7 * DAY_WINDOWS
+ENOUGH = 0.95  # of a week or a day. The standards name no figure; this leaves room for dips and restarts
+ON_THE_LIMIT = 1 + 1e-6  # spectra are stored in single precision, and a value on the limit complies
+HALVINGS = 16
+_WIDTHS = np.diff(FRACTIONS).astype(np.float32)
+_DAILY_TAIL = 0.01
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Arrays are [phase, order]. Where neither `fails` nor `passes` holds, there is no verdict."""
+
+    value: Reals
+    coverage: Reals  # of a whole week
+    fails: Mask
+    passes: Mask
+
+
+def judge(series: Series, statistic: Statistic, strict: Reals, lenient: Reals) -> Outcome:
+    """The limit lies between `strict` and `lenient`, by order, and a verdict must hold for both."""
+    strict, lenient = strict * ON_THE_LIMIT, lenient * ON_THE_LIMIT
+    if statistic == "daily_p99":
+        return _daily(series.short, strict, lenient)
+    return _weekly(series.rms, {"weekly_p95": 95, "weekly_p99": 99}[statistic], strict, lenient)
+
+
+def _weekly(rms: Reals, percent: int, strict: Reals, lenient: Reals) -> Outcome:
+    """The value is the least that `percent` of the values do not exceed."""
+    ranked, count = np.sort(rms, axis=0), (rms == rms).sum(axis=0)  # NaN sorts last
+    rank = np.maximum(-(-percent * count // 100) - 1, 0)
+    value = np.take_along_axis(ranked, rank[None], axis=0)[0]
+    whole = count >= ENOUGH * WEEK_WINDOWS
+    certain = 100 * (rms > lenient).sum(axis=0) > (100 - percent) * WEEK_WINDOWS
+    fails = certain | (whole & (value > lenient))
+    return Outcome(value, count / WEEK_WINDOWS, fails, whole & (value <= strict))
+
+
+def _daily(short: Array, strict: Reals, lenient: Reals) -> Outcome:
+    """The worst day. Only quantiles of each window are stored, so the value is an estimate.
+
+    The verdict is not: it counts the values between two quantiles as all at the lower one to fail, and as all
+    at the upper one to pass.
+    """
+    counts = (short[:, 0] == short[:, 0]).sum(axis=0)
+    fails, within = np.zeros(counts.shape, bool), np.ones(counts.shape, bool)
+    decided, so_far = np.full(counts.shape, np.nan), np.full(counts.shape, np.nan)
+    phases, orders = at = np.nonzero((counts > 0) & (strict > 0))
+    for first in range(0, len(short) if len(orders) else 0, DAY_WINDOWS):
+        day = np.ascontiguousarray(short[first : first + DAY_WINDOWS, :, phases, orders])
+        count = (day[:, 0] == day[:, 0]).sum(axis=0)
+        whole = count >= ENOUGH * DAY_WINDOWS
+        allowed = _DAILY_TAIL * np.where(whole, count, DAY_WINDOWS)
+        failed = _WIDTHS @ (day[:, :-1] > lenient[orders]).sum(axis=0) > allowed
+        fails[at] |= failed
+        within[at] &= _WIDTHS @ (day[:, 1:] > strict[orders]).sum(axis=0) <= allowed
+        value = pooled_p99(day)
+        so_far[at] = np.fmax(so_far[at], value)
+        decided[at] = np.fmax(decided[at], np.where(whole | failed, value, np.nan))
+    passes = within & (counts >= ENOUGH * WEEK_WINDOWS)
+    return Outcome(np.where(np.isnan(decided), so_far, decided), counts / WEEK_WINDOWS, fails, passes)
+
+
+def pooled_p99(day: Array) -> Array:
+    """From [window, fraction, column], with each window's values spread evenly between its quantiles."""
+    count = (day[:, 0] == day[:, 0]).sum(axis=0)
+    low, high = np.fmin.reduce(day[:, -2], axis=0), np.fmax.reduce(day[:, -1], axis=0)
+    tops, slopes = np.nan_to_num(day[:, 1:]), 1 / np.fmax(np.diff(day, axis=1), 1e-12)
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        is_low = _WIDTHS @ np.clip((tops - middle) * slopes, 0, 1).sum(axis=0) > _DAILY_TAIL * count
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return np.asarray(high)

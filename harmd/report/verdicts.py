@@ -1,0 +1,69 @@
+"""Verdicts against the limits, for the report, the page and the terminal."""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from rich.text import Text
+
+from harmd.clock import iso
+from harmd.engine.results import Compliance
+from harmd.quality.limits.assessment import PART_WEEK
+from harmd.quality.limits.breaches import order_title, statistic_title, worst, worst_of_each
+from harmd.report.audience import Audience
+from harmd.report.sections import Variables
+
+MOST_WEEKS_PRINTED = 4
+
+
+class Line(NamedTuple):
+    """The worst row of a statistic."""
+
+    row: Compliance
+    statistic: str
+    order: str
+    failing: list[str]  # the other orders that fail
+
+
+def lines(rows: Sequence[Compliance]) -> list[Line]:
+    def failing(row: Compliance) -> list[str]:
+        same = (r for r in rows if r.verdict == "fail" and r[:5] == row[:5] and r.statistic == row.statistic)
+        return list(dict.fromkeys(r.order.upper() for r in same if r.order != row.order))
+
+    return [Line(row, statistic_title(row), order_title(row), failing(row)) for row in worst_of_each(rows)]
+
+
+def section(found: Iterable[Line], audience: Audience, explained: bool) -> Variables | None:
+    """A customer sees the bus voltage and its own rows."""
+    shown = [line for line in found if not line.row.party or audience.sees(line.row.party)]
+    weeks = [list(week) for _, week in groupby(shown, key=lambda line: line.row.time)]
+    unchecked = any(line.row.table_status == "unchecked" for line in shown)
+    return {"weeks": weeks, "unchecked": unchecked, "explained": explained} if weeks else None
+
+
+def printout(found: Sequence[Line]) -> list[Text]:
+    weeks = [[line.row for line in week] for _, week in groupby(found, key=lambda line: line.row.time)]
+    texts = []
+    for rows in weeks[:MOST_WEEKS_PRINTED]:
+        kind = "part week" if rows[0].statistic.startswith(PART_WEEK) else "week"
+        texts.append(Text(f"Limits, {kind} to {iso(rows[0].time)}:"))
+        for standard in dict.fromkeys(row.standard for row in rows):
+            row = worst(row for row in rows if row.standard == standard)
+            mark = " (unchecked table)" if row.table_status == "unchecked" else ""
+            passed = sum(other.verdict == "pass" for other in rows if other.standard == standard)
+            rest = f" Statistics that pass: {passed}." if passed and row.verdict != "pass" else ""
+            texts.append(Text(f"  {standard}{mark}: {row.verdict}. {_reason(row)}.{rest}"))
+    if len(weeks) > MOST_WEEKS_PRINTED:
+        later = [worst(rows).verdict for rows in weeks[MOST_WEEKS_PRINTED:]]
+        texts.append(
+            Text(f"Later weeks, in compliance.csv: {len(later)}, of which {later.count('fail')} fail.")
+        )
+    return [*texts, Text()] if texts else []
+
+
+def _reason(row: Compliance) -> str:
+    whose = f"{row.quantity.capitalize()} of {row.party or 'the bus'}"
+    if row.value is None or row.limit is None:
+        return f"{whose}: {row.note}"
+    why = f" ({row.note.rpartition('; ')[2]})" if row.verdict == "insufficient" else ""
+    return f"{whose}, {order_title(row)}, {row.phase}: {row.value:.3g} % against {row.limit:.3g} %{why}"
