@@ -15,6 +15,8 @@ from harmd.config.standards import standards_for
 from harmd.engine.engine import Engine
 from harmd.engine.frames import Frames
 from harmd.engine.results import Compliance, Results
+from harmd.quality.flows import Flow
+from harmd.quality.indices import index_rows
 from harmd.report import compliance, document, verdicts
 from harmd.report.archive import Archive
 from harmd.report.terminal import summary, without_shares

@@ -14,6 +14,7 @@ from harmd.daemon.intake import batched
 from harmd.daemon.live_bus import Dropped, LiveBus
 from harmd.engine.frames import Frames
 from harmd.engine.results import Results
+from harmd.quality.indices import index_rows
 from harmd.sinks.store import Checkpoint, Store
 from harmd.sinks.tables import TABLES
 
@@ -35,6 +36,7 @@ class Analysis:
 
     def __init__(self, settings: Settings, store: Store, now: float, host_time: float | None = None) -> None:
         self._store = store
+        self._sites = {bus.name: bus for bus in settings.buses}
         self._now = self._saved_at = now
         self._epoch = (time.time() if host_time is None else host_time) - now
         self._buses = deque(LiveBus(bus, settings, store, now) for bus in settings.buses)
@@ -110,4 +112,5 @@ class Analysis:
         for bus in self._buses:
             if bus.engine.results:
                 self._unsaved.extend(bus.engine.results)
+                self._unsaved.indices += index_rows(bus.engine.results.surveys, [self._sites[bus.name]])
                 bus.engine.results = Results()

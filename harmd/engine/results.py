@@ -100,6 +100,61 @@ class Compliance(NamedTuple):
     note: str  # what the limit rests on, and why there is no verdict
 
 
+class Indices(NamedTuple):
+    """What one meter saw in one window, limited to the orders that it gives. docs/indices.md defines each."""
+
+    time: float
+    bus: str
+    party: str
+    phase: str  # L1, L2, L3 or all
+    coverage_pct: float
+    harmonics: int  # how many were measured
+    highest_order: int
+    v1_v: float | None = None
+    vh_v: float | None = None
+    i1_a: float | None = None
+    ih_a: float | None = None
+    thd_v_pct: float | None = None
+    thd_i_pct: float | None = None
+    tdd_pct: float | None = None
+    k_factor: float | None = None
+    p_w: float | None = None
+    p1_w: float | None = None
+    ph_w: float | None = None
+    q1_var: float | None = None
+    s_va: float | None = None
+    s1_va: float | None = None
+    sn_va: float | None = None
+    sh_va: float | None = None
+    di_var: float | None = None
+    dv_var: float | None = None
+    n_var: float | None = None
+    power_factor: float | None = None
+    displacement_factor: float | None = None
+    p1_positive_w: float | None = None
+    q1_positive_var: float | None = None
+    su1_va: float | None = None
+    v_positive_v: float | None = None
+    v_negative_v: float | None = None
+    v_zero_v: float | None = None
+    i_positive_a: float | None = None
+    i_negative_a: float | None = None
+    i_zero_a: float | None = None
+    neutral_a: float | None = None
+    neutral_h_a: float | None = None
+    unbalance_iec_pct: float | None = None
+    unbalance_nema_pct: float | None = None
+    unbalance_ieee_pct: float | None = None
+    unbalance_cigre_pct: float | None = None
+    unbalance_i_pct: float | None = None
+    transformer_capability_pct: float | None = None
+    transformer_load_pct: float | None = None
+    capacitor_voltage_pct: float | None = None
+    capacitor_peak_pct: float | None = None
+    capacitor_current_pct: float | None = None
+    capacitor_kvar_pct: float | None = None
+
+
 class Alert(NamedTuple):
     """A condition that began or ended, at the time when that could first be known."""
 
@@ -126,6 +181,7 @@ class Results:
     pairs: list[Pair] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
     surveys: list[Survey] = field(default_factory=list)
+    indices: list[Indices] = field(default_factory=list)  # harmd.quality makes them from the surveys
     compliance: list[Compliance] = field(default_factory=list)
 
     def extend(self, other: "Results") -> None:

@@ -45,8 +45,19 @@ class Party(Section):
     meter: Name
     capacitor_kvar: float | None = Field(default=None, gt=0)  # a known bank: a prior that pairs can overrule
     capacitor_tuned_order: float | None = Field(default=None, gt=1)  # where it has a series reactor
+    capacitor_kv: float | None = Field(default=None, gt=0)  # its capacitors' rating, stated as nominal_kv is
+    transformer_kva: float | None = Field(default=None, gt=0)  # of one that carries all this meter's current
+    transformer_eddy_pu: float | None = Field(default=None, ge=0, le=0.5)  # rated eddy loss over I^2 R loss
     demand_a: float | None = Field(default=None, gt=0)  # IEEE 519's IL; without it, the highest measured
     agreed_power_mva: float | None = Field(default=None, gt=0)  # for its allocation after IEC 61000-3-6
+
+    @model_validator(mode="after")
+    def _equipment_is_whole(self) -> Self:
+        if (self.transformer_kva is None) != (self.transformer_eddy_pu is None):
+            raise ValueError("transformer_kva and transformer_eddy_pu go together; give both or neither")
+        if self.capacitor_kv is not None and self.capacitor_kvar is None:
+            raise ValueError("capacitor_kv is the rating of a bank; give its capacitor_kvar too")
+        return self
 
 
 class Bus(Section):

@@ -5,9 +5,11 @@ from rich.text import Text
 
 from harmd.clock import iso
 from harmd.engine.results import THD
+from harmd.report import directions
 from harmd.report.archive import Archive
 from harmd.report.digest import Digest
 from harmd.report.period import WINDOW_S
+from harmd.report.period_study import Study
 
 MOST_ORDERS_SHOWN = 5
 MOST_NOTES_SHOWN = 5
@@ -24,6 +26,25 @@ def summary(archive: Archive, bus: str, found: Digest | None) -> list[Text | Tab
     ]
     shares = _table(found, orders) if orders else Text("No shares could be worked out.")
     return [heading, Text(_overview(archive, found)), shares, *notes, Text()]
+
+
+def without_shares(found: Study) -> list[Text | Table]:
+    """What can be said all the same."""
+    if not (flows := found.main_flows([party.name for party in found.bus.parties])):
+        return []
+    headings, rows = directions.table(flows)
+    table = Table()
+    for heading in headings:
+        table.add_column(heading, justify="right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    caution = [Text(directions.CAUTION)] if directions.has_directions(flows) else []
+    return [
+        Text("What was measured, for the largest orders (directions.csv has all):"),
+        table,
+        *caution,
+        Text(),
+    ]
 
 
 def _overview(archive: Archive, found: Digest) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from harmd.clock import iso
-from harmd.engine.results import Alert, Contribution, Pair, Results, Thevenin, Window
+from harmd.engine.results import Alert, Contribution, Indices, Pair, Results, Thevenin, Window
 from harmd.errors import InputError, RunError
 
 # Each key names a file and a list in Results.
@@ -19,6 +19,7 @@ COLUMNS: dict[str, tuple[str, ...]] = {
     "pairs": Pair._fields,
     "alerts": Alert._fields,
     "windows": Window._fields,
+    "indices": Indices._fields,
 }
 # Where a formula could start. In many countries a spreadsheet splits a line at its semicolons.
 _FORMULA_STARTS = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r\n])")
