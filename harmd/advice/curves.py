@@ -23,6 +23,7 @@ TUNING_EVIDENCE = 2.0  # and a reactor in series with it, beyond that
 LEAST_ERROR = 0.01  # of a point, so that no one point decides the fit
 BETWEEN_ERROR = 0.03  # of the value, for each order of distance to the nearest point
 BEYOND_ERROR = 0.8  # of the value, times the logarithm of how far it lies outside the points
+FUNDAMENTAL_ERROR = 0.05  # of a supply's value at the fundamental, which no harmonic pair measures
 GUESS_ERROR = 1.0  # of the value, where one path stands in for the other
 _SUBSETS = np.array(list(product((0.0, 1.0), repeat=3)))  # of the branches
 
@@ -55,10 +56,19 @@ class Curve:
             size * np.hypot(relative, BETWEEN_ERROR * gap + BEYOND_ERROR * outside), unexplained
         )
 
-    def inductive(self, orders: Ints | Reals) -> Phasors:
-        """Its series branches, which set a supply's fault level."""
-        h = np.asarray(orders, np.float64)
-        return np.asarray(self.branches_s[0] * _shapes(h, np.array([np.inf]))[0, :, 0])
+    def capacitive(self, orders: Ints | Reals) -> Phasors:
+        return np.asarray(self.branches_s[2] * _shapes(orders, np.array([self.tuned_order]))[0, :, 2])
+
+    def fundamental(self) -> tuple[complex, float]:
+        """A supply's siemens and their relative radius, taking it as R + jhX beside any capacitor."""
+        if not len(self.orders):
+            return 0j, 0.0
+        series = 1 / (self.at(self.orders)[0] - self.capacitive(self.orders))
+        relative = np.hypot(self.error_s * np.abs(series), FUNDAMENTAL_ERROR)
+        weight = (relative * self.orders**2) ** -2  # the lowest orders say most about it
+        impedance = np.average(series.real + 1j * series.imag / self.orders, weights=weight)
+        value = 1 / impedance + self.capacitive(np.ones(1))[0]
+        return complex(value), float(np.average(relative, weights=weight))
 
     def guessed(self) -> Self:
         return replace(self, error_s=np.hypot(self.error_s, GUESS_ERROR * np.abs(self.at(self.orders)[0])))
@@ -91,3 +101,15 @@ def _shapes(h: Ints | Reals, tunings: Reals) -> Phasors:
     capacitive = (1 - reactor) / (BRANCH_LOSS + 1j * (h * reactor - 1 / h))
     inductive = 1 / (SUPPLY_R_OVER_X * np.sqrt(h) + 1j * h)
     return np.stack(np.broadcast_arrays(inductive, 1 + 0j, capacitive), axis=-1)
+
+
+def fraction_held(orders: Ints, admittance_s: Phasors, error_s: Reals, bank_s: Phasors) -> float:
+    """How much of a bank a party's points show, beside ordinary load: 1 for all of it."""
+    if not len(orders):
+        return 0.0
+    weight = 1 / np.hypot(error_s, LEAST_ERROR * np.abs(admittance_s))
+    shapes = np.column_stack([bank_s, _shapes(orders, TUNINGS[:1])[0, :, :2]]) * weight[:, None]
+    target = admittance_s * weight
+    return float(
+        np.linalg.lstsq(np.vstack([shapes.real, shapes.imag]), np.append(target.real, target.imag))[0][0]
+    )

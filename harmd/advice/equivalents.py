@@ -73,7 +73,7 @@ class Snapshot:
     def supply_s(self) -> complex:
         """The utilities' admittance at the fundamental, extrapolated from the harmonics."""
         supplies = (paths[LINE] for paths, chosen in zip(self.curves, self.is_utility, strict=True) if chosen)
-        return complex(sum(curve.inductive(np.ones(1))[0] for curve in supplies))
+        return complex(sum(curve.fundamental()[0] for curve in supplies))
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,10 @@ class Equivalents:
     @property
     def fault_level_mva(self) -> float:
         """The median that the supply's measured impedance implies."""
-        supply_s = float(np.median([abs(window.supply_s) for window in self.windows]))
-        return supply_s / siemens_per_kva(self.bus) / 1e3
+        return float(np.median([self.fault_mva(window) for window in self.windows]))
+
+    def fault_mva(self, window: Snapshot) -> float:
+        return abs(window.supply_s) / siemens_per_kva(self.bus) / 1e3
 
 
 def siemens_per_kva(bus: Bus) -> float:

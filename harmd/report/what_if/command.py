@@ -1,18 +1,34 @@
 """From the request to the files and the printout."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from rich.console import Console
+from rich.text import Text
+
+from harmd.advice.cautions import cautions
 from harmd.advice.changes import Change
 from harmd.advice.equivalents import Equivalents
+from harmd.advice.opendss import opendss_script
+from harmd.advice.prediction import predict
+from harmd.advice.resonance import scans
+from harmd.clock import iso
 from harmd.config import Settings
+from harmd.config.standards import standards_for
 from harmd.engine.site import Bus
 from harmd.errors import InputError
+from harmd.quality.limits.standard import VoltageLimits, voltage_limits
+from harmd.report.document import save
 from harmd.report.period import Period
-from harmd.report.request import Request, opened
+from harmd.report.request import Request, check_page_path, opened
 from harmd.report.what_if.loading import load_equivalents
+from harmd.report.what_if.presentation import Answer, page, printout
+from harmd.report.what_if.rows import COLUMNS, rows
+from harmd.report.what_if.tables import headline, listings
+from harmd.sinks.csv_files import write_tables
 
 
 @dataclass(frozen=True)
@@ -35,4 +51,39 @@ def measure(request: Request) -> Measured:
 
 
 def answer(measured: Measured, changes: Sequence[Change], out: Path, opendss: Path | None) -> None:
-    print(f"The measured fault level is {measured.equivalents.fault_level_mva:.3g} MVA.")
+    """Nothing is written unless the whole question can be answered."""
+    check_page_path(out)
+    if opendss and (opendss.suffix.lower() != ".dss" or opendss.is_dir() or not opendss.parent.is_dir()):
+        raise InputError(f"--opendss {opendss}: give a file that ends in .dss, in a folder that exists.")
+    table = out.with_suffix(".csv")
+    _refuse_another_table(table)
+    equivalents, bus = measured.equivalents, measured.equivalents.bus
+    prediction, responses = predict(equivalents, changes), scans(equivalents, changes)
+    found = list(rows(equivalents, prediction, _limits(measured)))
+    warnings = cautions(equivalents, changes, prediction, responses)
+    told = Answer(equivalents, changes, headline(found, bool(changes)), warnings, responses, listings(found))
+
+    save(page(told, measured.period, measured.zone), out)
+    write_tables(out.parent, {out.stem: (COLUMNS, (row.cells(bus.name) for row in found))})
+    written = [out, table]
+    if opendss:
+        save(opendss_script(equivalents, iso(equivalents.typical.time)), opendss)
+        written.append(opendss)
+    console = Console(highlight=False)
+    for part in printout(told):
+        console.print(part)
+    console.print(Text(f"\nWritten: {', '.join(map(str, written))}"), soft_wrap=True)
+
+
+def _limits(measured: Measured) -> list[VoltageLimits]:
+    """A site file's standards come before those that the store recorded."""
+    bus, configured = measured.equivalents.bus, measured.settings.buses if measured.settings else ()
+    return voltage_limits(bus, standards_for(next((b for b in configured if b.name == bus.name), bus)))
+
+
+def _refuse_another_table(path: Path) -> None:
+    """The user named the page and not this file, which could be a recording."""
+    start = ",".join(COLUMNS[:3]).encode()
+    with suppress(OSError), path.open("rb") as file:
+        if file.read(len(start)) != start:
+            raise InputError(f"{path}: the answer's table would replace this file. Choose another --out.")

@@ -1,0 +1,48 @@
+"""Measures a simulated substation, and tells what the simulator shows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from harmd.config import load_settings
+from harmd.engine.engine import Engine
+from harmd.report.request import Request
+from harmd.report.what_if.command import measure
+from harmd.simulator.export import site_toml
+from harmd.simulator.simulation import START, Simulation
+from harmd.simulator.stadium import STADIUM
+from harmd.sinks.provenance import record_settings
+from harmd.sinks.store import STORE_FILE, Store
+
+LEARNING_S, END_S = 3600, 5400
+FROM = "2026-01-05T07:00"
+
+
+def with_banks(*banks, site=STADIUM):
+    stadium, factory = site.customers
+    return replace(site, customers=(stadium, replace(factory, banks=banks)))
+
+
+def record(folder, site=STADIUM, seed=1, rename=str):
+    (folder / "site.toml").write_text(rename(site_toml(site)))
+    settings = load_settings(folder / "site.toml")
+    engine = Engine(settings.buses)
+    with Store(folder / STORE_FILE) as store:
+        record_settings(store, settings)
+        for frames in Simulation(site, seed).stream(END_S + 60):
+            engine.feed(frames)
+            store.write(engine.advance())
+    return folder
+
+
+def equivalents(folder):
+    return measure(Request(store=folder, start=FROM)).equivalents
+
+
+def truly(site, seed, read):
+    simulation = Simulation(site, seed)
+    return np.mean([read(simulation.truth(START + end)) for end in range(LEARNING_S + 600, END_S + 1, 600)])
+
+
+def true_thd(site, seed=1):
+    return truly(site, seed, lambda truth: truth.level_pct())
