@@ -1,4 +1,4 @@
-"""The duty of a capacitor on the measured bus voltage, after Grady, Understanding Power System Harmonics, 5.1.
+"""A capacitor's duty on the measured voltage, after Grady, Understanding Power System Harmonics, 5.1.
 
 It holds for a bank that is switched in, straight on the bus. A series reactor is taken as lossless and every
 order as reaching the capacitor, though an unearthed bank sees no zero sequence. Both err on the high side.

@@ -16,6 +16,8 @@ from harmd.engine.site import Bus
 from harmd.quality.content import ratio
 from harmd.quality.flows import I2, V2, P, Q, Series
 
+LARGEST_RATIO = 1000  # of two sources; beyond it the smaller is within a meter's error, and may be nil
+
 Side = Literal["customer", "network", "undecided"]
 
 
@@ -87,7 +89,7 @@ class Comparison:
     def verdicts(self, p_w: float | None, q_var: float | None) -> Verdicts:
         """`p_w` and `q_var` are the period's means."""
         (critical,), (least, most) = self._means("critical", 1), self._means("loop", 2)
-        kv, ki = (math.sqrt(self._means(name, 1)[0]) for name in ("voltage", "current"))
+        kv, ki = (self._source_ratio(name) for name in ("voltage", "current"))
         share_pct, (emitted2, rise) = 100 * self._means("vector", 1)[0], self._means("emission", 2)
         return Verdicts(
             _by_threshold(math.nan if p_w is None else p_w, 0),
@@ -98,6 +100,10 @@ class Comparison:
             None if math.isnan(share_pct) else Verdict(side_of_share(share_pct, share_pct), share_pct),
             None if math.isnan(rise) else math.sqrt(emitted2) if rise > 0 else 0.0,
         )
+
+    def _source_ratio(self, name: str) -> float:
+        network2, customer2 = np.broadcast_to(self._sums[name], 2).tolist()
+        return math.sqrt(ratio(network2, max(customer2, network2 / LARGEST_RATIO**2)))
 
     def _means(self, name: str, count: int) -> list[float]:
         """A method's sums, over the last of them."""

@@ -1,5 +1,6 @@
 """Who causes what over a period, for the terminal. Names go in as Text, so that none is read as markup."""
 
+from rich.box import SIMPLE_HEAD
 from rich.table import Table
 from rich.text import Text
 
@@ -33,7 +34,7 @@ def without_shares(found: Study) -> list[Text | Table]:
     if not (flows := found.main_flows([party.name for party in found.bus.parties])):
         return []
     headings, rows = directions.table(flows)
-    table = Table()
+    table = Table(box=SIMPLE_HEAD, collapse_padding=True, show_edge=False)
     for heading in headings:
         table.add_column(heading, justify="right", overflow="fold")
     for row in rows:
