@@ -116,8 +116,6 @@ def test_what_a_meter_does_not_give_has_no_number():
     assert found["L1"].power_factor > 0.9
     row = found["all"]
     assert (row.s_va, row.unbalance_iec_pct, row.unbalance_cigre_pct) == (None,) * 3
-        None,
-    ) * 3
     row = rows(replace(whole, **blank, power=whole.power * np.nan), "3-wire")["all"]
     assert (row.thd_v_pct, row.thd_i_pct) == pytest.approx((3, 20))
     assert (row.p_w, row.power_factor, row.tdd_pct) == (None,) * 3
