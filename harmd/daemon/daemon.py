@@ -6,6 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 import structlog
@@ -79,7 +80,8 @@ class Daemon:
             await self._start_notifying(stack, store)
             stack.push_async_callback(self._wind_up, analysis)
             stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
-            limits = partial(watch_limits, settings.buses, self._standards, store, self._worker, self._wake)
+            buses = cycle(settings.buses)
+            limits = partial(watch_limits, buses, self._standards, store, self._worker, self._wake)
             stack.push_async_callback(self._start("limits", limits).stop)
             stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
             stack.push_async_callback(self._start("engine", partial(self._analyse, analysis)).stop)

@@ -6,7 +6,7 @@ due and which alerts stand, so a restart repeats nothing.
 
 import asyncio
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from harmd.daemon.worker import Worker
@@ -25,22 +25,22 @@ REST = 20  # times as long as a bus took, which staggers the buses and caps the 
 
 
 async def watch_limits(
-    buses: Sequence[Bus],
+    buses: Iterator[Bus],
     standards: Mapping[str, Sequence[Standard]],
     store: Store,
     worker: Worker,
     wake: Callable[[], None],
 ) -> None:
+    """`buses` go round for ever. They keep their place if this is restarted, so a fault starves no other."""
     reader = Worker()
     try:
-        while True:
-            for bus in buses:
-                await asyncio.sleep(LOOK_EVERY_S)
-                results, cpu_s = await reader.call(_timed, store.path, bus, standards[bus.name])
-                if results:
-                    await worker.call(store.write, results)
-                    wake()
-                await asyncio.sleep(REST * cpu_s)
+        for bus in buses:
+            await asyncio.sleep(LOOK_EVERY_S)
+            results, cpu_s = await reader.call(_timed, store.path, bus, standards[bus.name])
+            if results:
+                await worker.call(store.write, results)
+                wake()
+            await asyncio.sleep(REST * cpu_s)
     finally:
         reader.close()
 

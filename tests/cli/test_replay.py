@@ -39,7 +39,8 @@ def whole(recorded, tmp_path_factory):
 
 def test_it_says_who_causes_what(whole):
     out, printed = whole
-    assert sorted(path.stem for path in out.iterdir()) == sorted([*TABLES, "harmd", "report"])
+    others = ["compliance", "directions", "indices", "harmd", "report"]
+    assert sorted(path.stem for path in out.iterdir()) == sorted([*TABLES, *others])
     assert [row["time"] for row in rows(out, "windows")] == [iso(START + 600 * n) for n in range(1, 6)]
     last = (iso(START + 3000), "stadium", "all", "thd")
     [row] = [r for r in rows(out, "contributions") if (r["time"], r["party"], r["phase"], r["order"]) == last]
