@@ -10,6 +10,10 @@ def _repeatable(text: str, metavar: str = "KEY=VALUE,...") -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
+def _sizing(device: str) -> Any:
+    return typer.Option(metavar="KEY=VALUE,...", help=f"A first sizing of {device}.")
+
+
 def what_if(
     config: Annotated[
         Path | None,
@@ -39,6 +43,13 @@ def what_if(
     ] = None,
     scale: Annotated[list[str] | None, _repeatable("Multiply a party's emission.", "PARTY=FACTOR")] = None,
     fault_level_mva: Annotated[float | None, typer.Option(metavar="MVA", help="A new fault level.")] = None,
+    size_filter: Annotated[
+        str | None, _sizing("a tuned filter: party=stadium, or kvar=2000,order=4.7")
+    ] = None,
+    size_compensator: Annotated[
+        str | None, _sizing("a compensator for an unbalanced load: party=factory")
+    ] = None,
+    size_active_filter: Annotated[str | None, _sizing("a shunt active filter: party=stadium")] = None,
     opendss: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also write the bus as measured, as an OpenDSS model.")
     ] = None,
@@ -51,10 +62,18 @@ def what_if(
     from harmd.report.request import Request
     from harmd.report.what_if.command import answer, measure
     from harmd.report.what_if.options import parse_changes
+    from harmd.report.what_if.sizing.requests import size_devices, with_sized
 
     added = {"bank": add_bank, "filter": add_filter, "active-filter": add_active_filter}
     removed = {"bank": remove_bank, "filter": remove_filter, "active-filter": remove_active_filter}
     changes = parse_changes(added, removed, scale, fault_level_mva)
     settings = None if config is None else load_settings(config)
     measured = measure(Request(settings, store, bus, start, end, zone))
-    answer(measured, changes, out, opendss)
+    sheets = size_devices(
+        measured.equivalents,
+        changes,
+        tuned=size_filter,
+        compensator=size_compensator,
+        active=size_active_filter,
+    )
+    answer(measured, with_sized(changes, sheets), out, opendss, sheets)

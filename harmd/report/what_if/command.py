@@ -27,6 +27,8 @@ from harmd.report.request import Request, check_page_path, opened
 from harmd.report.what_if.loading import load_equivalents
 from harmd.report.what_if.presentation import Answer, page, printout
 from harmd.report.what_if.rows import COLUMNS, rows
+from harmd.report.what_if.sizing import output as sizing
+from harmd.report.what_if.sizing.sheet import Sheet
 from harmd.report.what_if.tables import headline, listings
 from harmd.sinks.csv_files import write_tables
 
@@ -50,22 +52,36 @@ def measure(request: Request) -> Measured:
         return Measured(load_equivalents(archive, bus, period), period, zone, request.settings)
 
 
-def answer(measured: Measured, changes: Sequence[Change], out: Path, opendss: Path | None) -> None:
+def answer(
+    measured: Measured,
+    changes: Sequence[Change],
+    out: Path,
+    opendss: Path | None,
+    sheets: Sequence[Sheet] = (),
+) -> None:
     """Nothing is written unless the whole question can be answered."""
     check_page_path(out)
     if opendss and (opendss.suffix.lower() != ".dss" or opendss.is_dir() or not opendss.parent.is_dir()):
         raise InputError(f"--opendss {opendss}: give a file that ends in .dss, in a folder that exists.")
     table = out.with_suffix(".csv")
-    _refuse_another_table(table)
+    sizing_table = out.with_name(f"{out.stem}-sizing.csv")
+    _refuse_another_table(table, COLUMNS)
+    if sheets:
+        _refuse_another_table(sizing_table, sizing.COLUMNS)
     equivalents, bus = measured.equivalents, measured.equivalents.bus
     prediction, responses = predict(equivalents, changes), scans(equivalents, changes)
     found = list(rows(equivalents, prediction, _limits(measured)))
     warnings = cautions(equivalents, changes, prediction, responses)
-    told = Answer(equivalents, changes, headline(found, bool(changes)), warnings, responses, listings(found))
+    told = Answer(
+        equivalents, changes, headline(found, bool(changes)), warnings, responses, listings(found), sheets
+    )
 
     save(page(told, measured.period, measured.zone), out)
     write_tables(out.parent, {out.stem: (COLUMNS, (row.cells(bus.name) for row in found))})
     written = [out, table]
+    if sheets:
+        sizing.write_sheets(sheets, bus.name, sizing_table)
+        written.append(sizing_table)
     if opendss:
         save(opendss_script(equivalents, iso(equivalents.typical.time)), opendss)
         written.append(opendss)
@@ -81,9 +97,9 @@ def _limits(measured: Measured) -> list[VoltageLimits]:
     return voltage_limits(bus, standards_for(next((b for b in configured if b.name == bus.name), bus)))
 
 
-def _refuse_another_table(path: Path) -> None:
+def _refuse_another_table(path: Path, columns: Sequence[str]) -> None:
     """The user named the page and not this file, which could be a recording."""
-    start = ",".join(COLUMNS[:3]).encode()
+    start = ",".join(columns[:3]).encode()
     with suppress(OSError), path.open("rb") as file:
         if file.read(len(start)) != start:
             raise InputError(f"{path}: the answer's table would replace this file. Choose another --out.")

@@ -14,6 +14,8 @@ from harmd.findings import counted, digits
 from harmd.report.period import Period
 from harmd.report.rendering import environment
 from harmd.report.what_if.plot import Plot
+from harmd.report.what_if.sizing import output as sizing
+from harmd.report.what_if.sizing.sheet import Sheet
 from harmd.report.what_if.tables import Listing
 
 
@@ -25,6 +27,7 @@ class Answer:
     cautions: list[str]
     scans: list[Scan]
     listings: list[Listing]
+    sheets: Sequence[Sheet] = ()
 
     @property
     def basis(self) -> str:
@@ -35,6 +38,7 @@ class Answer:
 def printout(answer: Answer) -> Iterator[Text | Table]:
     yield Text(f'Bus "{answer.measured.bus.name}"', style="bold")
     yield Text(answer.basis)
+    yield from sizing.printout(answer.sheets)
     yield from (Text(f"{change}.") for change in answer.changes)
     yield Text(answer.headline, style="bold")
     for listing in answer.listings:

@@ -1,0 +1,1 @@
+"""The `--size-` options: each device's request, and its sheet of figures."""
