@@ -27,13 +27,16 @@ WINDOWS = 6
 ORDERS = np.array(STADIUM.orders)
 
 
-@pytest.fixture(scope="module")
-def store(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("sizing")
-    (folder / "site.toml").write_text(site_toml(STADIUM))
-    write_frames(folder / "frames.csv", Simulation().frames(600 * WINDOWS))
+def replayed(folder, site):
+    (folder / "site.toml").write_text(site_toml(site))
+    write_frames(folder / "frames.csv", Simulation(site).frames(600 * WINDOWS))
     replay_files([folder / "frames.csv"], load_settings(folder / "site.toml"), folder / "out")
     return folder / "out"
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    return replayed(tmp_path_factory.mktemp("sizing"), STADIUM)
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +103,17 @@ def test_duties_follow_the_other_changes(measured):
     assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.03)
     key = "reactor as sized", "harmonic current"
     assert alone[key] > 1.2 * found[key]
+
+
+def test_a_resonant_bank_is_turned_into_a_filter(tmp_path):
+    stadium, factory = STADIUM.customers
+    site = replace(STADIUM, customers=(stadium, replace(factory, banks=(Bank(1500),))))
+    resonant = measure(Request(store=replayed(tmp_path, site))).equivalents
+    removal = changes.Remove(equipment=changes.Bank(kvar=1500), party="factory")
+    found = figures(size_devices(resonant, [removal], tuned="kvar=1500")[0])
+    assert found["filter", "tuned order"] == 4.7  # the 11th is larger, but goes with the bank
+    truth = simulated_duties(found, Bank(1500, tuned_order=4.7, quality=235))
+    assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.05)
 
 
 def test_the_worst_tolerance_the_resonance_and_the_sources_are_those_of_the_simulator(measured):

@@ -35,7 +35,8 @@ class FilterRequest(Section):
 def filter_sheet(equivalents: Equivalents, asked: FilterRequest, changes: Sequence[Change]) -> Sheet:
     """Its duties are those on the bus after the `changes`."""
     bus = equivalents.bus
-    harmonic, tuned = _orders(equivalents, asked)
+    seen = duties.seen_from_bus(equivalents, changes)
+    harmonic, tuned = _orders(seen, asked)
     demand = None if asked.party is None else demand_of(equivalents, asked.party)
     kvar = asked.kvar or _needed_kvar(demand, asked.power_factor, bus.phase_voltage_v)
     quality = asked.quality or min(X_OVER_R * tuned, 500)
@@ -53,7 +54,6 @@ def filter_sheet(equivalents: Equivalents, asked: FilterRequest, changes: Sequen
         f"phases. Duties are the highest of {len(equivalents.windows)} ten-minute windows, at the measured "
         "orders, with the crests of all orders taken to coincide."
     )
-    seen = duties.seen_from_bus(equivalents, changes)
     _duties(sheet, equivalents, seen, branch, earthed, asked.capacitor_kv)
     for party, amperes in zip(
         equivalents.parties, duties.driven_a(seen, branch, earthed=earthed), strict=True
@@ -69,14 +69,14 @@ def filter_sheet(equivalents: Equivalents, asked: FilterRequest, changes: Sequen
     return sheet
 
 
-def _orders(equivalents: Equivalents, asked: FilterRequest) -> tuple[int, float]:
-    orders = equivalents.orders
+def _orders(seen: duties.Seen, asked: FilterRequest) -> tuple[int, float]:
+    orders = seen.orders[1:]
     if asked.harmonic:
         harmonic = asked.harmonic
     elif asked.order:
         harmonic = int(min(orders[orders >= asked.order - 0.5], default=math.ceil(asked.order)))
     else:
-        levels = sum(window.mean_voltage_v**2 for window in equivalents.windows)
+        levels = (seen.voltage_v[..., 1:] ** 2).sum(axis=(0, 1, 2))
         harmonic = int(orders[np.argmax(levels * (orders >= LOWEST_DEFAULT_ORDER))])
     if harmonic not in orders:
         raise InputError(f"order {harmonic} was not measured. Use one of: {', '.join(map(str, orders))}.")
