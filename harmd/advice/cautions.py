@@ -71,7 +71,7 @@ def _equipment(measured: Equivalents, changes: Sequence[Change]) -> Iterator[str
             case FaultLevel() if rated and abs(np.log(rated / measured.fault_level_mva)) > np.log(
                 NAMEPLATE_RATIO
             ):
-                yield f"The configured fault level is {rated:g} MVA, but the change starts from the measured one."
+                yield f"The change starts from the measured fault level, not the configured {rated:g} MVA."
     added = [c.equipment for c in changes if isinstance(c, Add)]
     if measured.bus.wiring == "4-wire" and any(isinstance(one, Bank) and not one.earthed for one in added):
         yield "Unearthed equipment leaves the zero sequence alone. Add earthed=yes for a star on the neutral."

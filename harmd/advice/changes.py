@@ -42,7 +42,8 @@ class TunedFilter(Bank):
 
     def __str__(self) -> str:
         earthing = "earthed" if self.earthed else "unearthed"
-        return f"a {self.kvar:,g} kvar filter tuned to order {self.order:g}, quality {self.quality:g}, {earthing}"
+        tuning = f"tuned to order {self.order:g}, quality {self.quality:g}"
+        return f"a {self.kvar:,g} kvar filter {tuning}, {earthing}"
 
 
 class ActiveFilter(Section):

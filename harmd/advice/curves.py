@@ -18,6 +18,7 @@ from harmd.engine.arrays import Ints, Phasors, Reals
 SUPPLY_R_OVER_X = 0.08  # at the fundamental; the skin effect raises it as the root of the order
 BRANCH_LOSS = 0.005  # a capacitive branch's resistance, of its capacitor's reactance at the fundamental
 TUNINGS = np.append(np.inf, np.geomspace(2.2, 50, 160))  # 2 % apart
+FINE_TUNINGS, LOSSES = np.linspace(0.97, 1.03, 25), BRANCH_LOSS * 2.0 ** np.arange(-3, 5)  # around the best
 CAPACITOR_EVIDENCE = 4.0  # how far a capacitor must lower the sum of (miss / 95 % radius)^2
 TUNING_EVIDENCE = 2.0  # and a reactor in series with it, beyond that
 LEAST_ERROR = 0.01  # of a point, so that no one point decides the fit
@@ -35,20 +36,21 @@ class Curve:
     error_s: Reals
     branches_s: Reals  # the inductive, resistive and capacitive one, at the fundamental
     tuned_order: float
+    loss: float
 
     def at(self, orders: Ints | Reals) -> tuple[Phasors, Reals]:
         """Siemens, and their 95 % radius."""
         h = np.asarray(orders, np.float64)
         if not len(self.orders):
             return np.zeros(len(h), np.complex128), np.zeros(len(h))
-        terms = _shapes(h, np.array([self.tuned_order]))[0] * self.branches_s
+        terms = _shapes(h, np.array([self.tuned_order]), self.loss)[0] * self.branches_s
         nearest = np.clip(h, self.orders[0], self.orders[-1])
         outside = np.abs(np.log(h / nearest))
         miss = np.interp(h, self.orders, self.miss_s) * np.exp(-outside)
         value = terms.sum(axis=1) + miss
         value.real = np.maximum(value.real, 1e-3 * np.abs(value))
         size = np.abs(terms).sum(axis=1) + np.abs(miss)
-        at_points = np.abs(_shapes(self.orders, np.array([self.tuned_order]))[0]) @ self.branches_s
+        at_points = np.abs(_shapes(self.orders, np.array([self.tuned_order]), self.loss)[0]) @ self.branches_s
         relative = np.interp(h, self.orders, self.error_s / (at_points + np.abs(self.miss_s)))
         gap = np.abs(nearest[:, None] - self.orders).min(axis=1)
         unexplained = np.abs(miss) * np.minimum(gap + outside, 1)
@@ -57,7 +59,9 @@ class Curve:
         )
 
     def capacitive(self, orders: Ints | Reals) -> Phasors:
-        return np.asarray(self.branches_s[2] * _shapes(orders, np.array([self.tuned_order]))[0, :, 2])
+        return np.asarray(
+            self.branches_s[2] * _shapes(orders, np.array([self.tuned_order]), self.loss)[0, :, 2]
+        )
 
     def fundamental(self) -> tuple[complex, float]:
         """A supply's siemens and their relative radius, taking it as R + jhX beside any capacitor."""
@@ -77,28 +81,43 @@ class Curve:
 def fit_curve(orders: Ints, admittance_s: Phasors, error_s: Reals) -> Curve:
     """Weighted least squares, with no branch negative."""
     if not len(orders):
-        return Curve(orders, admittance_s, error_s, np.zeros(3), np.inf)
+        return Curve(orders, admittance_s, error_s, np.zeros(3), np.inf, BRANCH_LOSS)
+    rough = _best(orders, admittance_s, error_s, TUNINGS, np.full(len(TUNINGS), BRANCH_LOSS))
+    if np.isinf(rough.tuned_order):
+        return rough
+    tunings, losses = (grid.ravel() for grid in np.meshgrid(rough.tuned_order * FINE_TUNINGS, LOSSES))
+    return _best(orders, admittance_s, error_s, tunings, losses)
+
+
+def _best(orders: Ints, admittance_s: Phasors, error_s: Reals, tunings: Reals, losses: Reals) -> Curve:
     weight = 1 / np.hypot(error_s, LEAST_ERROR * np.abs(admittance_s))
-    shapes, target = _shapes(orders, TUNINGS) * weight[:, None], admittance_s * weight
+    shapes, target = _shapes(orders, tunings, losses) * weight[:, None], admittance_s * weight
     gram, moment = (shapes.conj().swapaxes(1, 2) @ shapes).real, (target.conj() @ shapes).real
     used = _SUBSETS[:, None, :]
     matrix = gram * used[..., None] * used[..., None, :] * (1 + 1e-9 * np.eye(3)) + np.eye(3) * (
         1 - used[..., None]
     )
     sizes = np.linalg.solve(matrix, (moment * used)[..., None])[..., 0]
-    cost = used[..., 2] * (CAPACITOR_EVIDENCE + TUNING_EVIDENCE * np.isfinite(TUNINGS)) - (
+    cost = used[..., 2] * (CAPACITOR_EVIDENCE + TUNING_EVIDENCE * np.isfinite(tunings)) - (
         sizes * moment
     ).sum(axis=2)
     cost[(sizes < 0).any(axis=2)] = np.inf
     subset, tuning = np.unravel_index(cost.argmin(), cost.shape)
     best = sizes[subset, tuning]
-    return Curve(orders, admittance_s - shapes[tuning] @ best / weight, error_s, best, float(TUNINGS[tuning]))
+    return Curve(
+        orders,
+        admittance_s - shapes[tuning] @ best / weight,
+        error_s,
+        best,
+        float(tunings[tuning]),
+        float(losses[tuning]),
+    )
 
 
-def _shapes(h: Ints | Reals, tunings: Reals) -> Phasors:
+def _shapes(h: Ints | Reals, tunings: Reals, loss: Reals | float = BRANCH_LOSS) -> Phasors:
     """[tuning, order, branch], per siemens at the fundamental."""
     reactor = 1 / tunings[:, None] ** 2
-    capacitive = (1 - reactor) / (BRANCH_LOSS + 1j * (h * reactor - 1 / h))
+    capacitive = (1 - reactor) / (np.reshape(loss, (-1, 1)) + 1j * (h * reactor - 1 / h))
     inductive = 1 / (SUPPLY_R_OVER_X * np.sqrt(h) + 1j * h)
     return np.stack(np.broadcast_arrays(inductive, 1 + 0j, capacitive), axis=-1)
 

@@ -1,7 +1,7 @@
 """One window's circuit before and after the changes, for many draws of the impedances' errors.
 
-Draw 0 has no error. Every window gets the same draws, as an estimate's error lasts from one window to the next
-and does not average away.
+Draw 0 has no error. Every window gets the same draws, as an estimate's error lasts from one window to the
+next and does not average away.
 """
 
 from collections.abc import Sequence

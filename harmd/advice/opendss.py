@@ -83,8 +83,10 @@ def _source(name: str, node: str, orders: Reals, amperes: Phasors) -> Iterator[s
     first_deg = float(np.angle(first, True))
     percent = np.append(100, 100 * np.abs(amperes[1:] / first))
     degrees = np.append(0, (np.angle(amperes, True) - orders * first_deg)[1:] % 360)
-    yield f"new spectrum.{name} numharm={len(orders)} harmonic={_array(orders)} %mag={_array(percent)} angle={_array(degrees)}"
-    yield f"new isource.{name} phases=1 bus1={node} amps={abs(first):.10g} angle={first_deg:.10g} spectrum={name}"
+    yield f"new spectrum.{name} numharm={len(orders)} harmonic={_array(orders)}"
+    yield f"~ %mag={_array(percent)} angle={_array(degrees)}"
+    yield f"new isource.{name} phases=1 bus1={node} amps={abs(first):.10g} angle={first_deg:.10g}"
+    yield f"~ spectrum={name}"
 
 
 def _array(values: Iterable[float]) -> str:

@@ -1,8 +1,8 @@
 """The bus voltage and its shares after some changes, window by window.
 
 The voltage that party k alone causes is V_k = J_k / sum(Y) = c_k V + r_k. Its complex share c_k is
-(Y_k - S_k) / sum(Y), and r_k is the part that is uncorrelated with V. A change multiplies J_k by a_k and makes
-the total admittance sum(Y'), so the new voltage is sum(a_k V_k) sum(Y) / sum(Y').
+(Y_k - S_k) / sum(Y), and r_k is the part that is uncorrelated with V. A change multiplies J_k by a_k and
+makes the total admittance sum(Y'), so the new voltage is sum(a_k V_k) sum(Y) / sum(Y').
 """
 
 from collections.abc import Sequence

@@ -31,8 +31,8 @@ def refuse_impossible(measured: Equivalents, changes: Sequence[Change]) -> None:
         is_bank = isinstance(change, Remove) and isinstance(change.equipment, Bank)
         if is_bank and not windows_in_service(measured, changes, change):
             raise InputError(
-                f"{change}: that party's measured admittance shows no such equipment in any window. Check its "
-                "owner, size and tuning, or choose a period in which it was switched in."
+                f"{change}: that party's measured admittance shows no such equipment in any window. "
+                "Check its owner, size and tuning, or choose a period in which it was switched in."
             )
     _check_size(measured, changes)
 

@@ -47,7 +47,7 @@ def snapshot(
 
     bus_v = np.sqrt(_mean(volts**2, axis=0))
     own = _mean(volts**2, axis=1)
-    apparent = _mean(power, axis=1).conj() / np.where(own > 0, own, np.inf)
+    apparent: Array = _mean(power, axis=1).conj() / np.where(own > 0, own, np.inf)
     apparent[is_utility[:-1]] *= -1
     loose = np.maximum(_mean(amperes**2, axis=1) - np.abs(apparent) ** 2 * own, 0)[:, 1:]
     apparent = np.vstack([apparent, -apparent.sum(axis=0)])

@@ -29,9 +29,9 @@ def record(folder, site=STADIUM, seed=1, rename=str):
     engine = Engine(settings.buses)
     with Store(folder / STORE_FILE) as store:
         record_settings(store, settings)
-        for frames in Simulation(site, seed).stream(END_S + 60):
+        for frames in Simulation(site, seed).frames(END_S):
             engine.feed(frames)
-            store.write(engine.advance())
+        store.write(engine.finish())
     return folder
 
 

@@ -16,7 +16,7 @@ class Listing(NamedTuple):
     note: str
     headings: tuple[str, ...]
     words: int  # the columns, from the left, that are not figures
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
 
 
 def figure(value: Figure | None, decimals: int = 2) -> str:
@@ -73,7 +73,8 @@ def listings(rows: Sequence[Row]) -> list[Listing]:
         ),
         Listing(
             "Spectrum",
-            "In percent of the fundamental, with 95 % intervals. P95 is the 95th percentile on the worst phase.",
+            "In percent of the fundamental, with 95 % intervals. "
+            "P95 is the 95th percentile on the worst phase.",
             ("Order", "Mean before", "Mean after", "P95 before", "P95 after"),
             1,
             spectrum,
