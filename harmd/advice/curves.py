@@ -4,7 +4,7 @@ Impedance has a peak at a parallel resonance, which no line between two orders w
 admittance is smooth there, so it is the admittances that are interpolated, and then added. They follow a
 circuit: an inductive branch, a resistive one and, only if the points demand it, a capacitor that may have a
 reactor in series. That is also the form of a supply with a capacitor upstream. What the circuit misses at the
-points is interpolated along straight lines, so the curve passes through every one.
+points is interpolated along straight lines, as far as each point is surer than the circuit.
 """
 
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 
 SUPPLY_R_OVER_X = 0.08  # at the fundamental; the skin effect raises it as the root of the order
 BRANCH_LOSS = 0.005  # a capacitive branch's resistance, of its capacitor's reactance at the fundamental
@@ -22,6 +22,7 @@ FINE_TUNINGS, LOSSES = np.linspace(0.97, 1.03, 25), BRANCH_LOSS * 2.0 ** np.aran
 CAPACITOR_EVIDENCE = 4.0  # how far a capacitor must lower the sum of (miss / 95 % radius)^2
 TUNING_EVIDENCE = 2.0  # and a reactor in series with it, beyond that
 LEAST_ERROR = 0.01  # of a point, so that no one point decides the fit
+CIRCUIT_ERROR = 0.3  # of the value: how far a real party may stray from the circuit
 BETWEEN_ERROR = 0.03  # of the value, for each order of distance to the nearest point
 BEYOND_ERROR = 0.8  # of the value, times the logarithm of how far it lies outside the points
 FUNDAMENTAL_ERROR = 0.05  # of a supply's value at the fundamental, which no harmonic pair measures
@@ -43,25 +44,26 @@ class Curve:
         h = np.asarray(orders, np.float64)
         if not len(self.orders):
             return np.zeros(len(h), np.complex128), np.zeros(len(h))
-        terms = _shapes(h, np.array([self.tuned_order]), self.loss)[0] * self.branches_s
+        terms, at_points = self._terms(h), np.abs(self._terms(self.orders)).sum(axis=1)
+        believed = 1 / (1 + (self.error_s / (CIRCUIT_ERROR * at_points + 1e-30)) ** 2)
         nearest = np.clip(h, self.orders[0], self.orders[-1])
         outside = np.abs(np.log(h / nearest))
-        miss = np.interp(h, self.orders, self.miss_s) * np.exp(-outside)
-        value = terms.sum(axis=1) + miss
+        value = terms.sum(axis=1) + np.interp(h, self.orders, believed * self.miss_s) * np.exp(-outside)
         value.real = np.maximum(value.real, 1e-3 * np.abs(value))
-        size = np.abs(terms).sum(axis=1) + np.abs(miss)
-        at_points = np.abs(_shapes(self.orders, np.array([self.tuned_order]), self.loss)[0]) @ self.branches_s
+
+        miss = np.interp(h, self.orders, np.abs(self.miss_s)) * np.exp(-outside)
+        size = np.abs(terms).sum(axis=1) + miss
         relative = np.interp(h, self.orders, self.error_s / (at_points + np.abs(self.miss_s)))
         gap = np.abs(nearest[:, None] - self.orders).min(axis=1)
-        unexplained = np.abs(miss) * np.minimum(gap + outside, 1)
-        return value, np.hypot(
-            size * np.hypot(relative, BETWEEN_ERROR * gap + BEYOND_ERROR * outside), unexplained
-        )
+        inferred = np.hypot(relative, BETWEEN_ERROR * gap + BEYOND_ERROR * outside)
+        return value, np.hypot(size * inferred, miss * np.minimum(gap + outside, 1))
+
+    def _terms(self, orders: Ints | Reals) -> Phasors:
+        """[order, branch]."""
+        return np.asarray(self.branches_s * _shapes(orders, np.array([self.tuned_order]), self.loss)[0])
 
     def capacitive(self, orders: Ints | Reals) -> Phasors:
-        return np.asarray(
-            self.branches_s[2] * _shapes(orders, np.array([self.tuned_order]), self.loss)[0, :, 2]
-        )
+        return self._terms(orders)[:, 2]
 
     def fundamental(self) -> tuple[complex, float]:
         """A supply's siemens and their relative radius, taking it as R + jhX beside any capacitor."""
@@ -73,6 +75,10 @@ class Curve:
         impedance = np.average(series.real + 1j * series.imag / self.orders, weights=weight)
         value = 1 / impedance + self.capacitive(np.ones(1))[0]
         return complex(value), float(np.average(relative, weights=weight))
+
+    def doubting(self, assumed: Mask) -> Self:
+        """An assumed point may be wrong by all that it differs from the circuit."""
+        return replace(self, error_s=np.hypot(self.error_s, assumed * np.abs(self.miss_s)))
 
     def guessed(self) -> Self:
         return replace(self, error_s=np.hypot(self.error_s, GUESS_ERROR * np.abs(self.at(self.orders)[0])))

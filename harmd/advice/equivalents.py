@@ -49,7 +49,9 @@ class Snapshot:
         """[party][path]. Where the neutral path was not seen, it is guessed from the other."""
         found = []
         for paths in self.points:
-            line, neutral = (fit_curve(p.orders, p.admittance_s, p.error_s) for p in paths)
+            line, neutral = (
+                fit_curve(p.orders, p.admittance_s, p.error_s).doubting(~p.measured) for p in paths
+            )
             known = [len(p.orders) > 0 for p in paths]
             found.append([line if known[0] else neutral.guessed(), neutral if known[1] else line.guessed()])
         return found

@@ -10,7 +10,7 @@ from harmd.report.charts.response import WIDTH
 from harmd.report.charts.scales import LogScale, Scale, Tick
 
 HEIGHT = 240
-HEADROOM = 1.6  # above the highest peak, for its label
+HEADROOM = 1.8  # above the highest peak, for its label
 
 
 class Drawn(NamedTuple):
