@@ -15,6 +15,8 @@ GUESS_SD = 0.9
 NAMEPLATE_SD = 0.25  # a quoted fault level is usually the highest, not today's
 NEUTRAL_RATIO = 1.3  # zero-sequence impedance over positive: 0.9 at a transformer, 3 along a line
 NEUTRAL_SD = 0.6
+BANK_LOSS = 0.007  # series resistance over reactance: 0.001 at the bus, 0.015 behind a cable or a reactor
+BANK_LOSS_SD = 0.005
 
 _RESONANT_ORDERS = np.geomspace(2.5, 60, 29)  # of a capacitor on the utility's side
 _RESONANCE_CHANCE = np.where(_RESONANT_ORDERS < 3.6, 0.2, 1) / 25.8  # banks that large are rare
@@ -96,12 +98,12 @@ def customer_prior(orders: Ints, customer: Customer, neutral: bool) -> Prior:
     tunings = _TUNINGS | ({customer.tuned_order: 10.0} if customer.tuned_order else {})
     amount, amount_sd, chance = np.repeat(np.array(fixed), len(tunings), axis=0).T
     tuned, common = np.tile(np.array(list(tunings.items())), (len(fixed), 1)).T
-    bank, detuning = _bank(orders, tuned)
+    bank, detuning, damping = _bank(orders, tuned)
 
     weight = np.concatenate([chance * common / sum(tunings.values()), [0.02, 0.001]])
     count, terms = len(weight), 1 + customer.switches
     mean = np.zeros((count, len(orders), terms), np.complex128)
-    modes = np.zeros((count, 7, len(orders), terms), np.complex128)
+    modes = np.zeros((count, 8, len(orders), terms), np.complex128)
     scatter = np.zeros(mean.shape)
     banks, patternless = slice(0, -2), slice(-2, None)
     wild = np.outer([0.5, 4], np.sqrt(orders))
@@ -112,11 +114,13 @@ def customer_prior(orders: Ints, customer: Customer, neutral: bool) -> Prior:
     modes[:, 6, :, 0] = 0.3 * size * (1 - _resistive(orders))  # it may have less reactance in series, or more
     modes[banks, 2, :, 0] = amount_sd[:, None] * bank
     modes[banks, 3, :, 0] = amount[:, None] * detuning
+    modes[banks, 7, :, 0] = amount[:, None] * damping
     scatter[banks, :, 0] = 0.05 * size + 0.015 * np.abs(mean[banks, :, 0])
     scatter[patternless, :, 0] = wild * max(size, hidden)
     if customer.switches:
         mean[banks, :, 1] = bank
         modes[banks, 3, :, 1] = detuning
+        modes[banks, 7, :, 1] = damping
         modes[banks, 4, :, 1] = 0.08 * bank
         scatter[banks, :, 1] = 0.015 * np.abs(bank)
         scatter[patternless, :, 1] = 2 * wild  # the first of these also covers a reactor or an idling motor
@@ -135,8 +139,8 @@ def _motor(orders: Ints) -> Array:
     return 1 / (0.1 + 0.2j * orders)  # its locked-rotor impedance
 
 
-def _bank(orders: Ints, tuned: Reals) -> tuple[Array, Array]:
-    """[tuning, order]: a bank's admittance per fundamental siemens, and the effect of 4 % detuning."""
+def _bank(orders: Ints, tuned: Reals) -> tuple[Array, Array, Array]:
+    """[tuning, order]: a bank's admittance per fundamental siemens; what 4 % detuning adds, and more loss."""
     reactor = 1 / tuned[:, None] ** 2
-    admittance = (1 - reactor) / (0.012 + 1j * (orders * reactor - 1 / orders))
-    return admittance, -0.08j * orders * reactor * admittance**2
+    admittance = (1 - reactor) / (BANK_LOSS + 1j * (orders * reactor - 1 / orders))
+    return admittance, -0.08j * orders * reactor * admittance**2, -BANK_LOSS_SD * admittance**2
