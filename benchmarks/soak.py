@@ -13,7 +13,8 @@ from collections import Counter
 from pathlib import Path
 from statistics import median
 
-from benchmarks.soak_site import SUBSTATION, Site, StuckError
+from benchmarks.processes import StuckError, memory_mb
+from benchmarks.soak_site import SUBSTATION, Site
 from harmd.sinks.store import StoreReader
 from harmd.sinks.tables import PUBLISHED
 
@@ -53,12 +54,12 @@ class Soak:
             site.wait_for_window((stretch + 1) * STRETCH_S)
             self.deepest_outbox = max(self.deepest_outbox, site.daemon.health()["outbox"]["pending"])
             if stretch >= self.stretches // 2:
-                self.resident_mb.append(site.daemon.resident_mb())
+                self.resident_mb.append(memory_mb(site.daemon.process.pid))
             if (stretch + 1) % STRETCHES_A_DAY == 0:
-                day, size_mb = (stretch + 1) // STRETCHES_A_DAY, site.daemon.resident_mb()
+                day, size_mb = (stretch + 1) // STRETCHES_A_DAY, memory_mb(site.daemon.process.pid)
                 print(f"day {day}: {size_mb:.1f} MB, {self.kills.total()} kills", file=sys.stderr)
         self._revive_influxdb()
-        site.wait("an empty outbox", lambda: not site.daemon.health()["outbox"]["pending"])
+        site.daemon.wait("an empty outbox", lambda: not site.daemon.health()["outbox"]["pending"])
         site.daemon.stop()
 
     def _play(self, stretch: int, victim: str | None) -> None:
@@ -94,7 +95,7 @@ class Soak:
 def surplus_points(site: Site) -> list[int]:
     """For each measurement, InfluxDB's points less the store's rows, over the time that the store keeps."""
     surplus = []
-    with StoreReader(site.store_path) as store:
+    with StoreReader(site.daemon.store_path) as store:
         for table in PUBLISHED:
             # Retention deletes in batches, so the oldest time may have only some of its rows left.
             since_s = store.number(f'SELECT min(time) FROM "{table.name}"')
@@ -136,7 +137,7 @@ def soak_in(folder: Path, days: int, seed: int) -> bool:
     with site.broker, site.influxdb, site.daemon:
         soak = Soak(site, days, seed)
         try:
-            site.wait("a subscription", lambda: site.daemon.logged('"subscribed"') > 0)
+            site.daemon.wait("a subscription", lambda: site.daemon.logged('"subscribed"') > 0)
             soak.run()
         except (StuckError, OSError) as error:
             print(f"stuck: {error}")
