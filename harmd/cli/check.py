@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from harmd.cli.sharding import ShardOption
 from harmd.errors import InputError
 
 SHORTEST_S, LONGEST_S = 1, 3600
@@ -14,6 +15,7 @@ def check(
     config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")],
     seconds: Annotated[float, typer.Option(help="The longest to wait for the meters and sinks.")] = 15,
     send_test: Annotated[bool, typer.Option("--send-test", help="Send each notifier a message.")] = False,
+    shard: ShardOption = None,
 ) -> None:
     """Read each meter, try each sink, and say what will be possible and what looks wrong."""
     if not SHORTEST_S <= seconds <= LONGEST_S:
@@ -25,9 +27,12 @@ def check(
     from harmd.check.report import Verdict, count, render
     from harmd.check.site import check_site
     from harmd.config import load_settings
+    from harmd.config.shards import Shard
     from harmd.logs import configure_logs
 
     settings = load_settings(config)
+    if shard is not None:
+        settings = Shard.parse(shard).part_of(settings)
     if send_test and not settings.notifiers:
         raise InputError(f"--send-test: {config} has no notifier. Add a [[notify]] table.")
     configure_logs("error", settings.log.format)

@@ -7,8 +7,13 @@ from typing import Annotated
 
 import typer
 
+from harmd.cli.sharding import ShardOption
 
-def run(config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")]) -> None:
+
+def run(
+    config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")],
+    shard: ShardOption = None,
+) -> None:
     """Read the meters and store each party's contribution, until SIGTERM or Ctrl-C."""
     for number in (signal.SIGTERM, signal.SIGINT):  # until the daemon is up, there is nothing to save
         signal.signal(number, lambda *_: sys.exit(0))
@@ -16,14 +21,16 @@ def run(config: Annotated[Path, typer.Option("--config", "-c", help="The site's 
     import asyncio
 
     from harmd.config import load_settings
+    from harmd.config.shards import Shard
     from harmd.daemon import Daemon
     from harmd.daemon.signals import stop_on_signals
     from harmd.logs import configure_logs
 
+    part = None if shard is None else Shard.parse(shard)
     settings = load_settings(config)
     configure_logs(settings.log.level, settings.log.format)
 
     async def work() -> None:
-        await Daemon(settings).run(stop_on_signals())
+        await Daemon(settings, shard=part).run(stop_on_signals())
 
     asyncio.run(work())

@@ -102,7 +102,7 @@ class Analysis:
 
     def _due_for_checkpoint(self, every_bus: bool) -> list[LiveBus]:
         """One bus in a commit, which spreads the writing, and any that cannot wait for its turn."""
-        if every_bus:
+        if every_bus or not self._buses:
             return list(self._buses)
         first = max(self._buses, key=lambda bus: bus.engine.overdue(self._now))
         due = first.engine.overdue(self._now) >= 1

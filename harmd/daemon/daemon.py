@@ -12,6 +12,7 @@ from typing import Any
 import structlog
 
 from harmd.config import Settings
+from harmd.config.shards import Shard
 from harmd.config.standards import standards_for
 from harmd.daemon.analysis import Analysis
 from harmd.daemon.delivery import Delivery
@@ -44,9 +45,15 @@ log = structlog.get_logger()
 
 
 class Daemon:
-    """`sources` replaces those that the settings describe."""
+    """`sources` replaces those that the settings describe. With `shard`, it runs only that part of them."""
 
-    def __init__(self, settings: Settings, sources: Sequence[Source] | None = None) -> None:
+    def __init__(
+        self, settings: Settings, sources: Sequence[Source] | None = None, shard: Shard | None = None
+    ) -> None:
+        self._mutes_folder = settings.state_dir  # one `harmd mute` reaches all the shards that share it
+        self._shard_name = "" if shard is None else shard.name
+        if shard is not None:
+            settings = shard.part_of(settings)
         self.store_path = settings.state_dir / STORE_FILE
         self.address = ""  # of the page, once `ready`
         self.ready = asyncio.Event()
@@ -80,9 +87,12 @@ class Daemon:
             await self._start_notifying(stack, store)
             stack.push_async_callback(self._wind_up, analysis)
             stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
-            buses = cycle(settings.buses)
-            limits = partial(watch_limits, buses, self._standards, store, self._worker, self._wake)
-            stack.push_async_callback(self._start("limits", limits).stop)
+            if settings.buses:
+                buses = cycle(settings.buses)
+                limits = partial(watch_limits, buses, self._standards, store, self._worker, self._wake)
+                stack.push_async_callback(self._start("limits", limits).stop)
+            else:
+                log.warning("no bus falls to this shard, so it idles", shard=self._shard_name)
             stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
             stack.push_async_callback(self._start("engine", partial(self._analyse, analysis)).stop)
             readers = [self._start(s.name, partial(s.run, self._intake)) for s in self._sources]
@@ -112,11 +122,15 @@ class Daemon:
 
     async def _start_notifying(self, stack: AsyncExitStack, store: Store) -> None:
         settings, worker = self._settings, self._worker
-        self._notifying = notifying = await worker.call(Notifying, settings, self._senders, store, worker)
+        self._notifying = notifying = await worker.call(
+            Notifying, settings, self._mutes_folder, self._senders, store, worker
+        )
         jobs: dict[str, Callable[[], Awaitable[None]]] = {
             **{f"notify {each.name}": each.run for each in notifying.notifiers},
             "alert log": notifying.log.run,
-            "outbox watch": partial(watch_outbox, settings, self._delivery, store, worker, self._wake),
+            "outbox watch": partial(
+                watch_outbox, settings, self._shard_name, self._delivery, store, worker, self._wake
+            ),
         }
         for name, job in jobs.items():
             stack.push_async_callback(self._start(name, job).stop)

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 import structlog
 
@@ -29,12 +30,14 @@ class Notifying:
     def __init__(
         self,
         settings: Settings,
+        mutes_folder: Path,
         senders: Sequence[tuple[NotifySettings, Sender]],
         store: Store,
         worker: Worker,
     ) -> None:
         self.problem = ""  # with the file of mutes
         self._settings = settings
+        self._mutes_folder = mutes_folder
         self._mutes: list[Mute] = []
         enrol(store, [LOG, *(each.name for each, _ in senders)], [bus.name for bus in settings.buses])
         self.notifiers = [
@@ -62,7 +65,7 @@ class Notifying:
     def _read_mutes(self) -> list[Mute]:
         """A file that cannot be read mutes nothing: an alert too many does less harm than one too few."""
         try:
-            ordered, self.problem = list(read_mutes(self._settings.state_dir).values()), ""
+            ordered, self.problem = list(read_mutes(self._mutes_folder).values()), ""
         except RunError as error:
             if str(error) != self.problem:
                 log.warning("the mutes set by `harmd mute` are ignored", cause=str(error))

@@ -19,9 +19,17 @@ MOST_BUSES_NAMED = 3  # enough to tell which process of a fleet it is
 
 
 async def watch_outbox(
-    settings: Settings, delivery: Delivery | None, store: Store, worker: Worker, wake: Callable[[], None]
+    settings: Settings,
+    shard: str,
+    delivery: Delivery | None,
+    store: Store,
+    worker: Worker,
+    wake: Callable[[], None],
 ) -> None:
-    """It clears once the outbox has been empty, so one write that gets through does not make it flap."""
+    """It clears once the outbox has been empty, so one write that gets through does not make it flap.
+
+    `shard` stands in the party's place, or the shards' alerts would overwrite and clear one another.
+    """
 
     async def record(alert: Alert, after: Alert | None) -> Alert:
         alert = alert._replace(time=max(round(time.time()), after.time + 1 if after else 0))
@@ -37,7 +45,7 @@ async def watch_outbox(
                 last = await record(last._replace(state="cleared", message=f"{why}: {last.message}"), last)
         elif delivery is not None and delivery.stalled_s >= settings.alerts.stuck_outbox_s:
             raised_at = time.monotonic()
-            last = await record(Alert(0, "", "", KIND, "", "raised", _message(settings, delivery)), last)
+            last = await record(Alert(0, "", shard, KIND, "", "raised", _message(settings, delivery)), last)
         if delivery is None:
             return
         await asyncio.sleep(REVIEW_S)
