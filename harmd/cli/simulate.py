@@ -34,16 +34,24 @@ def simulate(
     ] = None,
     write_config: Annotated[
         Path | None,
+        typer.Option(metavar="FILE", help="First write a site.toml that describes this bus and its meters."),
+    ] = None,
+    write_readings: Annotated[
+        Path | None,
         typer.Option(
-            metavar="FILE", help="First write a site.toml with which `harmd run` reads these meters."
+            metavar="FILE", help="Serve nothing, and write an hour, or --duration, for `harmd replay`."
         ),
     ] = None,
 ) -> None:
-    """Serve a simulated substation's meters over Modbus TCP and MQTT."""
+    """Stand in for a substation's meters.
+
+    It serves them over Modbus TCP and MQTT, or writes their readings to a file.
+    """
     import asyncio
 
     from harmd.config.simulator import ServingOptions
     from harmd.logs import configure_logs
+    from harmd.simulator.recording import record
     from harmd.simulator.serving import serve_until_stopped
 
     options = ServingOptions.checked(
@@ -60,5 +68,9 @@ def simulate(
         duration=duration,
         write_config=write_config,
     )
+    if write_readings:
+        record(options, write_readings)
+        typer.echo(f"The readings are in {write_readings}")
+        return
     configure_logs()
     asyncio.run(serve_until_stopped(options))

@@ -10,8 +10,10 @@ import numpy as np
 
 from harmd.clock import iso
 from harmd.engine.frames import PHASES, Detail, Flag, Frames
+from harmd.errors import InputError
 from harmd.simulator.substation import Substation
 
+CONFIG_HEADER = "# Written by `harmd simulate`, which replaces this file while this line is here.\n"
 COLUMNS = {
     Detail.PHASORS: ("v_rms", "v_deg", "i_rms", "i_deg"),
     Detail.POWERS: ("v_rms", "i_rms", "p_w", "q_var"),
@@ -54,6 +56,18 @@ def site_toml(substation: Substation, meters: Iterable[Table] = (), mqtt: Table 
     tables += [_table("[[bus.party]]", party.model_dump(exclude_none=True)) for party in bus.parties]
     tables += [_table("[[meter]]", meter) for meter in meters]
     return "\n".join([*tables, _table("[mqtt]", mqtt)] if mqtt else tables)
+
+
+def write_config(path: Path, text: str) -> None:
+    """Replaces only a file that it wrote."""
+    try:
+        if path.is_file() and not path.read_bytes().startswith(CONFIG_HEADER.strip().encode()):
+            raise InputError(
+                f"{path}: it exists, and `harmd simulate` did not write it. Choose another name."
+            )
+        path.write_text(f"{CONFIG_HEADER}\n{text}", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
 
 
 def _table(header: str, table: Table) -> str:

@@ -5,15 +5,13 @@ import math
 import signal
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
 
 import structlog
 
 from harmd.clock import iso
 from harmd.config.mqtt import MqttSettings
 from harmd.config.simulator import ServingOptions
-from harmd.errors import InputError
-from harmd.simulator.export import Table, site_toml
+from harmd.simulator.export import Table, site_toml, write_config
 from harmd.simulator.modbus import device_ids, serve_meters
 from harmd.simulator.mqtt import publish_to, topic
 from harmd.simulator.playback import Playback
@@ -23,7 +21,6 @@ from harmd.sources.modbus.profile import Profile, load_profile
 
 log = structlog.get_logger()
 
-CONFIG_HEADER = "# Written by `harmd simulate`, which replaces this file while this line is here.\n"
 POLLS_PER_READING = 3  # so that a late poll loses nothing
 
 
@@ -52,7 +49,7 @@ async def serve(options: ServingOptions, substation: Substation = STADIUM) -> No
             for frames in playback.simulation.frames(substation.period_s):
                 show(frames)
         if options.write_config:
-            _write_config(options.write_config, _config(options, substation, profile, broker))
+            write_config(options.write_config, _config(options, substation, profile, broker))
         log.info(
             "serving",
             modbus=f"{options.host}:{options.port}",
@@ -88,14 +85,3 @@ def _config(
         "interval_s": round(min(max(interval_s, 0.001), 1), 3),
     }
     return site_toml(substation, [{"name": name, **polled, "device_id": ids[name]} for name in ids])
-
-
-def _write_config(path: Path, text: str) -> None:
-    try:
-        if path.is_file() and not path.read_bytes().startswith(CONFIG_HEADER.strip().encode()):
-            raise InputError(
-                f"{path}: it exists, and `harmd simulate` did not write it. Choose another name."
-            )
-        path.write_text(f"{CONFIG_HEADER}\n{text}", encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
