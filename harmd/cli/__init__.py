@@ -36,10 +36,13 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Says whose harmonic distortion is on a substation's bus."""
+    """Says whose harmonic distortion is on a substation's bus.
+
+    Start with `harmd demo`. For a command's options, run `harmd COMMAND --help`.
+    """
 
 
-for _command in (demo, check, run, mute, replay, convert, impedance, report, what_if, simulate):
+for _command in (demo, replay, convert, impedance, check, run, mute, report, what_if, simulate):
     app.command()(_command)
 
 

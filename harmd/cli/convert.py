@@ -18,10 +18,13 @@ def convert(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file of readings, such as frames.csv.")],
     config: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The site's settings, for its meters and nominal voltage."),
+        typer.Option("--config", "-c", metavar="FILE", help="The site's settings, for meters and voltage."),
     ] = None,
 ) -> None:
-    """Write any recording that replay reads as a plain CSV of readings."""
+    """Turn exports or waveforms into a plain CSV of readings.
+
+    It says how each column was understood, and needs no --config.
+    """
     from harmd.config import load_settings
     from harmd.config.settings import LogSettings
     from harmd.logs import configure_logs

@@ -19,7 +19,10 @@ def demo(
         ),
     ] = None,
 ) -> None:
-    """Run a simulated substation, the daemon and its page, with no set-up."""
+    """See harmd at work on a simulated substation.
+
+    It needs no set-up. The terminal shows the estimates beside the truth, and the page's address.
+    """
     if seconds is not None and math.isnan(seconds):
         raise typer.BadParameter("it must be a number.", param_hint="--seconds")
     # Until the daemon takes the signals over, a stop that comes early must be just as clean.

@@ -18,11 +18,17 @@ def impedance(
         list[Path], typer.Argument(metavar="FILE...", help="Waveforms: COMTRADE, or tables of samples.")
     ],
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The site's settings, for wiring, voltage and ratios.")
+        Path | None,
+        typer.Option(
+            "--config", "-c", metavar="FILE", help="The site's settings, for wiring, voltage and ratios."
+        ),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
 ) -> None:
-    """Measure the supply's and the load's impedance from the switchings in waveforms."""
+    """Measure impedances from the switchings in waveforms.
+
+    A switching downstream of the meter measures the supply, and one upstream the load.
+    """
     from harmd.config import load_settings
     from harmd.logs import configure_logs
 

@@ -15,10 +15,21 @@ if TYPE_CHECKING:
 def replay(
     options: "ReadOptions",
     files: Files,
-    config: Annotated[Path, typer.Option(metavar="FILE", help="The site's settings, such as site.toml.")],
+    config: Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The site's settings.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
 ) -> None:
-    """Say who causes what in recordings, and write the results as CSV, a store and report.html."""
+    """Say who causes what in recordings.
+
+    It prints a summary, and writes CSV files, a store and report.html. For one analyser on a customer's
+    feeder, the file given with --config can be as short as this:
+
+    \b
+        [[bus]]
+        name = "pcc"
+        nominal_kv = 0.4
+        frequency_hz = 50
+        party = [{ name = "works", role = "customer", meter = "analyser" }]
+    """
     from harmd.config import load_settings
     from harmd.logs import configure_logs
 

@@ -28,7 +28,10 @@ def report(
     ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("report.html"),
 ) -> None:
-    """Write the evidence for a bus and a period as one printable HTML file."""
+    """Write the evidence for a bus and a period.
+
+    The report is one printable HTML file. Give --config for a daemon's results, or --store for a replay's.
+    """
     from harmd.config import load_settings
     from harmd.report.request import Request, write_report
 

@@ -57,7 +57,11 @@ def what_if(
         Path, typer.Option(metavar="FILE", help="The page to write. A CSV file of that name goes beside it.")
     ] = Path("what-if.html"),
 ) -> None:
-    """Predict what changes to a bus would do, from the equivalents measured over a period."""
+    """Predict what a change would do, or size a filter.
+
+    It starts from the equivalents measured over a period. Give --config for a daemon's results, or --store
+    for a replay's.
+    """
     from harmd.config import load_settings
     from harmd.report.request import Request
     from harmd.report.what_if.command import answer, measure

@@ -26,6 +26,11 @@ _CREDENTIALS = {"token", "username", "password"}
 
 def load_settings(path: Path) -> Settings:
     """Raises InputError, with a line for each fault."""
+    if not os.path.lexists(path):
+        raise InputError(
+            f"{path}: cannot be read: No such file. Check the path, or describe the bus in that file: "
+            "`harmd replay --help` has the least that it needs, and harmd's config/ folder has examples."
+        )
     document = read_toml(path)
     variables = _variables(document.data)
     data = _overlaid(document.data, variables)

@@ -53,8 +53,9 @@ def _overview(archive: Archive, found: Digest) -> str:
     ends = f"{iso(period.start + WINDOW_S)} to {iso(period.end)}" if period.windows > 1 else iso(period.end)
     steps, useful = archive.step_counts(found.bus, period)
     alerts = sum(archive.raised_counts(found.bus, period).values())
+    covered = f"{int(coverage.pct)} % covered" if coverage.with_shares else "none with shares"
     return (
-        f"Windows: {coverage.stored:,}, ending {ends}, {int(coverage.pct)} % covered.\n"
+        f"Windows: {coverage.stored:,}, ending {ends}, {covered}.\n"
         f"Load steps: {steps:,}, of which {useful:,} gave a pair. Alerts: {alerts:,}."
     )
 
