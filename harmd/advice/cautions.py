@@ -10,8 +10,8 @@ from harmd.advice.network import wanted_a
 from harmd.advice.prediction import Prediction
 from harmd.advice.refusals import windows_in_service
 from harmd.advice.resonance import Scan
+from harmd.quality.limits.percentiles import WEEK_WINDOWS
 
-WEEK_WINDOWS = 1008
 NOTABLE_RISE_PCT = 0.5
 HIGHEST_VOLTAGE_PCT = 110.0  # of nominal, as in EN 50160
 NOTABLE_PART = 0.1  # of the square of the THD
@@ -38,7 +38,7 @@ def _resonances(measured: Equivalents, scans: Sequence[Scan]) -> Iterator[str]:
                 continue
             kind = "zero-sequence resonance" if scan.path == NEUTRAL else "resonance"
             text = f"The change puts a {kind} at order {order:.1f} ({low:.1f} to {high:.1f})."
-            if abs(order - round(order)) < NEAR_ORDERS and round(order) not in measured.orders:
+            if abs(order - round(order)) < NEAR_ORDERS and round(order) not in measured.voltage_orders:
                 text += f" The meters do not give order {round(order)}, so its rise is not in the prediction."
             yield text + " A few percent more or less capacitance would move it: try the tolerances too."
 

@@ -93,6 +93,13 @@ class Equivalents:
         return self.windows[0].orders
 
     @cached_property
+    def voltage_orders(self) -> list[int]:
+        """Those whose voltage some meter gave. At the others a window's zero is no measurement."""
+        spectra = (spectrum for window in self.windows for spectrum in window.spectra)
+        given = np.concatenate([one.orders[np.isfinite(one.v_rms).any(axis=0)] for one in spectra])
+        return [int(order) for order in np.intersect1d(self.orders, given)]
+
+    @cached_property
     def typical(self) -> Snapshot:
         """The window with the median distortion."""
         ranked = sorted(self.windows, key=lambda window: float((window.voltage_v**2).sum()))

@@ -44,15 +44,22 @@ class State:
     measured_pct: Reals  # [window, phase, order]: squared, as is the gain
     gain: Array  # [window, draw, order]
     shares_pct: Reals  # [draw, party, order and then THD]: the mean over windows, or NaN
+    fundamental_pu: Reals  # [window, phase]: of the nominal voltage
 
     def mean_pct(self, order: int | None = None) -> Figure:
         """Of all phases together."""
         return Figure.of(self._levels(self._together, order, HIGHEST_ORDER).mean(axis=0))
 
-    def p95_pct(self, order: int | None = None, up_to_order: int = HIGHEST_ORDER) -> Figure:
+    def p95_pct(
+        self, order: int | None = None, up_to_order: int = HIGHEST_ORDER, *, of_nominal: bool = False
+    ) -> Figure:
         """The 95th percentile of the ten-minute values, on the phase where that is highest."""
-        phases = (self._levels(one, order, up_to_order) for one in self.measured_pct.swapaxes(0, 1))
-        return Figure.of(np.max([np.percentile(levels, 95, axis=0) for levels in phases], axis=0))
+        squares = self.measured_pct * (self.fundamental_pu[..., None] ** 2 if of_nominal else 1)
+        phases = (self._levels(one, order, up_to_order) for one in squares.swapaxes(0, 1))
+        worst = np.max(
+            [np.percentile(levels, 95, axis=0, method="inverted_cdf") for levels in phases], axis=0
+        )
+        return Figure.of(worst)
 
     def share_pct(self, party: int, order: int | None = None) -> Figure | None:
         draws = self.shares_pct[:, party, -1 if order is None else self.orders.tolist().index(order)]
@@ -96,12 +103,13 @@ def predict(measured: Equivalents, changes: Sequence[Change]) -> Prediction:
         sums += parts / np.where(heard, whole, np.inf)
         counts += heard
     before, after = 100 * sums / np.where(counts > 0, counts, np.nan)
-    highest_v = max(rise * one.fundamental_v.max() for rise, one in zip(rises, windows, strict=True))
+    before_pu = np.array([one.fundamental_v for one in windows]) / measured.bus.phase_voltage_v
+    after_pu = before_pu * rises[:, None]
     return Prediction(
-        State(orders, squares, np.ones((len(windows), 1, len(orders))), before),
-        State(orders, squares, gain, after),
+        State(orders, squares, np.ones((len(windows), 1, len(orders))), before, before_pu),
+        State(orders, squares, gain, after, after_pu),
         float(100 * (rises.mean() - 1)),
-        float(100 * highest_v / measured.bus.phase_voltage_v),
+        float(100 * after_pu.max()),
     )
 
 

@@ -6,7 +6,10 @@ from typing import Self
 
 from harmd.engine.site import UNMETERED, Bus
 from harmd.errors import InputError
+from harmd.quality.limits.supply import utilities
 from harmd.spelling import did_you_mean
+
+OTHERS = "other customers"
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +18,7 @@ class Audience:
 
     customer: str | None = None
     named: frozenset[str] = frozenset()
-    others: str = "other customers"
+    others: str = OTHERS
 
     @classmethod
     def of_customer(cls, name: str, buses: Sequence[Bus]) -> Self:
@@ -26,7 +29,8 @@ class Audience:
             choices = ", ".join(f'"{known}"' for known in sorted(customers)) or "none"
             hint = did_you_mean(name, customers) or f" It has: {choices}."
             raise InputError(f'--customer: bus "{buses[-1].name}" has no customer "{name}" then.{hint}')
-        named, others = frozenset({name} | ({party.name for party in parties} - customers)), "other customers"
+        supplies = {party for bus in buses for party in utilities(bus)}
+        named, others = frozenset({name} | (supplies - customers)), OTHERS
         while others in named:
             others += " (merged)"
         return cls(name, named, others)

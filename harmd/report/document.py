@@ -10,12 +10,10 @@ from functools import cached_property, partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from harmd.config.standards import standards_for
 from harmd.engine.results import THD
 from harmd.engine.site import UNMETERED, Bus
-from harmd.errors import InputError, RunError
+from harmd.errors import RunError
 from harmd.findings import GOOD_COVERAGE_PCT
-from harmd.quality.limits.standard import Standard
 from harmd.report import compliance, directions, indices, sections, verdicts
 from harmd.report.archive import Archive, Provenance
 from harmd.report.audience import OPERATOR, Audience
@@ -25,6 +23,7 @@ from harmd.report.charts.timeline import coverage_area, timeline
 from harmd.report.digest import Digest, digest
 from harmd.report.period import Period
 from harmd.report.period_study import MOST_ORDERS, Study, study
+from harmd.report.recorded import recorded_buses, standards_to_apply
 from harmd.report.rendering import environment
 from harmd.report.sections import Scope, Section, Variables
 from harmd.report.settings_used import eras
@@ -73,17 +72,14 @@ def gather(
     The limits, unless they have been assessed already, are the `configured` ones or else the recorded.
     """
     provenance = archive.provenance(name, period)
-    buses = [Bus(**record.settings["bus"]) for record in provenance if record.settings]
-    if not (buses := buses or ([] if configured is None else [configured])):
-        raise InputError(f'{archive.path}: the settings of bus "{name}" were not recorded. Give --config.')
+    buses = recorded_buses(archive, name, provenance, configured)
     audience = OPERATOR if customer is None else Audience.of_customer(customer, buses)
     found = digest(archive, name, period, audience)
     present = {party for order in found.orders.values() for party in order.parties}
     named = [party.name for party in buses[-1].parties if audience.sees(party.name)]
     colours = sections.party_colours(named, present)
     if limits is None:
-        recorded = (Standard(**table) for table in provenance[-1].settings.get("limits", ()))
-        standards = standards_for(configured) if configured else list(recorded)
+        standards = standards_to_apply(provenance, configured)
         weeks = compliance.weeks(archive, configured or buses[-1], standards, period)
         limits = [line for rows in weeks for line in verdicts.lines(rows)]
     return Evidence(

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 from harmd.config import Settings
 from harmd.config.zones import zone_named
+from harmd.engine.site import Bus
 from harmd.errors import InputError
 from harmd.report import document
 from harmd.report.archive import Archive
@@ -29,13 +30,15 @@ class Request:
     zone: str | None = None
     customer: str | None = None
 
+    def configured(self, name: str) -> Bus | None:
+        """The bus of that name in the site file, if one was given."""
+        return next((bus for bus in self.settings.buses if bus.name == name), None) if self.settings else None
+
 
 def write_report(request: Request, out: Path) -> None:
     check_page_path(out)
     with opened(request) as (archive, name, period, zone):
-        buses = request.settings.buses if request.settings else ()
-        configured = next((bus for bus in buses if bus.name == name), None)
-        evidence = document.gather(archive, name, period, zone, request.customer, configured)
+        evidence = document.gather(archive, name, period, zone, request.customer, request.configured(name))
         document.save(document.render([evidence], zone), out)
 
 

@@ -211,3 +211,21 @@ def test_the_command_shows_each_device_everywhere_and_predicts_with_the_filters(
     (tmp_path / "a-sizing.csv").write_text("a recording")
     assert CliRunner().invoke(app, arguments).exit_code != 0
     assert (tmp_path / "a-sizing.csv").read_text() == "a recording"
+
+
+def test_a_bus_that_turns_the_other_way_gets_the_mirrored_compensator(measured):
+    def metered(phases):
+        """The same unbalanced load, with the meters' inputs in that order."""
+
+        def seen(spectrum):
+            power = spectrum.power * np.array([[1], [0.5], [1.6]])
+            values = {name: getattr(spectrum, name)[phases] for name in ("v_rms", "i_rms", "v1", "i1")}
+            return replace(spectrum, power=power[phases], **values)
+
+        windows = (replace(one, spectra=tuple(map(seen, one.spectra))) for one in measured.windows)
+        (sheet,) = size_devices(replace(measured, windows=tuple(windows)), compensator="party=factory")
+        return {part: value for (part, name), value in figures(sheet).items() if name.startswith("output")}
+
+    plain, turned = metered([0, 1, 2]), metered([0, 2, 1])
+    assert len(plain) == 6
+    assert turned == pytest.approx({part.translate(str.maketrans("23", "32")): plain[part] for part in plain})

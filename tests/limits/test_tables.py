@@ -86,7 +86,7 @@ def test_the_editions_differ_at_even_orders():
 def test_the_other_voltage_tables(name, kv, unchecked, expected):
     found = voltages(name, kv)
     assert {order: found.limit_pct.get(str(order)) for order in expected} == pytest.approx(expected)
-    assert found.unchecked == unchecked
+    assert ("5" in found.unchecked) == unchecked
 
 
 @pytest.mark.parametrize(("name", "kv"), [("en50160", 150.001), ("iec61000-3-6", 1), ("nrs048-2", 33.001)])

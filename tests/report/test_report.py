@@ -2,6 +2,7 @@ from html import unescape
 
 import pytest
 
+from harmd.config import Settings
 from harmd.engine.results import Results
 from harmd.errors import InputError
 from harmd.report import document
@@ -129,3 +130,10 @@ def test_stores_and_files_that_will_not_do_are_explained(store, report, tmp_path
         store.write(closed(shares(bus=name)))
     with pytest.raises(InputError, match='--bus, from: "north", "south"'):
         report()
+
+
+def test_a_utility_without_a_meter_is_not_among_the_other_customers(store, report):
+    feeders = crowd.bus().model_copy(update={"parties": crowd.bus().parties[1:]})
+    record_settings(store, Settings(bus=[feeders]))
+    store.write(closed([row("utility", 30), row("stadium", 61), row("works", 9)]))
+    assert "stadium 61 % (57 to 65), utility 30 %, other customers 9 %" in words(report(customer="stadium"))

@@ -4,12 +4,14 @@ Six susceptances meet six conditions: no negative or zero sequence (two each), n
 of it from the delta. Source: Ojo (2022), section 7.2. His equation 7.10 is misprinted for the delta; the
 form used here gives his table 7-2.
 
-Valid at the fundamental, for a steady three-phase load on a nearly balanced bus with the rotation L1, L2,
-L3. The elements are lossless. A susceptance is positive for a capacitor.
+Valid at the fundamental, for a steady three-phase load on a nearly balanced bus, with its phases in the
+order of rotation. The elements are lossless. A susceptance is positive for a capacitor.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,13 +20,12 @@ from harmd.engine.components import basis_for
 
 SEQUENCES = basis_for("4-wire", angles=True)
 BALANCED = SEQUENCES.to_phases[:, 0]
-PLACES = ("L1-N", "L2-N", "L3-N", "L1-L2", "L2-L3", "L3-L1")
 _ACROSS = np.vstack([np.eye(3), np.eye(3) - np.roll(np.eye(3), 1, axis=1)])  # [element, phase]
 
 
 @dataclass(frozen=True)
 class Compensator:
-    susceptance_s: Reals  # [element], as in PLACES
+    susceptance_s: Reals  # [element], as in `places`
     frequency_hz: float
 
     @property
@@ -60,6 +61,11 @@ class Balance:
     negative_pct: Reals  # of the positive sequence
     neutral_a: Reals
     power_factor: Reals  # of the positive sequence
+
+
+def places(phases: Sequence[str]) -> list[str]:
+    """Where each element is connected: the star's three, then the delta's."""
+    return [*(f"{phase}-N" for phase in phases), *(f"{a}-{b}" for a, b in pairwise([*phases, phases[0]]))]
 
 
 def size_compensator(power_va: Phasors, phase_v: Reals, frequency_hz: float, *, neutral: bool) -> Compensator:

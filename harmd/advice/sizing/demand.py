@@ -8,8 +8,10 @@ import numpy as np
 from harmd.advice.equivalents import Equivalents, Snapshot
 from harmd.advice.sizing.compensator import BALANCED
 from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.frames import PHASES
 from harmd.engine.spectrum import Spectrum
 from harmd.errors import InputError
+from harmd.quality.unbalance import sequences
 from harmd.spelling import did_you_mean
 
 LOADED = 0.5  # of the highest apparent power: a fixed device is sized for the windows above this
@@ -17,9 +19,10 @@ LOADED = 0.5  # of the highest apparent power: a fixed device is sized for the w
 
 @dataclass(frozen=True)
 class Demand:
-    """Only windows with the fundamental power of every phase are kept."""
+    """Only windows with the fundamental power of every phase are kept. Arrays follow `phases`."""
 
     party: int  # its place in the equivalents
+    phases: tuple[str, ...]  # as the voltage turns, so that each lags the one before
     windows: tuple[Snapshot, ...]
     phase_v: Reals  # [window, phase]
     power_va: Phasors  # [window, phase]: P + jQ at the fundamental
@@ -30,7 +33,9 @@ class Demand:
         size_va = np.abs(self.power_va).sum(axis=1)
         kept = size_va >= LOADED * size_va.max()
         windows = tuple(compress(self.windows, kept))
-        return Demand(self.party, windows, self.phase_v[kept], self.power_va[kept], self.harmonics_a[kept])
+        return Demand(
+            self.party, self.phases, windows, self.phase_v[kept], self.power_va[kept], self.harmonics_a[kept]
+        )
 
     @property
     def voltage(self) -> Phasors:
@@ -73,8 +78,20 @@ def demand_of(equivalents: Equivalents, party: str) -> Demand:
     harmonics_a = np.zeros((len(spectra), bus.phases, len(orders)))
     for row, one in zip(harmonics_a, spectra, strict=True):
         row[:, np.isin(orders, one.orders)] = np.nan_to_num(one.i_rms[:, np.isin(one.orders, orders)])
-    phase_v = np.array([one.v_rms[:, 0] for one in spectra])
-    return Demand(at, windows, phase_v, np.array([one.power[:, 0] for one in spectra]), harmonics_a)
+    rotation = _rotation(spectra[0])
+    phase_v = np.array([one.v_rms[rotation, 0] for one in spectra])
+    power_va = np.array([one.power[rotation, 0] for one in spectra])
+    names = tuple(PHASES[phase] for phase in rotation)
+    return Demand(at, names, windows, phase_v, power_va, harmonics_a[:, rotation])
+
+
+def _rotation(spectrum: Spectrum) -> list[int]:
+    """Without angles it cannot be seen, and is taken as L1, L2, L3."""
+    if len(spectrum.v1) == 3:
+        voltage = sequences(spectrum.v1.tolist())
+        if abs(voltage.negative) > abs(voltage.positive):
+            return [0, 2, 1]
+    return list(range(len(spectrum.v_rms)))
 
 
 def _complete(spectrum: Spectrum, phases: int) -> bool:

@@ -80,7 +80,7 @@ def _voltage(bus: Bus, standard: Standard, rules: Rules, series: Series) -> _Cas
     note = "in percent of the nominal voltage" if np.isnan(series.rms[..., 1]).all() else ""
     if standard.percent_of == "nominal":
         series = series.scaled(np.nan_to_num(series.rms[..., 1:2] / 100, nan=1))
-    limit, unchecked = rules.limits(band), np.isin(ORDERS, band.unchecked_orders) | band.unchecked
+    limit, unchecked = rules.limits(band), band.unchecked_by_order()
     return _Case(series.with_total(standard.total_to_order), rules, limit, limit, limit, unchecked, note)
 
 
@@ -112,7 +112,7 @@ def _current(
     bands = [band for ratio in ratios if (band := rules.band(bus.nominal_kv, ratio))]
     limit, strict, lenient = map(rules.limits, bands)
     series = seen.current.with_total(standard.total_to_order).scaled(np.full((1, 1, 1), 100 / il.amperes))
-    unchecked = np.isin(ORDERS, bands[0].unchecked_orders) | bands[0].unchecked
+    unchecked = bands[0].unchecked_by_order()
     doubt = "Isc/IL may lie in another row, with another verdict; set fault_level_mva and demand_a"
     return _Case(series, rules, limit, strict, lenient, unchecked, note, doubt, fails_early=not il.doubt)
 

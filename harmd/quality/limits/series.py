@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from harmd.engine.arrays import Array
+from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.results import Survey
 from harmd.engine.site import Bus
 from harmd.engine.spectrum import FRACTIONS, Spectrum
 from harmd.engine.windows import WINDOW_S
-from harmd.quality.limits.standard import HIGHEST_ORDER, ORDERS, TOTAL
+from harmd.quality.limits.standard import ORDERS, TOTAL
 
 LEAST_SECONDS = WINDOW_S / 2  # fewer do not make a ten-minute value
 DEAD_PCT = 50  # of the nominal voltage; below it the meter is not on the live bus

@@ -13,11 +13,11 @@ from typing import Annotated, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from harmd.engine.arrays import Reals
+from harmd.engine.arrays import Mask, Reals
+from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.results import THD
 from harmd.engine.site import Bus, Name, Section
 
-HIGHEST_ORDER = 50
 TOTAL = 0
 ORDERS = np.arange(HIGHEST_ORDER + 1)
 
@@ -77,6 +77,9 @@ class Band(Section):
         values = by_order(self.orders)
         values[TOTAL] = self.total or math.nan
         return values
+
+    def unchecked_by_order(self) -> Mask:
+        return np.isin(ORDERS, self.unchecked_orders) | self.unchecked
 
 
 class Rules(Section):
@@ -153,14 +156,14 @@ class Standard(Section):
         upstream = self.emission.transfer * np.nan_to_num(self.voltage.limits(above)) if above else 0.0
         a = by_order(self.emission.exponents)
         room = np.maximum(self.voltage.limits(band) ** a - upstream**a, 0)
-        return np.asarray(np.maximum((room * share) ** (1 / a), self.emission.least_pct) + 0 * a)
+        limits = np.maximum((room * share) ** (1 / a), self.emission.least_pct)
+        return np.where(np.isnan(a), np.nan, limits)
 
 
 class VoltageLimits(NamedTuple):
-    standard: str
+    standard: Standard
     limit_pct: dict[str, float]  # by order, or thd
-    unchecked: bool
-    total_to_order: int
+    unchecked: set[str]  # the orders whose limit has no source
 
 
 def order_name(index: int) -> str:
@@ -168,11 +171,15 @@ def order_name(index: int) -> str:
 
 
 def voltage_limits(bus: Bus, standards: Sequence[Standard]) -> list[VoltageLimits]:
-    """The plain limits of each standard that has any for this bus. `config.standards` loads the standards."""
+    """Of each standard that limits the weekly 95th percentile of this bus's voltage."""
     found = []
     for standard in standards:
-        if standard.voltage and (band := standard.voltage.band(bus.nominal_kv)):
-            values = standard.voltage.limits(band).tolist()
-            limits = {order_name(index): pct for index, pct in enumerate(values) if pct > 0}
-            found.append(VoltageLimits(standard.name, limits, band.unchecked, standard.total_to_order))
+        rules = standard.voltage
+        if rules and "weekly_p95" in rules.statistics and (band := rules.band(bus.nominal_kv)):
+            values = rules.limits(band) * rules.factor("weekly_p95")
+            limited = np.flatnonzero(values > 0).tolist()
+            doubted = band.unchecked_by_order() | ("weekly_p95" in rules.unchecked_statistics)
+            limit_pct = {order_name(index): float(values[index]) for index in limited}
+            unchecked = {order_name(index) for index in limited if doubted[index]}
+            found.append(VoltageLimits(standard, limit_pct, unchecked))
     return found

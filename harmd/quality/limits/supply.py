@@ -10,11 +10,12 @@ import numpy as np
 
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.components import basis_for
+from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.results import Thevenin
 from harmd.engine.roster import Roster
 from harmd.engine.site import Bus
 from harmd.engine.windows import WINDOW_S
-from harmd.quality.limits.standard import HIGHEST_ORDER, ORDERS
+from harmd.quality.limits.standard import ORDERS
 
 SCALING_DOUBT = 0.15  # of Isc from a harmonic's impedance: a supply is only roughly an inductance
 HIGHEST_SCALED_ORDER = 7  # above it, the network's capacitance tells too much

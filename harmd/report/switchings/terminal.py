@@ -28,6 +28,7 @@ def summary(found: Findings) -> list[Text | Table]:
     if found.spectrum:
         known = [row.frequency_hz for row in found.spectrum if not row.reason]
         band = f"{len(set(known)):,} frequencies from {min(known):g} to {max(known):g} Hz" if known else ""
+        band = f"only {known[0]:g} Hz" if len(set(known)) == 1 else band
         printout.append(Text(f"The transients give {band or 'nothing above the noise'}."))
     return [*printout, *map(Text, found.caveats), Text()]
 

@@ -16,13 +16,11 @@ from harmd.advice.opendss import opendss_script
 from harmd.advice.prediction import predict
 from harmd.advice.resonance import scans
 from harmd.clock import iso
-from harmd.config import Settings
-from harmd.config.standards import standards_for
-from harmd.engine.site import Bus
 from harmd.errors import InputError
 from harmd.quality.limits.standard import VoltageLimits, voltage_limits
 from harmd.report.document import save
 from harmd.report.period import Period
+from harmd.report.recorded import recorded_buses, standards_to_apply
 from harmd.report.request import Request, check_page_path, opened
 from harmd.report.what_if.loading import load_equivalents
 from harmd.report.what_if.presentation import Answer, page, printout
@@ -38,18 +36,16 @@ class Measured:
     equivalents: Equivalents
     period: Period
     zone: ZoneInfo
-    settings: Settings | None
+    limits: list[VoltageLimits]
 
 
 def measure(request: Request) -> Measured:
     """The bus is as the store recorded it at the period's end, or else as it is configured."""
     with opened(request) as (archive, name, period, zone):
-        recorded = archive.provenance(name, period)[-1].settings.get("bus")
-        buses = request.settings.buses if request.settings else ()
-        bus = Bus.model_validate(recorded) if recorded else next((b for b in buses if b.name == name), None)
-        if bus is None:
-            raise InputError(f'{archive.path}: the settings of bus "{name}" were not kept. Give --config.')
-        return Measured(load_equivalents(archive, bus, period), period, zone, request.settings)
+        records, configured = archive.provenance(name, period), request.configured(name)
+        bus = recorded_buses(archive, name, records, configured)[-1]
+        limits = voltage_limits(bus, standards_to_apply(records, configured))
+        return Measured(load_equivalents(archive, bus, period), period, zone, limits)
 
 
 def answer(
@@ -70,7 +66,7 @@ def answer(
         _refuse_another_table(sizing_table, sizing.COLUMNS)
     equivalents, bus = measured.equivalents, measured.equivalents.bus
     prediction, responses = predict(equivalents, changes), scans(equivalents, changes)
-    found = list(rows(equivalents, prediction, _limits(measured)))
+    found = list(rows(equivalents, prediction, measured.limits))
     warnings = cautions(equivalents, changes, prediction, responses)
     told = Answer(
         equivalents, changes, headline(found, bool(changes)), warnings, responses, listings(found), sheets
@@ -89,12 +85,6 @@ def answer(
     for part in printout(told):
         console.print(part)
     console.print(Text(f"\nWritten: {', '.join(map(str, written))}"), soft_wrap=True)
-
-
-def _limits(measured: Measured) -> list[VoltageLimits]:
-    """A site file's standards come before those that the store recorded."""
-    bus, configured = measured.equivalents.bus, measured.settings.buses if measured.settings else ()
-    return voltage_limits(bus, standards_for(next((b for b in configured if b.name == bus.name), bus)))
 
 
 def _refuse_another_table(path: Path, columns: Sequence[str]) -> None:

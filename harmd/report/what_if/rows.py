@@ -29,35 +29,30 @@ class Row(NamedTuple):
     def verdict(self, figure: Figure | None) -> str:
         if figure is None or self.limit_pct is None:
             return ""
-        return (
-            "pass"
-            if figure.high <= self.limit_pct
-            else "fail"
-            if figure.low > self.limit_pct
-            else "uncertain"
-        )
+        if figure.high <= self.limit_pct:
+            return "pass"
+        return "fail" if figure.low > self.limit_pct else "uncertain"
 
     def cells(self, bus: str) -> list[object]:
-        sides = [
-            cell for side in (self.before, self.after) for cell in (*(side or [None] * 3), self.verdict(side))
-        ]
+        sides: list[object] = []
+        for figure in (self.before, self.after):
+            sides += [*(figure or (None, None, None)), self.verdict(figure)]
         unchecked = self.unchecked if self.standard else None
         return [bus, self.quantity, self.order, self.party, self.standard, self.limit_pct, unchecked, *sides]
 
 
 def rows(measured: Equivalents, prediction: Prediction, limits: Sequence[VoltageLimits]) -> Iterator[Row]:
     before, after = prediction.before, prediction.after
-    for order in (None, *measured.orders.tolist()):
+    for order in (None, *measured.voltage_orders):
         name = THD if order is None else str(order)
-        p95 = before.p95_pct(order), after.p95_pct(order)
         yield Row(MEAN, name, before.mean_pct(order), after.mean_pct(order))
-        yield Row(P95, name, *p95)
+        yield Row(P95, name, before.p95_pct(order), after.p95_pct(order))
         for at, party in enumerate(measured.parties):
             yield Row(SHARE, name, before.share_pct(at, order), after.share_pct(at, order), party)
-        for standard in limits:
-            if name in standard.limit_pct:
-                top = standard.total_to_order
-                judged = p95 if order else (before.p95_pct(None, top), after.p95_pct(None, top))
-                yield Row(
-                    LIMIT, name, *judged, "", standard.standard, standard.limit_pct[name], standard.unchecked
-                )
+
+        for standard, limit_pct, unchecked in limits:
+            if name in limit_pct:
+                top = order or standard.total_to_order
+                of_nominal = standard.percent_of == "nominal"
+                old, new = (state.p95_pct(order, top, of_nominal=of_nominal) for state in (before, after))
+                yield Row(LIMIT, name, old, new, "", standard.name, limit_pct[name], name in unchecked)

@@ -4,11 +4,11 @@ import numpy as np
 
 from harmd.advice.equivalents import LINE, NEUTRAL, Equivalents
 from harmd.advice.sizing.compensator import (
-    PLACES,
     SEQUENCES,
     Compensator,
     balance,
     magnification,
+    places,
     size_compensator,
 )
 from harmd.advice.sizing.demand import demand_of
@@ -34,13 +34,14 @@ def compensator_sheet(equivalents: Equivalents, asked: CompensatorRequest) -> Sh
     wanted = 1e3 * np.abs(exact.kvar(phase_v.mean())) > NEGLIGIBLE * np.abs(power_va).sum()
     sized = Compensator(exact.susceptance_s * wanted, bus.frequency_hz)
     sheet = Sheet("compensator", f"{'Star and delta' if neutral else 'Delta'} compensator", asked.party)
-    for phase, drawn in enumerate(power_va / 1e3, 1):
-        sheet.add(f"load L{phase}", "active power", drawn.real, "kW")
-        sheet.add(f"load L{phase}", "reactive power", drawn.imag, "kvar")
+    for phase, drawn in sorted(zip(demand.phases, power_va / 1e3, strict=True)):
+        sheet.add(f"load {phase}", "active power", drawn.real, "kW")
+        sheet.add(f"load {phase}", "reactive power", drawn.imag, "kvar")
+    names = places(demand.phases)
     for at in np.flatnonzero(wanted):
-        sheet.add(PLACES[at], "capacitance", 1e6 * sized.capacitance_f[at], "uF")
-        sheet.add(PLACES[at], "inductance", 1e3 * sized.inductance_h[at], "mH")
-        sheet.add(PLACES[at], "output at nominal voltage", sized.kvar(bus.phase_voltage_v)[at], "kvar")
+        sheet.add(names[at], "capacitance", 1e6 * sized.capacitance_f[at], "uF")
+        sheet.add(names[at], "inductance", 1e3 * sized.inductance_h[at], "mH")
+        sheet.add(names[at], "output at nominal voltage", sized.kvar(bus.phase_voltage_v)[at], "kvar")
     voltage = loaded.voltage.mean(axis=0)
     current = np.conj(power_va / voltage)
     _balance(sheet, "that load, before", voltage, current, neutral)
@@ -52,8 +53,8 @@ def compensator_sheet(equivalents: Equivalents, asked: CompensatorRequest) -> Sh
     sheet.notes.append(
         f"It is fixed, and sized for the mean of the {len(loaded.windows)} of {len(demand.windows)} windows "
         'with at least half the highest load. "After" is the current of the load and the elements together, '
-        "at the measured voltages taken as 120 degrees apart. The rotation must be L1, L2, L3. Elements "
-        f"under {100 * NEGLIGIBLE:g} % of the load are left out."
+        "at the measured voltages taken as 120 degrees apart. The rotation must be "
+        f"{', '.join(demand.phases)}. Elements under {100 * NEGLIGIBLE:g} % of the load are left out."
     )
     if wanted.any():
         _harmonics(sheet, equivalents, sized)

@@ -151,7 +151,11 @@ def _resonance(
     sheet.add("new parallel resonance", "highest order within tolerance", high)
     for near in range(math.ceil(low - NEAR_ORDER), math.floor(high + NEAR_ORDER) + 1):
         if near > 1:
-            unseen = "" if near in equivalents.orders else " It was not measured, so the duties leave it out."
+            unseen = (
+                ""
+                if near in equivalents.voltage_orders
+                else " It was not measured, so the duties leave it out."
+            )
             sheet.warnings.append(f"The parallel resonance can fall on or beside order {near}.{unseen}")
     if highest.tuned_order >= harmonic:
         sheet.warnings.append(f"Within tolerance the tuning reaches order {harmonic}. Tune it lower.")
