@@ -24,7 +24,12 @@ class Decoded:
 
     frames: Frames
     frequency_hz: float
-    vanishing: bool  # a number is below SMALLEST, as half of a float taken for the other half can be
+    numbers: Reals  # as the registers gave them
+
+    @property
+    def vanishing(self) -> bool:
+        """Whether a number is below SMALLEST, as half of a float taken for the other half can be."""
+        return bool(((self.numbers != 0) & (np.abs(self.numbers) < SMALLEST)).any())
 
 
 class Codec:
@@ -32,7 +37,7 @@ class Codec:
 
     def __init__(self, profile: Profile, orders: Sequence[int] = (), phases: int | None = None) -> None:
         """No `orders` means all that the profile has. The fundamental is always read."""
-        self.profile, self._phases = profile, phases or profile.phases
+        self.profile, self._phases, self._detail = profile, phases or profile.phases, profile.detail
         if absent := sorted(set(orders) - set(profile.orders)):
             raise InputError(f"the profile has no order {absent[0]}; take it out of orders")
         if self._phases > profile.phases:
@@ -46,6 +51,9 @@ class Codec:
             [[[self._holds(row, h) == "percent" for h in self._fetched]] for row in (0, 1)]
         )
         self._relative = bool(self._totals or self._percent.any())
+        limit = LARGEST_ANGLE if profile.detail is Detail.PHASORS else LARGEST_POWER
+        largest = np.array([LARGEST_RMS, LARGEST_RMS, limit, limit])
+        self._largest = largest[: len(profile.quantities), None, None]
         self._shift_deg = self._angle_shift_deg()
         cells = self._value_cells() + [
             profile.cell(r) if r else None for r in (profile.event, profile.frequency)
@@ -69,11 +77,11 @@ class Codec:
         numbers = self._cells.read(registers)
         values = numbers[:-2].reshape(-1, self._phases, len(self._fetched))
         self._refuse_the_impossible(values)
-        vanishing = bool(((numbers != 0) & (np.abs(numbers) < SMALLEST)).any())
         if self._relative:
+            values = values.copy()
             self._make_absolute(values[:2])
             values = values[..., self._kept]
-        rms, rest, detail, power = values[:2], values[2:], self.profile.detail, None
+        rms, rest, detail, power = values[:2], values[2:], self._detail, None
         if detail is Detail.PHASORS:
             both = polar(rms, np.where(rms == 0, 0, self._degrees(rest)))
         else:
@@ -83,7 +91,7 @@ class Codec:
         frames = Frames(
             meter, np.array([time], float), self.orders, both[:1], both[1:], flagged, detail, power
         )
-        return Decoded(frames, float(numbers[-1]), vanishing)
+        return Decoded(frames, float(numbers[-1]), numbers)
 
     def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
         """What the meter's registers would hold. What the reading lacks becomes "no value"."""
@@ -94,7 +102,7 @@ class Codec:
         values[: len(given), :phases, ours] = given[:, :phases, theirs]
         if self._relative:
             self._make_relative(values[:2])
-        if self.profile.detail is Detail.PHASORS:
+        if self._detail is Detail.PHASORS:
             degrees = (values[2:] - self._shift_deg + 180) % 360 - 180
             values[2:] = np.radians(degrees) if self.profile.angle_unit == "radians" else degrees
         registers = np.zeros(self.size, np.uint16)
@@ -106,12 +114,9 @@ class Codec:
     def _refuse_the_impossible(self, values: Reals) -> None:
         if (values[:2] < 0).any():
             raise InputError("an rms value is negative")
-        limit = LARGEST_ANGLE if self.profile.detail is Detail.PHASORS else LARGEST_POWER
-        for quantity, part, largest in zip(
-            self.profile.quantities, values, (LARGEST_RMS, LARGEST_RMS, limit, limit), strict=False
-        ):
-            if (beyond := part[np.abs(part) > largest]).size:
-                raise InputError(f"{quantity} reads {beyond[0]:.3g}")
+        if (beyond := np.abs(values) > self._largest).any():
+            quantity = self.profile.quantities[beyond.nonzero()[0][0]]
+            raise InputError(f"{quantity} reads {values[beyond][0]:.3g}")
 
     def _holds(self, row: int, order: int) -> str | None:
         block = self.profile.block(self.profile.quantities[row], int(order))
@@ -159,9 +164,9 @@ class Codec:
         """The profile's quantities, as far as the reading has them."""
         voltage, current = frames.voltage[reading], frames.current[reading]
         rows, phasors = [np.abs(voltage), np.abs(current)], frames.detail is Detail.PHASORS
-        if self.profile.detail is Detail.PHASORS and phasors:
+        if self._detail is Detail.PHASORS and phasors:
             rows += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
-        elif self.profile.detail is Detail.POWERS and frames.detail is not Detail.MAGNITUDES:
+        elif self._detail is Detail.POWERS and frames.detail is not Detail.MAGNITUDES:
             power = voltage * current.conj() if frames.power is None else frames.power[reading]
             rows += [power.real, power.imag]
         return np.array(rows)

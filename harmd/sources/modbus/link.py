@@ -20,6 +20,8 @@ EXCEPTIONS = {
     11: "the meter did not answer the gateway; check device_id and the wiring",
 }
 
+Reply = Sequence[int] | Registers | int  # the registers, or the code of an exception
+
 
 class PollError(Exception):
     """Why a poll gave no reading. `reason` is the word under which it is counted."""
@@ -50,10 +52,10 @@ class Link(ABC):
             into[read.start : read.stop] = reply
 
     @abstractmethod
-    async def _ask(self, meter: ModbusMeter, code: int, read: range) -> Sequence[int] | int:
-        """The registers, or the code of an exception."""
+    async def _ask(self, meter: ModbusMeter, code: int, read: range) -> Reply:
+        """Raises PollError if no reply comes."""
 
-    async def _ask_in_time(self, meter: ModbusMeter, code: int, read: range) -> Sequence[int] | int:
+    async def _ask_in_time(self, meter: ModbusMeter, code: int, read: range) -> Reply:
         if meter.pause_s:
             await asyncio.sleep(self._answered + meter.pause_s - time.monotonic())
         try:
@@ -61,7 +63,7 @@ class Link(ABC):
         finally:
             self._answered = time.monotonic()
 
-    def _fault(self, meter: ModbusMeter, read: range, reply: Sequence[int] | int) -> PollError:
+    def _fault(self, meter: ModbusMeter, read: range, reply: Reply) -> PollError:
         place = f"{self._place(meter)}, asked for {len(read)} registers from wire address {read.start},"
         if not isinstance(reply, int):
             return PollError("malformed", f"{place} sent {len(reply)}; lower largest_read in the profile")

@@ -36,6 +36,7 @@ class Reader:
         self._proofs_due = 1
         self._cause, self._diagnosed = "", -math.inf
         self._last_mark = math.nan
+        self._clock_words, self._clock_time = b"", math.nan  # most reads of the clock find it unchanged
         self._values, self._changed = b"", 0.0  # the last reading's, and when they were new
 
     async def read(self, link: Link, host_time: float) -> Frames | None:
@@ -99,9 +100,12 @@ class Reader:
 
     async def _clock(self, link: Link) -> float:
         await self._fetch(link, self._codec.clock_reads)
-        if math.isnan(mark := self._codec.time(self._registers)):
+        (read,) = self._codec.clock_reads
+        if (words := self._registers[read.start : read.stop].tobytes()) != self._clock_words:
+            self._clock_words, self._clock_time = words, self._codec.time(self._registers)
+        if math.isnan(self._clock_time):
             raise PollError("no-value", "the clock register is empty: the meter has no reading yet")
-        return mark
+        return self._clock_time
 
     def _decode(self, stamp: float, flags: int) -> Decoded:
         try:

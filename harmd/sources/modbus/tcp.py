@@ -1,16 +1,26 @@
 """Modbus TCP."""
 
 import asyncio
-from collections.abc import Sequence
 
+import numpy as np
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
+from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
 
 from harmd.config.meters import ModbusMeter
 from harmd.sources.cancellation import honour_cancellation
-from harmd.sources.modbus.link import Link, PollError
+from harmd.sources.modbus.link import Link, PollError, Reply
 
-NEVER_S = 3600  # pymodbus has one timeout for a connection; each meter's own is applied around it
+
+class _HoldingRegisters(ReadHoldingRegistersResponse):
+    """A reply as an array. pymodbus would unpack each register by itself, and then print them all."""
+
+    def x_decode(self, data: bytes) -> None:
+        self.words = np.frombuffer(data, ">u2", count=data[0] // 2, offset=1)
+
+
+class _InputRegisters(_HoldingRegisters):
+    function_code = 4
 
 
 class TcpLink(Link):
@@ -26,8 +36,14 @@ class TcpLink(Link):
     async def _connect(self, meter: ModbusMeter) -> AsyncModbusTcpClient:
         self.close()
         client = self._client = AsyncModbusTcpClient(
-            str(meter.host), port=meter.port, timeout=NEVER_S, retries=0, reconnect_delay=0
+            str(meter.host),
+            port=meter.port,
+            timeout=None,  # type: ignore[arg-type]  # it would hold for every meter; each has its own
+            retries=0,
+            reconnect_delay=0,
         )
+        client.register(_HoldingRegisters)
+        client.register(_InputRegisters)
         try:
             async with asyncio.timeout(meter.timeout_s):
                 connected = await client.connect()
@@ -38,7 +54,7 @@ class TcpLink(Link):
             raise PollError("unreachable", f"no connection to {self.line}; check host and port")
         return client
 
-    async def _ask(self, meter: ModbusMeter, code: int, read: range) -> Sequence[int] | int:
+    async def _ask(self, meter: ModbusMeter, code: int, read: range) -> Reply:
         client = self._client
         if client is None or not client.connected:
             client = await self._connect(meter)
@@ -54,4 +70,4 @@ class TcpLink(Link):
             raise self._silence(meter, "device_id and framing") from None
         finally:
             honour_cancellation()
-        return reply.exception_code if reply.isError() else reply.registers
+        return reply.words if isinstance(reply, _HoldingRegisters) else reply.exception_code
