@@ -27,8 +27,8 @@ from harmd.simulator.stadium import STADIUM
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import load_profile
-from harmd.sources.mqtt.payload import decode
 from tests.servers import free_port
+from tests.sources.support import decode
 from tests.waiting import until
 
 HOST = "127.0.0.1"

@@ -8,6 +8,9 @@ import time
 import numpy as np
 
 from harmd.engine.frames import Frames
+from harmd.errors import InputError
+from harmd.sources.mqtt import decoding
+from harmd.sources.mqtt.payload import parse_own
 
 START = 1_772_431_200.0
 
@@ -94,3 +97,15 @@ class Gateway:
                 if reply := await self.answer(*request):
                     writer.write(struct.pack(">HHHB", transaction, 0, len(reply) + 1, request[0]) + reply)
         self.writers.discard(writer)
+
+
+def decode_many(meter, payloads, parse=parse_own):
+    batches, faults = decoding.decode([decoding.Messages(meter, payloads, parse)])
+    return batches, [fault.detail for fault in faults]
+
+
+def decode(meter, payload):
+    batches, faults = decode_many(meter, [payload])
+    if faults:
+        raise InputError(faults[0])
+    return batches[0]

@@ -14,10 +14,10 @@ from harmd.engine.frames import Detail, Frames
 from harmd.errors import InputError
 from harmd.sources.mqtt.limits import DEEPEST_NESTING, Allowance, RefusedError, unwrap
 from harmd.sources.mqtt.mapping import Mapper
-from harmd.sources.mqtt.payload import decode_many, encode
+from harmd.sources.mqtt.payload import encode
 from harmd.sources.mqtt.source import MqttSource
 from tests.servers import HOST
-from tests.sources.support import START, readings, running, until
+from tests.sources.support import START, decode_many, readings, running, until
 
 BASE = {"name": "x", "time": "t", "phases": ["a"], "v_rms": "v{order}", "i_rms": "i{order}"}
 RECORD = {"t": START, "v1": 230, "v5": 4, "i1": 10, "i5": 2}

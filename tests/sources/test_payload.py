@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from harmd.engine.frames import Detail, Flag, Frames
 from harmd.errors import InputError
-from harmd.sources.mqtt.payload import decode, decode_many, encode
-from tests.sources.support import START, readings
+from harmd.sources.mqtt import decoding
+from harmd.sources.mqtt.payload import encode, parse_own
+from tests.sources.support import START, decode, decode_many, readings
 
 BASE = {"time": "2026-03-02T06:00:00Z", "orders": [1, 5], "v_rms": [[230, 4]], "i_rms": [[10, 2]]}
 ANGLES = {"v_deg": [[0, 90]], "i_deg": [[180, -90]]}
@@ -81,6 +82,33 @@ def test_a_malformed_message_is_named_and_spares_its_neighbours(fields, cause):
     batches, (fault,) = decode_many("m", [message(), message(**fields), message()])
     assert cause in fault
     assert len(Frames.join(batches)) == 2
+
+
+@pytest.mark.parametrize("extra", [{}, ANGLES, POWERS])
+def test_meters_that_are_decoded_together_get_their_own_readings_and_faults(extra):
+    def sent(volts, **fields):
+        return message(**extra, time=START + abs(volts), v_rms=[[volts, 4]], flag=volts == 4, **fields)
+
+    waiting = {
+        "a": [sent(1), sent(2)],
+        "b": [sent(-1)],
+        "c": [sent(3), sent(-2), b"{", sent(4)],
+        "d": [sent(5, orders=[1, 7]), sent(6, orders=[7, 7])],
+        "e": [sent(7)],
+    }
+    batches, faults = decoding.decode(decoding.Messages(*each, parse_own) for each in waiting.items())
+    assert sorted(fault.meter for fault in faults) == ["b", "c", "c", "d"]
+    assert [(f.meter, (f.time - START).tolist()) for f in batches] == [
+        ("a", [1, 2]),
+        ("c", [3, 4]),
+        ("d", [5]),
+        ("e", [7]),
+    ]
+    for frames in batches:
+        (alone,), _ = decode_many(frames.meter, waiting[frames.meter])
+        np.testing.assert_allclose(np.abs(frames.voltage[:, 0, 0]), frames.time - START)
+        for field in ("orders", "voltage", "current", "flags", "power"):
+            np.testing.assert_array_equal(getattr(frames, field), getattr(alone, field))
 
 
 def test_deep_nesting_is_refused():

@@ -4,11 +4,11 @@ import asyncio
 from collections import Counter, defaultdict, deque
 
 from harmd.sources.inlet import Inlet
+from harmd.sources.mqtt.decoding import Messages, decode
 from harmd.sources.mqtt.limits import RefusedError
-from harmd.sources.mqtt.payload import decode_many
 from harmd.sources.mqtt.routes import Routes
 
-GATHER_S = 0.02  # messages this close together are decoded together, which costs far less
+GATHER_S = 0.1  # messages this close together are decoded together, which costs far less
 BATCH_BYTES = 1_000_000  # about 10 ms of decoding, so that other tasks are not kept waiting
 OVERHEAD_BYTES = 100  # of holding a message, however short
 ONE_TOPICS_PART = 0.9  # of the room, so that one publisher's flood leaves some for the others
@@ -68,10 +68,12 @@ class Backlog:
             self._count(topic, -len(payload) - OVERHEAD_BYTES)
         if not self._messages:
             self._waiting.clear()
-        for topic, payloads in by_topic.items():
-            for meter, parse in self._routes.get(topic, {}).items():  # a journal may hold a former topic
-                batches, faults = decode_many(meter, payloads, parse)
-                for frames in batches:
-                    self._inlet.accept(frames)
-                for fault in faults:
-                    self._inlet.refuse(meter, "malformed", fault)
+        batches, faults = decode(
+            Messages(meter, payloads, parse)
+            for topic, payloads in by_topic.items()
+            for meter, parse in self._routes.get(topic, {}).items()  # a journal may hold a former topic
+        )
+        for frames in batches:
+            self._inlet.accept(frames)
+        for meter, detail in faults:
+            self._inlet.refuse(meter, "malformed", detail)

@@ -1,17 +1,15 @@
-"""harmd's JSON reading. Messages are parsed one by one, and become arrays a batch at a time."""
+"""harmd's JSON reading: how it is written, and how one is parsed and checked."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
-from itertools import groupby
 from typing import Annotated, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
-from harmd.engine.arrays import Ints, Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
+from harmd.engine.frames import Detail, Flag, Frames
 from harmd.errors import InputError
-from harmd.sources.values import EARLIEST_S, LARGEST_VALUE, LATEST_S, UNFLAGGED, YEARS
+from harmd.sources.values import EARLIEST_S, LATEST_S, UNFLAGGED, YEARS
 
 T = TypeVar("T")
 Table = list[list[float | None] | None]  # by phase, then order
@@ -64,41 +62,9 @@ def encode(frames: Frames, reading: int = 0) -> bytes:
     return _ENCODER.encode(message)
 
 
-def decode(meter: str, payload: bytes) -> Frames:
-    """One message as a reading. Raises InputError if it is malformed."""
-    batches, faults = decode_many(meter, [payload])
-    if faults:
-        raise InputError(faults[0])
-    return batches[0]
-
-
 def parse_own(payload: bytes) -> list[Reading]:
     """harmd's own message. Raises ValueError if it is malformed."""
     return [reading_of(load(_DECODER, payload))]
-
-
-def decode_many(
-    meter: str, payloads: Iterable[bytes], parse: Parser = parse_own
-) -> tuple[list[Frames], list[str]]:
-    """The good messages in order, in as few batches as can be; and what is wrong with each of the rest."""
-    faults: list[str] = []
-    batches = [
-        _assemble(meter, list(run), faults)
-        for _, run in groupby(_parse_each(payloads, parse, faults), key=lambda reading: reading.layout)
-    ]
-    return [batch for batch in batches if batch is not None], faults
-
-
-def _parse_each(payloads: Iterable[bytes], parse: Parser, faults: list[str]) -> Iterator[Reading]:
-    for payload in payloads:
-        try:
-            for reading in parse(payload):
-                if isinstance(reading, str):
-                    faults.append(reading)
-                else:
-                    yield reading
-        except (ValueError, msgspec.DecodeError, RecursionError) as error:
-            faults.append(str(error))
 
 
 def load(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
@@ -157,35 +123,3 @@ def seconds(time: datetime | float | str) -> float:
             f"time is outside {YEARS[0]} to {YEARS[-1]}; check the publisher's clock and its unit of time"
         )
     return time
-
-
-def _assemble(meter: str, run: list[Reading], faults: list[str]) -> Frames | None:
-    """One batch from readings of one layout. Orders are sorted, and DC and those above 50 left out."""
-    detail, phases, listed = run[0].layout
-    orders = sorted(order for order in listed if 1 <= order <= HIGHEST_ORDER)
-    if not orders or len(set(orders)) < len(orders):
-        faults += [f"orders must hold some of 1 to {HIGHEST_ORDER}, with none repeated"] * len(run)
-        return None
-    values = np.array([reading.values for reading in run], np.float64).reshape(
-        len(run), -1, phases, len(listed)
-    )
-    if orders != listed:
-        values = values[..., [listed.index(order) for order in orders]]
-    time = np.array([reading.time for reading in run], np.float64)
-    flags = np.array([Flag.EVENT if reading.flagged else 0 for reading in run], np.int64)
-    wrong = np.abs(values) > LARGEST_VALUE
-    wrong[:, :2] |= values[:, :2] < 0
-    if wrong.any():
-        good = ~wrong.any(axis=(1, 2, 3))
-        faults += ["an rms value is negative, or a value is absurdly large"] * int((~good).sum())
-        values, time, flags = values[good], time[good], flags[good]
-    return _frames(meter, time, orders, values, flags, detail) if len(time) else None
-
-
-def _frames(meter: str, time: Reals, orders: list[int], values: Reals, flags: Ints, detail: Detail) -> Frames:
-    rms, rest = values[:, :2], values[:, 2:]
-    if detail is Detail.PHASORS:
-        both = polar(rms, np.where(rms == 0, 0, rest))  # zero needs no angle
-        return Frames.from_phasors(meter, time, orders, both[:, 0], both[:, 1], flags)
-    power = rest[:, 0] + 1j * rest[:, 1] if detail is Detail.POWERS else None
-    return Frames.from_magnitudes(meter, time, orders, rms[:, 0], rms[:, 1], power, flags)
