@@ -17,7 +17,10 @@ def check(
     send_test: Annotated[bool, typer.Option("--send-test", help="Send each notifier a message.")] = False,
     shard: ShardOption = None,
 ) -> None:
-    """Read each meter, try each sink, and say what will be possible and what looks wrong."""
+    """Try the meters and outputs, and say what looks wrong.
+
+    It also says what will be possible with these meters. It changes nothing, and can run beside the daemon.
+    """
     if not SHORTEST_S <= seconds <= LONGEST_S:
         raise InputError(f"--seconds {seconds:g}: give a number from {SHORTEST_S} to {LONGEST_S}.")
 

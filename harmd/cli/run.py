@@ -9,12 +9,19 @@ import typer
 
 from harmd.cli.sharding import ShardOption
 
+# The sources give up the interpreter at each read of a socket. At Python's 5 ms, getting it back from a busy
+# engine would take longer than the reading itself.
+SWITCH_INTERVAL_S = 0.0005
+
 
 def run(
     config: Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")],
     shard: ShardOption = None,
 ) -> None:
-    """Read the meters and store each party's contribution, until SIGTERM or Ctrl-C."""
+    """Run the daemon on live meters.
+
+    It stores each party's share, serves the page and feeds InfluxDB, until SIGTERM or Ctrl-C.
+    """
     for number in (signal.SIGTERM, signal.SIGINT):  # until the daemon is up, there is nothing to save
         signal.signal(number, lambda *_: sys.exit(0))
 
@@ -33,4 +40,5 @@ def run(
     async def work() -> None:
         await Daemon(settings, shard=part).run(stop_on_signals())
 
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
     asyncio.run(work())

@@ -1,5 +1,7 @@
 """What `harmd simulate --write-readings` does: a recording to try `harmd replay` on."""
 
+import filecmp
+import tempfile
 from pathlib import Path
 
 from harmd.config.simulator import ServingOptions
@@ -13,7 +15,7 @@ LONGEST_S = 86400.0  # the readings are sorted in memory
 
 
 def record(options: ServingOptions, path: Path) -> None:
-    """Writes the readings, and the bus if that is asked for. No recording is ever replaced."""
+    """Writes the readings, and the bus if that is asked for. No other recording is ever replaced."""
     duration_s = options.duration or DEFAULT_S
     if not STADIUM.period_s <= duration_s <= LONGEST_S:
         raise InputError(
@@ -21,12 +23,17 @@ def record(options: ServingOptions, path: Path) -> None:
         )
     if options.broker:
         raise InputError("--write-readings serves and publishes nothing. Leave out the --mqtt options.")
-    if path.exists() or (options.write_config and options.write_config.resolve() == path.resolve()):
-        raise InputError(f"{path}: that name is taken. Remove the file, or choose another name.")
-    if options.write_config:
-        write_config(options.write_config, site_toml(STADIUM))
+    if options.write_config and options.write_config.resolve() == path.resolve():
+        raise InputError(f"{path}: the readings and the configuration each need a name of their own.")
     simulation = Simulation(STADIUM, options.seed, options.start.timestamp() if options.start else START)
     try:
-        write_frames(path, simulation.frames(duration_s))
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            new = Path(folder) / "readings.csv"
+            write_frames(new, simulation.frames(duration_s))
+            if path.exists() and not filecmp.cmp(new, path, shallow=False):
+                raise InputError(f"{path}: that name is taken. Remove the file, or choose another name.")
+            if options.write_config:
+                write_config(options.write_config, site_toml(STADIUM))
+            new.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None

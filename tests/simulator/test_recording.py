@@ -10,6 +10,7 @@ from harmd.simulator.stadium import STADIUM
 def test_the_readings_and_their_bus_are_written(tmp_path):
     options = ServingOptions(duration=30, start="2026-03-02T06:00:00Z", write_config=tmp_path / "site.toml")
     record(options, tmp_path / "frames.csv")
+    record(options, tmp_path / "frames.csv")  # the same again does no harm
     _, *rows = (tmp_path / "frames.csv").read_text().splitlines()
     assert len(rows) == 10 * len(STADIUM.meters) * 3 * len(STADIUM.orders)
     assert rows[-1].startswith("2026-03-02T06:00:30Z,")

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from rich.table import Table
 from rich.text import Text
 
-from harmd.findings import digits
 from harmd.report.switchings.rows import Findings, ImpedanceRow
+from harmd.wording import digits
 
 HIGHEST_ORDER_SHOWN = 13
 MOST_REASONS_SHOWN = 5
