@@ -20,6 +20,7 @@ from harmd.sinks.tables import TABLES
 
 COMMIT_S = 3.0  # leaves most of the promised 10 s to a slow step and a slow disk
 MOST_UNSAVED_ROWS = 200_000  # about 80 MB, which wait in memory while the store cannot be written
+CHECKPOINTS_AT_ONCE = 8  # on a stop; all of a large site's together would double its memory
 MOST_WAITING_BYTES = 2**20  # a bus with more readings in hand is worked through, whatever time it takes
 
 
@@ -77,9 +78,19 @@ class Analysis:
         """
         if not (every_bus or self._unsaved or self._now - self._saved_at >= COMMIT_S):
             return False
+        had_results = bool(self._unsaved)
+        buses = list(self._buses) if every_bus else []
+        self._commit(buses[:CHECKPOINTS_AT_ONCE] or self._next_for_checkpoint())
+        for start in range(CHECKPOINTS_AT_ONCE, len(buses), CHECKPOINTS_AT_ONCE):
+            self._commit(buses[start : start + CHECKPOINTS_AT_ONCE])
+        return had_results
+
+    def _commit(self, chosen: Sequence[LiveBus]) -> None:
+        """With a checkpoint of the `chosen` buses, and of any that cannot wait for its turn."""
         checkpoints = {
             bus.name: Checkpoint(bus.pace.reading_time, snapshot)
-            for bus in self._due_for_checkpoint(every_bus)
+            for bus in self._buses
+            if bus in chosen or bus.engine.needs_checkpoint
             if (snapshot := bus.engine.snapshot()) is not None
         }
         others = [bus for bus in self._buses if bus.name not in checkpoints]
@@ -90,8 +101,7 @@ class Analysis:
             if bus.name in checkpoints:
                 bus.engine.mark_checkpointed(self._now)
             bus.engine.mark_journaled()
-        saved, self._unsaved, self._saved_at = self._unsaved, Results(), self._now
-        return bool(saved)
+        self._unsaved, self._saved_at = Results(), self._now
 
     def _write(self, checkpoints: dict[str, Checkpoint], entries: dict[str, bytes]) -> None:
         try:
@@ -100,13 +110,10 @@ class Analysis:
             del self._unsaved.live[: -MOST_UNSAVED_ROWS // 10]  # the closed windows need the room more
             raise
 
-    def _due_for_checkpoint(self, every_bus: bool) -> list[LiveBus]:
-        """One bus in a commit, which spreads the writing, and any that cannot wait for its turn."""
-        if every_bus or not self._buses:
-            return list(self._buses)
-        first = max(self._buses, key=lambda bus: bus.engine.overdue(self._now))
-        due = first.engine.overdue(self._now) >= 1
-        return [bus for bus in self._buses if bus.engine.needs_checkpoint or (due and bus is first)]
+    def _next_for_checkpoint(self) -> list[LiveBus]:
+        """At most one bus in a commit, which spreads the writing."""
+        first = max(self._buses, key=lambda bus: bus.engine.overdue(self._now), default=None)
+        return [first] if first is not None and first.engine.overdue(self._now) >= 1 else []
 
     def _gather(self) -> None:
         for bus in self._buses:

@@ -3,6 +3,9 @@
 Currents run the way the meter reads them. What was not measured is NaN.
 """
 
+import math
+import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,7 +18,7 @@ FORMAT = 1
 SHORT_S = 3.0  # the "very short" values of IEEE 519 and IEC 61000-4-30
 FRACTIONS = (0, 0.25, 0.5, 0.75, 0.9, 0.97, 1)  # of a window's short values that lie below each quantile
 _STORED_AS = {
-    "orders": "u1", "v_rms": "<f4", "i_rms": "<f4", "power": "<c8", "outflow": "<f2", "v1": "<c8",
+    "orders": "<u2", "v_rms": "<f4", "i_rms": "<f4", "power": "<c8", "outflow": "<f2", "v1": "<c8",
     "i1": "<c8", "neutral_a": "<f4", "short_v_pct": "<f2", "short_i_a": "<f2",
 }  # fmt: skip
 
@@ -40,24 +43,39 @@ class Spectrum:
     short_i_a: Reals
 
     def pack(self) -> bytes:
-        arrays = [(getattr(self, name), kind) for name, kind in _STORED_AS.items()]
         with np.errstate(over="ignore"):
-            stored = [(values.shape, values.astype(kind).tobytes()) for values, kind in arrays]
-        return msgspec.msgpack.encode([FORMAT, self.seconds, self.period_s, stored])
+            arrays = [getattr(self, name).astype(kind) for name, kind in _STORED_AS.items()]
+        shapes, values = [array.shape for array in arrays], _deflate(b"".join(a.tobytes() for a in arrays))
+        return msgspec.msgpack.encode([FORMAT, self.seconds, self.period_s, shapes, values])
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         """Raises ValueError if the data are damaged, or from a later release."""
         try:
-            version, seconds, period_s, stored = msgspec.msgpack.decode(data)
+            version, *rest = msgspec.msgpack.decode(data)
             if version != FORMAT:
                 raise ValueError(f"it has format {version}, and this release reads format {FORMAT}")
-            arrays = [_array(kind, *part) for kind, part in zip(_STORED_AS.values(), stored, strict=True)]
-        except (TypeError, ValueError) as error:
+            seconds, period_s, shapes, values = rest
+            return cls(seconds, period_s, *_arrays(shapes, _inflate(*values)))
+        except (TypeError, ValueError, zlib.error) as error:
             raise ValueError(f"a stored spectrum cannot be read: {error}") from error
-        return cls(seconds, period_s, *arrays)
 
 
-def _array(kind: str, shape: list[int], data: bytes) -> Array:
-    values = np.frombuffer(data, kind).reshape(shape)
-    return values.astype({"u": np.int64, "f": np.float64, "c": np.complex128}[values.dtype.kind])
+def _deflate(values: bytes) -> tuple[bytes, bytes]:
+    """Signs and exponents lie in the odd bytes. The even ones are noise, and would not shrink."""
+    coder = zlib.compressobj(strategy=zlib.Z_RLE, memLevel=5)
+    return values[::2], coder.compress(values[1::2]) + coder.flush()
+
+
+def _inflate(low: bytes, high: bytes) -> bytearray:
+    values = bytearray(2 * len(low))
+    values[::2], values[1::2] = low, zlib.decompress(high)
+    return values
+
+
+def _arrays(shapes: list[list[int]], values: bytearray) -> Iterator[Array]:
+    start = 0
+    for kind, shape in zip(_STORED_AS.values(), shapes, strict=True):
+        array = np.frombuffer(values, kind, math.prod(shape), start).reshape(shape)
+        start += array.nbytes
+        yield array.astype({"u": np.int64, "f": np.float64, "c": np.complex128}[array.dtype.kind])

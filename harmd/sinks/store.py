@@ -8,6 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+
 from harmd.engine.results import Contribution, Results, Window
 from harmd.errors import RunError
 from harmd.sinks import schema
@@ -25,6 +27,10 @@ _WAYS_OUT = {
     sqlite3.SQLITE_CORRUPT: "Restore it from a backup, or move it away to start a new one.",
     sqlite3.SQLITE_NOTADB: "Restore it from a backup, or move it away to start a new one.",
 }
+
+# Rows go to SQLite as they are, and it would take any of numpy's numbers but float64 for a blob.
+for _code in "?" + np.typecodes["AllInteger"] + "ef":
+    sqlite3.register_adapter(np.dtype(_code).type, lambda number: number.item())
 
 
 class Checkpoint(NamedTuple):
@@ -177,14 +183,17 @@ class Store(StoreReader):
             stored = 'SELECT 1 FROM "window" WHERE time = ? AND bus = ?'
             closed = {row[:2] for row in results.windows if self.number(stored, float(row.time), row.bus)}
             for table in TABLES:
-                rows = table.rows_in(results)
-                newest = {row.bus: (row.bus, table.name, float(row.time)) for row in rows}
-                db.executemany("REPLACE INTO newest VALUES (?, ?, ?)", newest.values())
+                if not (rows := table.rows_in(results)):
+                    continue
+                newest = {row.bus: row.time for row in rows}
+                db.executemany(
+                    "REPLACE INTO newest VALUES (?, ?, ?)", [(b, table.name, t) for b, t in newest.items()]
+                )
                 if closed and table in (CONTRIBUTION, THEVENIN):
                     rows = [row for row in rows if (row.time, row.bus) not in closed]
                 columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
                 statement = f'INSERT INTO "{table.name}" ({columns}) VALUES ({blanks}) ON CONFLICT DO NOTHING'
-                db.executemany(statement, _plain(table, rows))
+                db.executemany(statement, rows)
             for bus, checkpoint in (checkpoints or {}).items():
                 db.execute("DELETE FROM journal WHERE bus = ?", (bus,))
                 db.execute("REPLACE INTO checkpoint VALUES (?, ?, ?)", (bus, *checkpoint))
@@ -200,10 +209,3 @@ class Store(StoreReader):
         with self._explained():
             found = self._db.execute("SELECT reading_time, snapshot FROM checkpoint WHERE bus = ?", (bus,))
             return next((Checkpoint(*record) for record in found.fetchall()), None)
-
-
-def _plain(table: Table[Row], rows: Sequence[Row]) -> Iterator[list[object]]:
-    """Values as Python's own types. SQLite would take a numpy integer for a blob."""
-    kinds = list(table.columns.values())
-    for row in rows:
-        yield [None if value is None else kind(value) for kind, value in zip(kinds, row, strict=True)]
