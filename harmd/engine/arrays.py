@@ -1,4 +1,8 @@
-"""Names for the array types used throughout."""
+"""Names for the array types used throughout, and quick forms of numpy's commonest calls.
+
+A minute's arrays are so small that a call's overhead is nearly all of its cost. Each function here takes a
+fraction of the time of the method that it stands for.
+"""
 
 from typing import Any
 
@@ -10,3 +14,19 @@ Reals = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+
+
+def some(values: Array) -> bool:
+    """`values.any()`"""
+    return bool(np.count_nonzero(values))
+
+
+def every(values: Array) -> bool:
+    """`values.all()`"""
+    return bool(np.count_nonzero(values) == values.size)
+
+
+def mean_along(values: Array, axis: int) -> Array:
+    """`values.mean(axis)`"""
+    mean: Array = np.add.reduce(values, axis) / values.shape[axis]
+    return mean

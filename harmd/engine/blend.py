@@ -89,17 +89,19 @@ def _pool(weight: Reals, means: Reals, covariances: Reals) -> tuple[Reals, Reals
     if weight.max() > 1 - 1e-6:
         return means[weight.argmax()], covariances[weight.argmax()]
     variances = np.diagonal(covariances, axis1=2, axis2=3)
-    unit = np.repeat(np.tensordot(weight, variances[..., ::2] + variances[..., 1::2], 1), 2, axis=1) + 1e-300
+    unit = (
+        np.einsum("n,nhu->hu", weight, variances[..., ::2] + variances[..., 1::2]).repeat(2, axis=1) + 1e-300
+    )
     size = (variances / unit).sum(axis=2)  # the terms differ in their units
-    centre = np.tensordot(weight, means, 1)
+    centre = np.einsum("n,nhu->hu", weight, means)
     for _ in range(2):  # towards the median, which a remote hypothesis cannot drag
         pull = weight[:, None] / np.sqrt(((means - centre) ** 2 / unit).sum(axis=2) + size + 1e-300)
         centre = (pull[..., None] * means).sum(axis=0) / pull.sum(axis=0)[:, None]
     apart = means - centre
     distance = (apart**2 / unit).sum(axis=2) + size + 1e-300
-    ranking = np.argsort(distance, axis=0)
-    ranked, upto = np.take_along_axis(distance, ranking, axis=0), np.cumsum(weight[ranking], axis=0)
-    band = np.diff(np.clip(upto, 1 - 2 * REMOTE, 1 - REMOTE), axis=0, prepend=1 - 2 * REMOTE) / REMOTE
+    ranked, upto = np.sort(distance, axis=0), weight[distance.argsort(axis=0)].cumsum(axis=0)
+    band = np.minimum(np.maximum(upto - (1 - 2 * REMOTE), 0) / REMOTE, 1)
+    band[1:] = band[1:] - band[:-1]
     rein = weight[:, None] * np.minimum((band * ranked).sum(axis=0) / distance, 1)
     spread = covariances + apart[..., None] * apart[..., None, :]
     return centre, (rein[..., None, None] * spread).sum(axis=0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harmd.engine.arrays import Mask
+from harmd.engine.arrays import Mask, some
 from harmd.engine.roster import Roster
 from harmd.engine.slots import Slots
 
@@ -18,7 +18,7 @@ def isolate(slots: Slots, roster: Roster) -> Mask:
     size = np.abs(slots.current[..., 0]).max(axis=2)
     floor = NO_CURRENT * np.fmax.reduce(size, axis=1, keepdims=True)
     is_open: Mask = size < floor
-    if not is_open.any():
+    if not some(is_open):
         return is_open
     is_open &= np.sqrt(np.nansum(np.abs(slots.current) ** 2, axis=3)).max(axis=2) < floor
     rows, busiest = np.arange(len(size)), np.nan_to_num(size).argmax(axis=1)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals
+from harmd.engine.arrays import Mask, Reals, some
 from harmd.engine.site import Tuning
 
 DEPARTURE = 0.02  # a reading that holds only part of a dip stays above 90 %, but leaves the sliding voltage
@@ -16,10 +16,15 @@ def disturbed(level_pu: Reals, marked: Mask, slot_s: float, tuning: Tuning) -> M
     `level_pu` is the fundamental voltage, [slot, channel], NaN where absent. `marked` are the slots that an
     instrument flagged itself.
     """
+    lowest, highest = np.fmin.reduce(level_pu), np.fmax.reduce(level_pu)
+    restless = slot_s <= LONGEST_BRIEF_SLOT_S and some(highest - lowest > DEPARTURE)
+    outside = some(lowest < tuning.dip_pct / 100) or some(highest > tuning.swell_pct / 100)
+    if not (restless or outside or some(marked)):
+        return marked.copy()
     events = marked | ((level_pu < tuning.dip_pct / 100) | (level_pu > tuning.swell_pct / 100)).any(axis=1)
     if slot_s > LONGEST_BRIEF_SLOT_S:
         return events
-    if (np.fmax.reduce(level_pu) - np.fmin.reduce(level_pu) > DEPARTURE).any():
+    if restless:
         events |= (np.abs(level_pu - _sliding_median(level_pu)) > DEPARTURE).any(axis=1)
     widened = events.copy()
     widened[1:] |= events[:-1]

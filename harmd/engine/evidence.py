@@ -28,7 +28,7 @@ class Evidence:
         return len(self.time)
 
     def __getitem__(self, pairs: slice | Mask | Ints) -> Self:
-        return type(self)(*(values[pairs] for values in vars(self).values()))
+        return type(self)(*[values[pairs] for values in vars(self).values()])
 
     def followed_by(self, later: Self) -> Self:
         return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))

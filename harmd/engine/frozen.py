@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Reals
+from harmd.engine.arrays import Ints, Mask, Reals, some
 from harmd.engine.slots import Slots
 
 FROZEN_S = 30.0  # longer than a live meter takes to refresh
@@ -29,7 +29,7 @@ class Repeats:
         sums = parts.sum(axis=(2, 3), where=parts == parts)
         same = (sums == np.concatenate([self.last[None], sums[:-1]])) & (sums != 0)
         self.last = sums[-1].copy()
-        if not (same & slots.fresh).any():
+        if not some(same & slots.fresh):
             self.missed[slots.fresh.any(axis=0)] = 0
             return np.zeros(len(self.last), bool)
         moving = (slots.fresh & ~same).any(axis=1)

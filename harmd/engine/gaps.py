@@ -2,8 +2,17 @@
 
 import numpy as np
 
+from harmd.engine.arrays import every
 from harmd.engine.frames import PHASES, Detail
 from harmd.engine.slots import Slots
+
+
+def is_whole(slots: Slots) -> bool:
+    """Whether it is plain from the last slot that no meter lacks anything."""
+    fundamentals = slots.voltage[-1, ..., 0] + slots.current[-1, ..., 0]
+    return (
+        Detail.MAGNITUDES not in slots.details and every(slots.fresh[-1]) and every(np.isfinite(fundamentals))
+    )
 
 
 def of_meter(slots: Slots, meter: int) -> str:

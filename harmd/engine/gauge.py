@@ -4,10 +4,11 @@ It takes the readings as they came, not the slots, so that means agree with the 
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every
 from harmd.engine.frames import Detail, Frames
 from harmd.engine.inbox import Inbox
 from harmd.engine.slots import LARGEST_RMS
@@ -48,7 +49,7 @@ class Gauge:
             return
         self.until = float(frames.time[stop - 1])
         wanted = np.arange(start, stop)  # indexing by array copies, so the inbox's batch can be freed
-        if not usable.all():
+        if not every(usable):
             wanted = wanted[usable[ends[:-1].searchsorted(frames.time[start:stop] - late)]]
         if self.held and self.held[0].layout != frames.layout:
             self._sum(inbox.period_s, nominal_v)
@@ -111,7 +112,8 @@ def _terms(frames: Frames) -> tuple[Reals, Phasors]:
 def _totals(values: Array) -> tuple[Array, Reals]:
     """Sums over the second axis, and how many numbers lie behind each."""
     given = values == values
-    return np.where(given, values, 0).sum(axis=1), given.sum(axis=1).astype(np.float64)
+    over_readings = partial(np.einsum, "ar...->a...")  # faster than `sum` along a middle axis
+    return over_readings(np.where(given, values, 0)), over_readings(given.astype(np.float64))
 
 
 def _short_values(frames: Frames, squares: Reals, period_s: float, nominal_v: float) -> Array:
@@ -121,7 +123,9 @@ def _short_values(frames: Frames, squares: Reals, period_s: float, nominal_v: fl
         squares = np.add.reduceat(squares, starts, axis=1) / np.diff(starts, append=len(spell))[:, None, None]
     has_fundamental = frames.orders[0] == 1
     harmonics = squares[..., int(has_fundamental) :]
-    together = np.where(np.isnan(harmonics).all(axis=3), np.nan, np.nansum(harmonics, axis=3))
+    together = harmonics @ np.ones(harmonics.shape[3])
+    if not (harmonics.size and every(together == together)):
+        together = np.where(np.isnan(harmonics).all(axis=3), np.nan, np.nansum(harmonics, axis=3))
     values = np.sqrt(np.concatenate([squares, together[..., None]], axis=3))
     values[0] *= 100 / (
         np.where(values[0, ..., :1] > 0, values[0, ..., :1], nominal_v) if has_fundamental else nominal_v

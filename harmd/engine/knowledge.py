@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask
+from harmd.engine.arrays import Ints, Mask, some
 from harmd.engine.banks import Bank
 from harmd.engine.estimate import Estimate
 from harmd.engine.evidence import Evidence
@@ -34,11 +34,11 @@ class Knowledge:
     @property
     def steps(self) -> int:
         """How many of its pairs come from load steps."""
-        return int(self.evidence.is_step.sum()) if self.evidence else 0
+        return int(np.count_nonzero(self.evidence.is_step)) if self.evidence else 0
 
     @property
     def is_doubted(self) -> bool:
-        return any(estimate.doubt.any() for estimate in self.estimates)
+        return any(some(estimate.doubt) for estimate in self.estimates)
 
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
@@ -114,8 +114,10 @@ class Knowledge:
         # Steps are worth more than fluctuations, which may fill only a third of a full memory.
         if surplus > 0:
             weak = ~evidence.is_step
-            dropped = weak & (np.cumsum(weak) <= min(surplus, weak.sum() - len(evidence) // 3))
-            evidence = (evidence[~dropped] if dropped.any() else evidence)[surplus - int(dropped.sum()) :]
+            dropped = max(min(surplus, int(np.count_nonzero(weak)) - len(evidence) // 3), 0)
+            if dropped:
+                evidence = evidence[~weak | (weak.cumsum() > dropped)]
+            evidence = evidence[surplus - dropped :]
         self.evidence = evidence
 
 

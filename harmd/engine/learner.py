@@ -1,11 +1,12 @@
 """Works through a bus's signals, turning steps into pairs and quiet stretches into knowledge of the noise."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
 from harmd.engine import dips, steps
-from harmd.engine.arrays import Ints, Mask, Reals
+from harmd.engine.arrays import Ints, Mask, Reals, every, mean_along, some
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.noise import Noise, quiet_comparisons
 from harmd.engine.orders import reindex
@@ -52,7 +53,7 @@ class Learner:
         excess = jumps / steps.thresholds(signals, flicker_a)
         moving = steps.moving(excess.max(axis=1))
         found, searched = steps.find(moving, self.next_slot, geometry)
-        if np.isinf(flicker_a).all() and len(signals) <= 2 * steps.FEWEST_SAMPLES:
+        if len(signals) <= 2 * steps.FEWEST_SAMPLES and every(np.isinf(flicker_a)):
             searched = self.next_slot  # wait until a step can be told from flicker
         pairs = []
         for step in found:
@@ -67,7 +68,7 @@ class Learner:
                     known.take_quiet(quiet, party, ~roster.is_utility, geometry)
 
         start = max(searched - geometry.separation - geometry.side - dips.SLIDING_SLOTS, 0)
-        self.tail, self.next_slot = signals[np.arange(start, len(signals))], searched - start
+        self.tail, self.next_slot = signals.copy_from(start), searched - start
         return Lesson(disturbed[old:], _switching(signals, excess)[old:], pairs)
 
     def forget_since(self, time: float) -> None:
@@ -96,15 +97,15 @@ class Learner:
         return self.tail.followed_by(gap).followed_by(new)
 
     def _note_peaks(self, new: Signals, usable: Mask, slot_s: float) -> None:
-        if usable.any():
-            loads = (np.abs(new.i1[usable]).max(axis=0) / new.v1[usable, -1].mean()).tolist()
+        if some(usable):
+            loads = (np.abs(new.i1[usable]).max(axis=0) / mean_along(new.v1[:, -1][usable], 0)).tolist()
             fading = 0.5 ** (len(new) * slot_s / PEAK_HALF_LIFE_S)
             for known, load_s in zip(self.parties, loads, strict=True):
                 known.peak_load_s = max(known.peak_load_s * fading, load_s)
 
     def _take(self, pair: Comparison, roster: Roster) -> list[Pair]:
-        moved = " + ".join(sorted(name for name, did in zip(roster.names, pair.moved, strict=True) if did))
-        size_a = float(np.abs(pair.i1_change[pair.moved] if pair.moved.any() else pair.i1_change).max())
+        moved = " + ".join(sorted(compress(roster.names, pair.moved.tolist())))
+        size_a = max(np.abs(pair.i1_change[pair.moved] if some(pair.moved) else pair.i1_change).tolist())
 
         def row(used_for: str, reason: str) -> Pair:
             return Pair(pair.time, roster.bus.name, moved, used_for, not reason, reason, size_a)
@@ -128,8 +129,8 @@ class Learner:
 
 def _switching(signals: Signals, excess: Reals) -> Reals:
     size = np.zeros(len(signals))
-    if (excess > 1).any():
-        change = np.diff(signals.i1, axis=0)
+    if some(excess > 1):
+        change = signals.i1[1:] - signals.i1[:-1]
         reactive = np.abs(change.imag)
         size[1:] = (reactive * ((excess[1:] > 1) & (reactive > np.abs(change.real)))).max(axis=1)
     return size

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmd.engine import priors
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals, mean_along
 from harmd.engine.background import from_flicker
 from harmd.engine.blend import Information
 from harmd.engine.changes import Suspicion
@@ -22,6 +22,7 @@ REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
 LOAD_MODEL_ERROR = 0.4  # of the change in a customer's ordinary load since its pairs
 RESOLUTION = 2e-6  # of the fundamental
 MEASURED_ERROR = 0.3  # an order's own pairs must give this or better for its value to count as measured
+_IDENTITY = np.eye(2)
 
 
 @dataclass(frozen=True)
@@ -70,13 +71,13 @@ class Model:
             : estimate.unknowns.shape[1]
         ]
         value = estimate.unknowns @ terms
-        pick = np.kron(terms, np.eye(2)) if len(terms) > 1 else np.eye(2)
+        pick = (_IDENTITY[:, None] * terms[:, None]).reshape(2, -1)
         variance = estimate.doubt**2
         if not known.is_utility:
-            learnt_at = known.evidence.load_s.mean() if known.evidence else load_s
+            learnt_at = mean_along(known.evidence.load_s, 0) if known.evidence else load_s
             now, then = ordinary_load(self.orders, np.array([load_s, learnt_at]), path).T
             value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
-        return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * np.eye(2)
+        return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * _IDENTITY
 
     def refit(self, noise: Noise, window: Stretch, due: Sequence[int]) -> None:
         """Re-estimate some parties, and forget the pairs from before any change of impedance."""

@@ -6,11 +6,12 @@ so the part of them that follows is as good as a small step.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, some
 from harmd.engine.evidence import Evidence
 from harmd.engine.orders import reindex
 from harmd.engine.signals import Signals
@@ -41,18 +42,19 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, slots: range, geometry:
     if slots.stop - start < length:
         return None
     part = slice(start, slots.stop)
-    spoilt = np.cumsum(unsettled[part, None] | ~(signals.present[part] & signals.closed[part]), axis=0)
+    spoilt = (unsettled[part, None] | ~(signals.present[part] & signals.closed[part])).cumsum(axis=0)
     valid = spoilt[length - 1 :] == np.concatenate([0 * spoilt[:1], spoilt[:-length]])
-    if not valid.any():
+    if not some(valid):
         return None
+    weight = valid / geometry.side
 
     def changes(series: Array) -> Array:
         apart = series[part][geometry.separation :] - series[part][: -geometry.separation]
-        total = sum(apart[lag : lag + len(valid)] for lag in range(geometry.side))
-        masked: Array = total * (valid / geometry.side).reshape(valid.shape + (1,) * (series.ndim - 2))
+        total = reduce(np.add, [apart[lag : lag + len(valid)] for lag in range(geometry.side)])
+        masked: Array = total * weight.reshape(valid.shape + (1,) * (series.ndim - 2))
         return masked
 
-    last = start + length - 1 + int(np.flatnonzero(valid.any(axis=1))[-1])
+    last = start + length - 1 + int(valid.nonzero()[0][-1])
     latest = signals[last : last + 1]
     time = float(signals.time[slots.stop - 1])
     return Quiet(time, valid, changes(signals.v1), changes(signals.i1), changes(signals.values), latest)
@@ -111,7 +113,7 @@ class Fluctuations:
         return cls(
             quiet.time,
             quiet.time,
-            int(quiet.valid[:, party].sum()),
+            int(np.count_nonzero(quiet.valid[:, party])),
             0.8 * geometry.separation,
             instruments @ instruments.T,
             (instruments @ change.reshape(len(change), -1)).reshape(len(instruments), *change.shape[1:]),

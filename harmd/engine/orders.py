@@ -23,7 +23,7 @@ class DominantOrders:
         self.peak_pct[orders] = np.fmax(self.peak_pct[orders], level_pct)
         merit = self.peak_pct.copy()
         merit[self.tracked] *= INCUMBENCY
-        chosen = np.flatnonzero(merit >= tuning.idle_level_pct)
+        chosen = (merit >= tuning.idle_level_pct).nonzero()[0]
         if len(chosen) > tuning.most_orders:
             chosen = np.sort(np.argsort(-merit, kind="stable")[: tuning.most_orders])
         self.tracked = chosen

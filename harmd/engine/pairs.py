@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Mask, Phasors, Reals, every, mean_along, some
 from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.steps import Geometry, Step
@@ -46,7 +46,7 @@ def compare(
     span = slice(a.start, b.stop)
 
     def sides(series: Array) -> tuple[Array, Array]:
-        before, after = series[a].mean(axis=0), series[b].mean(axis=0)
+        before, after = mean_along(series[a], 0), mean_along(series[b], 0)
         return (before + after) / 2, after - before
 
     (v1, v1_change), (i1, i1_change) = sides(signals.v1), sides(signals.i1)
@@ -58,18 +58,18 @@ def compare(
     moved = _movers(i1_change, allowed, seen, roster) | (signals.closed[span].any(axis=0) & ~closed)
 
     flaws = {
-        "it spans a dip, swell or interruption": disturbed[span].any(),
-        "it spans a gap in the readings": not seen.any() or a.stop - a.start < geometry.side,
-        "a reading was torn between two refreshes of its meter": signals.torn[a].any()
-        or signals.torn[b].any(),
+        "it spans a dip, swell or interruption": some(disturbed[span]),
+        "it spans a gap in the readings": not some(seen) or a.stop - a.start < geometry.side,
+        "a reading was torn between two refreshes of its meter": some(signals.torn[a])
+        or some(signals.torn[b]),
         "its sides are not steady": not step.steady,
-        "the load did not change enough against its flicker": not moved.any(),
+        "the load did not change enough against its flicker": not some(moved),
     }
     return Comparison(
         float(signals.time[step.start]),
         moved,
         next((reason for reason, found in flaws.items() if found), ""),
-        bool(disturbed[a].any() or disturbed[b].any()),
+        some(disturbed[a]) or some(disturbed[b]),
         seen,
         closed,
         v1,
@@ -84,10 +84,12 @@ def compare(
 def _movers(change: Phasors, allowed: Reals, seen: Mask, roster: Roster) -> Mask:
     size = np.abs(change)
     beyond = size > allowed
-    beyond[-1] &= size[-1] > LEAKAGE * size.max() and bool(seen[:-1][roster.is_utility[:-1]].all())
+    beyond[-1] &= size[-1] > LEAKAGE * size.max() and every(seen[:-1][roster.is_utility[:-1]])
     moved: Mask = beyond & ~roster.is_utility
     # The utility supplies every customer's step. It has moved itself only if its feeds trade current.
     supplied = change[roster.is_utility]
-    if np.abs(supplied).sum() > 1.5 * np.abs(supplied.sum()) + allowed[roster.is_utility].sum():
+    if len(supplied) > 1 and (
+        np.abs(supplied).sum() > 1.5 * np.abs(supplied.sum()) + allowed[roster.is_utility].sum()
+    ):
         moved |= beyond & roster.is_utility
     return moved

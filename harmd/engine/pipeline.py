@@ -13,7 +13,7 @@ from harmd.engine import pacing, snapshot
 from harmd.engine.alerts import silence
 from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.alerts.wiring import standing_faults
-from harmd.engine.arrays import Mask, Reals
+from harmd.engine.arrays import Mask, Reals, every, some
 from harmd.engine.breakers import isolate
 from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames
 from harmd.engine.pacing import MINUTE_S
@@ -96,7 +96,7 @@ class Pipeline:
         if count:
             time = end - state.slot_s * np.arange(count - 1, -1, -1)
             slots = align(state.inboxes, time, state.slot_s, self._roster.bus.phases)
-            if slots.fresh.any():
+            if some(slots.fresh):
                 self._absorb(slots, end, results)
             for inbox in state.inboxes:
                 inbox.release(end)
@@ -113,7 +113,7 @@ class Pipeline:
         state, roster = self._state, self._roster
         is_open = isolate(slots, roster)
         state.note_gaps(slots, state.repeats.blank_frozen(slots))
-        spell_s, heard = max(slots.length_s, MINUTE_S), slots.fresh.sum(axis=0) > 0
+        spell_s, heard = max(slots.length_s, MINUTE_S), np.logical_or.reduce(slots.fresh)
         state.board.silence.review(heard, spell_s, self._thresholds.silent_s, roster, end, state.board.ledger)
         squares = slots.voltage.real**2 + slots.voltage.imag**2
         state.use_angles(Detail.POWERS not in slots.details, roster)
@@ -132,7 +132,7 @@ class Pipeline:
         for meter, (gauge, inbox) in enumerate(zip(state.gauges, state.inboxes, strict=True)):
             gauge.take(inbox, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
         stretches = list(split(signals, phasors, slots.fresh, usable, lesson.switching, slots.length_s))
-        flagged_s = float((lesson.disturbed & slots.fresh.any(axis=1)).sum() * slots.length_s)
+        flagged_s = float(np.count_nonzero(slots.fresh[lesson.disturbed].any(axis=1)) * slots.length_s)
         state.minutes.append(Minute(end, stretches, flagged_s, fault, *_spectrum(slots, squares, usable)))
 
     def _inspect(self, slots: Slots, is_open: Mask, signals: Signals, end: float) -> str:
@@ -150,16 +150,18 @@ class Pipeline:
 def _typical(level: Reals) -> Reals:
     """Per order, a level that a third of the slots reach, so that a passing burst does not count."""
     ranked = np.sort(np.fmax(level, 0), axis=0)
-    count = int((level[:, 0] > 0).sum()) or len(level)
+    count = int(np.count_nonzero(level[:, 0] > 0)) or len(level)
     typical: Reals = ranked[-1 - count // 3]
     return typical
 
 
 def _spectrum(slots: Slots, squares: Reals, usable: Mask) -> tuple[Reals, Reals]:
     """The sums of |V|^2 per phase and order, and the time behind them, over all the meters."""
-    squares = squares[usable]
+    squares = squares if every(usable) else squares[usable]
     sums, seconds = np.zeros((2, squares.shape[2], HIGHEST_ORDER + 1))
     finite = np.isfinite(squares)
-    sums[:, slots.orders] = squares.sum(axis=(0, 1), where=finite) * slots.length_s
-    seconds[:, slots.orders] = finite.sum(axis=(0, 1)) * slots.length_s
+    whole = every(finite)
+    sums[:, slots.orders] = squares.sum(axis=(0, 1), where=whole or finite) * slots.length_s
+    counts = len(squares) * squares.shape[1] if whole else finite.sum(axis=(0, 1))
+    seconds[:, slots.orders] = counts * slots.length_s
     return sums, seconds

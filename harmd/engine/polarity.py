@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every, some
 from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.wiring import Fault, describe_gain, fault
@@ -56,7 +56,7 @@ class Polarity:
 
     def add(self, signals: Signals, usable: Mask, slot_s: float, roster: Roster) -> None:
         """Take one minute's slots."""
-        if not (usable.all() and signals.present.all()):
+        if not (every(usable) and every(signals.present)):
             self.last_v1 = self.last_v1[:0]
             return
         starts, sizes = _bins(slot_s, len(signals))
@@ -75,9 +75,9 @@ class Polarity:
         self.noise_a += (noise_a - self.noise_a) * len(starts) / max(len(self.changes), len(starts))
 
         clear = size > np.maximum(CLEAR_STEP, 5 * np.abs(rise)) * np.abs(i1[1:])
-        if clear.any():
+        if some(clear):
             self._vote(change, rise, clear)
-        if self.unproven.any():
+        if some(self.unproven):
             self.proven |= self.unproven & self._is_forward(roster)
 
     def _vote(self, change: Array, rise: Reals, clear: Mask) -> None:
@@ -85,9 +85,10 @@ class Polarity:
         resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
         size = np.abs(change)
         clear &= (resistive == inductive) & (size > 0.5 * size.max(axis=1, keepdims=True, initial=0))
-        fading = 1 - clear.sum(axis=0) / VOTE_MEMORY
+        cast = clear.sum(axis=0)
+        fading = 1 - cast / VOTE_MEMORY
         self.votes = fading * self.votes + (clear * inductive * np.sign(rise)).sum(axis=0)
-        self.ballots = fading * self.ballots + clear.sum(axis=0)
+        self.ballots = fading * self.ballots + cast
 
     def _is_forward(self, roster: Roster) -> Mask:
         forward: Mask = self.votes < -0.5 * SURE_VOTES * np.sqrt(self.ballots + 1)
@@ -115,10 +116,10 @@ class Polarity:
         scale = np.maximum(size, leverage * _median(size) + 1e-30)
         scaled = self.changes / scale[:, None]
         drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
-        weight = np.ones(len(fed))
+        weight, ridge = np.ones(len(fed)), 1e-9 * np.eye(count)
         for _ in range(4):
             weighted = drawn.conj().T * weight
-            inverse = np.linalg.inv(weighted @ drawn + 1e-9 * np.eye(count))
+            inverse = np.linalg.inv(weighted @ drawn + ridge)
             gains = inverse @ (weighted @ fed)
             left = np.abs(fed - drawn @ gains) ** 2
             weight = 1 / (1 + left / (OUTLIER**2 * _median(left) + 1e-6))

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals, every, mean_along
 from harmd.engine.components import Basis
 from harmd.engine.frames import Detail, Flag
 from harmd.engine.roster import Roster
@@ -33,7 +33,11 @@ class Signals:
         return len(self.time)
 
     def __getitem__(self, slots: slice | Ints) -> Self:
-        return type(self)(*(values[slots] for values in vars(self).values()))
+        return type(self)(*[values[slots] for values in vars(self).values()])
+
+    def copy_from(self, start: int) -> Self:
+        """The slots from `start` on, without keeping the earlier ones in memory."""
+        return type(self)(*[values[start:].copy() for values in vars(self).values()])
 
     def followed_by(self, later: Self) -> Self:
         return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
@@ -46,26 +50,28 @@ def observe(
 
     `last_i1` is each meter's latest fundamental current before these slots.
     """
-    columns = np.concatenate([[0], slots.orders.searchsorted(tracked).clip(max=len(slots.orders) - 1)])
+    columns = slots.orders[:-1].searchsorted([1, *tracked.tolist()])  # an order not given gets a neighbour
     voltage, current, spare = _phasors(slots, columns, basis.angles)
     current *= roster.polarity[:, None, None]
-    present, known = _availability(np.isfinite((voltage + current).sum(axis=2)))
+    present, known = _availability(np.isfinite(voltage + current))
     known[1:] &= slots.orders[columns[1:]] == tracked
-    if not (present.all() and known.all()):
+    all_present = every(present)
+    if not (all_present and every(known)):
         keep = present[:, :, None, None] & known
         voltage, current, spare = (np.where(keep, part, 0) for part in (voltage, current, spare))
 
-    count = np.maximum(present.sum(axis=1), 1)[:, None, None, None]
+    count = len(roster.meters) if all_present else np.maximum(present.sum(axis=1), 1)[:, None, None, None]
     voltage = np.concatenate([voltage, voltage.sum(axis=1, keepdims=True) / count], axis=1)
     current = np.concatenate([current, -current.sum(axis=1, keepdims=True)], axis=1)
     magnitude = np.abs(voltage[..., 0])
-    i1 = (current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30)).mean(axis=2)
-    if not present.all():
+    i1 = mean_along(current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30), 2)
+    if not all_present:
         i1[:, :-1] = _held(i1[:, :-1], present, last_i1)
         i1[:, -1] = -i1[:, :-1].sum(axis=1)
 
-    both = [basis.to_components @ part[..., 1:] for part in (voltage, current)]
-    phasors = np.ascontiguousarray(np.concatenate(both, axis=2).swapaxes(2, 3))
+    by_phase = np.concatenate([voltage[..., 1:], current[..., 1:]], axis=2).swapaxes(2, 3)
+    components = by_phase.reshape(-1, voltage.shape[2]) @ basis.to_components.T
+    phasors = components.reshape(*by_phase.shape[:3], 2 * basis.size)
     flags = np.bitwise_or.reduce(slots.flags, axis=1)
     signals = Signals(
         time=slots.time,
@@ -74,7 +80,7 @@ def observe(
         torn=(flags & Flag.TORN.value) > 0,
         marked=(flags & Flag.EVENT.value) > 0,
         level_pu=np.abs(slots.voltage[..., 0]).reshape(len(flags), -1) / roster.bus.phase_voltage_v,
-        v1=magnitude.mean(axis=2),
+        v1=mean_along(magnitude, 2),
         i1=i1,
         values=observables(phasors, spare[..., 1:], basis.angles),
     )
@@ -101,9 +107,9 @@ def _phasors(slots: Slots, columns: Ints, angles: bool) -> tuple[Phasors, Phasor
 
     Without angles each V is laid on the real axis, and I keeps its angle to it.
     """
-    voltage, current = slots.voltage[..., columns], slots.current[..., columns]
-    blind = [meter for meter, detail in enumerate(slots.details) if detail == Detail.MAGNITUDES]
-    current[:, blind] = np.nan
+    voltage, current = slots.voltage.take(columns, axis=3), slots.current.take(columns, axis=3)
+    if blind := [meter for meter, detail in enumerate(slots.details) if detail == Detail.MAGNITUDES]:
+        current[:, blind] = np.nan
     if angles:
         return voltage, current, np.zeros(voltage.shape)
     aligned = np.where(np.isnan(current), np.nan, slots.against_voltage(columns))
@@ -111,10 +117,11 @@ def _phasors(slots: Slots, columns: Ints, angles: bool) -> tuple[Phasors, Phasor
 
 
 def _availability(finite: Mask) -> tuple[Mask, Mask]:
-    """From [slot, meter, order]: the readings that are whole, and the orders that every live meter gives."""
+    """From [slot, meter, phase, order]: the whole readings, and the orders that every live meter gives."""
+    if every(finite):
+        return finite[:, :, 0, 0], finite[0, 0, 0].copy()
+    finite = np.asarray(finite.all(axis=2))
     alive = finite[..., 0]
-    if finite.all():
-        return alive, np.ones(finite.shape[2], bool)
     usually = 2 * (finite & alive[..., None]).sum(axis=0) >= alive.sum(axis=0)[:, None]
     known = usually.all(axis=0)
     return np.asarray(finite[..., known].all(axis=2)), known

@@ -68,6 +68,11 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
     for meter, inbox in enumerate(inboxes):
         if (frames := inbox.readings) is None:
             continue
+        if frames.voltage.shape[1:] == values.shape[3:] and (own := _on_grid(inbox, time, length_s)):
+            for target, part in zip(values, _parts(frames), strict=False):
+                target[:, meter] = part[own]
+            flags[:, meter], fresh[:, meter] = frames.flags[own], True
+            continue
         found, fresh[:, meter], parts, flags[found, meter] = _sample(frames, inbox.period_s, time, length_s)
         if fresh[-1, meter]:
             lag_s = max(
@@ -88,6 +93,18 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
     return Slots(time, length_s, orders, values[0], values[1], power, details, flags, fresh, lag_s)
 
 
+def _on_grid(inbox: Inbox, time: Reals, length_s: float) -> slice | None:
+    """The meter's readings, in the common case that they are the slots just as they stand."""
+    stamps = inbox.times()
+    first = int(stamps.searchsorted(time[0]))
+    own = slice(first, first + len(time))
+    return own if inbox.period_s == length_s and stamps[own].tobytes() == time.tobytes() else None
+
+
+def _parts(frames: Frames) -> list[Array]:
+    return [part for part in (frames.voltage, frames.current, frames.power) if part is not None]
+
+
 def _sample(
     frames: Frames, period_s: float, time: Reals, length_s: float
 ) -> tuple[Ints, Mask, list[Array], Ints]:
@@ -98,9 +115,8 @@ def _sample(
     stop = usable.searchsorted(time + tolerance, "right")
     age = np.where(stop > 0, time - usable[stop - 1], np.inf)
     reach = max(period_s, length_s) - tolerance / 2
-    found = np.flatnonzero(age < reach + min(1.2 * period_s, LONGEST_BRIDGE_S))
-    parts = [part for part in (frames.voltage, frames.current, frames.power) if part is not None]
-    stop = stop[found]
+    found = (age < reach + min(1.2 * period_s, LONGEST_BRIDGE_S)).nonzero()[0]
+    parts, stop = _parts(frames), stop[found]
     if period_s > length_s / 2 or not len(found):
         return found, age < reach, [part[stop - 1] for part in parts], frames.flags[stop - 1]
     start = np.minimum(usable.searchsorted(time[found] - length_s + tolerance, "right"), stop - 1)

@@ -9,7 +9,7 @@ import numpy as np
 from harmd.engine import gaps
 from harmd.engine.alerts.board import Board
 from harmd.engine.alerts.wiring import WiringWatch
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals, some
 from harmd.engine.components import Basis, basis_for
 from harmd.engine.frozen import Repeats
 from harmd.engine.gauge import Gauge
@@ -82,7 +82,7 @@ class BusState:
         old = self.orders.tracked
         self.orders.update(orders, level_pct, elapsed_s, tuning)
         new = self.orders.tracked
-        if not np.array_equal(old, new):
+        if old.tolist() != new.tolist():
             self.learner.move_to(old, new)
             self.minutes = [
                 replace(minute, stretches=[stretch.over(old, new) for stretch in minute.stretches])
@@ -90,6 +90,9 @@ class BusState:
             ]
 
     def note_gaps(self, slots: Slots, frozen: Mask) -> None:
+        if gaps.is_whole(slots) and not some(frozen):
+            self.gaps = [""] * len(self.gaps)
+            return
         heard = slots.fresh.any(axis=0)
         for meter in np.flatnonzero(frozen | heard).tolist():
             self.gaps[meter] = "repeats the same values" if frozen[meter] else gaps.of_meter(slots, meter)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals
+from harmd.engine.arrays import Mask, Reals, some
 from harmd.engine.signals import Signals
 
 FLICKER_SAMPLES = 200  # the flicker is the median jump over this many slots
@@ -89,9 +89,9 @@ def thresholds(signals: Signals, flicker_a: Reals) -> Reals:
 def moving(excess: Reals) -> Mask:
     """The moving slots, from each slot's largest jump as a multiple of its threshold."""
     sure, restless = excess > 1, excess > RESTLESS
-    if not sure.any():
+    if not some(sure):
         return sure
-    run = np.cumsum(~restless)
+    run = (~restless).cumsum()
     found: Mask = restless & (np.bincount(run, sure) > 0)[run]
     return found
 
@@ -100,7 +100,7 @@ def find(is_moving: Mask, first: int, geometry: Geometry) -> tuple[list[Step], i
     """The complete steps that start at slot `first` or later, and the slot from which to look next time."""
     count = len(is_moving)
     steps: list[Step] = []
-    marks: list[int] = (np.flatnonzero(is_moving[first:]) + first).tolist()
+    marks: list[int] = (is_moving[first:].nonzero()[0] + first).tolist()
     while marks:
         start = end = marks.pop(0)
         while marks and marks[0] - end <= geometry.settle and end - start < geometry.longest:

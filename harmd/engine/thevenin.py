@@ -17,7 +17,7 @@ from functools import cache
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Phasors, Reals
+from harmd.engine.arrays import Mask, Phasors, Reals, mean_along
 from harmd.engine.blend import Information
 from harmd.engine.components import Basis
 
@@ -75,7 +75,7 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     orders, pairs, _, axes = sample.changes.shape
     fitted = unknowns @ sample.terms.T
     t = fitted + sample.offset
-    mix, slopes = _coefficients(t.mean(axis=1))
+    mix, slopes = _coefficients(mean_along(t, 1))
 
     # Turn to the axes along which the source drifts independently.
     with_residual = np.einsum("hfagb,hg->hfab", sample.covariance, mix)
@@ -85,7 +85,7 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     residual = (_coefficients(t)[0][:, :, None] @ changes)[:, :, 0]
     gradient = changes[:, :, 1:3] - 2 * _parts(t)[..., None] * changes[:, :, 3:]
 
-    signal = (gradient**2).sum(axis=(2, 3)) / 2
+    signal = np.einsum("hpia,hpia->hp", gradient, gradient) / 2
     least = blur[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.stray
     drifted = sample.spread[:, None] * np.maximum(drift, 1e-300)[:, None]
     variance = drifted + least[..., None]
@@ -99,13 +99,13 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     noise = np.einsum("hif,hfagb,hjg->hijab", slopes, sample.covariance, slopes)
     noise = ((noise @ turn[:, None, None]) * turn[:, None, None]).sum(axis=3).reshape(orders, 4, axes)
     noise = ((sample.spread[:, None] / variance) @ noise.swapaxes(1, 2)).reshape(orders, pairs, 2, 2)
-    strength = ((gradient**2).sum(axis=2) / variance).sum(axis=2)
-    background = noise[..., 0, 0] + noise[..., 1, 1] + sample.stray * (1 / variance).sum(axis=2)
+    strength = _over_axes((gradient[:, :, 0] ** 2 + gradient[:, :, 1] ** 2) / variance)
+    background = noise[..., 0, 0] + noise[..., 1, 1] + sample.stray * _over_axes(1 / variance)
     clarity = np.maximum(1 - CLEAR_SIGNAL * background / np.maximum(strength, 1e-300), 0)
     standardised = residual / np.sqrt(variance)
     scatter, trust = _robust(standardised, signal > 0)
     weighted = gradient * (clarity[..., None] / (variance * scatter[:, None]))[:, :, None]
-    pull = (weighted * residual[:, :, None]).sum(axis=3)
+    pull = _over_axes(weighted * residual[:, :, None])
     precision = weighted @ gradient.swapaxes(2, 3)
     if sample.is_quadratic:
         shown = (gradient / variance[:, :, None]) @ gradient.swapaxes(2, 3)
@@ -114,7 +114,7 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
         ]
         precision, pull = clear @ precision @ clear, (clear @ clear @ pull[..., None])[..., 0]
 
-    misfit = (TAILS + axes) / 2 * np.log1p((standardised**2).sum(axis=2) / TAILS).sum() + leniency
+    misfit = (TAILS + axes) / 2 * np.log1p(_over_axes(standardised**2) / TAILS).sum() + leniency
     seen = (precision[..., 0, 0] + precision[..., 1, 1]) / 2
     verdicts = Verdicts(seen, pull[..., 0] + 1j * pull[..., 1], float(misfit))
     pull = trust[..., None] * (pull + (precision @ _parts(fitted)[..., None])[..., 0])
@@ -155,6 +155,12 @@ def _clear_directions(precision: Reals, noise: Reals) -> Reals:
     return clear
 
 
+def _over_axes(values: Reals) -> Reals:
+    """The sum along the last dimension, which is so short that numpy's `sum` takes many times as long."""
+    total: Reals = values.reshape(-1, values.shape[-1]) @ np.ones(values.shape[-1])
+    return total.reshape(values.shape[:-1])
+
+
 def _parts(values: Phasors) -> Reals:
     return np.ascontiguousarray(values)[..., None].view(np.float64)
 
@@ -174,7 +180,7 @@ def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
     """From [order, pair, axis] residuals: the [order, axis] excess variance, and each pair's weight."""
     axes = standardised.shape[2]
     count = valid.sum(axis=1)[:, None] + TRUSTED_PAIRS
-    scatter = ((np.abs(standardised).sum(axis=1) * np.sqrt(np.pi / 2) + TRUSTED_PAIRS) / count) ** 2
+    scatter = ((np.einsum("hpa->ha", np.abs(standardised)) * np.sqrt(np.pi / 2) + TRUSTED_PAIRS) / count) ** 2
     scatter = np.maximum(scatter, 0.6)
-    trust = (TAILS + axes) / (TAILS + (standardised**2 / scatter[:, None]).sum(axis=2))
+    trust = (TAILS + axes) / (TAILS + _over_axes(standardised**2 / scatter[:, None]))
     return scatter, np.minimum(trust, 1)

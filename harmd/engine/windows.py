@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals, every, some
 from harmd.engine.orders import reindex
 from harmd.engine.signals import Signals
 
@@ -71,7 +71,7 @@ def split(
     signals: Signals, phasors: Phasors, fresh: Mask, usable: Mask, switching: Reals, slot_s: float
 ) -> Iterator[Stretch]:
     """The stretches of one minute's slots. `switching` is the size of each slot's reactive step, or zero."""
-    if usable.all() and signals.present.all() and signals.closed.all() and not switching.any():
+    if every(usable) and every(signals.present) and every(signals.closed) and not some(switching):
         yield _sum(signals, phasors, fresh, slot_s)
         return
     cuts = switching > np.sort(switching)[::-1][MOST_CUTS:].max(initial=0)
@@ -85,13 +85,13 @@ def split(
 
 def _sum(signals: Signals, phasors: Phasors, fresh: Mask, slot_s: float) -> Stretch:
     series = phasors.transpose(1, 2, 3, 0)
-    fresh_s = np.append(fresh.sum(axis=0), fresh.all(axis=1).sum()) * slot_s
+    counts = len(fresh) if every(fresh) else np.append(fresh.sum(axis=0), fresh.all(axis=1).sum())
     return Stretch(
         float(signals.time[-1]),
         len(signals) * slot_s,
         signals.present[0].copy(),
         signals.closed[0].copy(),
-        fresh_s * signals.present[0],
+        counts * slot_s * signals.present[0],
         float(signals.v1[:, -1].sum()) * slot_s,
         signals.i1.sum(axis=0) * slot_s,
         series @ series.conj().swapaxes(2, 3) * slot_s,

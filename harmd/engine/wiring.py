@@ -47,7 +47,7 @@ class Picture:
     @classmethod
     def of(cls, slots: Slots, usable: Mask, roster: Roster, orders: Ints) -> "Picture":
         """From the `usable` [slot, meter] readings."""
-        columns = np.flatnonzero(np.isin(slots.orders, [1, *orders]))
+        columns = (slots.orders[:, None] == [1, *orders.tolist()]).any(axis=1).nonzero()[0]
         voltage, current = slots.voltage[..., columns], slots.against_voltage(columns)
         meters = np.flatnonzero(usable.any(axis=0))
         weight = (usable / np.maximum(usable.sum(axis=0), 1))[..., None, None]
