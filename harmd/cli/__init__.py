@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import os
 import sys
 from typing import Annotated
 
@@ -48,6 +49,7 @@ for _command in (demo, replay, convert, impedance, check, run, mute, report, wha
 
 def main() -> None:
     """Ends with status 0, 1 for a failure at run time, or 2 for bad arguments, configuration or input."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the matrices are tiny, and more threads only spin
     try:
         app(prog_name="harmd")
     except (InputError, RunError) as error:
