@@ -1,7 +1,6 @@
 """Any recording as a file of readings, with every digit that `replay` would use."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,8 +10,9 @@ import pyarrow.compute as pc
 
 from harmd.config import Settings
 from harmd.engine.frames import PHASES, Detail, Flag
-from harmd.errors import InputError, RunError
+from harmd.errors import InputError
 from harmd.sinks.csv_files import as_text
+from harmd.sinks.whole_files import replacing
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.rows import Rows
 
@@ -34,22 +34,17 @@ def convert_files(
     recording = Recording(paths, context, out.parent)
     if out.exists() and (not out.is_file() or any(out.samefile(path) for path in paths)):
         raise InputError(f"{out}: is one of the recordings, or is not a file. Choose another with --out.")
-    part = out.with_name(f"{out.name}.part")
+    with replacing(out) as part, _created(part, out) as file:
+        count = _write(recording, context.meters, file)
+    return [*recording.notes(), f"{count:,} rows are in {out}"]
+
+
+def _created(part: Path, out: Path) -> BinaryIO:
     try:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        file = part.open("wb")
+        part.parent.mkdir(parents=True, exist_ok=True)
+        return part.open("wb")
     except OSError as error:
         raise InputError(f"{out}: cannot be written: {error.strerror}. Choose another with --out.") from None
-    try:
-        with file:
-            count = _write(recording, context.meters, file)
-        part.replace(out)
-    except OSError as error:
-        raise RunError(f"{out}: cannot be written: {error.strerror}. Check that the disk has room.") from None
-    finally:
-        with suppress(OSError):
-            part.unlink()
-    return [*recording.notes(), f"{count:,} rows are in {out}"]
 
 
 def _write(recording: Recording, meters: list[str], file: BinaryIO) -> int:

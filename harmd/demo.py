@@ -14,7 +14,6 @@ from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.table import Column, Table
 
-from harmd import findings
 from harmd.config import Settings
 from harmd.config.meters import SimulatorMeter
 from harmd.config.simulator import SimulatorSettings
@@ -22,12 +21,12 @@ from harmd.config.web import DEFAULT_PORT, WebSettings
 from harmd.daemon import Daemon
 from harmd.daemon.signals import stop_on_signals
 from harmd.engine.results import Contribution
-from harmd.findings import Finding
+from harmd.findings import Finding, interval
 from harmd.logs import configure_logs
+from harmd.report.archive import Archive
 from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.stadium import STADIUM
 from harmd.simulator.truth import Truth
-from harmd.sinks.store import StoreReader
 from harmd.web.views import closed_finding
 
 SPEED = 150  # a ten-minute window every four seconds: soon enough to wait for, and long enough to read
@@ -93,7 +92,7 @@ async def _narrate(daemon: Daemon, twin: Simulation) -> None:
 
 
 def _latest(store_path: Path) -> Finding | None:
-    with StoreReader(store_path) as store:
+    with Archive(store_path) as store:
         window = store.latest_window(STADIUM.name)
         return None if window is None else closed_finding(store, window)
 
@@ -123,4 +122,4 @@ def _comparison(finding: Finding, truth: Truth) -> RenderableType:
 def _cells(row: Contribution, truth: Truth) -> list[str]:
     shares = row.share_pct, truth.share_pct(row.party, row.order)
     figures = ["" if pct is None or math.isnan(pct) else f"{pct:z.1f} %" for pct in shares]
-    return [*figures, findings.interval(row), row.status]
+    return [*figures, interval(row), row.status]

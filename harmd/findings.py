@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from harmd.engine.results import ALL_PHASES, THD, Alert, Contribution
 from harmd.engine.site import UNMETERED
+from harmd.wording import level, ordinal, share
 
 NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
 TRIFLING_PCT = 1.0  # `unmetered` is never quite nil, as meters err; below this it is not worth a mention
@@ -126,11 +127,6 @@ def latest_finding(rows: Iterable[Contribution]) -> Finding | None:
     return Finding(newest.bus, newest.time, min(behind_shares, default=newest.coverage_pct), thd, harmonics)
 
 
-def ordinal(number: int) -> str:
-    suffix = "th" if 11 <= number % 100 <= 13 else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
-    return f"{number}{suffix}"
-
-
 def order_title(order: str) -> str:
     return "Total distortion (THD)" if order == THD else f"{ordinal(int(order))} harmonic"
 
@@ -140,35 +136,6 @@ def alert_title(alert: Alert) -> str:
     order = order_title(alert.order) if alert.order.isdecimal() else alert.order.upper()
     about = ", ".join(filter(None, (alert.party, order)))
     return alert.kind.replace("_", " ").capitalize() + (f": {about}" if about else "")
-
-
-def digits(value: float | None, significant: int = 3) -> str:
-    """With no exponent, and at most four decimals."""
-    if value is None:
-        return "\N{EN DASH}"
-    decimals = min(significant - 1 - math.floor(math.log10(abs(value) or 1)), 4)
-    return f"{round(value, decimals):z,.{max(decimals, 0)}f}"
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def duration(seconds: float) -> str:
-    """Rounded down, in the largest unit that it holds twice or exactly."""
-    for unit, length_s in (("day", 86400), ("hour", 3600), ("minute", 60)):
-        if seconds >= 2 * length_s or seconds == length_s:
-            return counted(int(seconds // length_s), unit)
-    return f"{seconds:.0f} s"
-
-
-def level(level_pct: float) -> str:
-    """A voltage in percent of the fundamental, to two figures or so."""
-    return f"{level_pct:.1f} %" if round(level_pct, 2) >= 1 else f"{level_pct:.2f} %"
-
-
-def share(share_pct: float | None) -> str:
-    return "unknown" if share_pct is None else f"{round(share_pct)} %"
 
 
 def interval(row: Contribution) -> str:

@@ -12,11 +12,11 @@ from harmd.config import Settings
 from harmd.engine.frames import PHASES
 from harmd.engine.site import Accuracy, Wiring
 from harmd.errors import InputError
-from harmd.report.document import save
 from harmd.report.switchings import page
 from harmd.report.switchings.rows import ImpedanceRow, ShareRow, SwitchingRow, findings_of
 from harmd.report.switchings.terminal import summary
 from harmd.sinks.csv_files import write_tables
+from harmd.sinks.whole_files import save
 from harmd.sources.files.context import Context
 from harmd.sources.files.options import ReadOptions
 from harmd.sources.files.waves.record import load_samples

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 from harmd.check.listening import Heard
 from harmd.check.report import Remark, note, ok, wrong
-from harmd.simulator.substation import LONGEST_PERIOD_S
+from harmd.engine.windows import WINDOW_S
+from harmd.wording import duration
 
 APART_S = 5.0  # further apart than this, meters show one load step as two
 OFF_HOST_S = 30.0  # further from the host, a meter misdates its windows; less may be a gateway's delay
-UNITS = (("years", 365.25 * 86400), ("days", 86400.0), ("hours", 3600.0), ("minutes", 60.0))
 
 
 def against_host(heard: Heard) -> list[Remark]:
@@ -17,17 +17,12 @@ def against_host(heard: Heard) -> list[Remark]:
     if offset_s is None:
         return []
     if offset_s > OFF_HOST_S:
-        return [
-            wrong(f"Its clock is {_span(offset_s)} ahead of this computer's. Set both from one NTP server.")
-        ]
-    if -offset_s > OFF_HOST_S + heard.wait_s + (LONGEST_PERIOD_S if len(heard.times) < 2 else 0):
-        return [
-            wrong(
-                f"Its clock is {_span(-offset_s)} behind this computer's, or its readings come that late. "
-                "Set both from one NTP server."
-            )
-        ]
-    return []
+        fault = "ahead of this computer's"
+    elif -offset_s > OFF_HOST_S + heard.wait_s + (WINDOW_S if len(heard.times) < 2 else 0):
+        fault = "behind this computer's, or its readings come that late"
+    else:
+        return []
+    return [wrong(f"Its clock is {duration(abs(offset_s), round)} {fault}. Set both from one NTP server.")]
 
 
 def against_each_other(meters: Sequence[str], heard: Mapping[str, Heard]) -> list[Remark]:
@@ -46,15 +41,10 @@ def against_each_other(meters: Sequence[str], heard: Mapping[str, Heard]) -> lis
         if abs(gap_s) > APART_S + heard[middle if gap_s > 0 else meter].wait_s:
             remarks.append(
                 wrong(
-                    f'Clocks apart: meter "{meter}" is {_span(abs(gap_s))} '
+                    f'Clocks apart: meter "{meter}" is {duration(abs(gap_s), round)} '
                     f'{"ahead of" if gap_s > 0 else "behind"} meter "{middle}". Set them from one NTP '
                     'server, or give Modbus meters clock = "host".'
                 )
             )
     spread_s = offsets[ranked[-1]] - offsets[ranked[0]]
     return remarks or [ok(f"The time stamps of {len(offsets)} meters agree to {spread_s:.1f} s.")]
-
-
-def _span(seconds: float) -> str:
-    unit, size = next(((unit, size) for unit, size in UNITS if seconds >= 2 * size), ("s", 1.0))
-    return f"{seconds / size:.0f} {unit}"

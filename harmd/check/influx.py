@@ -1,6 +1,5 @@
 """Tries InfluxDB with a write that holds no point. Unlike the daemon, it creates no database."""
 
-from base64 import b64encode
 from http import HTTPStatus
 
 import aiohttp
@@ -15,7 +14,7 @@ LONGEST_REPLY_BYTES = 4096
 
 async def check_influx(settings: InfluxSettings, seconds: float) -> Subject:
     async with aiohttp.ClientSession(
-        headers=_authorization(settings), timeout=aiohttp.ClientTimeout(min(seconds, settings.timeout_s))
+        headers=settings.authorization, timeout=aiohttp.ClientTimeout(min(seconds, settings.timeout_s))
     ) as http:
         return Subject(f"InfluxDB at {settings.url}", [await _try(http, settings)])
 
@@ -54,12 +53,3 @@ async def _post(http: aiohttp.ClientSession, url: str, query: dict[str, str], bo
             return Reply(reply.status, text.decode(errors="replace"))
     except (aiohttp.ClientError, OSError, UnicodeError) as error:
         return Reply(0, str(error) or f"nothing within {http.timeout.total:g} s")
-
-
-def _authorization(settings: InfluxSettings) -> dict[str, str]:
-    if settings.token:
-        return {"Authorization": f"Token {settings.token.get_secret_value()}"}
-    if settings.username:
-        password = settings.password.get_secret_value() if settings.password else ""
-        return {"Authorization": "Basic " + b64encode(f"{settings.username}:{password}".encode()).decode()}
-    return {}

@@ -1,10 +1,12 @@
 """What the settings of every kind of meter share."""
 
 import re
+from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
+from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.site import Accuracy, Name, Section
 
 Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)]
@@ -12,6 +14,12 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 
 
 Phase = Literal["L1", "L2", "L3"]
+Order = Annotated[int, Field(ge=1, le=HIGHEST_ORDER)]
+
+
+def name_or_path(profile: str) -> str | Path:
+    """A shipped profile's name holds no dot or slash."""
+    return Path(profile) if set(profile) & set("./\\") else profile
 
 
 def _quotient(ratio: object) -> object:

@@ -69,9 +69,10 @@ def _variables(data: dict[str, Any]) -> dict[Address, str]:
     for name, value in os.environ.items():
         if value and name.upper().startswith(ENV_PREFIX):
             address = tuple(name[len(ENV_PREFIX) :].lower().split(ENV_NESTING))
+            is_setting = address[0] in keys_at(Settings, ()) and address[0] not in _LISTS
             is_table = bool(keys_at(Settings, address[:1]))
-            if address[0] in keys_at(Settings, ()) and address[0] not in _LISTS:
-                found |= {address: name} if is_table == (len(address) > 1) else {}
+            if is_setting and is_table == (len(address) > 1):
+                found[address] = name
     wanted = {*data, "mqtt", "web", *(address[0] for address in found if address[-1] not in _CREDENTIALS)}
     return {address: name for address, name in found.items() if address[0] in wanted}
 

@@ -5,15 +5,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Discriminator, Field, PlainValidator, Tag, model_validator
 
-from harmd.config.common import AnyMeter, Host, Port
+from harmd.config.common import AnyMeter, Host, Order, Port, name_or_path
 from harmd.config.mqtt import MqttMeter
 
 
-def _name_or_path(profile: object) -> str | Path:
+def _profile(profile: object) -> str | Path:
     """A path is kept as one, so that it is taken from the folder of the settings."""
     if not isinstance(profile, str | Path) or not profile:
         raise ValueError("give a shipped profile's name, or the path of a .toml file, in quotes")
-    return Path(profile) if set(str(profile)) & set("./\\") else profile
+    return profile if isinstance(profile, Path) else name_or_path(profile)
 
 
 class PlainMeter(AnyMeter):
@@ -34,11 +34,11 @@ class ModbusMeter(AnyMeter):
     parity: Literal["even", "odd", "none"] = "even"
     stop_bits: Literal[1, 2] = 1
     device_id: int = Field(default=1, ge=0, le=255)
-    profile: Annotated[str | Path, PlainValidator(_name_or_path)]
+    profile: Annotated[str | Path, PlainValidator(_profile)]
     profile_options: tuple[str, ...] = ()
     address_base: int | None = None  # in place of the profile's
     word_order: Literal["high-first", "low-first"] | None = None  # likewise
-    orders: tuple[Annotated[int, Field(ge=1, le=50)], ...] = ()  # none: all that the profile has, up to 50
+    orders: tuple[Order, ...] = ()  # none: all that the profile has, up to 50
     interval_s: float = Field(default=1, ge=0.001, le=60)  # from one poll to the next
     timeout_s: float = Field(default=2, gt=0, le=60)  # for a connection, and for each reply
     pause_s: float = Field(default=0, ge=0, le=5)  # for meters that ignore a request soon after the last

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from harmd.config.common import AnyMeter, Host, Port
+from harmd.config.common import AnyMeter, Host, Order, Port
 from harmd.engine.site import Name, Section
 
 PLACEHOLDER = re.compile(r"\{(?:phase|order(?P<offset>-[12])?(?::0(?P<width>[23]))?)\}")
@@ -63,7 +63,7 @@ class FieldMapping(Section):
     time: FieldPath
     time_unit: Literal["s", "ms", "us", "ns"] = "s"
     phases: tuple[Name, ...] = ("1", "2", "3")  # what {phase} stands for, from L1
-    orders: tuple[Annotated[int, Field(ge=1, le=50)], ...] = ()  # none: all that are there, up to 50
+    orders: tuple[Order, ...] = ()  # none: all that are there, up to 50
     v_rms: PathPattern
     i_rms: PathPattern
     v_deg: PathPattern | None = None
@@ -111,9 +111,7 @@ class MqttSettings(Section):
     key_file: Path | None = None  # without it, the key is in cert_file
     key_password: SecretStr | None = None
     client_id: Name | None = None  # without it, a random one that is kept in the state folder
-    session_days: float = Field(
-        default=7, ge=0, le=3650
-    )  # that the broker keeps messages for a stopped harmd
+    session_days: float = Field(default=7, ge=0, le=3650)  # that the broker keeps a stopped harmd's messages
     backlog_mb: float = Field(default=256, gt=0, le=65536)  # messages held while the engine is behind
     # Ten times three phases of 50 orders, indented and at full precision.
     max_message_kib: int = Field(default=256, ge=1, le=8192)

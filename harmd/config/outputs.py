@@ -1,5 +1,6 @@
 """Settings for where results are sent."""
 
+from base64 import b64encode
 from typing import Literal, Self
 from urllib.parse import urlsplit
 
@@ -31,10 +32,18 @@ class InfluxSettings(Section):
     bucket: Name | None = None  # v2
     token: SecretStr | None = None  # v2
     timeout_s: float = Field(default=30, gt=0, le=600)  # for one write
-    instance: Name | None = (
-        None  # tags this process's health; without it, the host's name and the page's port
-    )
+    instance: Name | None = None  # tags this process's health; by default the host's name and page's port
     health_interval_s: float = Field(default=30, ge=1, le=60)  # the dashboard takes a minute's gap for a stop
+
+    @property
+    def authorization(self) -> dict[str, str]:
+        """The header that carries the credentials, if there are any."""
+        if self.token:
+            return {"Authorization": f"Token {self.token.get_secret_value()}"}
+        if self.username:
+            login = f"{self.username}:{self.password.get_secret_value() if self.password else ''}"
+            return {"Authorization": f"Basic {b64encode(login.encode()).decode()}"}
+        return {}
 
     @field_validator("url")
     @classmethod

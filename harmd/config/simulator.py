@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import AwareDatetime, Field, SecretStr, ValidationError
 
-from harmd.config.common import Host, Port
+from harmd.config.common import Host, Port, name_or_path
 from harmd.config.mqtt import MqttSettings
 from harmd.engine.site import Name, Section
 from harmd.errors import InputError
@@ -51,7 +51,8 @@ class ServingOptions(SimulatorSettings):
     @property
     def profile_place(self) -> str | Path:
         """A shipped profile's name, or a path that holds wherever the configuration is written."""
-        return Path(self.profile).absolute() if set(self.profile) & set("./\\") else self.profile
+        place = name_or_path(self.profile)
+        return place.absolute() if isinstance(place, Path) else place
 
     @property
     def broker(self) -> MqttSettings | None:

@@ -14,7 +14,7 @@ import numpy as np
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.site import Bus
 from harmd.quality.content import ratio
-from harmd.quality.flows import I2, V2, P, Q, Series
+from harmd.quality.flows import I2, V2, P, Q, Terms
 
 LARGEST_RATIO = 1000  # of two sources; beyond it the smaller is within a meter's error, and may be nil
 
@@ -60,10 +60,10 @@ class Comparison:
         self._order, self._reference_ohm = order, reference_ohm(bus, order)
         self._sums: defaultdict[str, Reals] = defaultdict(lambda: np.zeros(1))
 
-    def add(self, series: Series, sides: Sides) -> None:
-        if self._order >= series.terms.shape[-1]:
+    def add(self, series: Terms, sides: Sides) -> None:
+        if self._order >= series.values.shape[-1]:
             return
-        v2, i2, p, q = (series.terms[:, term, :, self._order] for term in (V2, I2, P, Q))
+        v2, i2, p, q = (series.values[:, term, :, self._order] for term in (V2, I2, P, Q))
         zn, zc, err = sides.network_ohm[:, None], sides.customer_ohm[:, None], sides.customer_err_ohm[:, None]
         zr = zn if self._reference_ohm is None else np.full_like(zn, self._reference_ohm)
 
@@ -72,7 +72,7 @@ class Comparison:
 
         with np.errstate(all="ignore"):
             network2, customer2, loop = source2(zn), source2(-zc), abs(zn + zc)
-            load_s = np.maximum(series.terms[:, P, :, 1], 0) / series.terms[:, V2, :, 1]
+            load_s = np.maximum(series.values[:, P, :, 1], 0) / series.values[:, V2, :, 1]
             methods = {
                 "critical": (-2 * (q + zn.imag * i2), i2),
                 "loop": (np.maximum(loop - err, 0) * i2, (loop + err) * i2, i2),

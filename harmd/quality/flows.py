@@ -38,10 +38,10 @@ class Flow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Series:
+class Terms:
     """One meter's windows, on one grid of orders."""
 
-    terms: Reals  # [window, term, phase, order from 0]
+    values: Reals  # [window, term, phase, order from 0]
     seconds: Reals
 
     @classmethod
@@ -58,11 +58,11 @@ class FlowTally:
     def __init__(self) -> None:
         self._sums = np.zeros((2, OUTFLOW + 1, len(PHASES), 2))  # of the terms, and of their weights
 
-    def add(self, series: Series) -> None:
-        given, orders = np.isfinite(series.terms), series.terms.shape[-1]
+    def add(self, series: Terms) -> None:
+        given, orders = np.isfinite(series.values), series.values.shape[-1]
         if (more := orders - self._sums.shape[-1]) > 0:
             self._sums = np.pad(self._sums, [(0, 0)] * 3 + [(0, more)])
-        for sums, values in zip(self._sums, (np.where(given, series.terms, 0), given), strict=True):
+        for sums, values in zip(self._sums, (np.where(given, series.values, 0), given), strict=True):
             sums[..., :orders] += np.einsum("w,w...->...", series.seconds, values)
 
     def rows(self, bus: Bus, party: Party) -> Iterator[Flow]:

@@ -5,13 +5,17 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from harmd.engine.results import ALL_PHASES, Alert, Thevenin, Window
-from harmd.report.period import WINDOW_S, Period
+from harmd.engine.results import ALL_PHASES, Alert, Survey, Thevenin, Window
+from harmd.engine.spectrum import Spectrum
+from harmd.engine.windows import WINDOW_S
+from harmd.errors import RunError
+from harmd.report.period import Period
+from harmd.report.tallies import MOSTLY
 from harmd.sinks.schema import stored_columns
 from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import ALERT, INDICES, THEVENIN, WINDOW
+from harmd.sinks.tables import ALERT, INDICES, THEVENIN, WINDOW, Row, Table
 
-BATCH_WINDOWS = 144
+BATCH_WINDOWS = 144  # a day
 _WITHIN = "bus = ? AND time > ? AND time <= ?"
 
 
@@ -39,6 +43,15 @@ class Extent(NamedTuple):
 
 
 class Archive(StoreReader):
+    def of_window(self, table: Table[Row], bus: str, time: float, **equal: str) -> list[Row]:
+        return self.rows(table, bus, time - 1, time, last=None, **equal)
+
+    def spectrum(self, survey: Survey) -> Spectrum:
+        try:
+            return Spectrum.unpack(survey.spectrum)
+        except ValueError as error:
+            raise RunError(f"{self.path}: {error}. Upgrade harmd, or choose another period.") from None
+
     def buses(self) -> list[str]:
         return [bus for (bus,) in self._all("SELECT DISTINCT bus FROM newest ORDER BY bus")]
 
@@ -70,12 +83,13 @@ class Archive(StoreReader):
         self, bus: str, period: Period, phase: str, order: str, least_pct: float
     ) -> list[tuple[str, float, float, float, bool]]:
         """By party, over the windows above a level: share, interval, and whether it is mostly measured."""
-        terms = ("share_pct", "share_low_pct", "share_high_pct", "(status = 'measured')")
-        means = ", ".join(
-            f"total({term} * level_pct * level_pct) / sum(level_pct * level_pct)" for term in terms
+        share, low, high, measured = (
+            f"total({term} * level_pct * level_pct) / sum(level_pct * level_pct)"
+            for term in ("share_pct", "share_low_pct", "share_high_pct", "(status = 'measured')")
         )
-        query = f"""SELECT party, {means} > 0.5 FROM contribution WHERE {_WITHIN} AND phase = ?
-            AND "order" = ? AND level_pct > ? AND share_pct IS NOT NULL GROUP BY party"""
+        query = f"""SELECT party, {share}, {low}, {high}, {measured} > {MOSTLY} FROM contribution
+            WHERE {_WITHIN} AND phase = ? AND "order" = ? AND level_pct > ? AND share_pct IS NOT NULL
+            GROUP BY party"""
         return self._all(query, bus, period.start, period.end, phase, order, least_pct)
 
     def last_impedances(self, bus: str, period: Period) -> list[Thevenin]:

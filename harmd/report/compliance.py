@@ -7,19 +7,18 @@ from functools import partial
 from harmd.clock import iso
 from harmd.engine.results import Alert, Compliance, Results
 from harmd.engine.site import Bus
+from harmd.engine.windows import WINDOW_S
 from harmd.quality.limits.assessment import assess
 from harmd.quality.limits.breaches import Contributor, review, worst_of_each
 from harmd.quality.limits.percentiles import WEEK_WINDOWS
 from harmd.quality.limits.standard import Standard
 from harmd.quality.limits.supply import utilities
 from harmd.report.archive import Archive
-from harmd.report.period import WINDOW_S, Period
+from harmd.report.period import Period
 from harmd.sinks.tables import SURVEY, THEVENIN
 
 WEEK_S = WEEK_WINDOWS * WINDOW_S
-SUPPLY_EVERY_WINDOWS = (
-    6  # its impedance changes seldom, and reading every window's would cost most of the time
-)
+SUPPLY_EVERY_S = 3600  # its impedance changes seldom, and reading every window's would cost most of the time
 COLUMNS = (
     "bus", "party", "standard", "quantity", "phase", "order", "statistic", "value", "limit", "verdict",
     "start", "end", "coverage_pct", "table_status", "note",
@@ -38,13 +37,13 @@ def weeks(
 
 
 def assessed(archive: Archive, bus: Bus, standards: Sequence[Standard], week: Period) -> list[Compliance]:
-    times = range(int(week.end), int(week.start), -SUPPLY_EVERY_WINDOWS * WINDOW_S)
+    times = range(int(week.end), int(week.start), -SUPPLY_EVERY_S)
     is_needed = any(s.emission or (s.current and not bus.fault_level_mva) for s in standards)
     supply = (
         row
         for party in (utilities(bus) if is_needed else ())
         for time in times
-        for row in archive.rows(THEVENIN, bus.name, time - 1, time, party=party)
+        for row in archive.of_window(THEVENIN, bus.name, time, party=party)
     )
     surveys = partial(archive.rows, SURVEY, bus.name, week.start, week.end)
     return assess(bus, standards, week.start, week.end, lambda party: surveys(party=party), supply)

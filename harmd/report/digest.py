@@ -7,11 +7,12 @@ import numpy as np
 
 from harmd.engine.arrays import Ints, Reals
 from harmd.engine.results import THD, Window
+from harmd.engine.windows import WINDOW_S
 from harmd.findings import Finding, latest_finding
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR, Audience
 from harmd.report.blocks import UNKNOWN, blocks
-from harmd.report.period import WINDOW_S, Period
+from harmd.report.period import Period
 from harmd.report.tallies import OrderTally
 
 MOST_GAPS = 5

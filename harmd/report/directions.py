@@ -6,11 +6,12 @@ A customer's copy has its own meter only: the incomer's current less its own wou
 from typing import NamedTuple
 
 from harmd.engine.results import ALL_PHASES, Contribution
-from harmd.findings import digits, level, order_title
+from harmd.findings import order_title
 from harmd.quality.classical import Side, Verdicts, side_of_share
 from harmd.quality.flows import Flow
 from harmd.report.period_study import Study
 from harmd.report.sections import Scope, Variables
+from harmd.wording import NO_NUMBER, digits, level
 
 HEADINGS = ("Order", "Meter of", "Level", "V", "A", "P, W", "Q, var", "P < 0")
 CAUTION = "A direction does not say who causes the distortion, or how much of it."
@@ -29,18 +30,18 @@ def cells(flow: Flow) -> tuple[str, ...]:
     return (
         str(flow.order),
         flow.party if flow.phase == ALL_PHASES else f"{flow.party} {flow.phase}",
-        digits(None) if flow.level_pct is None else level(flow.level_pct),
+        NO_NUMBER if flow.level_pct is None else level(flow.level_pct),
         digits(flow.v_rms),
         digits(flow.i_rms),
         *(f"{digits(value)} {way.replace('_', ' ')}".strip() for value, way in powers),
-        digits(None) if flow.p_negative_pct is None else f"{flow.p_negative_pct:.0f} %",
+        NO_NUMBER if flow.p_negative_pct is None else f"{flow.p_negative_pct:.0f} %",
     )
 
 
 def table(flows: list[Flow]) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
     """Headings and rows, without the columns that no meter gives."""
     columns = zip(HEADINGS, *map(cells, flows), strict=True)
-    headings, *rows = zip(*(column for column in columns if set(column[1:]) != {digits(None)}), strict=True)
+    headings, *rows = zip(*(column for column in columns if set(column[1:]) != {NO_NUMBER}), strict=True)
     return headings, rows
 
 

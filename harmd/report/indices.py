@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from harmd.engine.results import ALL_PHASES
-from harmd.findings import digits
 from harmd.report.archive import Extent
-from harmd.report.period import WINDOW_S, Period
+from harmd.report.period import Period
 from harmd.report.sections import Scope, Section, Variables
+from harmd.wording import NO_NUMBER, digits
 
 
 class Line(NamedTuple):
@@ -83,7 +83,7 @@ def _gather(scope: Scope, period: Period) -> Variables | None:
 def _cell(line: Line, extent: Extent | None) -> tuple[str, str]:
     """The mean, and the range if there is one."""
     if extent is None:
-        return digits(None), ""
+        return NO_NUMBER, ""
     scaled = (value * line.scale for value in extent)
     mean, low, high = (digits(v) if line.decimals is None else f"{v:z,.{line.decimals}f}" for v in scaled)
     return mean, "" if low == high else f"{low} to {high}"
@@ -91,7 +91,7 @@ def _cell(line: Line, extent: Extent | None) -> tuple[str, str]:
 
 def _newest(scope: Scope) -> Variables | None:
     window = scope.archive.latest_window(scope.bus.name)
-    return None if window is None else _gather(scope, Period(window.time - WINDOW_S, window.time))
+    return None if window is None else _gather(scope, Period.of_window(window.time))
 
 
 OVER_PERIOD: Section[Scope] = Section(

@@ -4,11 +4,13 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
+from typing import Self
 from zoneinfo import ZoneInfo
 
+from harmd.engine.windows import WINDOW_S
 from harmd.errors import InputError
+from harmd.quality.limits.percentiles import DAY_WINDOWS
 
-WINDOW_S = 600
 MOST_STEPS = 200  # of a chart: more cannot be told apart on paper, and would only swell the file
 _STEPS_WINDOWS = (1, 2, 3, 6, 12, 18, 36, 72)
 _YEARS = range(1970, 2200)
@@ -21,15 +23,20 @@ class Period:
     start: float
     end: float
 
+    @classmethod
+    def of_window(cls, time: float) -> Self:
+        return cls(time - WINDOW_S, time)
+
     @property
     def windows(self) -> int:
         return round((self.end - self.start) / WINDOW_S)
 
     @property
-    def step_s(self) -> int:
+    def step_s(self) -> float:
         """The round length of time that one step of a chart stands for."""
-        least, day = self.windows / MOST_STEPS, 86400 // WINDOW_S
-        return WINDOW_S * next((n for n in _STEPS_WINDOWS if n >= least), day * math.ceil(least / day))
+        least = self.windows / MOST_STEPS
+        whole_days = DAY_WINDOWS * math.ceil(least / DAY_WINDOWS)
+        return WINDOW_S * next((n for n in _STEPS_WINDOWS if n >= least), whole_days)
 
     @property
     def steps(self) -> int:

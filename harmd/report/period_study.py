@@ -8,13 +8,11 @@ import numpy as np
 
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.components import basis_for
-from harmd.engine.results import ALL_PHASES, Survey
+from harmd.engine.results import ALL_PHASES
 from harmd.engine.roster import Roster
 from harmd.engine.site import Bus
-from harmd.engine.spectrum import Spectrum
-from harmd.errors import RunError
 from harmd.quality.classical import Comparison, Sides, Verdicts
-from harmd.quality.flows import Flow, FlowTally, Series
+from harmd.quality.flows import Flow, FlowTally, Terms
 from harmd.report.archive import Archive
 from harmd.report.period import Period
 from harmd.sinks.tables import SURVEY
@@ -56,19 +54,14 @@ def study(archive: Archive, bus: Bus, period: Period, orders: Sequence[int] = ()
             if row.party in tallies:
                 surveys[row.party].append(row)
         for name, rows in surveys.items():
-            series, at = _series(archive, rows), np.searchsorted(times, [row.time for row in rows])
+            series = Terms.of([archive.spectrum(row) for row in rows])
+            at = np.searchsorted(times, [row.time for row in rows])
             tallies[name].add(series)
-            for order, (ohm, err_ohm) in circuits.items() if name in customers else ():
-                comparisons[name, order].add(series, _sides(roster, name, ohm[at], err_ohm[at]))
+            if name in customers:
+                for order, (ohm, err_ohm) in circuits.items():
+                    comparisons[name, order].add(series, _sides(roster, name, ohm[at], err_ohm[at]))
     flows = [row for party in bus.parties for row in tallies[party.name].rows(bus, party)]
     return Study(bus, flows, comparisons)
-
-
-def _series(archive: Archive, rows: Sequence[Survey]) -> Series:
-    try:
-        return Series.of([Spectrum.unpack(row.spectrum) for row in rows])
-    except ValueError as error:
-        raise RunError(f"{archive.path}: {error}. Upgrade harmd, or choose another period.") from None
 
 
 def _impedances(archive: Archive, roster: Roster, times: list[float], order: int) -> tuple[Phasors, Reals]:

@@ -9,7 +9,7 @@ import jinja2
 from jinja2.runtime import Context
 from markupsafe import Markup
 
-from harmd import findings
+from harmd import findings, wording
 from harmd.clock import iso
 from harmd.report.sections import Filled, Scope
 
@@ -29,14 +29,15 @@ def environment(*folders: Path) -> jinja2.Environment:
     )
     templates.globals.update(version=version("harmd"), section_body=_section_body)
     templates.filters.update(
-        share=findings.share,
-        level=findings.level,
+        share=wording.share,
+        level=wording.level,
         interval=findings.interval,
         order_title=findings.order_title,
         alert_title=findings.alert_title,
-        digits=findings.digits,
-        duration=findings.duration,
-        counted=findings.counted,
+        digits=wording.digits,
+        duration=wording.duration,
+        counted=wording.counted,
+        grouped="{:,}".format,
         unbroken=_unbroken,
         iso=iso,
         local=_local,

@@ -15,6 +15,7 @@ from harmd.report import document
 from harmd.report.archive import Archive
 from harmd.report.period import Period, asked_period
 from harmd.sinks.store import STORE_FILE
+from harmd.sinks.whole_files import save
 from harmd.spelling import did_you_mean
 
 
@@ -39,7 +40,7 @@ def write_report(request: Request, out: Path) -> None:
     check_page_path(out)
     with opened(request) as (archive, name, period, zone):
         evidence = document.gather(archive, name, period, zone, request.customer, request.configured(name))
-        document.save(document.render([evidence], zone), out)
+        save(document.render([evidence], zone), out)
 
 
 def check_page_path(out: Path) -> None:

@@ -6,10 +6,10 @@ from rich.text import Text
 
 from harmd.clock import iso
 from harmd.engine.results import THD
+from harmd.engine.windows import WINDOW_S
 from harmd.report import directions
 from harmd.report.archive import Archive
 from harmd.report.digest import Digest
-from harmd.report.period import WINDOW_S
 from harmd.report.period_study import Study
 
 MOST_ORDERS_SHOWN = 5

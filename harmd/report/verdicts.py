@@ -10,7 +10,7 @@ from rich.text import Text
 from harmd.clock import iso
 from harmd.engine.results import Compliance
 from harmd.quality.limits.assessment import PART_WEEK
-from harmd.quality.limits.breaches import order_title, statistic_title, worst, worst_of_each
+from harmd.quality.limits.breaches import order_label, statistic_title, worst, worst_of_each
 from harmd.report.audience import Audience
 from harmd.report.sections import Variables
 
@@ -36,7 +36,7 @@ def lines(rows: Sequence[Compliance]) -> list[Line]:
         same = (r for r in rows if r.verdict == "fail" and r[:5] == row[:5] and r.statistic == row.statistic)
         return list(dict.fromkeys(r.order.upper() for r in same if r.order != row.order))
 
-    return [Line(row, statistic_title(row), order_title(row), failing(row)) for row in worst_of_each(rows)]
+    return [Line(row, statistic_title(row), order_label(row), failing(row)) for row in worst_of_each(rows)]
 
 
 def section(found: Iterable[Line], audience: Audience, explained: bool) -> Variables | None:
@@ -89,4 +89,4 @@ def _reason(row: Compliance) -> str:
     if row.value is None or row.limit is None:
         return f"{whose}: {row.note}"
     why = f" ({row.note.rpartition('; ')[2]})" if row.verdict == "insufficient" else ""
-    return f"{whose}, {order_title(row)}, {row.phase}: {row.value:.3g} % against {row.limit:.3g} %{why}"
+    return f"{whose}, {order_label(row)}, {row.phase}: {row.value:.3g} % against {row.limit:.3g} %{why}"

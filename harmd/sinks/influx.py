@@ -2,7 +2,6 @@
 
 import re
 import time
-from base64 import b64encode
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
@@ -106,15 +105,13 @@ async def connect(settings: InfluxSettings) -> AsyncIterator[Write]:
 
 @asynccontextmanager
 async def _v1(settings: InfluxSettings) -> AsyncIterator[Write]:
-    credentials = _basic_credentials(settings)
-    headers = {"Authorization": f"Basic {credentials}"} if credentials else {}
     target = {"db": settings.database} | (
         {"rp": settings.retention_policy} if settings.retention_policy else {}
     )
     name = settings.database.replace("\\", "\\\\").replace('"', '\\"')
 
     async with aiohttp.ClientSession(
-        headers=headers, timeout=aiohttp.ClientTimeout(settings.timeout_s)
+        headers=settings.authorization, timeout=aiohttp.ClientTimeout(settings.timeout_s)
     ) as http:
 
         async def post(path: str, query: dict[str, str], body: str = "") -> Reply:
@@ -159,9 +156,3 @@ async def _v2(settings: InfluxSettings) -> AsyncIterator[Write]:
 
 def _reveal(secret: SecretStr | None) -> str:
     return secret.get_secret_value() if secret else ""
-
-
-def _basic_credentials(settings: InfluxSettings) -> str:
-    if settings.username is None:
-        return ""
-    return b64encode(f"{settings.username}:{_reveal(settings.password)}".encode()).decode()

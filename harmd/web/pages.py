@@ -7,13 +7,15 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from harmd.config import Settings
+from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.results import THD
+from harmd.engine.windows import WINDOW_S
 from harmd.errors import InputError
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR
 from harmd.report.charts.bars import Axis
 from harmd.report.digest import Digest, digest
-from harmd.report.period import WINDOW_S, Period
+from harmd.report.period import Period
 from harmd.report.rendering import environment
 from harmd.report.sections import fill, party_colours
 from harmd.web.sections import SECTIONS, PageScope
@@ -23,7 +25,7 @@ SPANS = {6: "6 hours", 24: "24 hours", 168: "7 days"}  # longer is a report's jo
 DEFAULT_HOURS = 24
 KEPT_HISTORIES = 16
 
-_ORDERS = {THD, *map(str, range(2, 51))}
+_ORDERS = {THD, *map(str, range(2, HIGHEST_ORDER + 1))}
 _HEALTHY = {"status": "ok"}
 _templates = environment(Path(__file__).with_name("templates"))
 
@@ -91,7 +93,7 @@ def login_page(*, refused: bool) -> str:
 def _choices(query: Mapping[str, str], lead: str) -> tuple[str, int]:
     order, hours = query.get("order", lead), query.get("hours", str(DEFAULT_HOURS))
     if order not in _ORDERS:
-        raise InputError(f'order is "{order}", but must be thd or a number from 2 to 50.')
+        raise InputError(f'order is "{order}", but must be thd or a number from 2 to {HIGHEST_ORDER}.')
     if hours not in map(str, SPANS):
         raise InputError(f'hours is "{hours}", but must be one of: {", ".join(map(str, SPANS))}.')
     return order, int(hours)

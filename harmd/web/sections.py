@@ -13,7 +13,7 @@ from harmd.errors import RunError
 from harmd.report import directions, indices, sections, verdicts
 from harmd.report.charts.timeline import timeline
 from harmd.report.digest import Digest
-from harmd.report.period import WINDOW_S, Period
+from harmd.report.period import Period
 from harmd.report.period_study import study
 from harmd.report.sections import Scope, Section, Variables
 from harmd.sinks.mutes import current_mutes
@@ -65,9 +65,7 @@ def _directions(scope: PageScope) -> Variables | None:
     window = scope.archive.latest_window(scope.bus.name)
     if window is None or (scope.finding and scope.finding.lead.known):
         return None
-    return directions.measured(
-        scope, study(scope.archive, scope.bus, Period(window.time - WINDOW_S, window.time)), []
-    )
+    return directions.measured(scope, study(scope.archive, scope.bus, Period.of_window(window.time)), [])
 
 
 def _pairs(scope: PageScope) -> Variables:

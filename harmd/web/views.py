@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 from harmd.engine.results import ALL_PHASES, Alert, Window
 from harmd.engine.site import Bus
+from harmd.engine.windows import WINDOW_S
 from harmd.findings import Finding, latest_finding
 from harmd.report.archive import Archive
-from harmd.sinks.store import StoreReader
 from harmd.sinks.tables import CONTRIBUTION
 
-STALE_S = 1200  # two windows: by then even ten-minute meters should have given a newer result
+STALE_S = 2 * WINDOW_S  # by then even ten-minute meters should have given a newer result
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +32,7 @@ def read_view(store: Archive, bus: Bus, *, simulated: bool) -> BusView:
     return replace(_newest(store, bus, simulated), alerts=tuple(store.standing_alerts(bus.name)))
 
 
-def _newest(store: StoreReader, bus: Bus, simulated: bool) -> BusView:
+def _newest(store: Archive, bus: Bus, simulated: bool) -> BusView:
     """Older shares never stand in for a newer window that has none."""
     window = store.latest_window(bus.name)
     rolling = latest_finding(store.latest_live(bus.name))
@@ -45,7 +45,5 @@ def _newest(store: StoreReader, bus: Bus, simulated: bool) -> BusView:
     return BusView(bus, simulated, window.time, closed_finding(store, window), note=window.note)
 
 
-def closed_finding(store: StoreReader, window: Window) -> Finding | None:
-    return latest_finding(
-        store.rows(CONTRIBUTION, window.bus, window.time - 1, window.time, phase=ALL_PHASES)
-    )
+def closed_finding(store: Archive, window: Window) -> Finding | None:
+    return latest_finding(store.of_window(CONTRIBUTION, window.bus, window.time, phase=ALL_PHASES))

@@ -103,7 +103,7 @@ async def test_clocks_apart(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("offset_s", "words"), [(4 * 365.25 * 86400, "4 years ahead"), (-3600, "60 minutes behind")]
+    ("offset_s", "words"), [(4 * 365.25 * 86400, "1,461 days ahead"), (-3600, "60 minutes behind")]
 )
 async def test_clocks_that_agree_but_not_with_the_host(tmp_path, offset_s, words):
     site = QUICK

@@ -6,7 +6,7 @@ import pytest
 from harmd.config import load_settings
 from harmd.engine.site import Bus, Party
 from harmd.quality.classical import Comparison, Sides
-from harmd.quality.flows import Series
+from harmd.quality.flows import Terms
 from harmd.replay import replay_files
 from harmd.report.archive import Archive
 from harmd.report.period_study import study
@@ -27,7 +27,7 @@ def verdicts(network_v, customer_v, customer_ohm, err_ohm=0.0, known=1.0):
     v = network_v - 1j * i
     comparison, power = Comparison(BUS, 5), v * i.conjugate()
     sides = Sides(np.array([1j * known]), np.array([customer_ohm * known + 0j]), np.array([err_ohm]))
-    comparison.add(Series.of([balanced([1, 5], [VOLTS, v], [VOLTS / 10, i])]), sides)
+    comparison.add(Terms.of([balanced([1, 5], [VOLTS, v], [VOLTS / 10, i])]), sides)
     return comparison.verdicts(power.real, power.imag)
 
 

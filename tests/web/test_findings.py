@@ -1,7 +1,8 @@
 import pytest
 
-from harmd.findings import interval, latest_finding, level, ordinal, share
+from harmd.findings import interval, latest_finding
 from harmd.report.charts.bars import Axis
+from harmd.wording import level, ordinal, share
 from tests.web.rows import NOON, SENTENCE, row, shares
 
 

@@ -23,8 +23,9 @@ def is_path(name: str) -> bool:
 def standards_for(bus: Bus) -> list[Standard]:
     """An agreed power asks for an allocation, so it brings in the standard that makes one."""
     standards = [load_standard(name) for name in bus.standards]
-    if any(party.agreed_power_mva for party in bus.parties) and not any(s.emission for s in standards):
-        standards += [] if ALLOCATING in bus.standards or not standards else [load_standard(ALLOCATING)]
+    is_asked_for = any(party.agreed_power_mva for party in bus.parties)
+    if standards and is_asked_for and not any(standard.emission for standard in standards):
+        standards.append(load_standard(ALLOCATING))
     names = [standard.name for standard in standards]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise InputError(f'two standards are named "{twice}". Remove one, or change the name in its file.')

@@ -14,7 +14,7 @@ from harmd.engine.windows import WINDOW_S
 from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, judge
 from harmd.quality.limits.series import Metered, Series, metered
 from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, order_name
-from harmd.quality.limits.supply import Figure, Supply, measured_supply, short_circuit
+from harmd.quality.limits.supply import Current, Supply, measured_supply, short_circuit
 
 DEMAND_WINDOWS = 3  # IEEE 519 takes demand over 15 or 30 minutes
 DEMAND_DOUBT = 0.2  # a week's highest demand stands in for the mean of twelve monthly ones
@@ -84,15 +84,15 @@ def _voltage(bus: Bus, standard: Standard, rules: Rules, series: Series) -> _Cas
     return _Case(series.with_total(standard.total_to_order), rules, limit, limit, limit, unchecked, note)
 
 
-def _demand(party: Party, current: Series) -> Figure | None:
+def _demand(party: Party, current: Series) -> Current | None:
     if party.demand_a:
-        return Figure(party.demand_a, 0, "demand_a")
+        return Current(party.demand_a, 0, "demand_a")
     fundamental = current.rms[..., 1]
     given = (fundamental == fundamental).sum(axis=1)
     amperes = (np.nansum(fundamental, axis=1) / np.maximum(given, 1))[given > 0]
     span = min(DEMAND_WINDOWS, len(amperes))
     highest = float(np.convolve(amperes, np.ones(span) / span, "valid").max()) if span else 0
-    return Figure(highest, DEMAND_DOUBT, "the period's highest half hour") if highest > 0 else None
+    return Current(highest, DEMAND_DOUBT, "the period's highest half hour") if highest > 0 else None
 
 
 def _current(

@@ -43,7 +43,7 @@ def statistic_title(row: Compliance) -> str:
     return f"weekly {title}" if row.statistic.startswith("weekly_") else title
 
 
-def order_title(row: Compliance) -> str:
+def order_label(row: Compliance) -> str:
     return f"order {row.order}" if row.order != THD else "TDD" if row.quantity == "current" else "THD"
 
 
@@ -84,7 +84,7 @@ def _message(row: Compliance, failed: Sequence[Compliance], shares: Sequence[Con
     mark = " (unchecked table)" if row.table_status == "unchecked" else ""
     more = len({other.order for other in failed}) - 1
     return (
-        f"{whose} breaches {row.standard}{mark}: the {statistic_title(row)} of {order_title(row)} on "
+        f"{whose} breaches {row.standard}{mark}: the {statistic_title(row)} of {order_label(row)} on "
         f"{row.phase} is {row.value:.3g} %, against {row.limit:.3g} %"
         + (f" ({row.note})" if row.note else "")
         + (f". Other orders that fail: {more}" if more else "")

@@ -21,7 +21,7 @@ SCALING_DOUBT = 0.15  # of Isc from a harmonic's impedance: a supply is only rou
 HIGHEST_SCALED_ORDER = 7  # above it, the network's capacitance tells too much
 
 
-class Figure(NamedTuple):
+class Current(NamedTuple):
     """A current, how far it may be off as a fraction, and where it came from."""
 
     amperes: float
@@ -58,16 +58,18 @@ def measured_supply(rows: Iterable[Thevenin], bus: Bus, start: float, windows: i
     return Supply(z_ohm, doubt)
 
 
-def short_circuit(bus: Bus, supply: Supply) -> Figure | None:
+def short_circuit(bus: Bus, supply: Supply) -> Current | None:
     if bus.fault_level_mva:
-        return Figure(1e6 * bus.fault_level_mva / bus.phases / bus.phase_voltage_v, 0, "fault_level_mva")
+        return Current(1e6 * bus.fault_level_mva / bus.phases / bus.phase_voltage_v, 0, "fault_level_mva")
     basis, found = basis_for(bus.wiring, True), []
     for order in range(1, HIGHEST_SCALED_ORDER + 1):
         z = supply.z_ohm[:, order]
         if basis.natural(order) != "zero" and (z.imag > 0).all():
             amperes = bus.phase_voltage_v / np.hypot(z.real / math.sqrt(order), z.imag / order)
             doubt = float(np.median(supply.doubt[:, order])) + SCALING_DOUBT * (order > 1)
-            found.append(Figure(float(np.median(amperes)), doubt, f"the supply's impedance at order {order}"))
+            found.append(
+                Current(float(np.median(amperes)), doubt, f"the supply's impedance at order {order}")
+            )
     if not found:
         return None
     best = min(found, key=lambda figure: figure.doubt)

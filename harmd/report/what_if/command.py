@@ -18,7 +18,6 @@ from harmd.advice.resonance import scans
 from harmd.clock import iso
 from harmd.errors import InputError
 from harmd.quality.limits.standard import VoltageLimits, voltage_limits
-from harmd.report.document import save
 from harmd.report.period import Period
 from harmd.report.recorded import recorded_buses, standards_to_apply
 from harmd.report.request import Request, check_page_path, opened
@@ -29,6 +28,7 @@ from harmd.report.what_if.sizing import output as sizing
 from harmd.report.what_if.sizing.sheet import Sheet
 from harmd.report.what_if.tables import headline, listings
 from harmd.sinks.csv_files import write_tables
+from harmd.sinks.whole_files import save
 
 
 @dataclass(frozen=True)

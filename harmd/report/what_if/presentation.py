@@ -10,13 +10,13 @@ from rich.text import Text
 from harmd.advice.changes import Change
 from harmd.advice.equivalents import Equivalents
 from harmd.advice.resonance import Scan
-from harmd.findings import counted, digits
 from harmd.report.period import Period
 from harmd.report.rendering import environment
 from harmd.report.what_if.plot import Plot
 from harmd.report.what_if.sizing import output as sizing
 from harmd.report.what_if.sizing.sheet import Sheet
 from harmd.report.what_if.tables import Listing
+from harmd.wording import counted, digits
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,14 @@ def printout(answer: Answer) -> Iterator[Text | Table]:
 
 def page(answer: Answer, period: Period, zone: ZoneInfo) -> str:
     bus = answer.measured.bus
-    return (
-        environment()
-        .get_template("what_if.html")
-        .render(
-            vars(answer),
-            bus=bus,
-            basis=answer.basis,
-            period=period,
-            zone=zone,
-            typical=answer.measured.typical.time,
-            charts=[Plot(scan, bus.frequency_hz) for scan in answer.scans],
-            pills={"pass": "good", "fail": "bad", "uncertain": ""},
-        )
+    template = environment().get_template("what_if.html")
+    return template.render(
+        vars(answer),
+        bus=bus,
+        basis=answer.basis,
+        period=period,
+        zone=zone,
+        typical=answer.measured.typical.time,
+        responses=[Plot(scan, bus.frequency_hz) for scan in answer.scans],
+        pills={"pass": "good", "fail": "bad", "uncertain": ""},
     )

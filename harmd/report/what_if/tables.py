@@ -6,6 +6,7 @@ from typing import NamedTuple
 from harmd.advice.prediction import Figure
 from harmd.engine.results import THD
 from harmd.report.what_if.rows import LIMIT, MEAN, P95, SHARE, Row
+from harmd.wording import NO_NUMBER
 
 LEAST_SHOWN_PCT = 0.1  # an order that stays below this is only in the CSV file
 MOST_SHARE_ORDERS = 3
@@ -21,7 +22,7 @@ class Listing(NamedTuple):
 
 def figure(value: Figure | None, decimals: int = 2) -> str:
     if value is None:
-        return "\N{EN DASH}"
+        return NO_NUMBER
     best, low, high = (f"{number:z.{decimals}f}" for number in value)
     return best if low == high else f"{best} ({low} to {high})"
 

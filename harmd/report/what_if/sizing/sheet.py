@@ -17,7 +17,7 @@ CAUTION = (
 
 
 @dataclass(frozen=True)
-class Figure:
+class Entry:
     part: str
     quantity: str
     value: float
@@ -42,14 +42,14 @@ class Sheet:
     device: str  # as in its option
     title: str
     party: str = ""
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[Entry] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     change: Change | None = None  # for the prediction
     caution: ClassVar[str] = CAUTION
 
     @property
-    def parts(self) -> dict[str, list[Figure]]:
+    def parts(self) -> dict[str, list[Entry]]:
         return {part: list(figures) for part, figures in groupby(self.figures, lambda figure: figure.part)}
 
     @property
@@ -58,7 +58,7 @@ class Sheet:
 
     def add(self, part: str, quantity: str, value: float, unit: str = "", limit: float | None = None) -> None:
         if np.isfinite(value):
-            self.figures.append(Figure(part, quantity, float(value), unit, limit))
+            self.figures.append(Entry(part, quantity, float(value), unit, limit))
 
 
 def rounded(value: float, digits: int = 4) -> str:

@@ -1,0 +1,41 @@
+"""Numbers, percentages and lengths of time, as every page, report and message words them."""
+
+import math
+from collections.abc import Callable
+
+NO_NUMBER = "\N{EN DASH}"
+_UNITS_S = {"day": 86400, "hour": 3600, "minute": 60}
+
+
+def ordinal(number: int) -> str:
+    suffix = "th" if 11 <= number % 100 <= 13 else {1: "st", 2: "nd", 3: "rd"}.get(number % 10, "th")
+    return f"{number}{suffix}"
+
+
+def digits(value: float | None, significant: int = 3) -> str:
+    """With no exponent, and at most four decimals."""
+    if value is None:
+        return NO_NUMBER
+    decimals = min(significant - 1 - math.floor(math.log10(abs(value) or 1)), 4)
+    return f"{round(value, decimals):z,.{max(decimals, 0)}f}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def duration(seconds: float, rounding: Callable[[float], int] = math.floor) -> str:
+    """In the largest unit that it holds twice or exactly."""
+    for unit, length_s in _UNITS_S.items():
+        if seconds >= 2 * length_s or seconds == length_s:
+            return counted(rounding(seconds / length_s), unit)
+    return f"{seconds:.0f} s"
+
+
+def level(level_pct: float) -> str:
+    """A voltage in percent of the fundamental, to two figures or so."""
+    return f"{level_pct:.1f} %" if round(level_pct, 2) >= 1 else f"{level_pct:.2f} %"
+
+
+def share(share_pct: float | None) -> str:
+    return "unknown" if share_pct is None else f"{round(share_pct)} %"
