@@ -31,6 +31,12 @@ def memory_mb(pid: int, *, peak: bool = False) -> float:
     return int(status["VmHWM" if peak else "VmRSS"].split()[0]) * 1024 / 1e6
 
 
+def written_bytes(pid: int) -> int:
+    """What it has put into files. Some is deleted or overwritten before it reaches the disk."""
+    counts = dict(line.split(":") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
+    return int(counts["write_bytes"])
+
+
 class Harmd(HttpServer):
     """`harmd run`, with site.toml, its state and its log in one folder."""
 

@@ -7,8 +7,9 @@ from itertools import pairwise
 import pytest
 
 from harmd.config import Settings
+from harmd.config.shards import Shard
 from harmd.daemon import journaled
-from harmd.daemon.analysis import COMMIT_S, Analysis
+from harmd.daemon.analysis import CHECKPOINTS_AT_ONCE, COMMIT_S, Analysis
 from harmd.daemon.pacing import CATCH_UP_S
 from harmd.engine.engine import Engine
 from harmd.engine.results import Results
@@ -57,6 +58,18 @@ def test_a_restart_in_the_middle_of_a_window_changes_no_result(store):
     first.save(every_bus=True)
     play(Analysis(SETTINGS, store, now=0), 1920, 921)
     assert_same_as_one_run(store, 1920)
+
+
+def test_a_stop_checkpoints_every_bus_and_a_shard_carries_on_from_that_store(store):
+    others = [SIMULATION.bus.model_copy(update={"name": f"bus-{n}"}) for n in range(2 * CHECKPOINTS_AT_ONCE)]
+    settings = Settings(buses=[*others, SIMULATION.bus])
+    whole = Analysis(settings, store, now=0)
+    whole.step(SIMULATION.frames(90), now=0)
+    whole.save(every_bus=True)
+    assert all(store.checkpoint(bus.name) and not store.journal(bus.name) for bus in settings.buses)
+    parts = (Shard(number, 8).part_of(settings) for number in range(1, 9))
+    play(Analysis(next(part for part in parts if SIMULATION.bus in part.buses), store, now=0), 720, 90)
+    assert_same_as_one_run(store, 720)
 
 
 def test_a_backlog_that_arrives_meter_by_meter_is_not_late(store):

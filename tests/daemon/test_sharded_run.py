@@ -13,7 +13,8 @@ from harmd.simulator.export import site_toml
 from harmd.simulator.mqtt import publish_to, topic
 from harmd.simulator.simulation import START
 from harmd.simulator.stadium import STADIUM
-from harmd.sinks.tables import COMPLIANCE, PUBLISHED
+from harmd.sinks.store import STORE_FILE, StoreReader
+from harmd.sinks.tables import ALERT, COMPLIANCE, PUBLISHED
 from tests.daemon.harness import HARMD, METERS, SIMULATION, stop
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until
@@ -90,6 +91,18 @@ async def test_two_shards_together_write_exactly_what_one_process_writes(site, i
     assert filled >= {"contribution", "contribution_live", "thevenin", "pair", "window", "indices"}
     instances = {row["instance"] for row in influxdb.query("SELECT * FROM daemon")}
     assert instances == {"grid-shard-1", "grid-shard-2"}
+
+
+async def test_a_shards_stuck_outbox_is_told_apart_from_the_others(site):
+    absent = f'[influx]\nurl = "http://{HOST}:{free_port()}"\n[alerts]\nstuck_outbox_s = 1\n'
+    write_site(site, ["south"], f"[web]\nport = 0\n{absent}")
+    launch(site, "--shard", "1/2")
+    async with publish_to(site.broker) as publish:
+        for frames, name in zip(SIMULATION.frames(150), FEEDS["south"], strict=True):
+            await publish(replace(frames, meter=name))
+    with StoreReader(site.folder / "state" / "shard-1" / STORE_FILE) as store:
+        (alert,) = await until(lambda: store.rows(ALERT, "", kind="stuck_outbox"))
+    assert alert.party == "shard-1"
 
 
 def test_an_empty_shard_idles_on_its_own_port_and_reads_the_sites_mutes(site):
