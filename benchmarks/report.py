@@ -37,7 +37,7 @@ def fill(folder: Path, days: int) -> None:
                     for phase in PHASES
                     for order in ORDERS
                 ]
-            store.add(results)
+            store.write(results)
 
 
 def main() -> None:

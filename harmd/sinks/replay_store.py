@@ -3,14 +3,11 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
-from harmd.engine.results import Results
 from harmd.errors import InputError, RunError
 from harmd.sinks import schema
 from harmd.sinks.store import STORE_FILE, Store, StoreReader
-from harmd.sinks.tables import CONTRIBUTION, THEVENIN
 
 
 class BulkStore(Store):
@@ -21,19 +18,6 @@ class BulkStore(Store):
         self._db.execute("PRAGMA synchronous = OFF")
         with self.transaction() as db:
             schema.upgrade(db, version)
-
-    def add(self, results: Results) -> None:
-        """The two large tables hold only Python's own types, and go in without a look at each value."""
-        if not results:
-            return
-        with self.transaction() as db:
-            for table in (CONTRIBUTION, THEVENIN):
-                rows = results.contributions if table is CONTRIBUTION else results.thevenin
-                columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
-                db.executemany(f'INSERT OR IGNORE INTO "{table.name}" ({columns}) VALUES ({blanks})', rows)
-                newest = {row[1]: (row[1], table.name, float(row[0])) for row in rows}
-                db.executemany("REPLACE INTO newest VALUES (?, ?, ?)", newest.values())
-        self.write(replace(results, contributions=[], thevenin=[]))
 
 
 @contextmanager
