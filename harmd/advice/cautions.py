@@ -68,13 +68,15 @@ def _equipment(measured: Equivalents, changes: Sequence[Change]) -> Iterator[str
                         f"The active filter is at its rating in {short:,} of {count:,} windows, and cancels "
                         f"less there. It would need {max(wanted):.3g} A."
                     )
-            case FaultLevel() if rated and abs(np.log(rated / measured.fault_level_mva)) > np.log(
-                NAMEPLATE_RATIO
-            ):
+            case FaultLevel() if rated and _far_apart(rated, measured.fault_level_mva):
                 yield f"The change starts from the measured fault level, not the configured {rated:g} MVA."
     added = [c.equipment for c in changes if isinstance(c, Add)]
     if measured.bus.wiring == "4-wire" and any(isinstance(one, Bank) and not one.earthed for one in added):
         yield "Unearthed equipment leaves the zero sequence alone. Add earthed=yes for a star on the neutral."
+
+
+def _far_apart(one_mva: float, other_mva: float) -> bool:
+    return max(one_mva, other_mva) > NAMEPLATE_RATIO * min(one_mva, other_mva)
 
 
 def _evidence(measured: Equivalents, prediction: Prediction) -> Iterator[str]:

@@ -100,13 +100,11 @@ def _best(orders: Ints, admittance_s: Phasors, error_s: Reals, tunings: Reals, l
     shapes, target = _shapes(orders, tunings, losses) * weight[:, None], admittance_s * weight
     gram, moment = (shapes.conj().swapaxes(1, 2) @ shapes).real, (target.conj() @ shapes).real
     used = _SUBSETS[:, None, :]
-    matrix = gram * used[..., None] * used[..., None, :] * (1 + 1e-9 * np.eye(3)) + np.eye(3) * (
-        1 - used[..., None]
-    )
+    among_used = gram * used[..., None] * used[..., None, :] * (1 + 1e-9 * np.eye(3))
+    matrix = among_used + np.eye(3) * (1 - used[..., None])  # so that an unused branch solves to zero
     sizes = np.linalg.solve(matrix, (moment * used)[..., None])[..., 0]
-    cost = used[..., 2] * (CAPACITOR_EVIDENCE + TUNING_EVIDENCE * np.isfinite(tunings)) - (
-        sizes * moment
-    ).sum(axis=2)
+    penalty = used[..., 2] * (CAPACITOR_EVIDENCE + TUNING_EVIDENCE * np.isfinite(tunings))
+    cost = penalty - (sizes * moment).sum(axis=2)
     cost[(sizes < 0).any(axis=2)] = np.inf
     subset, tuning = np.unravel_index(cost.argmin(), cost.shape)
     best = sizes[subset, tuning]

@@ -103,9 +103,8 @@ def in_service(measured: Equivalents, window: Snapshot, changes: Sequence[Change
     for change in changes:
         if isinstance(change, Remove) and isinstance(change.equipment, Bank):
             points = window.points[measured.parties.index(change.party)][LINE]
-            bank_s = change.equipment.admittance_s(measured.bus, points.orders)[LINE] + taken.get(
-                change.party, 0
-            )
+            own_s = change.equipment.admittance_s(measured.bus, points.orders)[LINE]
+            bank_s = own_s + taken.get(change.party, 0)
             if fraction_held(points.orders, points.admittance_s, points.error_s, bank_s) >= LEAST_HELD:
                 found.append(change)
                 taken[change.party] = bank_s

@@ -1,5 +1,6 @@
 """What the settings of every kind of meter share."""
 
+import math
 import re
 from pathlib import Path
 from typing import Annotated, Literal
@@ -7,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.site import Accuracy, Name, Section
+from harmd.engine.site import Accuracy, Bus, Name, Section
 
 Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)]
 Port = Annotated[int, Field(ge=1, le=65535)]
@@ -43,6 +44,11 @@ class Hookup(Section):
     reversed_cts: tuple[Phase, ...] | None = None
     missing_ct: Phase | None = None  # of a three-wire circuit with two CTs
     line_to_line: bool | None = None  # the voltages are V12, V23 and V31
+
+    def voltage_read_v(self, bus: Bus, *, between_lines: bool = False) -> float:
+        """What the meter itself gives on a bus at its nominal voltage."""
+        across = math.sqrt(3) if between_lines or self.line_to_line else 1
+        return bus.phase_voltage_v * across / (self.vt_ratio or 1)
 
     def stated(self) -> dict[str, object]:
         return {key: value for key in Hookup.model_fields if (value := getattr(self, key)) is not None}

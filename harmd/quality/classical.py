@@ -98,7 +98,7 @@ class Comparison:
             _by_threshold(kv, 1),
             _by_threshold(ki, 1),
             None if math.isnan(share_pct) else Verdict(side_of_share(share_pct, share_pct), share_pct),
-            None if math.isnan(rise) else math.sqrt(emitted2) if rise > 0 else 0.0,
+            _emission_v(emitted2, rise),
         )
 
     def _source_ratio(self, name: str) -> float:
@@ -114,6 +114,12 @@ class Comparison:
 def side_of_share(low_pct: float, high_pct: float) -> Side:
     """A customer dominates if it causes more than all the others together."""
     return "customer" if low_pct > 50 else "network" if high_pct < 50 else "undecided"
+
+
+def _emission_v(square_v2: float, rise_v2: float) -> float | None:
+    if math.isnan(rise_v2):
+        return None
+    return math.sqrt(square_v2) if rise_v2 > 0 else 0.0
 
 
 def _by_threshold(figure: float, network_above: float) -> Verdict | None:

@@ -42,8 +42,13 @@ def contents(spectrum: Spectrum) -> list[Content]:
 
 def total(values: Reals) -> Reals:
     """The sum along the last axis of what was measured, or NaN if nothing was."""
-    given = values == values
+    given = ~np.isnan(values)
     return np.where(given.any(axis=-1), values.sum(axis=-1, where=given), np.nan)
+
+
+def number(value: float) -> float | None:
+    """As a row holds it."""
+    return float(value) if math.isfinite(value) else None
 
 
 def ratio(above: float, below: float) -> float:

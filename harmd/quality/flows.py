@@ -15,6 +15,7 @@ from harmd.engine.frames import PHASES
 from harmd.engine.results import ALL_PHASES
 from harmd.engine.site import Bus, Party
 from harmd.engine.spectrum import Spectrum
+from harmd.quality.content import number
 
 V2, I2, P, Q, OUTFLOW = range(5)
 LONE_READING_S = 1.0  # the weight of a reading whose period is not known yet
@@ -71,16 +72,33 @@ class FlowTally:
         whole = means.mean(axis=1, keepdims=True)
         whole[[P, Q]] *= bus.phases
         by_order = np.concatenate([means, whole], axis=1).T.tolist()
-        inward = 1 if party.role == "utility" else -1
+        names = (*PHASES[: bus.phases], ALL_PHASES)
+        references_v = [
+            math.sqrt(terms[V2]) if terms[V2] > 0 else bus.phase_voltage_v for terms in by_order[1]
+        ]
         for order, phases in enumerate(by_order[2:], 2):
-            names = (*PHASES[: bus.phases], ALL_PHASES)
-            for phase, (v2, i2, p, q, outflow), (v1_2, *_) in zip(names, phases, by_order[1], strict=True):
-                v, reference_v = math.sqrt(v2), math.sqrt(v1_2) if v1_2 > 0 else bus.phase_voltage_v
-                figures = (v, 100 * v / reference_v, math.sqrt(i2), p, q, 100 * outflow)
-                a, b, c, d, e, f = (None if math.isnan(value) else value for value in figures)
-                if (a, c, d, e) != (None,) * 4:
-                    ways = _direction(inward * p), _direction(inward * q)
-                    yield Flow(bus.name, party.name, phase, order, a, b, c, d, e, f, *ways)
+            for phase, terms, reference_v in zip(names, phases, references_v, strict=True):
+                if not all(map(math.isnan, terms[:OUTFLOW])):
+                    yield _flow(bus, party, phase, order, terms, reference_v)
+
+
+def _flow(bus: Bus, party: Party, phase: str, order: int, terms: list[float], reference_v: float) -> Flow:
+    v2, i2, p, q, outflow = terms
+    inward = 1 if party.role == "utility" else -1
+    return Flow(
+        bus.name,
+        party.name,
+        phase,
+        order,
+        v_rms=number(math.sqrt(v2)),
+        level_pct=number(100 * math.sqrt(v2) / reference_v),
+        i_rms=number(math.sqrt(i2)),
+        p_w=number(p),
+        q_var=number(q),
+        p_negative_pct=number(100 * outflow),
+        p_direction=_direction(inward * p),
+        q_direction=_direction(inward * q),
+    )
 
 
 def _direction(into_bus: float) -> str:

@@ -111,7 +111,8 @@ def _findings(part: Evidence) -> Variables:
     by_name = {order.order: order for order in part.finding.orders} if part.finding else {}
     main = [by_name[name] for name in part.digest.main_orders(MAIN_HARMONICS)]
     doubtful = defaultdict(list)
-    for lead in (part.digest.orders[order.order] for order in main[:1]):
+    if main:
+        lead = part.digest.orders[main[0].order]
         for party in part.colours:
             if party in lead.parties and (basis := lead.basis(party)) != "measured":
                 doubtful[basis].append(party)

@@ -12,6 +12,7 @@ import numpy as np
 
 from harmd.engine.arrays import Ints, Reals
 from harmd.engine.results import ALL_PHASES, Contribution, Status
+from harmd.quality.content import number
 from harmd.report.blocks import ASSUMED, CURRENT, HIGH, LOW, MEASURED, SHARE, UNKNOWN, VOLTAGE, Block
 
 MOSTLY = 0.5  # of the weight: with no more than this measured, a mean is marked as assumed
@@ -67,7 +68,7 @@ class PartyTally:
     def means(self) -> list[float | None]:
         """The share and the ends of its interval, over the period."""
         means = self._sums.sum(axis=1) / (self.weight.sum() or np.nan)
-        return [None if math.isnan(value) else value for value in means.tolist()]
+        return [number(value) for value in means]
 
 
 class OrderTally:

@@ -10,7 +10,7 @@ from rich.text import Text
 from harmd.clock import iso
 from harmd.engine.results import Compliance
 from harmd.quality.limits.assessment import PART_WEEK
-from harmd.quality.limits.breaches import order_label, statistic_title, worst, worst_of_each
+from harmd.quality.limits.breaches import order_label, statistic_title, subject, worst, worst_of_each
 from harmd.report.audience import Audience
 from harmd.report.sections import Variables
 
@@ -27,13 +27,12 @@ class Line(NamedTuple):
 
     @property
     def reason(self) -> str:
-        """Why there is no verdict, which a note gives last."""
-        return self.row.note.rpartition("; ")[2]
+        return _why_no_verdict(self.row)
 
 
 def lines(rows: Sequence[Compliance]) -> list[Line]:
     def failing(row: Compliance) -> list[str]:
-        same = (r for r in rows if r.verdict == "fail" and r[:5] == row[:5] and r.statistic == row.statistic)
+        same = (r for r in rows if r.verdict == "fail" and r.time == row.time and subject(r) == subject(row))
         return list(dict.fromkeys(r.order.upper() for r in same if r.order != row.order))
 
     return [Line(row, statistic_title(row), order_label(row), failing(row)) for row in worst_of_each(rows)]
@@ -53,7 +52,7 @@ def section(found: Iterable[Line], audience: Audience, explained: bool) -> Varia
 def _worst_of_weeks(weeks: Sequence[Sequence[Line]]) -> list[Line]:
     groups: dict[tuple[str, ...], list[Line]] = {}
     for line in (line for week in weeks for line in week):
-        groups.setdefault((*line.row[2:5], line.statistic), []).append(line)
+        groups.setdefault(subject(line.row), []).append(line)
     found, start, end = [], weeks[0][0].row.start, weeks[-1][0].row.time
     for group in groups.values():
         row, verdicts = worst(line.row for line in group), Counter(line.row.verdict for line in group)
@@ -84,9 +83,14 @@ def printout(found: Sequence[Line]) -> list[Text]:
     return [*texts, Text()] if texts else []
 
 
+def _why_no_verdict(row: Compliance) -> str:
+    """A note gives it last."""
+    return row.note.rpartition("; ")[2]
+
+
 def _reason(row: Compliance) -> str:
     whose = f"{row.quantity.capitalize()} of {row.party or 'the bus'}"
     if row.value is None or row.limit is None:
         return f"{whose}: {row.note}"
-    why = f" ({row.note.rpartition('; ')[2]})" if row.verdict == "insufficient" else ""
+    why = f" ({_why_no_verdict(row)})" if row.verdict == "insufficient" else ""
     return f"{whose}, {order_label(row)}, {row.phase}: {row.value:.3g} % against {row.limit:.3g} %{why}"

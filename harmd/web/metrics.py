@@ -53,12 +53,7 @@ def _notifiers(notifiers: Mapping[str, Any]) -> Iterator[Metric]:
         (GaugeMetricFamily, "pending_alerts", "Alerts that wait for their turn.", "pending"),
         (GaugeMetricFamily, "held_alerts", "Standing alerts that a mute holds back.", "held"),
         (CounterMetricFamily, "sent", "Messages that the receiver confirmed.", "sent"),
-        (
-            GaugeMetricFamily,
-            "failing_seconds",
-            "For how long sending has failed, or 0.",
-            "failing_s",
-        ),
+        (GaugeMetricFamily, "failing_seconds", "For how long sending has failed, or 0.", "failing_s"),
     ):
         metric = family(f"harmd_notifier_{name}", meaning, labels=["notifier"])
         for notifier, state in notifiers.items():

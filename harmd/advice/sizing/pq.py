@@ -11,12 +11,11 @@ import math
 
 import numpy as np
 
+from harmd.advice.sizing.compensator import SEQUENCES
 from harmd.engine.arrays import Ints, Phasors, Reals
-from harmd.engine.components import basis_for
 
 SAMPLES = 720  # half a degree apart: 14 to a cycle of the 50th
 _CLARKE = math.sqrt(2 / 3) * np.array([[1, -0.5, -0.5], [0, math.sqrt(3) / 2, -math.sqrt(3) / 2]])
-_SEQUENCES = basis_for("4-wire", angles=True)
 
 
 def waveform(phasors: Phasors, orders: Ints) -> Reals:
@@ -36,7 +35,7 @@ def reference_current(voltage: Reals, load: Reals, *, reactive: bool) -> Reals:
     That leaves a balanced sinusoid, which with `reactive` is also in phase with the voltage.
     """
     first = np.ones(1, np.int64)
-    positive = _SEQUENCES.to_phases[:, :1] * (_SEQUENCES.to_components[0] @ phasors_of(voltage, first))
+    positive = SEQUENCES.to_phases[:, :1] * (SEQUENCES.to_components[0] @ phasors_of(voltage, first))
     (v_alpha, v_beta), (i_alpha, i_beta) = _CLARKE @ waveform(positive, first), _CLARKE @ load
     p, q = v_alpha * i_alpha + v_beta * i_beta, v_alpha * i_beta - v_beta * i_alpha
     p, q = p - p.mean(), q if reactive else q - q.mean()

@@ -45,28 +45,37 @@ def assess(
     supply_rows: Iterable[Thevenin],
 ) -> list[Compliance]:
     """`surveys` gives a party's for (start, end], so that only one meter's are in memory at a time."""
-    windows, rows = round((end - start) / WINDOW_S), list[Compliance]()
+    if not standards:
+        return []
+    windows = round((end - start) / WINDOW_S)
     supply = measured_supply(supply_rows, bus, start, windows)
     blank = Compliance(
         end, bus.name, "", "", "", ALL_PHASES, THD, "", None, None, "insufficient", start, 0, "", ""
     )  # fmt: skip
-    voltage = Series.empty(windows, bus.phases)
-    for party in sorted(bus.parties, key=lambda party: party.role != "utility") if standards else ():
+    voltage, of_bus, of_customers = Series.empty(windows, bus.phases), list[Compliance](), list[Compliance]()
+    for party in sorted(bus.parties, key=lambda party: party.role != "utility"):  # an incomer's voltage first
         seen = metered(surveys(party.name), bus, start, windows)
         voltage.fill_from(seen.voltage)
-        for standard in standards if party.role == "customer" else ():
-            own = blank._replace(party=party.name)
-            if standard.current:
-                case = _current(bus, party, standard, standard.current, seen, supply)
-                rows += _rows(own._replace(quantity="current"), standard, standard.current, case)
-            if standard.emission and standard.voltage:
-                case = _emission(bus, party, standard, standard.voltage, seen, supply)
-                rows += _rows(own._replace(quantity="emission"), standard, standard.voltage, case)
-    heading = blank._replace(quantity="voltage")
-    of_bus = (
-        _rows(heading, s, s.voltage, _voltage(bus, s, s.voltage, voltage)) for s in standards if s.voltage
-    )
-    return [*(row for found in of_bus for row in found), *rows]
+        if party.role == "customer":
+            for standard in standards:
+                of_customers += _customer_rows(blank, bus, party, standard, seen, supply)
+    for standard in standards:
+        if standard.voltage:
+            case = _voltage(bus, standard, standard.voltage, voltage)
+            of_bus += _rows(blank._replace(quantity="voltage"), standard, standard.voltage, case)
+    return of_bus + of_customers
+
+
+def _customer_rows(
+    blank: Compliance, bus: Bus, party: Party, standard: Standard, seen: Metered, supply: Supply
+) -> Iterator[Compliance]:
+    own = blank._replace(party=party.name)
+    if standard.current:
+        case = _current(bus, party, standard, standard.current, seen, supply)
+        yield from _rows(own._replace(quantity="current"), standard, standard.current, case)
+    if standard.emission and standard.voltage:
+        case = _emission(bus, party, standard, standard.voltage, seen, supply)
+        yield from _rows(own._replace(quantity="emission"), standard, standard.voltage, case)
 
 
 def _no_limits(bus: Bus) -> str:
@@ -88,7 +97,7 @@ def _demand(party: Party, current: Series) -> Current | None:
     if party.demand_a:
         return Current(party.demand_a, 0, "demand_a")
     fundamental = current.rms[..., 1]
-    given = (fundamental == fundamental).sum(axis=1)
+    given = (~np.isnan(fundamental)).sum(axis=1)
     amperes = (np.nansum(fundamental, axis=1) / np.maximum(given, 1))[given > 0]
     span = min(DEMAND_WINDOWS, len(amperes))
     highest = float(np.convolve(amperes, np.ones(span) / span, "valid").max()) if span else 0
@@ -165,11 +174,11 @@ def _rows(blank: Compliance, standard: Standard, rules: Rules, case: _Case | str
 
 def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[Compliance]:
     factor = case.rules.factor(statistic)
-    limit, strict = case.limit * factor, case.strict * factor
-    found = judge(case.series, statistic, strict, case.lenient * factor)
+    limit, strict, lenient = case.limit * factor, case.strict * factor, case.lenient * factor
+    found = judge(case.series, statistic, strict, lenient)
     whole = found.coverage >= ENOUGH
     found = replace(found, fails=found.fails & (whole | case.fails_early), passes=found.passes & (limit > 0))
-    given = (found.value == found.value) & (strict > 0)
+    given = ~np.isnan(found.value) & (strict > 0)
     for order, phase in np.argwhere(given.T).tolist():
         at, notes = (phase, order), [case.note]
         row = heading._replace(
@@ -186,7 +195,7 @@ def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[
                 "already above the limit for longer than is allowed" if found.fails[at] else "too little data"
             )
         elif row.verdict == "insufficient" and row.limit:
-            is_doubted = strict[order] < case.lenient[order] * np.broadcast_to(factor, limit.shape)[order]
+            is_doubted = strict[order] < lenient[order]
             notes.append(case.doubt if is_doubted else "too near the limit to tell from the stored quantiles")
         yield row._replace(note="; ".join(filter(None, notes)))
     for phase in np.flatnonzero(~given.any(axis=1)).tolist() if given.any() else ():

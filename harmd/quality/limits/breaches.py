@@ -26,6 +26,11 @@ def _used(row: Compliance) -> float:
     return (row.value or 0) / row.limit if row.limit else 0
 
 
+def subject(row: Compliance) -> tuple[str, ...]:
+    """What is judged, whatever the week, phase and order."""
+    return row.party, row.standard, row.quantity, row.statistic
+
+
 def worst(rows: Iterable[Compliance]) -> Compliance:
     return max(rows, key=lambda row: (_GRAVITY[row.verdict], _used(row), row.value or 0))
 
@@ -34,7 +39,7 @@ def worst_of_each(rows: Iterable[Compliance]) -> list[Compliance]:
     """One row for each party, standard, quantity and statistic."""
     groups: dict[tuple[object, ...], list[Compliance]] = {}
     for row in rows:
-        groups.setdefault((row.time, row.party, row.standard, row.quantity, row.statistic), []).append(row)
+        groups.setdefault((row.time, *subject(row)), []).append(row)
     return [worst(group) for group in groups.values()]
 
 

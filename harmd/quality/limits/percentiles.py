@@ -40,10 +40,15 @@ def judge(series: Series, statistic: Statistic, strict: Reals, lenient: Reals) -
     return _weekly(series.rms, {"weekly_p95": 95, "weekly_p99": 99}[statistic], strict, lenient)
 
 
+def _count(values: Array) -> Array:
+    """The windows, along axis 0, that have a value."""
+    return np.asarray((~np.isnan(values)).sum(axis=0))
+
+
 def _weekly(rms: Reals, percent: int, strict: Reals, lenient: Reals) -> Outcome:
     """The value is the least that `percent` of the values do not exceed."""
-    ranked, count = np.sort(rms, axis=0), (rms == rms).sum(axis=0)  # NaN sorts last
-    rank = np.maximum(-(-percent * count // 100) - 1, 0)
+    ranked, count = np.sort(rms, axis=0), _count(rms)  # NaN sorts last
+    rank = np.maximum(np.ceil(percent * count / 100).astype(np.int64) - 1, 0)
     value = np.take_along_axis(ranked, rank[None], axis=0)[0]
     whole = count >= ENOUGH * WEEK_WINDOWS
     certain = 100 * (rms > lenient).sum(axis=0) > (100 - percent) * WEEK_WINDOWS
@@ -57,13 +62,13 @@ def _daily(short: Array, strict: Reals, lenient: Reals) -> Outcome:
     The verdict is not: it counts the values between two quantiles as all at the lower one to fail, and as all
     at the upper one to pass.
     """
-    counts = (short[:, 0] == short[:, 0]).sum(axis=0)
+    counts = _count(short[:, 0])
     fails, within = np.zeros(counts.shape, bool), np.ones(counts.shape, bool)
     decided, so_far = np.full(counts.shape, np.nan), np.full(counts.shape, np.nan)
     phases, orders = at = np.nonzero((counts > 0) & (strict > 0))
     for first in range(0, len(short) if len(orders) else 0, DAY_WINDOWS):
-        day = np.ascontiguousarray(short[first : first + DAY_WINDOWS, :, phases, orders])
-        count = (day[:, 0] == day[:, 0]).sum(axis=0)
+        day = np.ascontiguousarray(short[first : first + DAY_WINDOWS, :, phases, orders], np.float32)
+        count = _count(day[:, 0])
         whole = count >= ENOUGH * DAY_WINDOWS
         allowed = _DAILY_TAIL * np.where(whole, count, DAY_WINDOWS)
         failed = _WIDTHS @ (day[:, :-1] > lenient[orders]).sum(axis=0) > allowed
@@ -78,7 +83,7 @@ def _daily(short: Array, strict: Reals, lenient: Reals) -> Outcome:
 
 def pooled_p99(day: Array) -> Array:
     """From [window, fraction, column], with each window's values spread evenly between its quantiles."""
-    count = (day[:, 0] == day[:, 0]).sum(axis=0)
+    count = _count(day[:, 0])
     low, high = np.fmin.reduce(day[:, -2], axis=0), np.fmax.reduce(day[:, -1], axis=0)
     tops, slopes = np.nan_to_num(day[:, 1:]), 1 / np.fmax(np.diff(day, axis=1), 1e-12)
     for _ in range(HALVINGS):

@@ -23,12 +23,12 @@ class Series:
     """One quantity. NaN is "not measured"."""
 
     rms: Array  # [window, phase, order]
-    short: Array  # [window, fraction, phase, order]: quantiles of the 3 s values
+    short: Array  # [window, fraction, phase, order]: quantiles of the 3 s values, as narrow as stored
 
     @classmethod
     def empty(cls, windows: int, phases: int) -> Self:
         rms = np.full((windows, phases, len(ORDERS)), np.nan)
-        return cls(rms, np.full((windows, len(FRACTIONS), *rms.shape[1:]), np.nan, np.float32))
+        return cls(rms, np.full((windows, len(FRACTIONS), *rms.shape[1:]), np.nan, np.float16))
 
     def fill_from(self, other: Self) -> None:
         np.copyto(self.rms, other.rms, where=np.isnan(self.rms))

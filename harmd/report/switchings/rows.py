@@ -8,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from harmd.clock import iso
+from harmd.engine.arrays import Reals
 from harmd.engine.frames import PHASES
+from harmd.quality.content import number
+from harmd.waveform.impedance.contributions import Share
 from harmd.waveform.impedance.ratio import Estimate
 from harmd.waveform.impedance.sides import Side
 from harmd.waveform.impedance.study import Event, Study
@@ -115,37 +118,58 @@ class Findings:
 def findings_of(study: Study) -> Findings:
     orders_hz = np.linspace(1, study.highest, study.highest) * study.nominal_hz
     grid_hz = frequency_grid_hz(study.nominal_hz, study.highest)
-    found = Findings(
-        study, list(map(_switching, study.events, [study.meter] * len(study.events))), [], [], [], []
-    )
-
-    def rows(side: Side, name: str, values: Estimate, frequencies_hz: list[float]) -> Iterator[ImpedanceRow]:
-        for n, hz in enumerate(frequencies_hz):
-            z, reason = values.z_ohm[n], str(values.reason[n])
-            figures = map(_number, (z.real, z.imag, values.error_ohm[n], values.coherence[n]))
-            r_ohm, x_ohm, error_ohm, coherence = figures
-            yield ImpedanceRow(
-                *(study.meter, side, name, hz / study.nominal_hz, hz, r_ohm, x_ohm, error_ohm, coherence),
-                *(int(values.switchings[n]), "unknown" if reason else "measured", reason),
-            )
-
+    switchings = [_switching(event, study.meter) for event in study.events]
+    shares = [_share(event, study.meter, state, share) for event, state, share in study.contributions()]
+    found = Findings(study, switchings, [], [], [], shares)
     for side in SIDES:
         for name, values in study.by_order(side).items():
-            found.orders.extend(rows(side, name, values, orders_hz.tolist()))
+            found.orders.extend(_impedances(study, side, name, values, orders_hz))
         for name, values in study.by_frequency(side).items():
-            found.spectrum.extend(rows(side, name, values, grid_hz.tolist()))
+            found.spectrum.extend(_impedances(study, side, name, values, grid_hz))
         for voltage, entries in zip(PHASES, study.matrix(side), strict=False):
             for current, values in zip(PHASES, entries, strict=False):
-                found.matrix.extend(rows(side, f"{voltage}/{current}", values, orders_hz.tolist()))
-    for event, state, share in study.contributions():
-        load_pct = None if share.supply_pct is None else 100 - share.supply_pct
-        place = iso(event.time), study.meter, event.record, round(event.at_s, 3), state
-        found.shares.append(ShareRow._make((*place, *share[:-2], load_pct, share.error_pct, share.status)))
+                found.matrix.extend(_impedances(study, side, f"{voltage}/{current}", values, orders_hz))
     return found
 
 
-def _number(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None
+def _impedances(
+    study: Study, side: Side, component: str, values: Estimate, frequencies_hz: Reals
+) -> Iterator[ImpedanceRow]:
+    for n, hz in enumerate(frequencies_hz.tolist()):
+        yield ImpedanceRow(
+            study.meter,
+            side,
+            component,
+            order=hz / study.nominal_hz,
+            frequency_hz=hz,
+            r_ohm=number(values.z_ohm[n].real),
+            x_ohm=number(values.z_ohm[n].imag),
+            z_err_ohm=number(values.error_ohm[n]),
+            coherence=number(values.coherence[n]),
+            switchings=int(values.switchings[n]),
+            status="unknown" if values.reason[n] else "measured",
+            reason=str(values.reason[n]),
+        )
+
+
+def _share(event: Event, meter: str, state: str, share: Share) -> ShareRow:
+    return ShareRow(
+        iso(event.time),
+        meter,
+        event.record,
+        round(event.at_s, 3),
+        state,
+        share.component,
+        share.order,
+        share.voltage_v,
+        share.supply_source_v,
+        share.supply_source_err_v,
+        share.load_source_a,
+        supply_share_pct=share.supply_pct,
+        load_share_pct=None if share.supply_pct is None else 100 - share.supply_pct,
+        share_err_pct=share.error_pct,
+        status=share.status,
+    )
 
 
 def _switching(event: Event, meter: str) -> SwitchingRow:

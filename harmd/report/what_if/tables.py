@@ -1,6 +1,6 @@
 """What the terminal and the page both say."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from harmd.advice.prediction import Figure
@@ -36,59 +36,51 @@ def headline(rows: Sequence[Row], changed: bool) -> str:
 
 
 def listings(rows: Sequence[Row]) -> list[Listing]:
-    levels = {row.order: row for row in rows if row.quantity == MEAN}
-    p95 = {row.order: row for row in rows if row.quantity == P95}
-    shown = [order for order, row in p95.items() if order == THD or _reach(row) >= LEAST_SHOWN_PCT]
-    main = sorted(shown[1:], key=lambda order: -(levels[order].after or [0])[0])[:MOST_SHARE_ORDERS]
-    spectrum = [
-        (
-            order.upper(),
-            *(figure(side) for row in (levels[order], p95[order]) for side in (row.before, row.after)),
-        )
-        for order in shown
+    means = {row.order: row for row in rows if row.quantity == MEAN}
+    shown = [
+        row for row in rows if row.quantity == P95 and (row.order == THD or _reach(row) >= LEAST_SHOWN_PCT)
     ]
-    shares = [
+    harmonics = (means[row.order] for row in shown if row.order != THD)
+    largest = sorted(harmonics, key=lambda row: -row.after.value if row.after else 0)[:MOST_SHARE_ORDERS]
+    found = _limits(rows), _spectrum(means, shown), _shares(rows, {THD, *(row.order for row in largest)})
+    return [listing for listing in found if listing.rows]
+
+
+def _limits(rows: Sequence[Row]) -> Listing:
+    lines = []
+    for row in (row for row in rows if row.quantity == LIMIT):
+        sides = row.before, row.after
+        if row.order == THD or any(row.verdict(side) != "pass" for side in sides):
+            standard = f"{row.standard} (UNCHECKED table)" if row.unchecked else row.standard
+            judged = (f"{figure(side)} {row.verdict(side)}" for side in sides)
+            lines.append((standard, row.order.upper(), f"{row.limit_pct:.3g}", *judged))
+    note = (
+        "In percent, for the 95th percentile. Orders that pass both before and after are not listed. "
+        "Uncertain means that the interval lies on both sides of the limit."
+    )
+    return Listing("Voltage limits", note, ("Standard", "Order", "Limit", "Before", "After"), 2, lines)
+
+
+def _spectrum(means: Mapping[str, Row], percentiles: Sequence[Row]) -> Listing:
+    lines = []
+    for p95 in percentiles:
+        mean = means[p95.order]
+        lines.append((p95.order.upper(), *map(figure, (mean.before, mean.after, p95.before, p95.after))))
+    note = (
+        "In percent of the fundamental, with 95 % intervals. P95 is the 95th percentile on the worst phase."
+    )
+    headings = ("Order", "Mean before", "Mean after", "P95 before", "P95 after")
+    return Listing("Spectrum", note, headings, 1, lines)
+
+
+def _shares(rows: Sequence[Row], orders: set[str]) -> Listing:
+    lines = [
         (row.order.upper(), row.party, figure(row.before, 1), figure(row.after, 1))
         for row in rows
-        if row.quantity == SHARE and row.order in (THD, *main)
+        if row.quantity == SHARE and row.order in orders
     ]
-    verdicts = [
-        (
-            row.standard + " (UNCHECKED table)" * row.unchecked,
-            row.order.upper(),
-            f"{row.limit_pct:.3g}",
-            *(f"{figure(side)} {row.verdict(side)}" for side in (row.before, row.after)),
-        )
-        for row in rows
-        if row.quantity == LIMIT
-        and (row.order == THD or {row.verdict(row.before), row.verdict(row.after)} != {"pass"})
-    ]
-    found = [
-        Listing(
-            "Voltage limits",
-            "In percent, for the 95th percentile. Orders that pass both before and after are not listed. "
-            "Uncertain means that the interval lies on both sides of the limit.",
-            ("Standard", "Order", "Limit", "Before", "After"),
-            2,
-            verdicts,
-        ),
-        Listing(
-            "Spectrum",
-            "In percent of the fundamental, with 95 % intervals. "
-            "P95 is the 95th percentile on the worst phase.",
-            ("Order", "Mean before", "Mean after", "P95 before", "P95 after"),
-            1,
-            spectrum,
-        ),
-        Listing(
-            "Shares",
-            "In percent, for the THD and the largest orders.",
-            ("Order", "Party", "Before", "After"),
-            2,
-            shares,
-        ),
-    ]
-    return [listing for listing in found if listing.rows]
+    note = "In percent, for the THD and the largest orders."
+    return Listing("Shares", note, ("Order", "Party", "Before", "After"), 2, lines)
 
 
 def _reach(row: Row) -> float:

@@ -33,10 +33,14 @@ class Estimate:
         return np.asarray(self.reason == "")
 
 
-def estimate(z_ohm: Phasors, error_ohm: Reals, switchings: Ints, reason: Array) -> Estimate:
-    """An estimate without a coherence, blanked where there is a reason."""
+def estimate(
+    z_ohm: Phasors, error_ohm: Reals, switchings: Ints, reason: Array, coherence: Reals | None = None
+) -> Estimate:
+    """Blanked where there is a reason."""
     blank = np.where(reason == "", 1, np.nan)
-    return Estimate(z_ohm * blank, error_ohm * blank, switchings, np.full(len(blank), np.nan), reason)
+    if coherence is None:
+        coherence = np.full(len(blank), np.nan)
+    return Estimate(z_ohm * blank, error_ohm * blank, switchings, coherence, reason)
 
 
 def sensor_error(accuracy: Accuracy, orders: Reals) -> Reals:
@@ -82,5 +86,4 @@ def pooled_ratio(
         NOT_PASSIVE: z_ohm.real < -error_ohm,
     }
     reason = np.select(list(faults.values()), list(faults), "")
-    blank = np.where(reason == "", 1, np.nan)
-    return Estimate(z_ohm * blank, error_ohm * blank, count, coherence, reason)
+    return estimate(z_ohm, error_ohm, count, reason, coherence)

@@ -5,7 +5,6 @@ phases. Valid for a linear supply whose phases are nearly alike; the full matrix
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -42,8 +41,9 @@ def _allowing_for_asymmetry(found: dict[str, Estimate]) -> dict[str, Estimate]:
     widened = {}
     for name, one in found.items():
         reason = np.where(unlike & one.known, "the phases are too unlike; use the full matrix", one.reason)
-        wider = estimate(one.z_ohm, one.error_ohm + apart_ohm / 2, one.switchings, reason)
-        widened[name] = replace(wider, coherence=one.coherence)
+        widened[name] = estimate(
+            one.z_ohm, one.error_ohm + apart_ohm / 2, one.switchings, reason, one.coherence
+        )
     return widened
 
 

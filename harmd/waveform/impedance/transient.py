@@ -9,8 +9,6 @@ Valid where the transient has energy, and below the recorder's anti-alias filter
 is left near half the sampling rate shows how much has folded down, and counts as noise.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from harmd.engine.arrays import Phasors, Reals
@@ -62,9 +60,7 @@ def trusted(found: Estimate) -> Estimate:
     """Leaves only the frequencies that are well clear of the noise, and coherent (section 2.2.1)."""
     doubtful = (found.error_ohm > MOST_ERROR * abs(found.z_ohm)) | (found.coherence < LEAST_COHERENCE)
     reason = np.where(found.known & doubtful, "too near the noise", found.reason)
-    return replace(
-        estimate(found.z_ohm, found.error_ohm, found.switchings, reason), coherence=found.coherence
-    )
+    return estimate(found.z_ohm, found.error_ohm, found.switchings, reason, found.coherence)
 
 
 def _differenced(

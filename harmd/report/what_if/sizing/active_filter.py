@@ -6,7 +6,7 @@ from pydantic import Field
 from harmd.advice.changes import ActiveFilter, Add
 from harmd.advice.equivalents import Equivalents
 from harmd.advice.sizing import pq
-from harmd.advice.sizing.active import LINK_SAG, MODULATION, RIPPLE, SWITCHING_HZ, size_converter
+from harmd.advice.sizing.active import LINK_SAG, MODULATION, RIPPLE, SWITCHING_HZ, Converter, size_converter
 from harmd.advice.sizing.demand import demand_of
 from harmd.engine.arrays import Reals
 from harmd.engine.site import Section
@@ -59,24 +59,8 @@ def active_sheet(equivalents: Equivalents, asked: ActiveRequest) -> Sheet:
     sized = size_converter(
         demand.voltage / ratio, injected * ratio, orders, bus.frequency_hz, 1e3 * asked.switching_khz
     )
-    sheet.add("converter", "rating", sized.rating_kva, "kVA")
-    sheet.add("converter", "voltage", kv, "kV")
-    sheet.add("converter", "rms current", sized.rms_a, "A")
-    sheet.add("converter", "peak current, at most", sized.peak_a, "A")
-    if neutral:
-        sheet.add("converter", "neutral current", ratio * max(w.sum(axis=0).std() for w in references), "A")
-    sheet.add("coupling inductor", "inductance", 1e3 * sized.inductor_h, "mH")
-    sheet.add("coupling inductor", "most that follows the reference", 1e3 * sized.tracking_h, "mH")
-    sheet.add("coupling inductor", "least that smooths the ripple", 1e3 * sized.smoothing_h, "mH")
-    sheet.add("coupling inductor", "ripple, crest to trough", sized.ripple_a, "A")
-    sheet.add("DC link", "voltage", sized.link_v, "V")
-    sheet.add("DC link", "capacitance", 1e6 * sized.link_f, "uF")
-    if sized.smoothing_h > sized.tracking_h:
-        needed_khz = asked.switching_khz * sized.smoothing_h / sized.tracking_h
-        sheet.warnings.append(
-            f"No one inductor both follows the reference and keeps the ripple to {100 * RIPPLE:g} % of the "
-            f"peak. It needs an LCL filter, or switching at {rounded(needed_khz, 2)} kHz."
-        )
+    neutral_a = ratio * max(wave.sum(axis=0).std() for wave in references) if neutral else np.nan
+    _converter(sheet, sized, kv, neutral_a)
     warn_if_assumed(sheet, equivalents)
     sheet.notes += [
         f"The p-q reference cancels harmonics up to order {orders[-1]}, unbalance"
@@ -94,6 +78,26 @@ def active_sheet(equivalents: Equivalents, asked: ActiveRequest) -> Sheet:
             "counts towards the inductor."
         )
     return sheet
+
+
+def _converter(sheet: Sheet, sized: Converter, kv: float, neutral_a: float) -> None:
+    sheet.add("converter", "rating", sized.rating_kva, "kVA")
+    sheet.add("converter", "voltage", kv, "kV")
+    sheet.add("converter", "rms current", sized.rms_a, "A")
+    sheet.add("converter", "peak current, at most", sized.peak_a, "A")
+    sheet.add("converter", "neutral current", neutral_a, "A")
+    sheet.add("coupling inductor", "inductance", 1e3 * sized.inductor_h, "mH")
+    sheet.add("coupling inductor", "most that follows the reference", 1e3 * sized.tracking_h, "mH")
+    sheet.add("coupling inductor", "least that smooths the ripple", 1e3 * sized.smoothing_h, "mH")
+    sheet.add("coupling inductor", "ripple, crest to trough", sized.ripple_a, "A")
+    sheet.add("DC link", "voltage", sized.link_v, "V")
+    sheet.add("DC link", "capacitance", 1e6 * sized.link_f, "uF")
+    if sized.smoothing_h > sized.tracking_h:
+        needed_khz = sized.switching_hz / 1e3 * sized.smoothing_h / sized.tracking_h
+        sheet.warnings.append(
+            f"No one inductor both follows the reference and keeps the ripple to {100 * RIPPLE:g} % of the "
+            f"peak. It needs an LCL filter, or switching at {rounded(needed_khz, 2)} kHz."
+        )
 
 
 def _thd_pct(wave: Reals) -> float:

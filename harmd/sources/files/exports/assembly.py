@@ -1,6 +1,5 @@
 """From the pieces of one meter's exports to its frames."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -143,22 +142,19 @@ class Assembly:
                 "Give --config, so that the bus's nominal voltage can stand for it."
             )
         hookup = self._context.hookup_of(self._meter)
-        volts = bus.phase_voltage_v * (math.sqrt(3) if self._between_lines or hookup.line_to_line else 1)
+        read_v = hookup.voltage_read_v(bus, between_lines=self._between_lines)
+        volts = read_v * (hookup.vt_ratio or 1)
         self._note(
             f"voltages are in percent, with no fundamental in volts, so the nominal {volts:.6g} V is used"
         )
-        return volts / (hookup.vt_ratio or 1)
+        return read_v
 
     def _note_currents(self, *, derived: bool) -> None:
-        self._note(
-            "currents are in percent, with no fundamental in amperes, "
-            + (
-                "so that is worked out from the rms current"
-                if derived
-                else "so they cannot become amperes and are left out. Export the fundamental "
-                "or rms current too"
-            )
-        )
+        if derived:
+            outcome = "that is worked out from the rms current"
+        else:
+            outcome = "they cannot become amperes and are left out. Export the fundamental or rms current too"
+        self._note(f"currents are in percent, with no fundamental in amperes, so {outcome}")
 
     def _detail(self, volts: Reals, amperes: Reals, v_deg: Reals, i_deg: Reals) -> Detail:
         """What the angles are good for. Makes differ in their reference, which the fundamentals show."""
@@ -189,10 +185,8 @@ class Assembly:
         return Detail.PHASORS
 
     def _to_neutral(self, frames: Frames) -> Frames:
-        if self._context.hookup_of(
-            self._meter
-        ).line_to_line:  # corrected later, like the meter's other readings
-            return frames
+        if self._context.hookup_of(self._meter).line_to_line:
+            return frames  # corrected later, like the meter's other readings
         self._note(
             "voltages are line to line, and are turned into those to neutral. That takes all three, "
             "and cannot show the zero sequence or a phase's P and Q"

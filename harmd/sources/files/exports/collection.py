@@ -52,9 +52,8 @@ class Exports:
             tally.note(reason.split(". ")[0].rstrip(".") + ", so it is left out.")
 
     def frames(self) -> Iterator[Frames]:
-        if self._pieces and (
-            unused := [c.name for c in self._context.mapping.columns if c not in self._matched]
-        ):
+        unused = [column.name for column in self._context.mapping.columns if column not in self._matched]
+        if self._pieces and unused:
             raise InputError(
                 f"{self._context.options.map}: no export has a column {listed(unused)}. Check the name."
             )
@@ -65,9 +64,8 @@ class Exports:
         self._values += sheet.rows * len(plan.channels)
         if self._values > MOST_VALUES:
             raise InputError(
-                f"{sheet.place}: brings the exports to over {MOST_VALUES:,} values. Export "
-                f"shorter periods, turn "
-                "each into readings with `harmd convert`, and replay those together."
+                f"{sheet.place}: brings the exports to over {MOST_VALUES:,} values. Export shorter periods, "
+                "turn each into readings with `harmd convert`, and replay those together."
             )
 
     def _keep(self, pieces: list[Piece], sheet: Sheet, plan: Plan) -> str | None:
@@ -97,8 +95,8 @@ class Exports:
         if not meters:
             return (
                 f"{sheet.place}: has readings of {listed([name for name in names if name])}, "
-                f"but the site's parties "
-                f"read {listed(self._context.meters)}. Set a party's `meter` to that name, or give --meter."
+                f"but the site's parties read {listed(self._context.meters)}. "
+                "Set a party's `meter` to that name, or give --meter."
             )
         tally.note(account(sheet, plan, dict.fromkeys(meters.values())))
         return None

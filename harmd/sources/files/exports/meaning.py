@@ -1,8 +1,10 @@
 """What a column holds, from its name alone. Letter case and the order of the words do not count."""
 
+import math
 import re
 from dataclasses import dataclass
 
+from harmd.engine.frames import PHASES
 from harmd.sources.files.exports.vocabulary import (
     JOINED,
     LEADING_PHASE,
@@ -15,7 +17,7 @@ from harmd.sources.files.exports.vocabulary import (
 
 LONGEST_NAME = 500
 LINE_TO_LINE = 3  # phases 3, 4 and 5 are L12, L23 and L31
-PHASE_NAMES = ("L1", "L2", "L3", "L12", "L23", "L31")
+PHASE_NAMES = (*PHASES, "L12", "L23", "L31")
 NOT_UNDERSTOOD = "not understood"
 PERCENTS = ("%", "%rms", "%nominal")
 UNITS = {  # what each measures, and its size
@@ -23,7 +25,7 @@ UNITS = {  # what each measures, and its size
     "A": ("current", 1), "kA": ("current", 1e3), "mA": ("current", 1e-3),
     "W": ("active_power", 1), "kW": ("active_power", 1e3), "MW": ("active_power", 1e6),
     "var": ("reactive_power", 1), "kvar": ("reactive_power", 1e3), "Mvar": ("reactive_power", 1e6),
-    "deg": ("angle", 1), "rad": ("angle", 57.29577951308232),
+    "deg": ("angle", 1), "rad": ("angle", math.degrees(1)),
 }  # fmt: skip
 
 _QUANTITIES = {"v": "voltage", "i": "current", "p": "active_power", "q": "reactive_power"}
@@ -41,18 +43,9 @@ _BRACKETED = re.compile(r"[\[({] ?([^\[\](){}]{1,8}?) ?[\])}]|(?:\bin|/) ?([a-zÂ
 _PAIRS = {"12": 3, "21": 3, "23": 4, "32": 4, "31": 5, "13": 5}
 _PHASES = {"1": 0, "2": 1, "3": 2} | _PAIRS
 _LETTERS = {
-    "a": 0,
-    "b": 1,
-    "c": 2,
-    "an": 0,
-    "bn": 1,
-    "cn": 2,
-    "ab": 3,
-    "bc": 4,
-    "ca": 5,
-    "r": 0,
-    "s": 1,
-    "t": 2,
+    letters: phase
+    for phase, spellings in enumerate(("a an r", "b bn s", "c cn t", "ab", "bc", "ca"))
+    for letters in spellings.split()
 }
 _DURATIONS = ("s", "ms", "sec", "hz", "khz", "cyc")
 _NEUTRAL = -1

@@ -46,9 +46,8 @@ def sheets_of(file: InputFile, context: Context) -> Iterator[Sheet]:
         yield from _workbook(file.path, context.options.decimal)
     elif not file.is_text:
         raise InputError(
-            f"{file.path}: is not text, an XLSX workbook or COMTRADE. Unpack it if it is an "
-            f"archive, save it as "
-            "XLSX if it is another spreadsheet, or export CSV from the analyser's software."
+            f"{file.path}: is not text, an XLSX workbook or COMTRADE. Unpack it if it is an archive, "
+            "save it as XLSX if it is another spreadsheet, or export CSV from the analyser's software."
         )
     else:
         rows = len(file.first_lines) * file.size_bytes // max(1, len(file.head))

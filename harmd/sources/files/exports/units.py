@@ -26,12 +26,12 @@ def settle_units(pieces: list[Piece], place: str, context: Context) -> None:
             + " If it is not, give its unit with --map."
         )
         for piece in bare:
-            piece.values = {
-                channel._replace(unit="%" if in_percent and (is_100 or channel.order != 1) else unit)
-                if _is_bare(channel, quantity)
-                else channel: values
-                for channel, values in piece.values.items()
-            }
+            settled = {}
+            for channel, values in piece.values.items():
+                is_percent = in_percent and (is_100 or channel.order != 1)
+                given = channel._replace(unit="%" if is_percent else unit)
+                settled[given if _is_bare(channel, quantity) else channel] = values
+            piece.values = settled
 
 
 def _is_bare(channel: Channel, quantity: str) -> bool:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from harmd.engine.frames import PHASES
 from harmd.waveform.timing import Block
 
-LINES = ("L1", "L2", "L3")
 SIDES = ("L12", "L23", "L31")
 REVERSED_SIDES = ("L21", "L32", "L13")
 OTHER = "other"  # a neutral, a residual or a spare input
@@ -98,7 +98,7 @@ def with_phases_numbered(channels: Sequence[Channel]) -> list[Channel]:
 
     def numbered(phase: str) -> str:
         name = "L" + phase.translate(numbers)
-        return name if name in (*LINES, *SIDES, *REVERSED_SIDES) else OTHER
+        return name if name in (*PHASES, *SIDES, *REVERSED_SIDES) else OTHER
 
     return [replace(c, phase=numbered(c.phase)) if c.phase and c.phase != OTHER else c for c in channels]
 

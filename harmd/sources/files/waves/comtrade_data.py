@@ -93,16 +93,14 @@ class Data:
             at = int(wrong.argmax())
             raise InputError(
                 f"{self.file.path}, sample {first + at + 1:,}: is numbered {numbers[at]:.0f}. Samples are "
-                "lost or "
-                f"repeated, or {self.config.path.name} describes other data. Export the record again."
+                f"lost or repeated, or {self.config.path.name} describes other data. Export the record again."
             )
 
     def _check_stamps(self, stamps: Reals, before: float, first: int) -> None:
         if (wrong := ~np.isfinite(stamps) | (np.diff(stamps, prepend=before) < 0)).any():
             raise InputError(
                 f"{self.file.path}, sample {first + int(wrong.argmax()) + 1:,}: its time stamp is missing "
-                "or runs "
-                f"backwards, and {self.config.path.name} gives no rate. Enter the rate there."
+                f"or runs backwards, and {self.config.path.name} gives no rate. Enter the rate there."
             )
 
     def _miscounted(self, found: int) -> InputError:
@@ -114,8 +112,7 @@ class Data:
             )
         return InputError(
             f"{self.file.path}: goes on after sample {expected:,}, the last that {config} announces, to "
-            "sample "
-            f"{found:,}. Check that the two belong together, and mend the count."
+            f"sample {found:,}. Check that the two belong together, and mend the count."
         )
 
     def _sample_type(self) -> np.dtype[np.void]:

@@ -1,15 +1,13 @@
 """Which channels a meter has: by the mapping file, by its name in theirs, or by unit and phase."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from harmd.config.common import Hookup
+from harmd.engine.frames import PHASES
 from harmd.errors import InputError
 from harmd.sources.files.context import Context, listed
 from harmd.sources.files.mapping import Column
 from harmd.sources.files.waves.channels import (
-    LINES,
     REVERSED_SIDES,
     SIDES,
     Channel,
@@ -43,8 +41,7 @@ class Matching:
         if not self._claims:
             raise InputError(
                 f"{record.path}: none of {listed([c.name for c in record.channels])} is known as a "
-                "voltage or "
-                "a current. Name them like v_l1 and i_l1, or give their meaning with --map."
+                "voltage or a current. Name them like v_l1 and i_l1, or give their meaning with --map."
             )
         self.connections = [self._connection(meter) for meter in self._meters()]
         if unused := [c.name for at, c in enumerate(record.channels) if at not in self.positions]:
@@ -55,10 +52,7 @@ class Matching:
         settings, bus = self._context.settings, self._context.bus_of(connection.meter)
         if not settings or not bus:
             return Limits()
-        hookup = self._hookup(connection.meter)
-        declared_v = (
-            bus.phase_voltage_v * (math.sqrt(3) if hookup.line_to_line else 1) / (hookup.vt_ratio or 1)
-        )
+        declared_v = self._context.hookup_of(connection.meter).voltage_read_v(bus)
         return Limits(declared_v, settings.engine.dip_pct, settings.engine.swell_pct)
 
     def _all_claims(self) -> list[_Claim]:
@@ -96,9 +90,9 @@ class Matching:
         return [self._context.meter_for(self._record.path)]
 
     def _connection(self, meter: str) -> Connection:
-        bus, hookup = self._context.bus_of(meter), self._hookup(meter)
+        bus, hookup = self._context.bus_of(meter), self._context.hookup_of(meter)
         voltages, currents = self._candidates(meter, "voltage"), self._candidates(meter, "current")
-        lines = LINES[: bus.phases if bus else 3]
+        lines = PHASES[: bus.phases if bus else 3]
         chosen = [self._only(voltages, (line,)) for line in lines]
         sides = False
         if len(lines) == 3 and sum(map(bool, chosen)) < 2:
@@ -127,9 +121,9 @@ class Matching:
                 meter, tuple(voltage), tuple(current), sides and not hookup.line_to_line, two_cts
             )
         for phase, tap in enumerate(current):
-            if tap and LINES[phase] in (hookup.reversed_cts or ()):
+            if tap and PHASES[phase] in (hookup.reversed_cts or ()):
                 current[phase] = replace(tap, gain=-tap.gain)
-            if LINES[phase] == hookup.missing_ct:
+            if PHASES[phase] == hookup.missing_ct:
                 current[phase], two_cts = None, True
         sides |= bool(hookup.line_to_line) and phases == 3
         return Connection(meter, tuple(voltage), tuple(current), sides, two_cts)
@@ -143,7 +137,7 @@ class Matching:
         if not chosen and quantity == "voltage":
             bus = self._context.bus_of(meter)
             chosen = [claim for claim in claims if self._context.bus_of(claim.meter or "") is bus]
-        if any(claim.channel.phase in (*LINES, *SIDES, *REVERSED_SIDES) for claim in chosen):
+        if any(claim.channel.phase in (*PHASES, *SIDES, *REVERSED_SIDES) for claim in chosen):
             return chosen
         return [replace(c, channel=replace(c.channel, phase="L1")) for c in chosen if not c.channel.phase]
 
@@ -173,10 +167,6 @@ class Matching:
         gain *= (site_ratio or 1) if self._corrected else 1
         gain *= -1 if channel.phase in REVERSED_SIDES else 1
         return Tap(self.positions.index(claim.position), gain, channel.skew_s)
-
-    def _hookup(self, meter: str) -> Hookup:
-        meters = self._context.settings.meters if self._context.settings else ()
-        return next((known for known in meters if known.name == meter), Hookup())
 
     def _describe(
         self,

@@ -46,8 +46,7 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
     if not any(framer.readings for framer in framers.values()):
         raise InputError(
             f"{record.path}: its longest run of evenly timed samples lasts {duration_s:.3g} s, and has no "
-            "whole "
-            "cycle of at least 3 samples. Check the unit of its times, or export a longer record."
+            "whole cycle of at least 3 samples. Check the unit of its times, or export a longer record."
         )
     if stretches > 1:
         context.tally.note(
@@ -130,8 +129,7 @@ def _nominal_hz(record: Record, samples: Samples, context: Context) -> int:
     if bus and found and found != bus.frequency_hz:
         raise InputError(
             f'{record.path}: is of a {found} Hz system, but bus "{bus.name}" has frequency_hz = '
-            f"{bus.frequency_hz}. "
-            "Check that setting, and the record's times."
+            f"{bus.frequency_hz}. Check that setting, and the record's times."
         )
     return bus.frequency_hz if bus else found or (60 if (record.frequency_hz or 0) > 55 else 50)
 
@@ -146,8 +144,7 @@ def _remarks(framer: Framer, limits: Limits) -> Iterator[str]:
     if framer.flagged:
         yield (
             f"{framer.flagged:,} of {framer.readings:,} readings are flagged for a dip, swell, "
-            "interruption or "
-            "fault, or a frequency far from nominal"
+            "interruption or fault, or a frequency far from nominal"
         )
     level_v, declared_v = framer.level_v, limits.declared_v
     if level_v and declared_v and not limits.dip_pct <= 100 * level_v / declared_v <= limits.swell_pct:
