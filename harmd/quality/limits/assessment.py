@@ -59,6 +59,7 @@ def assess(
         if party.role == "customer":
             for standard in standards:
                 of_customers += _customer_rows(blank, bus, party, standard, seen, supply)
+        del seen  # or two meters' weeks would be in memory at once
     for standard in standards:
         if standard.voltage:
             case = _voltage(bus, standard, standard.voltage, voltage)
