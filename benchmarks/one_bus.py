@@ -11,6 +11,7 @@ from harmd.engine.frames import HIGHEST_ORDER
 from harmd.simulator.simulation import START
 from harmd.simulator.stadium import STADIUM
 from harmd.sinks.store import StoreReader
+from harmd.sinks.tables import WINDOW
 
 SUBSTATION = replace(STADIUM, period_s=1.0, orders=tuple(range(1, HIGHEST_ORDER + 1)))
 METERS = [meter.name for meter in SUBSTATION.meters]
@@ -63,7 +64,9 @@ def check_nothing_lost(daemon: Harmd, until_s: int) -> None:
 
     daemon.wait("the last readings", lambda: all(tally["readings"] >= until_s for tally in tallies()))
     with StoreReader(daemon.store_path) as store:
-        whole = store.number('SELECT count(*) FROM "window" WHERE coverage_pct >= ?', FULL_COVERAGE_PCT)
+        whole = sum(
+            row.coverage_pct >= FULL_COVERAGE_PCT for row in store.rows(WINDOW, SUBSTATION.name, START)
+        )
     if whole != until_s // WINDOW_S or any(tally["dropped"] for tally in tallies()):
         raise StuckError(f"{whole} of {until_s // WINDOW_S} windows are whole; the meters: {tallies()}")
 
