@@ -2,9 +2,11 @@
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from harmd.engine.alerts.wiring import KIND as WIRING
 from harmd.engine.results import ALL_PHASES, Alert, Survey, Thevenin, Window
 from harmd.engine.spectrum import Spectrum
 from harmd.engine.windows import WINDOW_S
@@ -149,6 +151,19 @@ class Archive(StoreReader):
         last = 'SELECT max(seq) FROM alert WHERE bus = ? AND time <= ? GROUP BY party, kind, "order"'
         found = self._select(ALERT, f"seq IN ({last}) AND state = 'raised' ORDER BY time DESC", (bus, at))
         return [row for _, row in found]
+
+    def miswired_s(self, bus: str, period: Period) -> dict[str, float]:
+        """How long a wiring alert stood within the period, for each party that had one."""
+        since: dict[str, float] = {}
+        seconds: defaultdict[str, float] = defaultdict(float)
+        for alert in self.rows(ALERT, bus, end=period.end, kind=WIRING):
+            if alert.state == "raised":
+                since.setdefault(alert.party, max(alert.time, period.start))
+            elif alert.party in since:
+                seconds[alert.party] += max(alert.time - since.pop(alert.party), 0)
+        for party, start in since.items():
+            seconds[party] += period.end - start
+        return {party: stood_s for party, stood_s in seconds.items() if stood_s}
 
     def provenance(self, bus: str, period: Period) -> list[Provenance]:
         query = "SELECT after_window, version, settings FROM provenance WHERE bus = ? ORDER BY seq"

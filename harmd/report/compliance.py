@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from harmd.clock import iso
-from harmd.engine.results import Alert, Compliance, Results
+from harmd.engine.results import Compliance, Results, Survey
 from harmd.engine.site import Bus
 from harmd.engine.windows import WINDOW_S
 from harmd.quality.limits.assessment import assess
 from harmd.quality.limits.breaches import Contributor, review, worst_of_each
-from harmd.quality.limits.percentiles import WEEK_WINDOWS
+from harmd.quality.limits.miswiring import allowing_for
+from harmd.quality.limits.percentiles import DAY_WINDOWS, WEEK_WINDOWS
 from harmd.quality.limits.standard import Standard
 from harmd.quality.limits.supply import utilities
 from harmd.report.archive import Archive
@@ -45,13 +46,22 @@ def assessed(archive: Archive, bus: Bus, standards: Sequence[Standard], week: Pe
         for time in times
         for row in archive.of_window(THEVENIN, bus.name, time, party=party)
     )
-    surveys = partial(archive.rows, SURVEY, bus.name, week.start, week.end)
-    return assess(bus, standards, week.start, week.end, lambda party: surveys(party=party), supply)
+    rows = assess(bus, standards, week.start, week.end, partial(_surveys, archive, bus.name, week), supply)
+    miswired_s = archive.miswired_s(bus.name, week)
+    return [allowing_for(row, miswired_s) for row in rows]
+
+
+def _surveys(archive: Archive, bus: str, period: Period, party: str) -> Iterator[Survey]:
+    """A day's at a time, as a week's spectra take megabytes."""
+    day_s = DAY_WINDOWS * WINDOW_S
+    for day in range(math.ceil((period.end - period.start) / day_s)):
+        start = period.start + day * day_s
+        yield from archive.rows(SURVEY, bus, start, min(start + day_s, period.end), party=party)
 
 
 def to_keep(archive: Archive, bus: str, rows: Sequence[Compliance], end: float) -> Results:
     """What the store takes of one assessment: its worst rows, and the alerts that it raises or clears."""
-    standing: list[Alert] = archive.standing_alerts(bus)
+    standing = archive.standing_alerts(bus)
     alerts = review(rows, standing, end, partial(_contributors, archive))
     return Results(compliance=worst_of_each(rows), alerts=alerts)
 

@@ -35,6 +35,11 @@ class Scope:
     finding: Finding | None  # the newest window on the page, the period's means in the report
     colours: dict[str, str]  # the parties to show, in order
 
+    @property
+    def miswired(self) -> list[str]:
+        """Those that may be named, of the parties whose meters had a wiring fault."""
+        return list(filter(self.audience.sees, self.archive.miswired_s(self.bus.name, self.period)))
+
 
 S = TypeVar("S", bound=Scope, contravariant=True)
 

@@ -10,7 +10,14 @@ from rich.text import Text
 from harmd.clock import iso
 from harmd.engine.results import Compliance
 from harmd.quality.limits.assessment import PART_WEEK
-from harmd.quality.limits.breaches import order_label, statistic_title, subject, worst, worst_of_each
+from harmd.quality.limits.breaches import (
+    order_label,
+    statistic_title,
+    subject,
+    value_and_limit,
+    worst,
+    worst_of_each,
+)
 from harmd.report.audience import Audience
 from harmd.report.sections import Variables
 
@@ -93,4 +100,5 @@ def _reason(row: Compliance) -> str:
     if row.value is None or row.limit is None:
         return f"{whose}: {row.note}"
     why = f" ({_why_no_verdict(row)})" if row.verdict == "insufficient" else ""
-    return f"{whose}, {order_label(row)}, {row.phase}: {row.value:.3g} % against {row.limit:.3g} %{why}"
+    value, limit = value_and_limit(row)
+    return f"{whose}, {order_label(row)}, {row.phase}: {value} % against {limit} %{why}"

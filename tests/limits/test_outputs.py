@@ -8,13 +8,15 @@ from harmd.clock import iso
 from harmd.config import Settings
 from harmd.config.standards import standards_for
 from harmd.daemon.limits_watch import assess_if_due
-from harmd.engine.results import Results
+from harmd.engine.results import Alert, Results
+from harmd.quality.limits.breaches import value_and_limit
 from harmd.replay import replay_files
 from harmd.report.archive import Archive
+from harmd.report.compliance import assessed
 from harmd.report.request import Request, write_report
 from harmd.sinks.provenance import record_settings
 from harmd.sinks.store import STORE_FILE, Store
-from tests.limits.stored import START, WEEK, bus, results, spectrum
+from tests.limits.stored import START, WEEK, bus, fifth, results, spectrum
 from tests.rows import contribution
 
 
@@ -110,3 +112,25 @@ def test_the_report_uses_the_recorded_contract_and_minds_its_reader(store, tmp_p
         assert str(tmp_path) not in html
     assert "Current of <bdi>works" in copies[None]
     assert ">works<" not in copies["mill"]
+
+
+@pytest.mark.parametrize(("faulty_windows", "verdict"), [(0, "fail"), (6, "fail"), (500, "insufficient")])
+def test_a_miswired_meter_convicts_nobody(store, tmp_path, faulty_windows, verdict):
+    site = bus({"demand_a": 100}, fault_level_mva=100, standards=["ieee519-2022"])
+    record_settings(store, Settings(bus=[site]))
+    store.write(results([spectrum(i_a=30, power=5 + 5j)] * WEEK))
+    raised = Alert(START - 600, "pcc", "works", "wiring", "", "raised", "wrong CT ratio")
+    store.write(Results(alerts=[raised, raised._replace(time=START + 600 * faulty_windows, state="cleared")]))
+    with Archive(store.path) as archive:
+        rows = assessed(archive, site, standards_for(site), archive.stored_period("pcc"))
+    fifths = {row.quantity: row for row in rows if (row.order, row.statistic) == ("5", "weekly_p95")}
+    assert (fifths["current"].verdict, fifths["current"].value) == (verdict, pytest.approx(30))
+    assert ("wiring fault" in fifths["current"].note) == bool(faulty_windows)
+    assert fifths["voltage"].verdict == "pass"
+    write_report(Request(store=tmp_path), tmp_path / "report.html")
+    assert ("may be reversed" in (tmp_path / "report.html").read_text()) == bool(faulty_windows)
+
+
+def test_a_value_just_above_its_limit_is_not_worded_as_equal_to_it():
+    assert value_and_limit(fifth(bus(), [spectrum(3.001)] * WEEK)) == ("3.001", "3")
+    assert value_and_limit(fifth(bus(), [spectrum(3.456)] * WEEK)) == ("3.46", "3")

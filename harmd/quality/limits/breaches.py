@@ -52,6 +52,12 @@ def order_label(row: Compliance) -> str:
     return f"order {row.order}" if row.order != THD else "TDD" if row.quantity == "current" else "THD"
 
 
+def value_and_limit(row: Compliance) -> tuple[str, str]:
+    """To three figures, or as many more as it takes to tell them apart."""
+    pairs = [(f"{row.value:.{figures}g}", f"{row.limit:.{figures}g}") for figures in range(3, 7)]
+    return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
+
+
 def review(
     rows: Sequence[Compliance],
     standing: Sequence[Alert],
@@ -87,10 +93,11 @@ def _why_cleared(alert: Alert, own: Sequence[Compliance]) -> str:
 def _message(row: Compliance, failed: Sequence[Compliance], shares: Sequence[Contributor]) -> str:
     whose = f"{row.party}'s {row.quantity}" if row.party else "the bus voltage"
     mark = " (unchecked table)" if row.table_status == "unchecked" else ""
+    value, limit = value_and_limit(row)
     more = len({other.order for other in failed}) - 1
     return (
         f"{whose} breaches {row.standard}{mark}: the {statistic_title(row)} of {order_label(row)} on "
-        f"{row.phase} is {row.value:.3g} %, against {row.limit:.3g} %"
+        f"{row.phase} is {value} %, against {limit} %"
         + (f" ({row.note})" if row.note else "")
         + (f". Other orders that fail: {more}" if more else "")
         + f". {_blame(shares)}"
