@@ -1,7 +1,9 @@
 """The engine between a recording and result files."""
 
+import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -13,8 +15,8 @@ from rich.text import Text
 from harmd.config import Settings
 from harmd.config.standards import standards_for
 from harmd.engine.engine import Engine
-from harmd.engine.frames import Frames
 from harmd.engine.results import Compliance, Results
+from harmd.engine_process import work_through, work_through_apart
 from harmd.quality.flows import Flow
 from harmd.quality.indices import index_rows
 from harmd.report import compliance, document, verdicts
@@ -23,10 +25,12 @@ from harmd.report.terminal import summary, without_shares
 from harmd.sinks.csv_files import csv_files, write_tables
 from harmd.sinks.provenance import record_settings
 from harmd.sinks.replay_store import replay_store
+from harmd.sinks.whole_files import save
 from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
 
 REPORT_FILE = "report.html"
+LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
 
 
 def replay_files(
@@ -41,7 +45,10 @@ def replay_files(
     )
     hookups = meter_hookups(settings, live=False)
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in recording)
-    engine = Engine(settings.buses, settings.accuracy, settings.engine, thresholds=settings.alerts)
+    new_engine = partial(
+        Engine, settings.buses, settings.accuracy, settings.engine, thresholds=settings.alerts
+    )
+    work = work_through_apart if _gains_by_two_cores(paths) else work_through
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, replay_store(out) as store, bar:
         record_settings(store, settings)
@@ -49,14 +56,15 @@ def replay_files(
         def keep(results: Results) -> None:
             results.indices += index_rows(results.surveys, settings.buses)
             write(results)
-            store.add(results)
+            store.write(results)
 
-        for results in _work_through(corrected, engine, dropped):
+        for results, lost in work(new_engine, corrected):
+            dropped += lost
             keep(results)
         rows, limits = _limits(store.path, settings, keep)
         html, printout = _conclusions(store.path, settings, limits)
         write_tables(out, {"compliance": (compliance.COLUMNS, map(compliance.csv_row, rows))})
-    document.save(html, out / REPORT_FILE)
+    save(html, out / REPORT_FILE)
 
     console = Console()
     for item in printout:
@@ -104,11 +112,6 @@ def _conclusions(
         return document.render(parts, zone, without_results), printout
 
 
-def _work_through(
-    recording: Iterable[list[Frames]], engine: Engine, dropped: Counter[str]
-) -> Iterator[Results]:
-    for batches in recording:
-        for frames in batches:
-            dropped.update(engine.feed(frames))
-        yield engine.advance()
-    yield engine.finish()
+def _gains_by_two_cores(paths: Sequence[Path]) -> bool:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return cores > 1 and sum(path.stat().st_size for path in paths) >= LARGE_BYTES

@@ -28,6 +28,8 @@ class Bank:
         del self.levels_s[: -len(self.times) - 1]
 
     def level_at(self, time: float) -> float:
+        if not self.times or self.times[-1] <= time:
+            return self.levels_s[-1]
         later = next((n for n, at in enumerate(reversed(self.times)) if at <= time), len(self.times))
         return self.levels_s[-1 - later]
 

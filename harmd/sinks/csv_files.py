@@ -5,7 +5,9 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
+from itertools import repeat
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 from harmd.clock import iso
@@ -23,6 +25,7 @@ COLUMNS: dict[str, tuple[str, ...]] = {
 }
 # Where a formula could start. In many countries a spreadsheet splits a line at its semicolons.
 _FORMULA_STARTS = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r\n])")
+_NUMBER = ".7g"
 
 _iso = lru_cache(maxsize=64)(iso)  # all rows of a window carry one time
 
@@ -34,7 +37,9 @@ def csv_files(folder: Path) -> Iterator[Callable[[Results], None]]:
 
         def write(results: Results) -> None:
             for table, writer in writers.items():
-                writer.writerows(map(_cells, getattr(results, table)))
+                if rows := getattr(results, table):
+                    times, *others = zip(*rows, strict=True)
+                    writer.writerows(zip(map(_iso, times), *map(_cells, others), strict=True))
 
         yield write
 
@@ -82,8 +87,14 @@ def _open(folder: Path, parts: dict[str, Path], stack: ExitStack) -> dict[str, A
     return writers
 
 
-def _cells(row: Sequence[Any]) -> list[object]:
-    return [_iso(row[0]), *map(_cell, row[1:])]
+def _cells(column: Sequence[Any]) -> Iterable[object]:
+    """Most columns hold one type, and need no look at each value."""
+    kinds = set(map(type, column))
+    if kinds == {float}:
+        return map(float.__format__, column, repeat(_NUMBER))
+    if kinds == {str}:
+        return map(as_text, column)
+    return column if kinds <= {int, NoneType} else map(_cell, column)
 
 
 @lru_cache(maxsize=4096)
@@ -94,7 +105,7 @@ def as_text(value: str) -> str:
 
 def _cell(value: object) -> object:
     if isinstance(value, float):
-        return f"{value:.7g}"
+        return format(value, _NUMBER)
     if isinstance(value, str):
         return as_text(value)
     if isinstance(value, bool):

@@ -176,12 +176,19 @@ class _Parser:
 
 
 def _reals(column: Any) -> Reals:
-    return np.asarray(_single(column).to_numpy(zero_copy_only=False), dtype=np.float64)
+    """NaN where null. pyarrow's own `to_numpy` would load pandas wherever that is installed."""
+    array = _single(column)
+    validity, data = array.buffers()
+    values = np.frombuffer(data, np.float64, array.offset + len(array))
+    if array.null_count:
+        valid = np.unpackbits(np.frombuffer(validity, np.uint8), count=len(values), bitorder="little")
+        values = np.where(valid, values, np.nan)
+    return values[array.offset :]
 
 
 def _words(column: Any) -> Words:
     array = _single(column)
-    return Words(array.dictionary.to_pylist(), array.indices.to_numpy().astype(np.int64))
+    return Words(array.dictionary.to_pylist(), np.from_dlpack(array.indices).astype(np.int64))
 
 
 def _single(column: Any) -> Any:

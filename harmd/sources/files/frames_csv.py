@@ -136,8 +136,11 @@ def _values(numbers: dict[str, Reals], lines: int) -> dict[str, Reals]:
     for detail, first, second in ((Detail.POWERS, "p_w", "q_var"), (Detail.PHASORS, "v_deg", "i_deg")):
         if first in numbers:
             given = ~(np.isnan(numbers[first]) & np.isnan(numbers[second]))
-            values["first"] = np.where(given, numbers[first], values["first"])
-            values["second"] = np.where(given, numbers[second], values["second"])
+            if given.all():
+                values |= {"first": numbers[first], "second": numbers[second]}
+            else:
+                values["first"] = np.where(given, numbers[first], values["first"])
+                values["second"] = np.where(given, numbers[second], values["second"])
             values["detail"][given] = detail
     return values
 

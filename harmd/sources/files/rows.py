@@ -125,6 +125,8 @@ def _frames(meter: str, rows: Rows, detail: Detail, tally: Tally) -> Frames:
 
 def _contradicted(rows: Rows, cell: Ints, tally: Tally) -> Ints:
     """The cells that were given twice with different values. Neither can be trusted over the other."""
+    if (cell[1:] > cell[:-1]).all():
+        return cell[:0]
     repeated = np.flatnonzero(np.bincount(cell)[cell] > 1)
     repeated = repeated[np.argsort(cell[repeated])]
     same_cell = np.diff(cell[repeated]) == 0
