@@ -30,6 +30,7 @@ def run(
     from harmd.config import load_settings
     from harmd.config.shards import Shard
     from harmd.daemon import Daemon
+    from harmd.daemon.allocator import share_one_heap
     from harmd.daemon.signals import stop_on_signals
     from harmd.logs import configure_logs
 
@@ -41,4 +42,5 @@ def run(
         await Daemon(settings, shard=part).run(stop_on_signals())
 
     sys.setswitchinterval(SWITCH_INTERVAL_S)
+    share_one_heap()
     asyncio.run(work())
