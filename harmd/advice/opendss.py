@@ -10,9 +10,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from harmd.advice.equivalents import LINE, NEUTRAL, Equivalents
+from harmd.advice.equivalents import LINE, NEUTRAL, Equivalents, Snapshot
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.components import basis_for
+from harmd.engine.site import Bus
 
 OPEN_S = 1e-9  # OpenDSS needs a finite impedance
 SHORT_OHM = 1e-7  # and one that is not zero
@@ -23,20 +24,7 @@ def opendss_script(measured: Equivalents, when: str) -> str:
     """`when` says which window it is."""
     bus, window = measured.bus, measured.typical
     node, orders = _identifier("bus", bus.name), np.append(1, window.orders)
-    every = np.arange(1, orders[-1] + 1)
-    admittance = window.admittance(every)[0]
-    for party, curves in enumerate(window.curves):
-        is_utility = window.is_utility[party]
-        admittance[party, :, 0] = curves[LINE].fundamental()[0] if is_utility else window.load_s[party]
-    if bus.wiring in ("3-wire", "1-phase"):
-        admittance[:, NEUTRAL] = admittance[:, LINE]
-    admittance[np.abs(admittance) < OPEN_S] = OPEN_S
-
-    basis = basis_for(bus.wiring, True)
-    patterns = [
-        basis.to_phases[:, basis.labels(order).index(basis.natural(order))] for order in orders.tolist()
-    ]
-    voltage = np.column_stack([window.fundamental_v, window.voltage_v]) * np.array(patterns).T
+    admittance, voltage = _admittance(bus, window), _voltage(bus, window)
     apparent = np.column_stack([window.load_s, window.apparent_s])
     lines = [
         f"! Bus {_quoted(bus.name)} as harmd measured it, in the window that ends at {when}.",
@@ -49,27 +37,40 @@ def opendss_script(measured: Equivalents, when: str) -> str:
     for party, name in enumerate(measured.parties):
         label, (line, neutral) = _identifier(f"party{party + 1}", name), admittance[party][:, orders - 1]
         source = (line - apparent[party]) * voltage + (neutral - line) * voltage.mean(axis=0)
-        z_line, z_neutral = 1 / admittance[party]
-        star, hz = f"{label}_star", every * float(bus.frequency_hz)
-        nodes = "".join(f".{phase + 1}" for phase in range(bus.phases))
-        ends = f"phases={bus.phases} bus1={node}{nodes} bus2={star}{'.1' * bus.phases}"
-        lines += [
-            "",
-            f"! Party {_quoted(name)}",
-            *_reactor(label, ends, hz, z_line),
-            *_reactor(
-                f"{label}_earth", f"phases=1 bus1={star}.1", hz, (z_neutral - z_line) / bus.phases + SHORT_OHM
-            ),
-        ]
+        lines += ["", f"! Party {_quoted(name)}", *_star(bus, label, node, admittance[party])]
         for phase, amperes in enumerate(source, 1):
             lines += _source(f"{label}_l{phase}", f"{node}.{phase}", orders.astype(np.float64), amperes)
-    lines += [
-        "",
-        "solve",
-        f"setkvbase bus={node} kvln={bus.phase_voltage_v / 1e3:.9g}",
-        "! Then: solve mode=harmonics",
-    ]
-    return "\n".join(lines) + "\n"
+    base = f"setkvbase bus={node} kvln={bus.phase_voltage_v / 1e3:.9g}"
+    return "\n".join([*lines, "", "solve", base, "! Then: solve mode=harmonics", ""])
+
+
+def _admittance(bus: Bus, window: Snapshot) -> Phasors:
+    """[party, path, order], at every order from the fundamental up."""
+    admittance = window.admittance(np.arange(1, window.orders[-1] + 1))[0]
+    for party, curves in enumerate(window.curves):
+        is_utility = window.is_utility[party]
+        admittance[party, :, 0] = curves[LINE].fundamental()[0] if is_utility else window.load_s[party]
+    if bus.wiring in ("3-wire", "1-phase"):
+        admittance[:, NEUTRAL] = admittance[:, LINE]
+    admittance[np.abs(admittance) < OPEN_S] = OPEN_S
+    return admittance
+
+
+def _voltage(bus: Bus, window: Snapshot) -> Phasors:
+    """[phase, order], with the fundamental first and each order in its natural sequence."""
+    basis, orders = basis_for(bus.wiring, True), [1, *window.orders.tolist()]
+    natural = [basis.labels(order).index(basis.natural(order)) for order in orders]
+    return np.asarray(np.column_stack([window.fundamental_v, window.voltage_v]) * basis.to_phases[:, natural])
+
+
+def _star(bus: Bus, label: str, node: str, admittance: Phasors) -> Iterator[str]:
+    z_line, z_neutral = 1 / admittance
+    star, hz = f"{label}_star", np.arange(1.0, len(z_line) + 1) * bus.frequency_hz
+    nodes = "".join(f".{phase + 1}" for phase in range(bus.phases))
+    ends = f"phases={bus.phases} bus1={node}{nodes} bus2={star}{'.1' * bus.phases}"
+    yield from _reactor(label, ends, hz, z_line)
+    z_earth = (z_neutral - z_line) / bus.phases + SHORT_OHM
+    yield from _reactor(f"{label}_earth", f"phases=1 bus1={star}.1", hz, z_earth)
 
 
 def _reactor(name: str, ends: str, hz: Reals, z_ohm: Phasors) -> Iterator[str]:

@@ -12,10 +12,11 @@ from harmd.daemon import journal
 from harmd.daemon.intake import size_bytes
 from harmd.daemon.journal import Advance, Expire, Feed, Rewind, Silence
 from harmd.daemon.journaled import Journaled
-from harmd.daemon.pacing import WINDOW_S, Pace
+from harmd.daemon.pacing import Pace
 from harmd.daemon.probation import JUMP_S, Probation, jumped_ahead
 from harmd.engine.frames import Frames
 from harmd.engine.site import Bus
+from harmd.engine.windows import WINDOW_S
 from harmd.sinks.store import Store
 
 Dropped = Counter[tuple[str, str]]  # by meter and reason

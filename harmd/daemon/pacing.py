@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from statistics import median_low
 
 from harmd.engine.inbox import HORIZON_S
+from harmd.engine.windows import WINDOW_S
 
-WINDOW_S = 600
 CATCH_UP_S = 10.0  # how long a meter that is far behind the others is given to catch up
 
 

@@ -4,15 +4,12 @@ import math
 import time
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from harmd.engine.results import THD
 from harmd.engine.site import UNMETERED, Bus
-from harmd.errors import RunError
 from harmd.findings import GOOD_COVERAGE_PCT
 from harmd.report import compliance, directions, indices, sections, verdicts
 from harmd.report.archive import Archive, Provenance
@@ -91,20 +88,6 @@ def render(parts: Sequence[Evidence], zone: ZoneInfo, without_results: Sequence[
     filled = [(part, sections.fill(SECTIONS, part)) for part in parts]
     template = environment().get_template("report.html")
     return template.render(parts=filled, without_results=without_results, zone=zone, now=time.time())
-
-
-def save(html: str, path: Path) -> None:
-    """An earlier file is replaced only by a whole one."""
-    part = path.with_name(f"{path.name}.part")
-    try:
-        part.write_text(html, encoding="utf-8")
-        part.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            part.unlink()
-        raise RunError(
-            f"{path}: cannot be written: {error.strerror}. Check its folder and its disk."
-        ) from None
 
 
 def _findings(part: Evidence) -> Variables:

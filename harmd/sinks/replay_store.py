@@ -1,13 +1,13 @@
 """The store that a replay leaves beside its CSV files."""
 
-import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
-from harmd.errors import InputError, RunError
+from harmd.errors import InputError
 from harmd.sinks import schema
 from harmd.sinks.store import STORE_FILE, Store, StoreReader
+from harmd.sinks.whole_files import replacing
 
 
 class BulkStore(Store):
@@ -23,22 +23,11 @@ class BulkStore(Store):
 @contextmanager
 def replay_store(folder: Path) -> Iterator[BulkStore]:
     """An earlier replay's store is replaced only if all goes well, and a daemon's never."""
-    path, part = folder / STORE_FILE, folder / f"{STORE_FILE}.part"
-    try:
-        _refuse_a_daemons(path)
+    with replacing(folder / STORE_FILE) as part:
+        _refuse_a_daemons(folder / STORE_FILE)
         part.unlink(missing_ok=True)
         with BulkStore(part) as store:
             yield store
-        with part.open("r+b") as file:
-            os.fsync(file.fileno())
-        part.replace(path)
-    except OSError as error:
-        raise RunError(
-            f"{path}: cannot be written: {error.strerror}. Check that the disk has room."
-        ) from None
-    finally:
-        with suppress(OSError):
-            part.unlink()
 
 
 def _refuse_a_daemons(path: Path) -> None:

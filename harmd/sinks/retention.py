@@ -6,10 +6,10 @@ dated in the past are kept, and a stamp in the future ages the rest by one windo
 
 from typing import Any
 
+from harmd.engine.windows import WINDOW_S
 from harmd.sinks.store import Store
 from harmd.sinks.tables import ALERT, LIVE, TABLES, Table
 
-WINDOW_S = 600
 WINDOWS_A_DAY = 144
 BATCH_ROWS = 20_000  # in one transaction, so that the engine is never held up for long
 _EVERY_ROW = 2**63 - 1
@@ -40,7 +40,7 @@ def _cutoff(store: Store, bus: str, days: int) -> int | None:
     if store.number('SELECT count(*) FROM "window" WHERE bus = ?', bus) < kept:
         return None
     last = 'SELECT time FROM "window" WHERE bus = ? ORDER BY seq DESC LIMIT ?'
-    return store.number(f"SELECT min(time) FROM ({last})", bus, kept) - WINDOW_S
+    return store.number(f"SELECT min(time) FROM ({last})", bus, kept) - int(WINDOW_S)
 
 
 def _delete(store: Store, table: Table[Any], bus: str, cutoff: int, last_seq: int) -> int:

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from harmd.engine.frames import PHASES
 from harmd.sources.files.exports.vocabulary import (
@@ -179,7 +180,7 @@ def _parts(word: str) -> list[_Token]:
 
 
 def _with_previous(tokens: list[_Token]) -> list[tuple[_Token, _Token]]:
-    return list(zip([_Token("used", ""), *tokens], tokens, strict=False))
+    return list(pairwise([_Token("used", ""), *tokens]))
 
 
 def _stated_order(tokens: list[_Token]) -> int | None:
@@ -193,47 +194,57 @@ def _stated_order(tokens: list[_Token]) -> int | None:
 
 
 def _phase(tokens: list[_Token], has_order: bool) -> int | None:
-    """Marks what it uses. An A that is not the phase is amperes, and the word "phase" alone is an angle."""
-    pairs = _with_previous(tokens)
+    """Marks what it uses."""
     letters = [token for token in tokens if token.tag == "letter"]
-    numbers = [(before, token) for before, token in pairs if token.tag == "number"]
-    symbols = [
-        (before, token)
-        for before, token in numbers
-        if before.tag in (*_QUANTITIES, "fundamental", "angle", "unit") or before.text in ("a", "rms", "s")
-    ]
-    named = [t for t in letters if t.text not in ("a", "r", "s", "t")]
     has_quantity = any(token.tag in (*_QUANTITIES, "unit") for token in tokens)
-    if has_quantity:
-        symbols = [(before, token) for before, token in symbols if before.tag != "letter"]
-    chosen = next((t for before, t in numbers if before.tag == "l"), None)
-    chosen = chosen or next(
-        (t for b, t in numbers if b.tag == "phase" and t.text in _PHASES and not named), None
-    )
-    if not chosen and not named and (has_order or len(numbers) > 1 or not letters or not has_quantity):
-        about_harmonics = not has_order and len(numbers) == 1 and any(token.tag == "h" for token in tokens)
-        chosen = next((t for _, t in symbols if t.text in (*_PHASES, "4") and not about_harmonics), None)
-    if not chosen:
-        others = [t for t in letters if t.text != "a" and (t.text != "s" or has_quantity)]
-        chosen = next(iter(named or [t for t in letters if t.text == "a"] or others), None)
-    for before, token in [*pairs, (tokens[-1], _Token("used", ""))] if tokens else []:
-        if (
-            before.tag == "phase"
-            and before.text in ("phase", "ph", "fase")
-            and token is not chosen
-            and token.tag != "l"
-        ):
-            before.tag = "angle"
-    for token in letters:
-        if token is not chosen and token.text == "a":
-            token.tag = "unit" if has_quantity or (token is tokens[-1] and len(letters) > 1) else "i"
-        elif token is not chosen and token.text == "s" and not has_quantity:
-            token.tag = "other quantities"
+    chosen = _phase_token(tokens, letters, has_order, has_quantity)
+    _retag_lookalikes(tokens, letters, chosen, has_quantity)
     if not chosen:
         return None
     phase = (_PHASES if chosen.tag == "number" else _LETTERS).get(chosen.text, _NEUTRAL)
     chosen.tag = "used"
     return _NEUTRAL if chosen.text == "an" and not has_quantity and chosen is letters[0] else phase
+
+
+def _phase_token(
+    tokens: list[_Token], letters: list[_Token], has_order: bool, has_quantity: bool
+) -> _Token | None:
+    """The surest spelling wins: L1, then Phase 1, then U1, then a letter."""
+    numbers = [(before, token) for before, token in _with_previous(tokens) if token.tag == "number"]
+    named = [token for token in letters if token.text not in ("a", "r", "s", "t")]  # these mean nothing else
+    found = [token for before, token in numbers if before.tag == "l"]
+    if not named:
+        found += [token for before, token in numbers if before.tag == "phase" and token.text in _PHASES]
+        is_the_order = not has_order and len(numbers) == 1 and any(token.tag == "h" for token in tokens)
+        if not is_the_order and (has_order or len(numbers) > 1 or not letters or not has_quantity):
+            after_symbols = (token for before, token in numbers if _is_symbol(before, has_quantity))
+            found += [token for token in after_symbols if token.text in (*_PHASES, "4")]
+    found += named
+    found += [token for token in letters if token.text == "a"]
+    found += [token for token in letters if token.text != "s" or has_quantity]
+    return found[0] if found else None
+
+
+def _is_symbol(token: _Token, has_quantity: bool) -> bool:
+    """Whether a number straight after it may be a phase."""
+    if token.tag == "letter" and has_quantity:
+        return False
+    return token.tag in (*_QUANTITIES, "fundamental", "angle", "unit") or token.text in ("a", "rms", "s")
+
+
+def _retag_lookalikes(
+    tokens: list[_Token], letters: list[_Token], chosen: _Token | None, has_quantity: bool
+) -> None:
+    """An A that is not the phase is amperes, and the word "phase" alone is an angle."""
+    for token, following in pairwise([*tokens, _Token("used", "")]):
+        is_the_word = token.tag == "phase" and token.text in ("phase", "ph", "fase")
+        if is_the_word and following is not chosen and following.tag != "l":
+            token.tag = "angle"
+    for token in letters:
+        if token is not chosen and token.text == "a":
+            token.tag = "unit" if has_quantity or (token is tokens[-1] and len(letters) > 1) else "i"
+        elif token is not chosen and token.text == "s" and not has_quantity:
+            token.tag = "other quantities"
 
 
 def _drop_durations(tokens: list[_Token], has_order: bool) -> None:

@@ -98,17 +98,17 @@ def _pieces(
         rows = np.flatnonzero(keep & (series == one))
         said = {role: int(column[rows[0]]) for role, column in keys.items()}
         meter = list(names)[said["meter"]] if "meter" in said else None
-        channels = {
-            Channel(
-                c.meter or meter,
-                c.quantity,
-                said["phase"] if c.phase is None else c.phase,
-                said["order"] if c.order is None else c.order,
-                c.unit,
-            ): values[at][rows]
-            for at, c in plan.channels.items()
-        }
+        channels = {_completed(c, meter, said): values[at][rows] for at, c in plan.channels.items()}
         yield Piece(seconds[rows], flagged[rows], channels)
+
+
+def _completed(channel: Channel, meter: str | None, said: dict[str, int]) -> Channel:
+    """With what the row says in place of what the column's name leaves open."""
+    return channel._replace(
+        meter=channel.meter or meter,
+        phase=said["phase"] if channel.phase is None else channel.phase,
+        order=said["order"] if channel.order is None else channel.order,
+    )
 
 
 def _flagged(block: Block, plan: Plan, role: str) -> Mask:
