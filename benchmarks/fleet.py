@@ -41,6 +41,7 @@ class Run:
         seconds = simulate(simulation, stamps[0] - 1, stamps[-1])
         self.payloads = [[payload for _, payload in second] for second in seconds]
         self.total = len(stamps) * len(buses) * len(METERS)
+        self.closing_cpu_s = 0.0  # the most that the daemon used between a window's end and its storing
         self._began = 0.0
         self._over = Event()
 
@@ -87,13 +88,15 @@ class Run:
         return longest_s
 
     def _watch_store(self) -> list[float]:
-        delays_s = []
+        delays_s, pid = [], self._daemon.process.pid
         with StoreReader(self._daemon.store_path) as store:
             for end in (stamp for stamp in self._stamps if stamp % WINDOW_S == 0):
                 query = 'SELECT count(*) FROM "window" WHERE time = ?', self._start + end
                 self._over.wait(self._due(end) - time.monotonic())
+                before_s = cpu_s(pid)
                 self._daemon.wait("every bus's window", lambda q=query: store.number(*q) == len(self._buses))
                 delays_s.append(time.monotonic() - self._due(end))
+                self.closing_cpu_s = max(self.closing_cpu_s, cpu_s(pid) - before_s)
         return delays_s
 
     def _browse(self) -> float:
@@ -148,6 +151,7 @@ def measure(folder: Path, count: int, minutes: float) -> bool:
     print(f"peak memory                {peak_mb:.0f} MB (at most {MOST_MEMORY_MB})")
     print(f"readings dropped or lost   {lost} (none)")
     print(f"window's end to all stored {', '.join(f'{s:.1f}' for s in delays_s)} s (at most {MOST_DELAY_S})")
+    print(f"  CPU time within that     {run.closing_cpu_s:.1f} s")
     print(f"windows not in InfluxDB    {missing} (none)")
     print(f"longest wait of a reading  {wait_s:.1f} s, to within {ASK_EVERY_S} s")
     print(f"longest load of a page     {page_s:.1f} s")

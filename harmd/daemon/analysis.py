@@ -19,6 +19,8 @@ from harmd.sinks.store import Checkpoint, Store
 from harmd.sinks.tables import TABLES
 
 COMMIT_S = 3.0  # leaves most of the promised 10 s to a slow step and a slow disk
+CHECKPOINT_GAP_S = 1.0  # a large site's buses fall due together, and must all be done before the next round
+PRESSING = 1.5  # a checkpoint this overdue is made even while buses wait for the engine
 MOST_UNSAVED_ROWS = 200_000  # about 80 MB, which wait in memory while the store cannot be written
 CHECKPOINTS_AT_ONCE = 8  # on a stop; all of a large site's together would double its memory
 MOST_WAITING_BYTES = 2**20  # a bus with more readings in hand is worked through, whatever time it takes
@@ -30,6 +32,7 @@ class Progress:
 
     dropped: Dropped = field(default_factory=Counter)
     faults: dict[str, str] = field(default_factory=dict)  # by bus
+    is_behind: bool = False  # some buses did not get their turn
 
 
 class Analysis:
@@ -42,6 +45,7 @@ class Analysis:
         self._epoch = (time.time() if host_time is None else host_time) - now
         self._buses = deque(LiveBus(bus, settings, store, now) for bus in settings.buses)
         self._unsaved = Results()
+        self._is_behind = False
         self._gather()
 
     def is_full(self) -> bool:
@@ -67,6 +71,7 @@ class Analysis:
                 bus.advance(now, self._epoch + now)
             served += in_time
         self._buses.rotate(-served)
+        self._is_behind = progress.is_behind = served < len(self._buses)
         self._gather()
         progress.faults = {bus.name: bus.engine.fault for bus in self._buses if bus.engine.fault}
         return progress
@@ -76,11 +81,13 @@ class Analysis:
 
         `every_bus` makes a checkpoint of each, after which the next start has no journal to go through.
         """
-        if not (every_bus or self._unsaved or self._now - self._saved_at >= COMMIT_S):
+        due = self._next_for_checkpoint()
+        gap_s = CHECKPOINT_GAP_S if due else COMMIT_S
+        if not (every_bus or self._unsaved or self._now - self._saved_at >= gap_s):
             return False
         had_results = bool(self._unsaved)
         buses = list(self._buses) if every_bus else []
-        self._commit(buses[:CHECKPOINTS_AT_ONCE] or self._next_for_checkpoint())
+        self._commit(buses[:CHECKPOINTS_AT_ONCE] or due)
         for start in range(CHECKPOINTS_AT_ONCE, len(buses), CHECKPOINTS_AT_ONCE):
             self._commit(buses[start : start + CHECKPOINTS_AT_ONCE])
         return had_results
@@ -113,7 +120,8 @@ class Analysis:
     def _next_for_checkpoint(self) -> list[LiveBus]:
         """At most one bus in a commit, which spreads the writing."""
         first = max(self._buses, key=lambda bus: bus.engine.overdue(self._now), default=None)
-        return [first] if first is not None and first.engine.overdue(self._now) >= 1 else []
+        least = PRESSING if self._is_behind else 1
+        return [first] if first is not None and first.engine.overdue(self._now) >= least else []
 
     def _gather(self) -> None:
         for bus in self._buses:

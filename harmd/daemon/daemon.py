@@ -67,6 +67,7 @@ class Daemon:
         self._delivery: Delivery | None = None
         self._notifying: Notifying | None = None
         self._faults: dict[str, str] = {}
+        self._caught_up = asyncio.Event()  # the last step gave every bus its turn
         self._started_at = time.monotonic()
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -80,7 +81,7 @@ class Daemon:
             analysis = await self._worker.call(Analysis, settings, store, time.monotonic())
             self.address = await stack.enter_async_context(serve(settings, self.store_path, self.health))
             if settings.influx is not None:
-                self._delivery = Delivery(settings.influx, store, self._worker)
+                self._delivery = Delivery(settings.influx, store, self._worker, self._caught_up)
                 stack.push_async_callback(self._start("influx", self._delivery.run).stop)
                 heartbeat = partial(send_health, settings.influx, self.health, self.address)
                 stack.push_async_callback(self._start("heartbeat", heartbeat).stop)
@@ -145,7 +146,7 @@ class Daemon:
     async def _analyse(self, analysis: Analysis) -> None:
         """While the store fails, results wait in memory up to a bound, and then readings in the queue."""
         while True:
-            if not self._intake.crowded:
+            if self._caught_up.is_set() and not self._intake.crowded:
                 await asyncio.sleep(STEP_S)
             if await self._worker.call(analysis.is_full):
                 await asyncio.sleep(STEP_S)
@@ -173,6 +174,10 @@ class Daemon:
     async def _step(self, analysis: Analysis, budget_s: float = math.inf) -> None:
         progress = await self._worker.call(analysis.step, self._intake.take(), time.monotonic(), budget_s)
         self._faults = progress.faults
+        if progress.is_behind:
+            self._caught_up.clear()
+        else:
+            self._caught_up.set()
         for (meter, reason), count in progress.dropped.items():
             self._intake.refuse(meter, reason, "the engine could not use it", count)
 

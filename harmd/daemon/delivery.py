@@ -18,6 +18,7 @@ from harmd.sinks.store import Store
 from harmd.sinks.tables import PUBLISHED, Table
 
 BATCH_LINES = 5000  # the size that InfluxDB's documentation advises
+GIVE_WAY_S = 5.0  # the longest that a batch waits for an engine that is behind
 
 Lines = list[tuple[int, str]]  # each with its row's sequence number
 
@@ -32,7 +33,11 @@ class _NotNowError(Exception):
 
 
 class Delivery:
-    def __init__(self, settings: InfluxSettings, store: Store, worker: Worker) -> None:
+    """It gives way to the engine until that has `caught_up`, so that closing windows are stored first."""
+
+    def __init__(
+        self, settings: InfluxSettings, store: Store, worker: Worker, caught_up: asyncio.Event | None = None
+    ) -> None:
         self.backlog = Backlog(0, 0)
         self.problem = ""  # why the last write failed
         self.failing_since = 0.0  # on the monotonic clock, while there is a problem
@@ -41,6 +46,7 @@ class Delivery:
         self._settings = settings
         self._outbox = Outbox(store, influx.destination(settings))
         self._worker = worker
+        self._caught_up = caught_up
         self._batch_lines = BATCH_LINES
         self._news = asyncio.Event()
         self._resting = asyncio.Event()
@@ -72,6 +78,7 @@ class Delivery:
                     self._resting.set()
                     await self._news.wait()
                     continue
+                await self._give_way()
                 self._trying_since = self._trying_since or time.monotonic()
                 try:
                     for table in PUBLISHED:
@@ -82,6 +89,12 @@ class Delivery:
                     self._report(failure.reply.explain(self._settings))
                     self._resting.set()
                     await self._hold_off(max(backoff.next_s(), failure.reply.wait_s))
+
+    async def _give_way(self) -> None:
+        if self._caught_up is not None:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(GIVE_WAY_S):
+                    await self._caught_up.wait()
 
     async def _hold_off(self, delay_s: float) -> None:
         """Send nothing for a while, but keep the outbox's depth up to date."""

@@ -45,6 +45,7 @@ class Spectrum:
     def pack(self) -> bytes:
         with np.errstate(over="ignore"):
             arrays = [getattr(self, name).astype(kind) for name, kind in _STORED_AS.items()]
+        arrays = [_rises(array) if array.ndim == 3 else array for array in arrays]
         shapes, values = [array.shape for array in arrays], _deflate(b"".join(a.tobytes() for a in arrays))
         return msgspec.msgpack.encode([FORMAT, self.seconds, self.period_s, shapes, values])
 
@@ -59,6 +60,12 @@ class Spectrum:
             return cls(seconds, period_s, *_arrays(shapes, _inflate(*values)))
         except (TypeError, ValueError, zlib.error) as error:
             raise ValueError(f"a stored spectrum cannot be read: {error}") from error
+
+
+def _rises(quantiles: Array) -> Array:
+    """Quantiles lie close together, so the steps between their bit patterns are small. Nothing is lost."""
+    bits = quantiles.view("<u2")
+    return np.concatenate([bits[:1], bits[1:] - bits[:-1]])
 
 
 def _deflate(values: bytes) -> tuple[bytes, bytes]:
@@ -78,4 +85,6 @@ def _arrays(shapes: list[list[int]], values: bytearray) -> Iterator[Array]:
     for kind, shape in zip(_STORED_AS.values(), shapes, strict=True):
         array = np.frombuffer(values, kind, math.prod(shape), start).reshape(shape)
         start += array.nbytes
+        if array.ndim == 3:
+            array = array.view("<u2").cumsum(axis=0, dtype="<u2").view(kind)
         yield array.astype({"u": np.int64, "f": np.float64, "c": np.complex128}[array.dtype.kind])

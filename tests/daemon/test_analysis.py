@@ -9,7 +9,7 @@ import pytest
 from harmd.config import Settings
 from harmd.config.shards import Shard
 from harmd.daemon import journaled
-from harmd.daemon.analysis import CHECKPOINTS_AT_ONCE, COMMIT_S, Analysis
+from harmd.daemon.analysis import CHECKPOINT_GAP_S, CHECKPOINTS_AT_ONCE, COMMIT_S, Analysis
 from harmd.daemon.pacing import CATCH_UP_S
 from harmd.engine.engine import Engine
 from harmd.engine.results import Results
@@ -196,8 +196,11 @@ def test_buses_take_turns_at_the_engine_and_at_checkpoints(store):
     analysis.step(SIMULATION.frames(63), now=0, budget_s=0)
     analysis.save()
     assert [bool(store.latest_live(bus)) for bus in ("twin", BUS)] == [True, False]
+    assert analysis.step([], now=journaled.JOURNAL_S, budget_s=0).is_behind
+    analysis.save()
+    assert not store.number("SELECT count(*) FROM checkpoint")  # they give way to a bus that waits
     for saved in (1, 2):
-        analysis.step([], now=journaled.JOURNAL_S + saved * COMMIT_S, budget_s=0)
+        analysis.step([], now=journaled.JOURNAL_S + saved * CHECKPOINT_GAP_S)
         analysis.save()
         assert store.number("SELECT count(*) FROM checkpoint") == saved
     assert store.latest_live(BUS)

@@ -1,5 +1,6 @@
 """The StatefulSet's own command, environment and probes, run as a process on loopback."""
 
+import asyncio
 import json
 import os
 import subprocess
@@ -34,7 +35,7 @@ def test_it_agrees_with_itself_and_with_the_image():
     assert CONTAINER["args"][-1] == f"{mounts['site']}/site.toml"
 
 
-async def test_the_last_pod_starts_and_answers_its_probes_without_the_token(tmp_path):
+def test_the_last_pod_starts_and_answers_its_probes_without_the_token(tmp_path):
     replicas, port = STATEFUL_SET["replicas"], free_port()
     meters = [{"name": name, "source": "simulator"} for name in METERS]
     (tmp_path / "site.toml").write_text(site_toml(STADIUM, meters))
@@ -56,7 +57,7 @@ async def test_the_last_pod_starts_and_answers_its_probes_without_the_token(tmp_
 
     with subprocess.Popen(command, env=os.environ | variables, stderr=subprocess.PIPE, text=True) as process:
         try:
-            assert await until(answers) == [{"status": "ok"}] * 3
+            assert asyncio.run(until(answers)) == [{"status": "ok"}] * 3
             stop(process)
         finally:
             process.kill()
