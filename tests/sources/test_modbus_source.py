@@ -111,6 +111,18 @@ async def test_a_bad_reply_is_refused_and_polling_goes_on(reply, reason, advice)
     assert_is_reading(inlet.batches[0], 0)
 
 
+@pytest.mark.parametrize("reply", [b"\x03", b"\x03\x08" + b"\x42" * 7, b"\x04\x08" + b"\x42" * 8])
+async def test_a_reply_that_is_cut_short_or_of_another_function_gives_no_registers(reply):
+    class Faulty(Gateway):
+        async def answer(self, *request):
+            return reply if len(self.requests) == 1 else await super().answer(*request)
+
+    async with Faulty({1: IMAGES[0]}) as gateway, polling(gateway.port, reader_for(timeout_s=0.3)) as inlet:
+        await until(lambda: inlet.batches)
+    assert inlet.refused
+    assert_is_reading(inlet.batches[0], 0)
+
+
 async def test_a_late_reply_lands_nowhere():
     class Late(Gateway):
         async def answer(self, *request):
