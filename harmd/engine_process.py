@@ -3,9 +3,11 @@
 import gc
 import multiprocessing
 import signal
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
+from itertools import chain
 from multiprocessing.connection import Connection
 
 from harmd.engine.engine import Engine
@@ -13,6 +15,7 @@ from harmd.engine.frames import Frames
 from harmd.engine.results import Results
 from harmd.errors import RunError
 
+LISTS_AHEAD = 2  # so that the engine does not wait while results are written
 Outcome = tuple[Results, Counter[str]]  # with the readings that were dropped, by reason
 
 
@@ -36,12 +39,12 @@ def work_through_apart(
     process = context.Process(target=_serve, args=(new_engine, far), daemon=True)
     with closing(far):
         process.start()
+    sendings: deque[Future[None]] = deque()
 
-    def exchange(batches: list[Frames] | None, *, is_last: bool = False) -> Outcome | None:
+    def receive() -> Outcome:
         try:
-            outcome: Outcome | None = near.recv()
-            if not is_last:
-                near.send(batches)
+            sendings.popleft().result()
+            outcome: Outcome = near.recv()
         except (EOFError, OSError):
             process.join()
             raise RunError(
@@ -50,13 +53,17 @@ def work_through_apart(
             ) from None
         return outcome
 
-    try:
-        yield from filter(None, map(exchange, recording))
-        yield from filter(None, (exchange(None), exchange(None, is_last=True)))
-    finally:
-        process.kill()
-        process.join()
-        near.close()
+    with closing(near), ThreadPoolExecutor(1) as sender:  # sending waits until the engine is free
+        try:
+            for batches in chain(recording, [None]):
+                sendings.append(sender.submit(near.send, batches))
+                if len(sendings) > LISTS_AHEAD:
+                    yield receive()
+            while sendings:
+                yield receive()
+        finally:
+            process.kill()
+            process.join()
 
 
 def _serve(new_engine: Callable[[], Engine], pipe: Connection) -> None:
@@ -64,6 +71,5 @@ def _serve(new_engine: Callable[[], Engine], pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     gc.freeze()
     with suppress(EOFError, OSError):
-        pipe.send(None)  # ready
         for outcome in work_through(new_engine, iter(pipe.recv, None)):
             pipe.send(outcome)

@@ -28,6 +28,7 @@ from harmd.sinks.replay_store import replay_store
 from harmd.sinks.whole_files import save
 from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
+from harmd.sources.files.spool import OutOfOrderError
 
 REPORT_FILE = "report.html"
 LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
@@ -37,6 +38,15 @@ def replay_files(
     paths: Sequence[Path], settings: Settings, out: Path, options: ReadOptions | None = None
 ) -> None:
     """Writes the result files, a store and a report into `out`, and prints who causes what."""
+    try:
+        _replay(paths, settings, out, options, while_reading=len(paths) == 1)
+    except OutOfOrderError:
+        _replay(paths, settings, out, options, while_reading=False)
+
+
+def _replay(
+    paths: Sequence[Path], settings: Settings, out: Path, options: ReadOptions | None, while_reading: bool
+) -> None:
     terminal = Console(stderr=True)
     bar = Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
     task = bar.add_task("Replaying", total=1)
@@ -44,11 +54,13 @@ def replay_files(
         paths, Context(settings, options), out, lambda done: bar.update(task, completed=done)
     )
     hookups = meter_hookups(settings, live=False)
-    corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in recording)
+    two_cores = _gains_by_two_cores(paths)
+    stretches = recording.while_reading() if two_cores and while_reading else recording
+    corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
     new_engine = partial(
         Engine, settings.buses, settings.accuracy, settings.engine, thresholds=settings.alerts
     )
-    work = work_through_apart if _gains_by_two_cores(paths) else work_through
+    work = work_through_apart if two_cores else work_through
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, replay_store(out) as store, bar:
         record_settings(store, settings)

@@ -9,16 +9,26 @@ from harmd.engine.engine import Engine
 from harmd.engine_process import work_through, work_through_apart
 from harmd.errors import InputError, RunError
 from harmd.simulator.simulation import Simulation
+from harmd.sources.files import input_file, spool
 
 SIMULATION = Simulation()
 NEW_ENGINE = partial(Engine, [SIMULATION.bus])
 
 
-def test_a_second_process_writes_the_same_files(recorded, tmp_path, monkeypatch):
-    settings = load_settings(recorded / "site.toml")
-    for name, apart in (("one", False), ("two", True)):
-        monkeypatch.setattr(replay, "_gains_by_two_cores", lambda paths, apart=apart: apart)
-        replay.replay_files([recorded / "frames.csv"], settings, tmp_path / name)
+@pytest.mark.parametrize("stray", [False, True])
+def test_a_second_process_writes_the_same_files(recorded, tmp_path, monkeypatch, stray):
+    """A stray row comes after its time was worked through, and so the replay starts again."""
+    monkeypatch.setattr(input_file, "CHUNK_BYTES", 200_000)
+    monkeypatch.setattr(spool, "STRETCH_SLOTS", 60)
+    settings, lines = (
+        load_settings(recorded / "site.toml"),
+        (recorded / "frames.csv").read_text().splitlines(),
+    )
+    lines.append(lines.pop(1000) if stray else "")
+    (tmp_path / "frames.csv").write_text("\n".join(lines))
+    for name, folder in (("one", recorded), ("two", tmp_path)):
+        monkeypatch.setattr(replay, "_gains_by_two_cores", lambda paths, name=name: name == "two")
+        replay.replay_files([folder / "frames.csv"], settings, tmp_path / name)
     one, two = ({p.name: p.read_text() for p in (tmp_path / name).glob("*.csv")} for name in ("one", "two"))
     assert "measured" in one["contributions.csv"]
     assert one == two

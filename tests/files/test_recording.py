@@ -162,3 +162,15 @@ def test_damage_to_one_line_never_crashes_or_spreads(tmp_path):
         assert np.isfinite(a.voltage).sum() == 6
 
     check()
+
+
+def test_an_ordered_file_is_handed_on_while_it_is_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "STRAY_SLOTS", 2)
+    expected = flat(record(tmp_path, [ANGLES, *ROWS]))
+    for rows in (ROWS, sorted(ROWS, key=lambda row: row.split(",")[1]), [*ROWS[1:60], ROWS[0], *ROWS[60:]]):
+        assert flat(record(tmp_path, [ANGLES, *rows]).while_reading()) == expected
+
+    stretches = record(tmp_path, [ANGLES, *ROWS[1:], ROWS[0], ""]).while_reading()
+    assert next(stretches)[0].time[0] == START
+    with pytest.raises(spool.OutOfOrderError):
+        list(stretches)

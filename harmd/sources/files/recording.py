@@ -34,6 +34,7 @@ class Recording:
         self._paths, self._context, self._scratch_dir, self._progress = paths, context, scratch_dir, progress
         self._meters, self._tally = context.meters, context.tally
         self._seen: set[int] = set()
+        self._given = 0.0  # the part of the rows read so far that were handed on
         self.details: set[Detail] = set()
         for path in paths:
             InputFile(path, context)  # a missing file is named before the others are worked through
@@ -41,11 +42,18 @@ class Recording:
     def __iter__(self) -> Iterator[list[Frames]]:
         return (to_frames(rows, self._meters, self._tally) for rows in self._stretches())
 
+    def while_reading(self) -> Iterator[list[Frames]]:
+        """The same lists, with no wait for the end of a file that is in time order.
+
+        Raises OutOfOrderError if it proves not to be. The caller must then start again with a new Recording.
+        """
+        return (to_frames(rows, self._meters, self._tally) for rows in self._stretches(early=True))
+
     def rows(self) -> Iterator[Rows]:
         """The same readings as rows, in order. `details` is complete when the first comes."""
         return (distinct(rows, self._tally) for rows in self._stretches())
 
-    def _stretches(self) -> Iterator[Rows]:
+    def _stretches(self, early: bool = False) -> Iterator[Rows]:
         try:
             with tempfile.TemporaryFile(dir=self._scratch_dir) as scratch:
                 spool = Spool(scratch)
@@ -53,15 +61,16 @@ class Recording:
                     spool.add(rows)
                     self._seen.update(np.flatnonzero(np.bincount(rows["meter"])).tolist())
                     self.details.update(map(Detail, np.flatnonzero(np.bincount(rows["detail"])).tolist()))
+                    if early and len(self._seen) == len(self._meters):  # not meter after meter
+                        yield from spool.early_stretches()
+                        self._given = spool.rows_given / max(spool.rows, 1)
                 if not spool.rows:
                     raise InputError(
                         " ".join([f"{self._paths[0]}: has no usable reading.", *self._tally.notes()[-1:]])
                     )
-                done = 0
                 for rows in spool.stretches():
                     yield rows
-                    done += len(rows)
-                    self._progress(READING_PART + (1 - READING_PART) * done / spool.rows)
+                    self._progress(READING_PART + (1 - READING_PART) * spool.rows_given / spool.rows)
         except OSError as error:
             raise RunError(
                 f"{self._scratch_dir}: cannot hold the readings while they are sorted: {error.strerror}. "
@@ -97,7 +106,8 @@ class Recording:
         yield from map(self._rows_of, exports.frames())
 
     def _reading_progress(self, files_done: int, fraction: float) -> None:
-        self._progress(READING_PART * (files_done + min(1, fraction)) / len(self._paths))
+        read = (files_done + min(1, fraction)) / len(self._paths)
+        self._progress(read * (READING_PART + (1 - READING_PART) * self._given))
 
     def _rows_of(self, frames: Frames) -> Rows:
         position = self._context.position(frames.meter)

@@ -4,6 +4,7 @@ Each block is sorted by slot, a few seconds of time, and written to a scratch fi
 each slot starts stays in memory. A stretch of time is then one read from each block that reaches into it.
 """
 
+import math
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
@@ -15,6 +16,11 @@ from harmd.sources.files.rows import ROW, Rows
 SLOT_S = 10
 STRETCH_ROWS = 250_000  # 12 MB, and enough that numpy's cost for each call does not count
 STRETCH_SLOTS = 360  # an hour, which bounds the results in hand when readings are sparse
+STRAY_SLOTS = 60  # ten minutes: how far behind its neighbours a row of an ordered file is looked for
+
+
+class OutOfOrderError(Exception):
+    """A row came for a time that `early_stretches` had already given."""
 
 
 class _Block(NamedTuple):
@@ -23,12 +29,13 @@ class _Block(NamedTuple):
 
 
 class Spool:
-    """Add all rows first, then take the stretches."""
+    """Add all rows, then take the stretches. Every row of a stretch is later than those of the one before."""
 
     def __init__(self, scratch: BinaryIO) -> None:
-        self.rows = 0
+        self.rows = self.rows_given = 0
         self._scratch = scratch
-        self._blocks: list[_Block] = []
+        self._blocks: list[_Block] = []  # those with rows still to give
+        self._next_slot = -math.inf  # all before it were given
 
     def add(self, rows: Rows) -> None:
         if not len(rows):
@@ -37,29 +44,47 @@ class Spool:
         if (slot[1:] < slot[:-1]).any():
             order = np.argsort(slot, kind="stable")
             slot, rows = slot[order], rows.take(order)
+        if slot[0] < self._next_slot:
+            raise OutOfOrderError
         starts = np.flatnonzero(np.diff(slot, prepend=slot[0] - 1))
         self._blocks.append(_Block(slot[starts], self.rows + np.append(starts, len(rows))))
+        self._scratch.seek(self.rows * ROW.itemsize)
         self._scratch.write(rows.view(np.uint8).data)
         self.rows += len(rows)
 
-    def stretches(self) -> Iterator[Rows]:
-        """Every row of a stretch is later than every row of the one before."""
+    def early_stretches(self) -> Iterator[Rows]:
+        """Between blocks: the stretches that are complete, if the rows go on in time order."""
+        return self.stretches(int(self._blocks[-1].slots[0]) - STRAY_SLOTS if self._blocks else math.inf)
+
+    def stretches(self, before_slot: float = math.inf) -> Iterator[Rows]:
+        """Those not yet given."""
+        if not self._blocks:
+            return
         firsts = np.array([block.slots[0] for block in self._blocks])
         lasts = np.array([block.slots[-1] for block in self._blocks])
-        for first, end in self._spans():
+        for first, end, following in self._spans():
+            if following > before_slot:
+                break
             reaching = np.flatnonzero((firsts < end) & (lasts >= first))
-            yield np.frombuffer(b"".join(self._read(self._blocks[i], first, end) for i in reaching), ROW)
+            rows = np.frombuffer(b"".join(self._read(self._blocks[i], first, end) for i in reaching), ROW)
+            self._next_slot, self.rows_given = following, self.rows_given + len(rows)
+            yield rows
+        self._blocks = [block for block in self._blocks if block.slots[-1] >= self._next_slot]
 
-    def _spans(self) -> Iterator[tuple[int, int]]:
-        """The first slot of each stretch, and the slot after its last."""
+    def _spans(self) -> Iterator[tuple[int, int, float]]:
+        """The first slot of each stretch, the slot after its last, and the first of the following stretch."""
         slots, places = np.unique(np.concatenate([b.slots for b in self._blocks]), return_inverse=True)
         sizes = np.bincount(places, np.concatenate([np.diff(b.starts) for b in self._blocks]))
         before = np.cumsum(sizes) - sizes
-        start = 0
+        start = int(np.searchsorted(slots, self._next_slot))
         while start < len(slots):
             by_rows = np.searchsorted(before, before[start] + STRETCH_ROWS)
             stop = int(min(by_rows, np.searchsorted(slots, slots[start] + STRETCH_SLOTS)))
-            yield int(slots[start]), int(slots[stop - 1]) + 1
+            yield (
+                int(slots[start]),
+                int(slots[stop - 1]) + 1,
+                int(slots[stop]) if stop < len(slots) else math.inf,
+            )
             start = stop
 
     def _read(self, block: _Block, first: int, end: int) -> bytes:
