@@ -32,7 +32,11 @@ class Shard:
         if not 1 <= number <= count:
             raise InputError(
                 f"--shard or HARMD_SHARD is {text!r}: there is no shard {number} of {count}. "
-                + ("The count must equal the replicas." if parts["pod"] else "The first number runs from 1 to the second.")
+                + (
+                    "The count must equal the replicas."
+                    if parts["pod"]
+                    else "The first number runs from 1 to the second."
+                )
             )
         return cls(number, count)
 

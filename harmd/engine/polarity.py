@@ -4,7 +4,7 @@ Whatever a feeder's current does, the incomer's must do too. And a lagging load 
 voltage, however much its feeder exports.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
@@ -16,6 +16,7 @@ from harmd.engine.signals import Signals
 from harmd.engine.wiring import Fault, describe_gain, fault
 
 BIN_S = 20.0  # means over this long are compared, so that clocks a few seconds apart matter little
+MINUTE_MEANS = (1, 2, 3, 2, 1)  # makes changes between minutes from those between bins
 MEMORY_BINS = 120
 LATEST_BINS = 9
 OUTLIER = 3.0  # times the median misfit
@@ -138,8 +139,24 @@ class Polarity:
                 self.changes = latest
 
     def faults(self, roster: Roster, standing: Mask) -> dict[int, Fault]:
-        """By party. A meter with a `standing` fault needs only half the proof, so that it does not flap."""
+        """By party. A meter with a `standing` fault needs only half the proof, so that it does not flap.
+
+        Clocks that are seconds apart shrink the factors, so a wrong ratio must show in minute means too.
+        """
         proof = np.where(standing, 0.5, 1.0)
+        found = self._suspects(roster, standing, proof)
+        if all(suspect.ratio is None for suspect in found.values()):
+            return found
+        count = max(len(self.changes) - len(MINUTE_MEANS) + 1, 0)
+        slow = sum(weight * self.changes[at : at + count] for at, weight in enumerate(MINUTE_MEANS))
+        off = np.abs(replace(self, changes=np.asarray(slow)).gains(roster)[0] - 1)
+        return {
+            party: suspect
+            for party, suspect in found.items()
+            if suspect.ratio is None or _concerning(party, off, roster) > proof[party] * TOLERATED_GAIN
+        }
+
+    def _suspects(self, roster: Roster, standing: Mask, proof: Reals) -> dict[int, Fault]:
         exports = self.last_i1.real < 0
         backwards = exports & (self.votes > proof * SURE_VOTES * np.sqrt(self.ballots))
         text = "reversed CT: it seems to export, but the voltage rises when its load does"
@@ -180,8 +197,14 @@ class Polarity:
     def supports(self, party: int, roster: Roster) -> bool:
         """Whether the changes, too, suggest that this meter's ratio is wrong."""
         gains, errors = self.gains(roster)
-        off = np.abs(gains - 1) > np.maximum(0.08, 3 * errors)
-        return bool(off.any() if roster.is_utility[party] else off[(~roster.is_utility[:party]).sum()])
+        return _concerning(party, np.abs(gains - 1) - np.maximum(0.08, 3 * errors), roster) > 0
+
+
+def _concerning(party: int, by_feeder: Reals, roster: Roster) -> float:
+    """A feeder's own value, or for an incomer the largest."""
+    return float(
+        by_feeder.max() if roster.is_utility[party] else by_feeder[(~roster.is_utility[:party]).sum()]
+    )
 
 
 @cache

@@ -112,3 +112,10 @@ def test_a_true_export_beside_unmetered_load_is_soon_believed():
     results = run(Simulation(site), 3600)
     assert not [alert for alert in results.alerts if alert.kind == "wiring"]
     assert not results.windows[2].note
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_clocks_that_are_seconds_apart_are_no_wrong_ratio(seed):
+    poor = SCENARIOS["poor-meters"]
+    frames = Simulation(poor.substation, seed).frames(9000)
+    assert attribute(poor.bus, frames, accuracy=poor.substation.accuracy).alerts == []
