@@ -139,5 +139,6 @@ def test_a_mute_that_cannot_work_is_refused(tmp_path, arguments, words):
 
 def test_every_kind_of_alert_can_be_named_in_a_filter_or_a_mute():
     found = pkgutil.iter_modules(harmd.engine.alerts.__path__, "harmd.engine.alerts.")
-    kinds = {getattr(importlib.import_module(module.name), "KIND", "stuck_outbox") for module in found}
+    names = [*(module.name for module in found), "harmd.quality.limits.breaches", "harmd.daemon.outbox_watch"]
+    kinds = {module.KIND for module in map(importlib.import_module, names) if hasattr(module, "KIND")}
     assert kinds == set(get_args(Kind))
