@@ -5,24 +5,16 @@ from typing import Annotated
 
 import typer
 
+from harmd.cli.stored_period import BusName, Config, End, Start, Store, Zone
+
 
 def report(
-    config: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="FILE", help="The site's settings, for its store and zone."),
-    ] = None,
-    store: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A daemon's state folder, or the folder of a replay.")
-    ] = None,
-    bus: Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")] = None,
-    start: Annotated[
-        str | None, typer.Option("--from", metavar="TIME", help="Such as 2026-03-01 or 2026-03-01T06:00.")
-    ] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="A date includes that day.")] = None,
-    zone: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Such as Europe/Berlin; the site's time_zone unless given."),
-    ] = None,
+    config: Config = None,
+    store: Store = None,
+    bus: BusName = None,
+    start: Start = None,
+    end: End = None,
+    zone: Zone = None,
     customer: Annotated[
         str | None, typer.Option(metavar="NAME", help="Make this customer's copy, which names no other.")
     ] = None,

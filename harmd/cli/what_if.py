@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 import typer
 
+from harmd.cli.stored_period import BusName, Config, End, Start, Store, Zone
+
 
 def _repeatable(text: str, metavar: str = "KEY=VALUE,...") -> Any:
     return typer.Option(metavar=metavar, help=text)
@@ -15,22 +17,12 @@ def _sizing(device: str) -> Any:
 
 
 def what_if(
-    config: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="FILE", help="The site's settings, for its store and zone."),
-    ] = None,
-    store: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A daemon's state folder, or the folder of a replay.")
-    ] = None,
-    bus: Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")] = None,
-    start: Annotated[
-        str | None, typer.Option("--from", metavar="TIME", help="Such as 2026-03-01 or 2026-03-01T06:00.")
-    ] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="A date includes that day.")] = None,
-    zone: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="Such as Europe/Berlin; the site's time_zone unless given."),
-    ] = None,
+    config: Config = None,
+    store: Store = None,
+    bus: BusName = None,
+    start: Start = None,
+    end: End = None,
+    zone: Zone = None,
     add_bank: Annotated[list[str] | None, _repeatable("Such as kvar=1200,earthed=no.")] = None,
     add_filter: Annotated[list[str] | None, _repeatable("Such as kvar=2000,order=4.7,quality=40.")] = None,
     add_active_filter: Annotated[list[str] | None, _repeatable("Such as party=stadium,rating_a=30.")] = None,
