@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from harmd.config import Settings
 from harmd.engine.frames import PHASES, Detail, Flag
 from harmd.errors import InputError
-from harmd.sinks.csv_files import as_text
+from harmd.sinks.csv_files import as_text, quoted
 from harmd.sinks.whole_files import replacing
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.rows import Rows
@@ -55,7 +55,7 @@ def _write(recording: Recording, meters: list[str], file: BinaryIO) -> int:
             file.write(",".join(["time,meter,phase,order", *names, "flag\n"]).encode())
         cells = [
             _times(rows),
-            pa.array(map(_quoted, meters)).take(rows["meter"].astype(np.int64)),
+            pa.array(map(_meter_cell, meters)).take(rows["meter"].astype(np.int64)),
             pa.array(PHASES).take(rows["phase"].astype(np.int64)),
             pa.array(rows["order"].astype(np.int64)).cast(pa.string()),
             *(_numbers(rows, *_NUMBERS[name]) for name in names),
@@ -77,6 +77,6 @@ def _numbers(rows: Rows, field: str, detail: Detail | None) -> Any:
     return pa.array(values, from_pandas=True).cast(pa.string()).fill_null("")
 
 
-def _quoted(meter: str) -> str:
+def _meter_cell(meter: str) -> str:
     text = as_text(meter)
-    return '"' + text.replace('"', '""') + '"' if set(text) & set(',;|\t"') else text
+    return quoted(text) if set(text) & set(',;|\t"') else text

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +21,7 @@ BUSY_TIMEOUT_S = 10
 VERIFIED_BYTES = 256 * 2**20  # reading a larger store through would hold up the start for too long
 LOG_BYTES = 16 * 2**20  # the write-ahead log shrinks back to this
 FULL_BELOW_BYTES = 2**20
+ROWS_AT_ONCE = 16  # halves the cost of a row, and stays within an old SQLite's 999 values to a statement
 
 _WAYS_OUT = {
     sqlite3.SQLITE_FULL: "Its disk is full. Free some space.",
@@ -191,9 +193,7 @@ class Store(StoreReader):
                 )
                 if closed and table in (CONTRIBUTION, THEVENIN):
                     rows = [row for row in rows if (row.time, row.bus) not in closed]
-                columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
-                statement = f'INSERT INTO "{table.name}" ({columns}) VALUES ({blanks}) ON CONFLICT DO NOTHING'
-                db.executemany(statement, rows)
+                _insert(db, table, rows)
             for bus, checkpoint in (checkpoints or {}).items():
                 db.execute("DELETE FROM journal WHERE bus = ?", (bus,))
                 db.execute("REPLACE INTO checkpoint VALUES (?, ?, ?)", (bus, *checkpoint))
@@ -209,3 +209,17 @@ class Store(StoreReader):
         with self._explained():
             found = self._db.execute("SELECT reading_time, snapshot FROM checkpoint WHERE bus = ?", (bus,))
             return next((Checkpoint(*record) for record in found.fetchall()), None)
+
+
+def _insert(db: sqlite3.Connection, table: Table[Row], rows: Sequence[Row]) -> None:
+    """In their order, and without those whose key is taken."""
+    columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
+
+    def statement(count: int) -> str:
+        values = ", ".join([f"({blanks})"] * count)
+        return f'INSERT INTO "{table.name}" ({columns}) VALUES {values} ON CONFLICT DO NOTHING'
+
+    starts = range(0, len(rows) - ROWS_AT_ONCE + 1, ROWS_AT_ONCE)
+    if batches := [list(chain(*rows[start : start + ROWS_AT_ONCE])) for start in starts]:
+        db.executemany(statement(ROWS_AT_ONCE), batches)
+    db.executemany(statement(1), rows[len(batches) * ROWS_AT_ONCE :])

@@ -1,9 +1,10 @@
 import csv
 
+import numpy as np
 import pytest
 
 from harmd.engine.results import Contribution, Pair, Results
-from harmd.errors import InputError
+from harmd.errors import InputError, RunError
 from harmd.sinks.csv_files import COLUMNS, csv_files
 from tests.rows import one_of_each
 from tests.web.rows import AWKWARD
@@ -35,6 +36,35 @@ def test_an_awkward_name_is_one_cell_of_text_in_every_file(tmp_path):
         _, cells = csv.reader((tmp_path / f"{table}.csv").read_text().splitlines())
         assert (len(cells), cells[1]) == (len(columns), AWKWARD)
         assert not any(cell.lstrip().startswith("=") for cell in cells)
+
+
+def test_a_column_of_mixed_kinds_is_written_as_each_value_alone(tmp_path):
+    values = [None, 1e-9, -0.0, 123456789.0, 123456789, np.float64(1 / 3), np.int64(2), True, "5 %s", "a\rb"]
+    rows = [Pair(0, "b", "", "", True, "", value) for value in values]
+    for name, batches in (("together", [rows]), ("alone", [[row] for row in rows])):
+        with csv_files(tmp_path / name) as write:
+            for batch in batches:
+                write(Results(pairs=batch))
+        with (tmp_path / name / "pairs.csv").open(newline="") as file:
+            cells = [line["step_a"] for line in csv.DictReader(file)]
+        assert cells == [
+            "",
+            "1e-09",
+            "-0",
+            "1.234568e+08",
+            "123456789",
+            "0.3333333",
+            "2",
+            "true",
+            *values[-2:],
+        ]
+
+
+def test_a_file_that_cannot_be_replaced_is_named(tmp_path):
+    (tmp_path / "pairs.csv").mkdir()
+    with pytest.raises(RunError, match=r"pairs\.csv: cannot be written"), csv_files(tmp_path):
+        pass
+    assert not list(tmp_path.glob("*.part"))
 
 
 def test_a_failure_keeps_the_earlier_results(tmp_path):

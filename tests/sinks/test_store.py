@@ -8,7 +8,7 @@ import pytest
 from harmd.engine.results import Results
 from harmd.errors import RunError
 from harmd.sinks import schema
-from harmd.sinks.store import Checkpoint, Store, StoreReader
+from harmd.sinks.store import ROWS_AT_ONCE, Checkpoint, Store, StoreReader
 from harmd.sinks.tables import CONTRIBUTION, PAIR, TABLES, THEVENIN, WINDOW, Table
 from tests.rows import TIME, contribution, one_of_each
 
@@ -41,6 +41,14 @@ def test_numpy_numbers_are_stored_as_numbers(store):
     (row,) = one_of_each().thevenin
     store.write(Results(thevenin=[row._replace(order=np.int64(5), x_ohm=np.float32(3))]))
     assert store.rows(THEVENIN, "pcc", order=5) == [row]
+
+
+@pytest.mark.parametrize("count", [ROWS_AT_ONCE - 1, ROWS_AT_ONCE, 2 * ROWS_AT_ONCE + 3])
+def test_any_number_of_rows_is_stored_in_order_and_once(store, count):
+    rows = [contribution(order=str(99 - n)) for n in range(count)]
+    store.write(Results(contributions=[rows[0], rows[0]._replace(share_pct=1.0), *rows[1:-1]]))
+    store.write(Results(contributions=rows))
+    assert store.rows(CONTRIBUTION, "pcc") == rows
 
 
 def test_a_stored_row_is_neither_repeated_nor_changed(store):
