@@ -28,6 +28,7 @@ ROWS = [
 def small_pieces(monkeypatch):
     monkeypatch.setattr(input_file, "CHUNK_BYTES", 4000)
     monkeypatch.setattr(spool, "STRETCH_ROWS", 100)
+    monkeypatch.setattr(spool, "HELD_ROWS", 200)
 
 
 def record(folder, *texts):

@@ -141,13 +141,15 @@ class _Parser:
         types = {str(column): _TEXT for column in (*self.words, *range(self.named, self.width))}
         types |= {str(column): number_type for column in self.numbers}
         columns = [str(column) for column in range(self.width)]
+        quote = '"' if b'"' in text else False  # it is quicker not to look for one
         return pyarrow.csv.read_csv(
             pa.BufferReader(text),
             pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=len(text) + 1),
-            pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ParseOptions(delimiter=self.delimiter, quote_char=quote, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
                 column_types=types,
                 include_columns=list(types),
+                check_utf8=not text.isascii(),
                 null_values=BLANKS,
                 decimal_point=self.decimal,
             ),

@@ -63,7 +63,7 @@ class InputFile:
         if not self.is_text:
             return []
         text = self.head.decode(self.encoding, errors="replace").lstrip("\ufeff").rstrip("\0\x1a")
-        lines = re.split(r"\r*\n|\r", text)
+        lines = re.split(r"\r*\n|\r", text) if "\r" in text else text.split("\n")
         if self.size_bytes > len(self.head) and len(lines.pop()) > LONGEST_LINE_BYTES:
             raise self._too_long(len(lines) + 1)
         return lines

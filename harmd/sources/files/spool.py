@@ -2,9 +2,11 @@
 
 Each block is sorted by slot, a few seconds of time, and written to a scratch file. Only the place where
 each slot starts stays in memory. A stretch of time is then one read from each block that reaches into it.
+While few rows are waiting, as they are when an ordered file is handed on early, a block needs no file.
 """
 
 import math
+import os
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
@@ -15,6 +17,7 @@ from harmd.sources.files.rows import ROW, Rows
 
 SLOT_S = 10
 STRETCH_ROWS = 250_000  # 12 MB, and enough that numpy's cost for each call does not count
+HELD_ROWS = 2 * STRETCH_ROWS  # may wait in memory
 STRETCH_SLOTS = 360  # an hour, which bounds the results in hand when readings are sparse
 STRAY_SLOTS = 60  # ten minutes: how far behind its neighbours a row of an ordered file is looked for
 
@@ -25,7 +28,8 @@ class OutOfOrderError(Exception):
 
 class _Block(NamedTuple):
     slots: Ints  # those that it has rows in, ascending
-    starts: Ints  # the row of the scratch file where each slot starts, and where the last one ends
+    starts: Ints  # the row where each slot starts, and where the last one ends
+    held: Rows | None  # `starts` counts in these rows, or else in those of the scratch file
 
 
 class Spool:
@@ -47,10 +51,10 @@ class Spool:
         if slot[0] < self._next_slot:
             raise OutOfOrderError
         starts = np.flatnonzero(np.diff(slot, prepend=slot[0] - 1))
-        self._blocks.append(_Block(slot[starts], self.rows + np.append(starts, len(rows))))
-        self._scratch.seek(self.rows * ROW.itemsize)
-        self._scratch.write(rows.view(np.uint8).data)
         self.rows += len(rows)
+        held = rows if self.rows - self.rows_given <= HELD_ROWS else None
+        first = self._write(rows) if held is None else 0
+        self._blocks.append(_Block(slot[starts], first + np.append(starts, len(rows)), held))
 
     def early_stretches(self) -> Iterator[Rows]:
         """Between blocks: the stretches that are complete, if the rows go on in time order."""
@@ -87,7 +91,15 @@ class Spool:
             )
             start = stop
 
-    def _read(self, block: _Block, first: int, end: int) -> bytes:
+    def _write(self, rows: Rows) -> int:
+        """Returns the row of the scratch file where they start."""
+        end = self._scratch.seek(0, os.SEEK_END)
+        self._scratch.write(rows.view(np.uint8).data)
+        return end // ROW.itemsize
+
+    def _read(self, block: _Block, first: int, end: int) -> bytes | memoryview:
         start, stop = block.starts[np.searchsorted(block.slots, (first, end))].tolist()
+        if block.held is not None:
+            return block.held[start:stop].view(np.uint8).data
         self._scratch.seek(start * ROW.itemsize)
         return self._scratch.read((stop - start) * ROW.itemsize)
