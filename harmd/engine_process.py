@@ -1,22 +1,56 @@
-"""The engine on a core of its own, so that a replay reads and writes while the engine works."""
+"""The engine on a core of its own, so that a replay reads and writes while the engine works.
+
+This module loads no numerics, so the second process can be started first, and load them beside its parent.
+"""
+
+from __future__ import annotations
 
 import gc
 import multiprocessing
+import os
 import signal
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
+from dataclasses import fields
+from importlib import import_module
 from itertools import chain
 from multiprocessing.connection import Connection
+from multiprocessing.reduction import ForkingPickler
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
-from harmd.engine.engine import Engine
-from harmd.engine.frames import Frames
 from harmd.engine.results import Results
 from harmd.errors import RunError
 
-LISTS_AHEAD = 2  # so that the engine does not wait while results are written
+if TYPE_CHECKING:
+    from harmd.engine.engine import Engine
+    from harmd.engine.frames import Frames
+
+LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
+LISTS_AHEAD = 3  # so that the engine does not wait while results are written
 Outcome = tuple[Results, Counter[str]]  # with the readings that were dropped, by reason
+_PlainResults = dict[str, tuple[Any, list[tuple[Any, ...]]]]  # each list's type of row, and its rows
+
+
+@contextmanager
+def loading_for_good() -> Iterator[None]:
+    """For a process's imports. They leave no garbage, so the collector need not search them, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def gains_by_two_cores(paths: Sequence[Path]) -> bool:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        return cores > 1 and sum(path.stat().st_size for path in paths) >= LARGE_BYTES
+    except OSError:  # the reader will say what is wrong with the file
+        return False
 
 
 def work_through(new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]) -> Iterator[Outcome]:
@@ -30,46 +64,71 @@ def work_through(new_engine: Callable[[], Engine], recording: Iterable[list[Fram
     yield engine.finish(), Counter()
 
 
-def work_through_apart(
-    new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]
-) -> Iterator[Outcome]:
-    """The same outcomes from a second process, which works on one list while the caller prepares the next."""
-    context = multiprocessing.get_context("spawn")  # a fork is not safe beside the reader's threads
-    near, far = context.Pipe()
-    process = context.Process(target=_serve, args=(new_engine, far), daemon=True)
-    with closing(far):
-        process.start()
-    sendings: deque[Future[None]] = deque()
+class EngineProcess:
+    """A second process, for one recording. It starts at once, and ends with the `with` block."""
 
-    def receive() -> Outcome:
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")  # a fork is not safe beside the reader's threads
+        self._pipe, far = context.Pipe()
+        self._process = context.Process(target=_serve, args=(far,), daemon=True)
+        self._sender = ThreadPoolExecutor(1)  # sending waits until the engine is free
+        with closing(far):
+            self._process.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self._sender.shutdown()
+        self._pipe.close()
+
+    def work_through(
+        self, new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]
+    ) -> Iterator[Outcome]:
+        """The function's outcomes. The process works on one list while the caller prepares the next."""
+        started = self._sender.submit(self._send, new_engine)
+        sendings: deque[Future[None]] = deque()
+        for batches in chain(recording, [None]):
+            sendings.append(self._sender.submit(self._send, batches))
+            if len(sendings) > LISTS_AHEAD:
+                yield self._answer(started, sendings.popleft())
+        while sendings:
+            yield self._answer(started, sendings.popleft())
+
+    def _send(self, message: object) -> None:
+        """As the pipe's own `send`, whose older protocol copies each array once more."""
+        self._pipe.send_bytes(ForkingPickler.dumps(message, protocol=5))
+
+    def _answer(self, *sendings: Future[None]) -> Outcome:
         try:
-            sendings.popleft().result()
-            outcome: Outcome = near.recv()
+            for sending in sendings:
+                sending.result()
+            plain, dropped = self._pipe.recv()
         except (EOFError, OSError):
-            process.join()
+            self._process.join()
             raise RunError(
-                f"the engine's process ended early, with status {process.exitcode}. "
+                f"the engine's process ended early, with status {self._process.exitcode}. "
                 "Check that the computer has memory to spare, and replay again."
             ) from None
-        return outcome
-
-    with closing(near), ThreadPoolExecutor(1) as sender:  # sending waits until the engine is free
-        try:
-            for batches in chain(recording, [None]):
-                sendings.append(sender.submit(near.send, batches))
-                if len(sendings) > LISTS_AHEAD:
-                    yield receive()
-            while sendings:
-                yield receive()
-        finally:
-            process.kill()
-            process.join()
+        return Results(**{name: list(map(row._make, rows)) for name, (row, rows) in plain.items()}), dropped
 
 
-def _serve(new_engine: Callable[[], Engine], pipe: Connection) -> None:
+def _serve(pipe: Connection) -> None:
     """Answers each list with its outcome, and ends when the other process does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.freeze()
+    with loading_for_good():
+        import_module("harmd.engine.engine")
     with suppress(EOFError, OSError):
-        for outcome in work_through(new_engine, iter(pipe.recv, None)):
-            pipe.send(outcome)
+        for results, dropped in work_through(pipe.recv(), iter(pipe.recv, None)):
+            pipe.send((_plain(results), dropped))
+
+
+def _plain(results: Results) -> _PlainResults:
+    """Named tuples take four times as long to send."""
+    lists = {field.name: getattr(results, field.name) for field in fields(results)}
+    return {name: (type(rows[0]), list(map(tuple, rows))) for name, rows in lists.items() if rows}

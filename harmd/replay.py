@@ -1,8 +1,7 @@
 """The engine between a recording and result files."""
 
-import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -14,9 +13,11 @@ from rich.text import Text
 
 from harmd.config import Settings
 from harmd.config.standards import standards_for
+from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.engine import Engine
+from harmd.engine.frames import Frames
 from harmd.engine.results import Compliance, Results
-from harmd.engine_process import work_through, work_through_apart
+from harmd.engine_process import EngineProcess, Outcome, work_through
 from harmd.quality.flows import Flow
 from harmd.quality.indices import index_rows
 from harmd.report import compliance, document, verdicts
@@ -31,21 +32,38 @@ from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.spool import OutOfOrderError
 
 REPORT_FILE = "report.html"
-LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
 
 
 def replay_files(
-    paths: Sequence[Path], settings: Settings, out: Path, options: ReadOptions | None = None
+    paths: Sequence[Path],
+    settings: Settings,
+    out: Path,
+    options: ReadOptions | None = None,
+    apart: EngineProcess | None = None,
 ) -> None:
-    """Writes the result files, a store and a report into `out`, and prints who causes what."""
+    """Writes the result files, a store and a report into `out`, and prints who causes what.
+
+    The engine runs in this process, unless it is given one `apart`.
+    """
+    replay = partial(_replay, paths, settings, out, options)
+    if not apart:
+        replay(work_through, while_reading=False)
+        return
     try:
-        _replay(paths, settings, out, options, while_reading=len(paths) == 1)
+        replay(apart.work_through, while_reading=len(paths) == 1)
     except OutOfOrderError:
-        _replay(paths, settings, out, options, while_reading=False)
+        apart.close()
+        with EngineProcess() as afresh:
+            replay(afresh.work_through, while_reading=False)
 
 
 def _replay(
-    paths: Sequence[Path], settings: Settings, out: Path, options: ReadOptions | None, while_reading: bool
+    paths: Sequence[Path],
+    settings: Settings,
+    out: Path,
+    options: ReadOptions | None,
+    work: Callable[[Callable[[], Engine], Iterable[list[Frames]]], Iterable[Outcome]],
+    while_reading: bool,
 ) -> None:
     terminal = Console(stderr=True)
     bar = Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
@@ -54,13 +72,9 @@ def _replay(
         paths, Context(settings, options), out, lambda done: bar.update(task, completed=done)
     )
     hookups = meter_hookups(settings, live=False)
-    two_cores = _gains_by_two_cores(paths)
-    stretches = recording.while_reading() if two_cores and while_reading else recording
+    stretches = recording.while_reading() if while_reading else recording
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
-    new_engine = partial(
-        Engine, settings.buses, settings.accuracy, settings.engine, thresholds=settings.alerts
-    )
-    work = work_through_apart if two_cores else work_through
+    templates = document.compiling_templates()
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, replay_store(out) as store, bar:
         record_settings(store, settings)
@@ -70,9 +84,10 @@ def _replay(
             write(results)
             store.write(results)
 
-        for results, lost in work(new_engine, corrected):
+        for results, lost in work(_engine_maker(settings), corrected):
             dropped += lost
             keep(results)
+            next(templates, None)  # while the engine works, and not after it
         rows, limits = _limits(store.path, settings, keep)
         html, printout = _conclusions(store.path, settings, limits)
         write_tables(out, {"compliance": (compliance.COLUMNS, map(compliance.csv_row, rows))})
@@ -84,6 +99,12 @@ def _replay(
     drops = [f"Readings dropped ({reason}): {number:,}." for reason, number in dropped.items() if number]
     for note in (*recording.notes(), *drops, f"The results and {REPORT_FILE} are in {out}"):
         console.print(Text(note), soft_wrap=True)
+
+
+def _engine_maker(settings: Settings) -> Callable[[], Engine]:
+    """Of the engine's own types alone, so that a second process need not load harmd.config."""
+    thresholds = Thresholds(**settings.alerts.model_dump(include=set(Thresholds.model_fields)))
+    return partial(Engine, settings.buses, settings.accuracy, settings.engine, thresholds=thresholds)
 
 
 def _limits(
@@ -122,8 +143,3 @@ def _conclusions(
         flows = [row for part in parts for row in part.study.flows]
         write_tables(store_path.parent, {"directions": (Flow._fields, flows)})
         return document.render(parts, zone, without_results), printout
-
-
-def _gains_by_two_cores(paths: Sequence[Path]) -> bool:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return cores > 1 and sum(path.stat().st_size for path in paths) >= LARGE_BYTES

@@ -1,5 +1,6 @@
 """`harmd replay`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,12 +31,16 @@ def replay(
         frequency_hz = 50
         party = [{ name = "works", role = "customer", meter = "analyser" }]
     """
-    from harmd.config import load_settings
-    from harmd.logs import configure_logs
+    from harmd.engine_process import EngineProcess, gains_by_two_cores, loading_for_good
 
-    settings = load_settings(config)
-    configure_logs(settings.log.level, settings.log.format)
+    with EngineProcess() if gains_by_two_cores(files) else nullcontext() as apart:
+        with loading_for_good():
+            from harmd.config import load_settings
+            from harmd.logs import configure_logs
 
-    from harmd.replay import replay_files
+            settings = load_settings(config)
+            configure_logs(settings.log.level, settings.log.format)
 
-    replay_files(files, settings, out, options)
+            from harmd.replay import replay_files
+
+        replay_files(files, settings, out, options, apart)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from zoneinfo import ZoneInfo
@@ -88,6 +88,13 @@ def render(parts: Sequence[Evidence], zone: ZoneInfo, without_results: Sequence[
     filled = [(part, sections.fill(SECTIONS, part)) for part in parts]
     template = environment().get_template("report.html")
     return template.render(parts=filled, without_results=without_results, zone=zone, now=time.time())
+
+
+def compiling_templates() -> Iterator[object]:
+    """Each step does ahead of time a little of what `render` would have to."""
+    shared = ("report", "standalone", "sections", "charts", "plots")
+    names = (*shared, *(f"sections/{section.name}" for section in SECTIONS))
+    return (environment().get_template(f"{name}.html") for name in names)
 
 
 def _findings(part: Evidence) -> Variables:

@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -17,6 +18,7 @@ TEMPLATES = Path(__file__).with_name("templates")
 STYLE_FILE = TEMPLATES / "harmd.css"
 
 
+@cache
 def environment(*folders: Path) -> jinja2.Environment:
     """Templates from `folders`, then the shared ones. Whatever shows a time is rendered with a `zone`."""
     templates = jinja2.Environment(

@@ -1,4 +1,6 @@
 import multiprocessing
+import subprocess
+import sys
 from functools import partial
 
 import pytest
@@ -6,13 +8,18 @@ import pytest
 from harmd import replay
 from harmd.config import load_settings
 from harmd.engine.engine import Engine
-from harmd.engine_process import work_through, work_through_apart
+from harmd.engine_process import EngineProcess, gains_by_two_cores, work_through
 from harmd.errors import InputError, RunError
 from harmd.simulator.simulation import Simulation
 from harmd.sources.files import input_file, spool
 
 SIMULATION = Simulation()
 NEW_ENGINE = partial(Engine, [SIMULATION.bus])
+
+
+def work_through_apart(new_engine, recording):
+    with EngineProcess() as apart:
+        return list(apart.work_through(new_engine, recording))
 
 
 @pytest.mark.parametrize("stray", [False, True])
@@ -26,9 +33,9 @@ def test_a_second_process_writes_the_same_files(recorded, tmp_path, monkeypatch,
     )
     lines.append(lines.pop(1000) if stray else "")
     (tmp_path / "frames.csv").write_text("\n".join(lines))
-    for name, folder in (("one", recorded), ("two", tmp_path)):
-        monkeypatch.setattr(replay, "_gains_by_two_cores", lambda paths, name=name: name == "two")
-        replay.replay_files([folder / "frames.csv"], settings, tmp_path / name)
+    replay.replay_files([recorded / "frames.csv"], settings, tmp_path / "one")
+    with EngineProcess() as apart:
+        replay.replay_files([tmp_path / "frames.csv"], settings, tmp_path / "two", apart=apart)
     one, two = ({p.name: p.read_text() for p in (tmp_path / name).glob("*.csv")} for name in ("one", "two"))
     assert "measured" in one["contributions.csv"]
     assert one == two
@@ -37,8 +44,9 @@ def test_a_second_process_writes_the_same_files(recorded, tmp_path, monkeypatch,
 
 def test_each_outcome_comes_back_in_order_with_its_drops():
     recording = [SIMULATION.frames(700), [], SIMULATION.frames(1300, 650)]
-    outcomes = list(work_through_apart(NEW_ENGINE, recording))
+    outcomes = work_through_apart(NEW_ENGINE, recording)
     assert outcomes == list(work_through(NEW_ENGINE, recording))
+    assert outcomes[0][0].windows[0].bus == SIMULATION.bus.name
     assert [len(results.windows) for results, _ in outcomes] == [1, 0, 1, 1]
     assert [dropped.total() for _, dropped in outcomes] == [0, 0, 3 * 17, 0]
 
@@ -49,7 +57,7 @@ def test_a_fault_in_the_recording_ends_the_process():
         raise InputError("cut short")
 
     with pytest.raises(InputError, match="cut short"):
-        list(work_through_apart(NEW_ENGINE, recording()))
+        work_through_apart(NEW_ENGINE, recording())
     assert not multiprocessing.active_children()
 
 
@@ -61,4 +69,13 @@ def test_a_killed_engine_is_an_error_and_not_a_short_result():
         yield SIMULATION.frames(120, 60)
 
     with pytest.raises(RunError, match="ended early, with status -9"):
-        list(work_through_apart(NEW_ENGINE, recording()))
+        work_through_apart(NEW_ENGINE, recording())
+
+
+def test_a_missing_file_is_left_for_the_reader_to_name(tmp_path):
+    assert not gains_by_two_cores([tmp_path / "missing.csv"])
+
+
+def test_the_process_can_be_started_before_the_numerics_are_loaded():
+    code = "import sys, harmd.engine_process; print(sorted({'numpy', 'pydantic'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
