@@ -11,6 +11,7 @@ from harmd.errors import InputError
 from harmd.notify.message import Message
 from harmd.notify.secrets import without
 from harmd.notify.sender import SendError
+from harmd.notify.services import service_for
 
 LONGEST_CAUSE = 300
 # A space of no width after these keeps a name such as "@everyone" or "<!channel>" from calling anybody.
@@ -25,7 +26,7 @@ class Apprise:
         asset = apprise.AppriseAsset(
             app_id="harmd", app_desc="harmd", async_mode=False, http_redirects=False, service_timeout=0
         )
-        service = apprise.Apprise.instantiate(url, asset=asset)
+        service = service_for(url, asset)
         if service is None:
             raise InputError(
                 f"{place}, url: apprise cannot use it. Give one address in the form that its manual has "
