@@ -1,7 +1,8 @@
 """The JSON API's answers. They block on the store, so they are made in a worker thread."""
 
+import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any
 
@@ -13,6 +14,7 @@ from harmd.web.views import BusView
 
 DEFAULT_ROWS = 1000
 MOST_ROWS = 20_000  # some megabytes of JSON, which a small computer can spare
+BATCH_ROWS = 500  # read and encoded at once; more would keep the interpreter from the readings
 FILTERS = ("party", "phase", "order", "component", "kind", "status")
 
 Json = dict[str, Any]
@@ -48,8 +50,8 @@ def shares(view: BusView, now: float) -> Json:
     return summary(view, now) | {"shares": [_record(row) for order in orders for row in order.shares]}
 
 
-def rows(store: StoreReader, name: str, bus: str, query: Mapping[str, str]) -> Json:
-    """The newest rows of a table that match a query, oldest first."""
+def rows(store: StoreReader, name: str, bus: str, query: Mapping[str, str]) -> list[bytes]:
+    """The newest rows of a table that match a query, oldest first, as the pieces of a JSON text."""
     table = _table(name)
     filters = [column for column in FILTERS if column in table.columns]
     known = ["bus", "start", "end", "limit", *filters]
@@ -58,8 +60,24 @@ def rows(store: StoreReader, name: str, bus: str, query: Mapping[str, str]) -> J
     limit = _limit(query.get("limit", str(DEFAULT_ROWS)))
     start, end = _time(query, "start", -math.inf), _time(query, "end", math.inf)
     equal = {column: query[column] for column in filters if column in query}
-    found = store.rows(table, bus, start, end, last=limit + 1, **equal)
-    return {"rows": [_record(row) for row in found[-limit:]], "truncated": len(found) > limit}
+    pieces: list[bytes] = []  # the newest first
+    for batch in _batches(store, table, bus, start, end, equal):
+        if wanted := batch[max(len(batch) - limit, 0) :]:
+            listed = json.dumps([_record(row) for row in wanted])[1:-1]
+            pieces.append(f"{listed}{', ' if pieces else ''}".encode())
+        if (limit := limit - len(batch)) < 0:
+            break
+    return [b'{"rows": [', *reversed(pieces), f'], "truncated": {json.dumps(limit < 0)}}}'.encode()]
+
+
+def _batches(
+    store: StoreReader, table: Table[Any], bus: str, start: float, end: float, equal: Mapping[str, str]
+) -> Iterator[list[Any]]:
+    """The newest batch first. Each is in the order of time, and has all or none of the rows of one time."""
+    while batch := store.rows(table, bus, start, end, last=BATCH_ROWS, **equal):
+        oldest = batch[0].time
+        end = math.nextafter(oldest, -math.inf)
+        yield store.rows(table, bus, end, oldest, last=None, **equal) + [r for r in batch if r.time > oldest]
 
 
 def _table(name: str) -> Table[Any]:

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import structlog
 from aiohttp import web
@@ -26,6 +26,7 @@ from harmd.web.access import Gate
 from harmd.web.views import BusView, read_view
 
 Health = Callable[[], Mapping[str, Any]]
+Answer = TypeVar("Answer")
 
 READER_THREADS = 2  # few, so that no number of browsers can starve the engine
 SHUTDOWN_S = 2  # for replies under way
@@ -131,8 +132,10 @@ class _Routes:
         return await self._json(lambda store: api.shares(self._view(store, bus), time.time()))
 
     async def _rows(self, request: web.Request) -> web.Response:
+        """Sent piece by piece, as each copy of the whole would take megabytes."""
         table, bus, query = request.match_info["table"], self._bus(request), dict(request.query)
-        return await self._json(lambda store: api.rows(store, table, bus.name, query))
+        pieces = await self._read(lambda store: api.rows(store, table, bus.name, query))
+        return web.Response(body=_one_by_one(pieces), content_type="application/json", charset="utf-8")
 
     def _view(self, store: Archive, bus: Bus) -> BusView:
         return read_view(store, bus, simulated=any(party.meter in self._simulated for party in bus.parties))
@@ -151,12 +154,17 @@ class _Routes:
     async def _json(self, answer: Callable[[Archive], api.Json]) -> web.Response:
         return web.json_response(text=await self._read(lambda store: json.dumps(answer(store))))
 
-    async def _read(self, work: Callable[[Archive], str]) -> str:
-        def read() -> str:
+    async def _read(self, work: Callable[[Archive], Answer]) -> Answer:
+        def read() -> Answer:
             with Archive(self._store_path) as store:
                 return work(store)
 
         return await asyncio.get_running_loop().run_in_executor(self._threads, read)
+
+
+async def _one_by_one(pieces: list[bytes]) -> AsyncIterator[bytes]:
+    for piece in pieces:
+        yield piece
 
 
 async def _style(_: web.Request) -> web.FileResponse:

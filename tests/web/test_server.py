@@ -4,6 +4,7 @@ from urllib.parse import urlsplit
 import aiohttp
 import pytest
 
+from harmd.clock import iso
 from harmd.engine.results import Results, Thevenin, Window
 from harmd.errors import RunError
 from tests.web.rows import NOON, SENTENCE, bus, closed, row, shares
@@ -95,6 +96,19 @@ async def test_rows_are_filtered_and_limited(start, store):
         ["10", "20"],
         False,
     )
+
+
+@pytest.mark.parametrize("batch_rows", [1, 4, 1000])
+async def test_an_answer_does_not_depend_on_its_batches(start, store, monkeypatch, batch_rows):
+    monkeypatch.setattr("harmd.web.api.BATCH_ROWS", batch_rows)
+    rows = [row for step in range(3) for row in shares(time=NOON + 600 * step)]
+    store.write(Results(contributions=rows))
+    address = await start() + "api/v1/rows/contribution"
+    for limit in range(1, len(rows) + 2):
+        _, answer = await get(address, limit=limit)
+        assert answer["rows"] == [row._asdict() | {"time": iso(row.time)} for row in rows[-limit:]]
+        assert answer["truncated"] == (limit < len(rows))
+    assert (await get(address, party="nobody"))[1] == {"rows": [], "truncated": False}
 
 
 async def test_a_numeric_column_can_be_a_filter(start, store):
