@@ -33,6 +33,8 @@ class Progress:
     dropped: Dropped = field(default_factory=Counter)
     faults: dict[str, str] = field(default_factory=dict)  # by bus
     is_behind: bool = False  # some buses did not get their turn
+    is_full: bool = False
+    wants_saving: bool = False
 
 
 class Analysis:
@@ -74,6 +76,7 @@ class Analysis:
         self._is_behind = progress.is_behind = served < len(self._buses)
         self._gather()
         progress.faults = {bus.name: bus.engine.fault for bus in self._buses if bus.engine.fault}
+        progress.is_full, progress.wants_saving = self.is_full(), self._wants_saving()
         return progress
 
     def save(self, every_bus: bool = False) -> bool:
@@ -81,16 +84,18 @@ class Analysis:
 
         `every_bus` makes a checkpoint of each, after which the next start has no journal to go through.
         """
-        due = self._next_for_checkpoint()
-        gap_s = CHECKPOINT_GAP_S if due else COMMIT_S
-        if not (every_bus or self._unsaved or self._now - self._saved_at >= gap_s):
+        if not (every_bus or self._wants_saving()):
             return False
         had_results = bool(self._unsaved)
         buses = list(self._buses) if every_bus else []
-        self._commit(buses[:CHECKPOINTS_AT_ONCE] or due)
+        self._commit(buses[:CHECKPOINTS_AT_ONCE] or self._next_for_checkpoint())
         for start in range(CHECKPOINTS_AT_ONCE, len(buses), CHECKPOINTS_AT_ONCE):
             self._commit(buses[start : start + CHECKPOINTS_AT_ONCE])
         return had_results
+
+    def _wants_saving(self) -> bool:
+        gap_s = CHECKPOINT_GAP_S if self._next_for_checkpoint() else COMMIT_S
+        return bool(self._unsaved) or self._now - self._saved_at >= gap_s
 
     def _commit(self, chosen: Sequence[LiveBus]) -> None:
         """With a checkpoint of the `chosen` buses, and of any that cannot wait for its turn."""

@@ -4,9 +4,8 @@ import asyncio
 import math
 import time
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from functools import partial
-from itertools import cycle
 from typing import Any
 
 import structlog
@@ -14,17 +13,18 @@ import structlog
 from harmd.config import Settings
 from harmd.config.shards import Shard
 from harmd.config.standards import standards_for
-from harmd.daemon.analysis import Analysis
+from harmd.daemon.analysis import Analysis, Progress
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.health import describe
 from harmd.daemon.heartbeat import send_health
 from harmd.daemon.intake import Intake
-from harmd.daemon.limits_watch import watch_limits
+from harmd.daemon.limits_watch import LimitsWatch
 from harmd.daemon.notifying import Notifying
 from harmd.daemon.outbox_watch import watch_outbox
 from harmd.daemon.state_folder import claimed
 from harmd.daemon.supervisor import Supervised
 from harmd.daemon.systemd import in_service
+from harmd.daemon.waiting import within
 from harmd.daemon.worker import Worker
 from harmd.engine.results import Window
 from harmd.notify.build import build_senders
@@ -36,7 +36,8 @@ from harmd.sources.build import build_sources
 from harmd.sources.inlet import Source
 from harmd.web.server import serve
 
-STEP_S = 0.25  # readings gather for this long, so that the engine takes them in batches
+LULL_S = 1.0  # between steps, unless a reading is urgent: the engine works only on whole minutes
+GATHER_S = 0.25  # after an urgent reading, so that the engine takes those of the other meters with it
 STEP_BUDGET_S = 1.0  # after which the store gets its turn
 PRUNE_EVERY_S = 60.0  # cheap, as a bus is looked at only when it has closed a window
 LAST_DELIVERY_S = 3.0  # on a stop; what is left goes after the next start
@@ -66,8 +67,10 @@ class Daemon:
         self._tasks: list[Supervised] = []
         self._delivery: Delivery | None = None
         self._notifying: Notifying | None = None
+        self._limits: LimitsWatch | None = None
         self._faults: dict[str, str] = {}
         self._caught_up = asyncio.Event()  # the last step gave every bus its turn
+        self._wants_saving = asyncio.Event()
         self._started_at = time.monotonic()
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -89,9 +92,8 @@ class Daemon:
             stack.push_async_callback(self._wind_up, analysis)
             stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
             if settings.buses:
-                buses = cycle(settings.buses)
-                limits = partial(watch_limits, buses, self._standards, store, self._worker, self._wake)
-                stack.push_async_callback(self._start("limits", limits).stop)
+                self._limits = LimitsWatch(settings.buses, self._standards, store, self._worker, self._wake)
+                stack.push_async_callback(self._start("limits", self._limits.run).stop)
             else:
                 log.warning("no bus falls to this shard, so it idles", shard=self._shard_name)
             stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
@@ -139,24 +141,26 @@ class Daemon:
 
     def _wake(self) -> None:
         """There are new rows in the store."""
-        for reader in (self._delivery, self._notifying):
+        for reader in (self._delivery, self._notifying, self._limits):
             if reader is not None:
                 reader.wake()
 
     async def _analyse(self, analysis: Analysis) -> None:
         """While the store fails, results wait in memory up to a bound, and then readings in the queue."""
         while True:
-            if self._caught_up.is_set() and not self._intake.crowded:
-                await asyncio.sleep(STEP_S)
-            if await self._worker.call(analysis.is_full):
-                await asyncio.sleep(STEP_S)
-            else:
-                await self._step(analysis, STEP_BUDGET_S)
+            progress = await self._step(analysis, STEP_BUDGET_S)
+            while progress.is_full and await self._worker.call(analysis.is_full):  # noqa: ASYNC110
+                await asyncio.sleep(LULL_S)
+            if progress.is_behind or self._intake.crowded:
+                await asyncio.sleep(0)  # the store's turn
+            elif await within(LULL_S, self._intake.urgent.wait()):
+                await asyncio.sleep(GATHER_S)
 
     async def _keep_saving(self, analysis: Analysis) -> None:
         while True:
+            self._wants_saving.clear()
             await self._save(analysis)
-            await asyncio.sleep(STEP_S)
+            await self._wants_saving.wait()
 
     async def _prune(self, store: Store) -> None:
         kept, output = self._settings.retention, self._settings.influx
@@ -171,15 +175,18 @@ class Daemon:
                 pruned_at[bus.name] = window
             await asyncio.sleep(PRUNE_EVERY_S)
 
-    async def _step(self, analysis: Analysis, budget_s: float = math.inf) -> None:
+    async def _step(self, analysis: Analysis, budget_s: float = math.inf) -> Progress:
         progress = await self._worker.call(analysis.step, self._intake.take(), time.monotonic(), budget_s)
         self._faults = progress.faults
         if progress.is_behind:
             self._caught_up.clear()
         else:
             self._caught_up.set()
+        if progress.wants_saving:
+            self._wants_saving.set()
         for (meter, reason), count in progress.dropped.items():
             self._intake.refuse(meter, reason, "the engine could not use it", count)
+        return progress
 
     async def _save(self, analysis: Analysis, every_bus: bool = False) -> None:
         stored = await self._worker.call(analysis.save, every_bus)
@@ -190,5 +197,4 @@ class Daemon:
         await self._step(analysis)
         await self._save(analysis, every_bus=True)
         if self._delivery is not None:
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._delivery.rested(), LAST_DELIVERY_S)
+            await within(LAST_DELIVERY_S, self._delivery.rested())

@@ -3,13 +3,13 @@
 import asyncio
 import math
 import time
-from contextlib import suppress
 from typing import Any
 
 import structlog
 
 from harmd.config.outputs import InfluxSettings
 from harmd.daemon.supervisor import Backoff
+from harmd.daemon.waiting import within
 from harmd.daemon.worker import Worker
 from harmd.sinks import influx
 from harmd.sinks.line_protocol import line
@@ -78,7 +78,8 @@ class Delivery:
                     self._resting.set()
                     await self._news.wait()
                     continue
-                await self._give_way()
+                if self._caught_up is not None:
+                    await within(GIVE_WAY_S, self._caught_up.wait())
                 self._trying_since = self._trying_since or time.monotonic()
                 try:
                     for table in PUBLISHED:
@@ -88,22 +89,14 @@ class Delivery:
                 except _NotNowError as failure:
                     self._report(failure.reply.explain(self._settings))
                     self._resting.set()
-                    await self._hold_off(max(backoff.next_s(), failure.reply.wait_s))
+                    await within(max(backoff.next_s(), failure.reply.wait_s), self._hold_off())
 
-    async def _give_way(self) -> None:
-        if self._caught_up is not None:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(GIVE_WAY_S):
-                    await self._caught_up.wait()
-
-    async def _hold_off(self, delay_s: float) -> None:
-        """Send nothing for a while, but keep the outbox's depth up to date."""
-        with suppress(TimeoutError):
-            async with asyncio.timeout(delay_s):
-                while True:
-                    self._news.clear()
-                    self.backlog = await self._worker.call(self._outbox.backlog)
-                    await self._news.wait()
+    async def _hold_off(self) -> None:
+        """Send nothing, but keep the outbox's depth up to date."""
+        while True:
+            self._news.clear()
+            self.backlog = await self._worker.call(self._outbox.backlog)
+            await self._news.wait()
 
     async def _deliver_batch(self, write: influx.Write, table: Table[Any]) -> None:
         if not (lines := await self._worker.call(self._next_lines, table)):

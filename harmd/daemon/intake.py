@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import structlog
 
 from harmd.engine.frames import Frames
+from harmd.engine.pacing import MINUTE_S
 
 WAIT_ABOVE_BYTES = 16 * 2**20  # sources that can wait do so from here
 DROP_ABOVE_BYTES = 64 * 2**20
@@ -34,6 +35,8 @@ class Intake:
     def __init__(self, meters: Iterable[str]) -> None:
         self.meters = frozenset(meters)
         self.tallies = defaultdict(Tally, {meter: Tally() for meter in sorted(self.meters)})
+        self.urgent = asyncio.Event()  # the queue is crowded, or holds a reading that may complete a minute
+        self._minutes: dict[str, float] = {}  # of each meter's latest reading
         self._queue: list[Frames] = []
         self._bytes = 0
         self._has_room = asyncio.Event()
@@ -55,6 +58,10 @@ class Intake:
         self._bytes += size_bytes(frames)
         if self._bytes > WAIT_ABOVE_BYTES:
             self._has_room.clear()
+        minute = float(frames.time[-1]) // MINUTE_S
+        if self.crowded or minute != self._minutes.get(frames.meter):
+            self._minutes[frames.meter] = minute
+            self.urgent.set()
 
     def refuse(self, meter: str, reason: str, detail: str, count: int = 1) -> None:
         tally, now = self.tallies[meter], time.monotonic()
@@ -75,6 +82,7 @@ class Intake:
         """Empty the queue."""
         queue, self._queue, self._bytes = self._queue, [], 0
         self._has_room.set()
+        self.urgent.clear()
         return queue
 
 

@@ -3,11 +3,11 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 
 import structlog
 
 from harmd.daemon.supervisor import Backoff
+from harmd.daemon.waiting import within
 from harmd.daemon.worker import Worker
 from harmd.notify.message import Message
 from harmd.notify.sender import SendError
@@ -53,10 +53,8 @@ class Notifier:
 
     async def finish(self, backlog_s: float, message_s: float) -> None:
         """Go on sending for a while, then see the message in hand through, so that it is not sent twice."""
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._resting.wait(), backlog_s)
-        with suppress(TimeoutError):
-            await asyncio.wait_for(self._sending.acquire(), message_s)
+        await within(backlog_s, self._resting.wait())
+        await within(message_s, self._sending.acquire())
 
     async def run(self) -> None:
         backoff, retry_at = Backoff(LONGEST_RETRY_S), 0.0
@@ -103,9 +101,7 @@ class Notifier:
     async def _rest(self, limit_s: float | None) -> None:
         if self.problem or not self._news.is_set():
             self._resting.set()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(limit_s):
-                await self._news.wait()
+        await within(limit_s, self._news.wait())
 
     def _report(self, problem: str) -> None:
         if problem and problem != self.problem:

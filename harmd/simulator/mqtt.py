@@ -1,6 +1,5 @@
 """Publishes simulated readings to an MQTT broker."""
 
-import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
@@ -9,6 +8,7 @@ import aiomqtt
 from harmd.config.mqtt import MqttSettings
 from harmd.engine.frames import Frames
 from harmd.errors import RunError
+from harmd.sources.cancellation import honour_cancellation
 from harmd.sources.mqtt.payload import encode
 
 
@@ -27,9 +27,7 @@ async def publish_to(broker: MqttSettings) -> AsyncIterator[Callable[[Frames], A
     async def publish(frames: Frames) -> None:
         for reading in range(len(frames)):
             await client.publish(topic(frames.meter), encode(frames, reading), qos=1)
-            # On Python 3.11 the client's wait swallows a cancellation that comes with the acknowledgement.
-            if (task := asyncio.current_task()) and task.cancelling():
-                raise asyncio.CancelledError
+            honour_cancellation()
 
     failure = "cannot reach"
     try:

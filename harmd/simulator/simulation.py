@@ -15,6 +15,7 @@ import numpy as np
 
 from harmd.engine.arrays import Ints, Mask
 from harmd.engine.frames import Frames
+from harmd.engine.windows import WINDOW_S
 from harmd.errors import InputError
 from harmd.simulator.chance import Chance
 from harmd.simulator.circuit import Circuit, Solution
@@ -24,7 +25,6 @@ from harmd.simulator.substation import Substation
 from harmd.simulator.truth import Truth, superpose
 
 START = 1_767_592_800.0  # 2026-01-05T06:00:00Z
-WINDOW_S = 600.0
 # The circuit is always solved in the same blocks, so that not even rounding depends on what was asked for.
 BLOCK_TICKS = 200
 

@@ -42,3 +42,16 @@ def test_refusals_are_all_counted_but_seldom_logged():
         ("stranger", "unused"),
     ]
     assert not intake.take()
+
+
+def test_only_a_meters_new_minute_or_a_crowded_queue_is_urgent():
+    intake, urgent = Intake(["a", "b"]), []
+    for meter, time in (("a", 58), ("b", 58), ("a", 59), ("b", 59), ("a", 60), ("a", 61), ("b", 60.2)):
+        intake.accept(reading(meter, time))
+        urgent.append(intake.urgent.is_set())
+        intake.take()
+    assert urgent == [True, True, False, False, True, False, True]
+    while not intake.crowded:
+        assert not intake.urgent.is_set()
+        intake.accept(reading("a", 62))
+    assert intake.urgent.is_set()

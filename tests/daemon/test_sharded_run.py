@@ -14,7 +14,7 @@ from harmd.simulator.mqtt import publish_to, topic
 from harmd.simulator.simulation import START
 from harmd.simulator.stadium import STADIUM
 from harmd.sinks.store import STORE_FILE, StoreReader
-from harmd.sinks.tables import ALERT, COMPLIANCE, PUBLISHED
+from harmd.sinks.tables import ALERT, PUBLISHED
 from tests.daemon.harness import HARMD, METERS, SIMULATION, stop
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until
@@ -75,6 +75,8 @@ async def test_two_shards_together_write_exactly_what_one_process_writes(site, i
             await asyncio.gather(*(publish(replace(batches[of], meter=name)) for name, of in COPIES.items()))
     last = f'SELECT * FROM "window" WHERE time = {START + 1200:.0f}s'
     await until(lambda: all(len(influxdb.query(last, database)) == 3 for database in ("whole", "harmd")))
+    judged = f"SELECT count(verdict) FROM compliance WHERE time = {START + 600:.0f}s GROUP BY bus"
+    await until(lambda: all(len(influxdb.query(judged, database)) == 3 for database in ("whole", "harmd")))
     await until(lambda: all(health(address)["outbox"]["pending"] == 0 for _, address in running))
     read = [set(health(address)["meters"]) for _, address in running]
     assert read == [set(COPIES), set(FEEDS["south"]), {*FEEDS["north"], *FEEDS["east"]}]
@@ -83,12 +85,19 @@ async def test_two_shards_together_write_exactly_what_one_process_writes(site, i
 
     filled = set()
     for table in PUBLISHED:
-        if table is not COMPLIANCE:  # which window of an hour it is made at depends on the host's clock
-            query = f'SELECT * FROM "{table.name}" GROUP BY *'
-            rows = influxdb.query(query)
-            assert rows == influxdb.query(query, "whole"), table.name
-            filled |= {table.name} if {row["bus"] for row in rows} == set(FEEDS) else set()
-    assert filled >= {"contribution", "contribution_live", "thevenin", "pair", "window", "indices"}
+        query = f'SELECT * FROM "{table.name}" GROUP BY *'
+        rows = influxdb.query(query)
+        assert rows == influxdb.query(query, "whole"), table.name
+        filled |= {table.name} if {row["bus"] for row in rows} == set(FEEDS) else set()
+    assert filled >= {
+        "compliance",
+        "contribution",
+        "contribution_live",
+        "thevenin",
+        "pair",
+        "window",
+        "indices",
+    }
     instances = {row["instance"] for row in influxdb.query("SELECT * FROM daemon")}
     assert instances == {"grid-shard-1", "grid-shard-2"}
 
