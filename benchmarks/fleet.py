@@ -19,6 +19,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 from benchmarks import fleet_needs
 from benchmarks.fleet_site import METERS, SUBSTATION, bus_names, copy_for, fleet_toml, learn, meter_names
 from benchmarks.gateway import simulate
+from benchmarks.one_bus import WINDOW_S
 from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.engine.results import Results
 from harmd.simulator.mqtt import topic
@@ -26,7 +27,6 @@ from harmd.simulator.simulation import Simulation
 from harmd.sinks.store import Store, StoreReader
 from tests.servers import HOST, InfluxDB, Mosquitto, fetch
 
-WINDOW_S = 600
 LAST_CLOSE_S = 15 * WINDOW_S
 AFTER_CLOSE_S = 20
 ASK_EVERY_S, RELOAD_EVERY_S = 0.25, 10

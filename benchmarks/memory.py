@@ -1,95 +1,86 @@
 """The peak memory of `harmd run` for one bus with three meters, with InfluxDB output and the page in use.
 
-python -m benchmarks.memory [--hours 1]
+python -m benchmarks.memory [--hours 1] [--api v2] [--notifiers]
 
-The store holds a week, as the page and the hourly check of the limits read that much. The page and the API
-are visited after each window.
+The store holds a week. The page and the API are visited after each window. VictoriaMetrics stands in for
+InfluxDB 2. The notifiers are one for mail and one for Mattermost, and each sends an alert to a mock.
 """
 
 import argparse
-import sqlite3
+import asyncio
 import sys
-from contextlib import closing
-from itertools import product
+from contextlib import AsyncExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import one_bus
+from benchmarks import one_bus, week
 from benchmarks.gateway import mqtt_site, publish, simulate
 from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S
 from benchmarks.processes import Harmd, StuckError, memory_mb
-from harmd.quality.limits.percentiles import WEEK_WINDOWS
-from harmd.simulator.simulation import START, Simulation
-from harmd.sinks.schema import quoted
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import CONTRIBUTION, INDICES, SURVEY, THEVENIN, WINDOW
-from tests.servers import InfluxDB, Mosquitto, fetch
+from harmd.engine.results import Results
+from harmd.simulator.simulation import Simulation
+from harmd.sinks.store import Store
+from tests.notify.receivers import Hook, MailServer, alert, notify
+from tests.servers import HOST, InfluxDB, Mosquitto, VictoriaMetrics, fetch
 
 TARGET_MB = 150
 SPEED = 150  # times real time; faster, and the readings that wait for the engine would add to the peak
-MOST_ROWS = 10**6  # of one window in one table
 VISITS = ("/", "/?order=5&hours=168", "/api/v1/shares", "/api/v1/rows/contribution", "/metrics")
+V2 = 'api = "v2"\norg = "grid"\nbucket = "harmd"\ntoken = "benchmark"\n'
 
 
-def peak_mb(daemon: Harmd, broker: Mosquitto, influxdb: InfluxDB, hours: int) -> float:
-    simulation = Simulation(SUBSTATION)
-
-    def play(after_s: int, until_s: int) -> None:
-        publish(broker.port, simulate(simulation, after_s, until_s), SPEED)
-        one_bus.wait_for_results(daemon, until_s)
-
-    daemon.wait("a subscription", lambda: daemon.logged('"subscribed"') > 0)
-    play(0, WARM_S)
-    daemon.wait("the first assessment", lambda: assessments(daemon) > 0)
-    add_a_week(daemon.store_path)
-    until_s = WARM_S + 3600 * hours
+def peak_mb(daemon: Harmd, broker: Mosquitto, database: InfluxDB | VictoriaMetrics, hours: int) -> float:
+    week.warm_up(daemon, broker.port, SPEED)
+    with Store(daemon.store_path) as store:
+        store.write(Results(alerts=[alert()]))
+    simulation, until_s = Simulation(SUBSTATION), WARM_S + 3600 * hours
     for after_s in range(WARM_S, until_s, WINDOW_S):
-        play(after_s, after_s + WINDOW_S)
+        publish(broker.port, simulate(simulation, after_s, after_s + WINDOW_S), SPEED)
+        one_bus.wait_for_results(daemon, after_s + WINDOW_S)
         for path in VISITS:
             fetch(daemon.url + path)
-    daemon.wait("the assessment of a whole week", lambda: assessments(daemon) > 1)
+    daemon.wait("the assessment of a whole week", lambda: week.assessments(daemon) > 1)
     one_bus.check_nothing_lost(daemon, until_s)
     daemon.wait("an empty outbox", lambda: not daemon.health()["outbox"]["pending"])
-    if (found := len(influxdb.query('SELECT coverage_pct FROM "window"'))) != until_s // WINDOW_S:
-        raise StuckError(f"InfluxDB has {found} of {until_s // WINDOW_S} windows")
+    daemon.wait("the alert", lambda: all(each["sent"] for each in daemon.health()["notifiers"].values()))
+    if (found := delivered_windows(database)) != until_s // WINDOW_S:
+        raise StuckError(f"the database has {found} of {until_s // WINDOW_S} windows")
     print(f"at the end: {memory_mb(daemon.process.pid):.0f} MB")
     return memory_mb(daemon.process.pid, peak=True)
 
 
-def assessments(daemon: Harmd) -> int:
-    with StoreReader(daemon.store_path) as store:
-        return store.number("SELECT count(DISTINCT time) FROM compliance")
+def delivered_windows(database: InfluxDB | VictoriaMetrics) -> int:
+    if isinstance(database, InfluxDB):
+        return len(database.query('SELECT coverage_pct FROM "window"'))
+    return sum(len(series["values"]) for series in database.export("window_coverage_pct"))
 
 
-def add_a_week(store_path: Path) -> None:
-    """Copies the first window back in time. Negative sequence numbers keep the copies out of the outbox."""
-    with closing(sqlite3.connect(store_path, isolation_level=None)) as db:
-        db.execute("PRAGMA synchronous = OFF")
-        for table, back in product(
-            (WINDOW, CONTRIBUTION, THEVENIN, INDICES, SURVEY), range(WEEK_WINDOWS, 0, -1)
-        ):
-            others = quoted(name for name in table.columns if name != "time")
-            db.execute(
-                f'INSERT INTO "{table.name}" (seq, time, {others}) SELECT seq - ?, time - ?, {others} '
-                f'FROM "{table.name}" WHERE bus = ? AND time = ?',
-                (back * MOST_ROWS, back * WINDOW_S, SUBSTATION.name, START + WINDOW_S),
-            )
+async def measure(folder: Path, hours: int, api: str, notifiers: bool) -> float:
+    for part in ("broker", "database"):
+        (folder / part).mkdir()
+    broker, daemon = Mosquitto(folder / "broker"), Harmd(folder / "daemon")
+    database = (InfluxDB if api == "v1" else VictoriaMetrics)(folder / "database")
+    tables = f'{mqtt_site(broker.port)}[influx]\nurl = "{database.url}"\n{V2 if api == "v2" else ""}'
+    async with AsyncExitStack() as stack:
+        if notifiers:
+            mail, chat = [await stack.enter_async_context(mock) for mock in (MailServer(), Hook())]
+            tables += notify("mail", "apprise", mail.url)
+            tables += notify("chat", "apprise", f"mmost://{HOST}:{chat.port}/benchmark")
+        daemon.configure(tables)
+        with broker, database, daemon:
+            return await asyncio.to_thread(peak_mb, daemon, broker, database, hours)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.memory", description=__doc__.splitlines()[0])
     parser.add_argument("--hours", type=int, default=1, help="of readings (default: 1)")
-    hours = parser.parse_args().hours
-    if hours < 1:
+    parser.add_argument("--api", choices=("v1", "v2"), default="v1", help="of InfluxDB (default: v1)")
+    parser.add_argument("--notifiers", action="store_true", help="also send mail and chat")
+    arguments = parser.parse_args()
+    if arguments.hours < 1:
         parser.error("--hours must be at least 1")
-    with TemporaryDirectory() as name:
-        folders = [Path(name) / part for part in ("broker", "influxdb", "daemon")]
-        for folder in folders:
-            folder.mkdir()
-        broker, influxdb, daemon = Mosquitto(folders[0]), InfluxDB(folders[1]), Harmd(folders[2])
-        daemon.configure(f'{mqtt_site(broker.port)}[influx]\nurl = "{influxdb.url}"\n')
-        with broker, influxdb, daemon:
-            peak = peak_mb(daemon, broker, influxdb, hours)
+    with TemporaryDirectory() as folder:
+        peak = asyncio.run(measure(Path(folder), arguments.hours, arguments.api, arguments.notifiers))
     print(f"peak: {peak:.0f} MB (target {TARGET_MB})")
     return 0 if peak <= TARGET_MB else 1
 

@@ -13,12 +13,12 @@ from collections import Counter
 from pathlib import Path
 from statistics import median
 
+from benchmarks.one_bus import WINDOW_S
 from benchmarks.processes import StuckError, memory_mb
 from benchmarks.soak_site import SUBSTATION, Site
 from harmd.sinks.store import StoreReader
 from harmd.sinks.tables import PUBLISHED
 
-WINDOW_S = 600
 STRETCH_S = 7200  # of readings, published at once; at most one kill falls in each
 STRETCHES_A_DAY = 86400 // STRETCH_S
 OVERLAP_S = 120  # past a stretch's end, so that its last window closes
