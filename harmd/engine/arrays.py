@@ -1,6 +1,6 @@
 """Names for the array types used throughout, and quick forms of numpy's commonest calls.
 
-A minute's arrays are so small that a call's overhead is nearly all of its cost. Each function here takes a
+The engine's arrays are so small that a call's overhead is much of its cost. Each function here takes a
 fraction of the time of the method that it stands for.
 """
 
@@ -30,3 +30,13 @@ def mean_along(values: Array, axis: int) -> Array:
     """`values.mean(axis)`"""
     mean: Array = np.add.reduce(values, axis) / values.shape[axis]
     return mean
+
+
+def by_minute(values: Array, minutes: int) -> Array:
+    """[slot, ...] as [minute, slot, ...]."""
+    return values.reshape(minutes, len(values) // minutes, *values.shape[1:])
+
+
+def leading(flags: Mask) -> int:
+    """How many are true before the first that is false."""
+    return len(flags) if every(flags) else int(flags.argmin())

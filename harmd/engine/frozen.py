@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Reals, some
+from harmd.engine.arrays import Ints, Mask, Reals, by_minute, some
 from harmd.engine.slots import Slots
 
 FROZEN_S = 30.0  # longer than a live meter takes to refresh
@@ -24,14 +24,24 @@ class Repeats:
         return cls(np.zeros(meters), np.zeros(meters, np.int64))
 
     def blank_frozen(self, slots: Slots) -> Mask:
-        """Turn the frozen readings in `slots` into gaps. Returns the meters that are frozen at the end."""
-        parts = (slots.voltage + slots.current).view(np.float64)
-        sums = parts.sum(axis=(2, 3), where=parts == parts)
+        """Turn the frozen readings in `slots` into gaps. Returns [minute, meter]: frozen at its end."""
+        parts = (slots.voltage + slots.current).view(np.float64).reshape(*slots.fresh.shape, -1)
+        parts[np.isnan(parts)] = 0
+        sums = parts.sum(axis=2)
         same = (sums == np.concatenate([self.last[None], sums[:-1]])) & (sums != 0)
         self.last = sums[-1].copy()
+        frozen = np.zeros((slots.minutes, len(self.last)), bool)
         if not some(same & slots.fresh):
             self.missed[slots.fresh.any(axis=0)] = 0
-            return np.zeros(len(self.last), bool)
+            return frozen
+        for minute, repeated in enumerate(by_minute(same, slots.minutes)):
+            frozen[minute] = self._blank(slots.of_minutes(minute, minute + 1), repeated)
+        return frozen
+
+    def _blank(self, slots: Slots, same: Mask) -> Mask | bool:
+        if not some(same & slots.fresh):
+            self.missed[slots.fresh.any(axis=0)] = 0
+            return False
         moving = (slots.fresh & ~same).any(axis=1)
         most = max(FROZEN_S / slots.length_s, FROZEN_SLOTS)
         for meter in range(len(self.last)):

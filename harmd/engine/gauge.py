@@ -11,7 +11,7 @@ import numpy as np
 from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every
 from harmd.engine.frames import Detail, Frames
 from harmd.engine.inbox import Inbox
-from harmd.engine.slots import LARGEST_RMS
+from harmd.engine.slots import LARGEST_RMS, count_until
 from harmd.engine.spectrum import FRACTIONS, SHORT_S, Spectrum
 from harmd.engine.windows import WINDOW_S
 
@@ -42,15 +42,14 @@ class Gauge:
         """The readings that fall in the `usable` ones of the slots that end at `ends`."""
         if (frames := inbox.readings) is None:
             return
-        late = inbox.tolerance_s
-        start = int(frames.time.searchsorted(max(self.until, ends[0] - slot_s + late), "right"))
-        stop = min(frames.time.searchsorted(ends[-1] + late, "right"), frames.time.searchsorted(ends[-1]) + 1)
-        if stop <= start:
+        start = int(frames.time.searchsorted(max(self.until, ends[0] - slot_s), "right"))
+        stops = count_until(frames.time, ends, inbox.tolerance_s)
+        if stops[-1] <= start:
             return
-        self.until = float(frames.time[stop - 1])
-        wanted = np.arange(start, stop)  # indexing by array copies, so the inbox's batch can be freed
+        self.until = float(frames.time[stops[-1] - 1])
+        wanted = np.arange(start, stops[-1])  # indexing by array copies, so the inbox's batch can be freed
         if not every(usable):
-            wanted = wanted[usable[ends[:-1].searchsorted(frames.time[start:stop] - late)]]
+            wanted = wanted[usable[stops.searchsorted(wanted, "right")]]
         if self.held and self.held[0].layout != frames.layout:
             self._sum(inbox.period_s, nominal_v)
         if len(wanted):

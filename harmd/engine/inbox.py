@@ -1,8 +1,8 @@
 """One meter's readings, held in time order until the bus is ready for them."""
 
+from bisect import bisect_right
 from collections import Counter
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -63,14 +63,38 @@ class Inbox:
         times = self.times()
         return float(times[times.searchsorted(time)])
 
-    def measure_period(self, end: float) -> None:
-        """Update the period from the readings up to the first at or after `end`."""
+    def measure_period(self, end: float, afresh: bool) -> None:
+        """Update the period at the `end` of a minute. Unless `afresh`, it is kept while it is about right."""
+        (period_s,) = self._periods([end])
+        if period_s and (afresh or not self._fits(period_s)):
+            self.period_s = period_s
+
+    def minutes_at_period(self, ends: list[float]) -> int:
+        """How many of the minutes that follow will keep the period."""
+        kept = [self._fits(period_s) for period_s in self._periods(ends)]
+        return [*kept, False].index(False)
+
+    def _fits(self, period_s: float) -> bool:
+        return not period_s or abs(period_s - self.period_s) <= TOLERANCE * self.period_s
+
+    def _periods(self, ends: list[float]) -> list[float]:
+        """From the readings up to the first at or after each end, or zero."""
         times = self.times()
-        stop = max(int(times.searchsorted(end)) + 1, 2)
-        recent = times[max(stop - PERIOD_SAMPLES - 1, 0) : stop].tolist()
-        intervals = sorted(b - a for a, b in pairwise(recent) if b - a <= HORIZON_S)
-        if intervals:
-            self.period_s = intervals[(len(intervals) - 1) // 2]
+        stops = [max(stop, 1) for stop in times.searchsorted(ends).tolist()]
+        first = max(stops[0] - PERIOD_SAMPLES, 0)
+        stamps = times[first : stops[-1] + 1]
+        intervals, periods = (stamps[1:] - stamps[:-1]).tolist(), []
+        for stop in stops:
+            recent = sorted(intervals[max(stop - first - PERIOD_SAMPLES, 0) : stop - first])
+            count = bisect_right(recent, HORIZON_S)
+            periods.append(recent[(count - 1) // 2] if count else 0.0)
+        return periods
+
+    def last_until(self, time: float) -> float:
+        """The latest stamp at or before `time`, or minus infinity."""
+        times = self.times()
+        count = int(times.searchsorted(time, "right"))
+        return float(times[count - 1]) if count else -np.inf
 
     def release(self, time: float) -> None:
         """Let go of the readings that nothing after `time` needs."""

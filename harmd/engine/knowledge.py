@@ -1,16 +1,14 @@
 """What has been learnt about each party of a bus, and how it is kept up to date."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, some
+from harmd.engine.arrays import Ints, some
 from harmd.engine.banks import Bank
 from harmd.engine.estimate import Estimate
 from harmd.engine.evidence import Evidence
-from harmd.engine.noise import Fluctuations, Quiet
-from harmd.engine.pairs import Comparison
-from harmd.engine.steps import Geometry
+from harmd.engine.fluctuations import Fluctuations
 
 MOST_PAIRS = {True: 240, False: 120}  # for a utility, and for a customer
 OLDEST_PAIR_S = 7 * 86400.0
@@ -43,30 +41,14 @@ class Knowledge:
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
 
-    def take_pair(self, pair: Comparison, party: int, angles: bool) -> None:
-        one, self.has_new_pair = slice(party, party + 1), True
-        kept = pair.middle.shape[2] if self.is_utility or not angles else 0
-        self._remember(
-            Evidence(
-                time=np.array([pair.time]),
-                is_step=np.array([True]),
-                spread=np.array([pair.spread]),
-                v1=pair.v1[one],
-                v1_change=pair.v1_change[one],
-                i1_change=pair.i1_change[one],
-                load_s=pair.i1[one] / pair.v1[one],
-                bank_s=np.array([self.bank.levels_s[-1]]),
-                change=pair.change[one].astype(np.float32),
-                middle=pair.middle[one, :, :kept].astype(np.float32),
-            )
-        )
+    def take_pair(self, pair: Evidence, angles: bool) -> None:
+        if angles and not self.is_utility:
+            pair = pair.without_middle()  # of no use to a customer's estimate
+        self.has_new_pair = True
+        self._remember(pair.but(bank_s=self.bank.levels_s[-1]))
 
-    def take_quiet(self, quiet: Quiet, party: int, customers: Mask, geometry: Geometry) -> None:
-        latest = Fluctuations.of(quiet, party, customers, geometry)
-        if self.fluctuations is None:
-            self.fluctuations = latest
-        else:
-            self.fluctuations.add(latest)
+    def take_fluctuations(self, latest: Fluctuations) -> None:
+        self.fluctuations = self.fluctuations + latest if self.fluctuations else latest
         if self.fluctuations.is_ripe:
             pairs, self.fluctuations = self.fluctuations.as_pairs(), None
             if pairs:
@@ -86,7 +68,7 @@ class Knowledge:
     def redate(self, now: float) -> None:
         """After a clock was put back: nothing can have been learnt in the future."""
         if self.evidence and self.evidence.time[-1] > now:
-            self.evidence = replace(self.evidence, time=np.minimum(self.evidence.time, now))
+            self.evidence = self.evidence.but(time=np.minimum(self.evidence.time, now))
         self.bank.times = [min(time, now) for time in self.bank.times]
         self.fluctuations, self.fitted_at = None, min(self.fitted_at, now)
 
@@ -94,7 +76,7 @@ class Knowledge:
         self.forget_before(now - OLDEST_PAIR_S)
         if self.bank.times and self.bank.times[-1] < now - OLDEST_PAIR_S:  # it has become a fixed bank
             self.bank = Bank()
-            self.evidence = self.evidence and replace(self.evidence, bank_s=0 * self.evidence.bank_s)
+            self.evidence = self.evidence and self.evidence.but(bank_s=0)
 
     def forget_since(self, time: float) -> None:
         self.evidence = self.evidence and (self.evidence[self.evidence.time < time] or None)
@@ -104,8 +86,7 @@ class Knowledge:
 
     def move_to(self, old: Ints, new: Ints) -> None:
         self.evidence = self.evidence and self.evidence.over(old, new)
-        if self.fluctuations:
-            self.fluctuations.move_to(old, new)
+        self.fluctuations = self.fluctuations and self.fluctuations.over(old, new)
         self.estimates = []
 
     def _remember(self, pairs: Evidence) -> None:

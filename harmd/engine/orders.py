@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Reals
+from harmd.engine.arrays import Array, Ints, Reals, leading
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.site import Tuning
 
@@ -17,16 +17,25 @@ class DominantOrders:
     tracked: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     peak_pct: Reals = field(default_factory=lambda: np.zeros(HIGHEST_ORDER + 1))
 
-    def update(self, orders: Ints, level_pct: Reals, elapsed_s: float, tuning: Tuning) -> None:
-        """Take the latest levels of the harmonic `orders`, in percent of the nominal voltage."""
-        self.peak_pct = self.peak_pct * 0.5 ** (elapsed_s / HALF_LIFE_S)
-        self.peak_pct[orders] = np.fmax(self.peak_pct[orders], level_pct)
-        merit = self.peak_pct.copy()
-        merit[self.tracked] *= INCUMBENCY
-        chosen = (merit >= tuning.idle_level_pct).nonzero()[0]
-        if len(chosen) > tuning.most_orders:
-            chosen = np.sort(np.argsort(-merit, kind="stable")[: tuning.most_orders])
-        self.tracked = chosen
+    def update(self, orders: Ints, level_pct: Reals, minute_s: float, tuning: Tuning) -> int:
+        """Take the [minute, order] levels of the harmonic `orders`, in percent of the nominal voltage.
+
+        Returns how many minutes were taken. A minute that changes the choice is only ever taken alone.
+        """
+        peaks = np.zeros((len(level_pct), HIGHEST_ORDER + 1))
+        peaks[:, orders] = level_pct
+        fading, before = 0.5 ** (minute_s / HALF_LIFE_S), self.peak_pct
+        for peak in peaks:
+            before = np.maximum(before * fading, peak, out=peak)
+        incumbent = np.zeros(HIGHEST_ORDER + 1, bool)
+        incumbent[self.tracked] = True
+        merit = peaks * np.where(incumbent, INCUMBENCY, 1)
+        chosen = merit >= tuning.idle_level_pct
+        if np.count_nonzero(chosen.any(axis=0)) > tuning.most_orders:
+            chosen &= np.argsort(-merit, kind="stable").argsort() < tuning.most_orders
+        taken = max(leading((chosen == incumbent).all(axis=1)), 1)
+        self.peak_pct, self.tracked = peaks[taken - 1].copy(), chosen[taken - 1].nonzero()[0]
+        return taken
 
 
 def reindex(values: Array, old: Ints, new: Ints, axis: int) -> Array:

@@ -35,6 +35,12 @@ def is_ready(inboxes: Sequence[Inbox], done: float, end: float, lateness_s: floa
     return _believes_leap(inboxes, end, lateness_s)
 
 
+def passed_until(inboxes: Sequence[Inbox], end: float) -> float:
+    """For a bus that is ready for the minute with this `end`: how far it is ready with no more waiting."""
+    stamps = [inbox.last_until(end + HORIZON_S) for inbox in inboxes if inbox.awaited]
+    return max(min(stamps, default=end), end)
+
+
 def _believes_leap(inboxes: Sequence[Inbox], time: float, lateness_s: float) -> bool:
     leapt = [inbox for inbox in inboxes if _has_leapt(inbox, time)]
     awaited = [inbox for inbox in inboxes if inbox.awaited]

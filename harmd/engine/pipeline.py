@@ -7,24 +7,18 @@ inboxes -> slots -> signals -> steps -> pairs -> impedances --.
 import math
 from collections.abc import Mapping
 
-import numpy as np
-
-from harmd.engine import pacing, snapshot
+from harmd.engine import intake, pacing, snapshot
 from harmd.engine.alerts import silence
 from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.alerts.wiring import standing_faults
-from harmd.engine.arrays import Mask, Reals, every, some
-from harmd.engine.breakers import isolate
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames
+from harmd.engine.alerts.wiring import Metering, standing_faults
+from harmd.engine.frames import Frames
 from harmd.engine.pacing import MINUTE_S
 from harmd.engine.reporting import Reporter
 from harmd.engine.results import Results
 from harmd.engine.roster import Roster
-from harmd.engine.signals import Signals, observe
 from harmd.engine.site import Accuracy, Bus, Tuning
-from harmd.engine.slots import Slots, align, slot_length
 from harmd.engine.state import BusState
-from harmd.engine.windows import WINDOW_S, Minute, split
+from harmd.engine.windows import WINDOW_S, Minute
 
 UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it was raised
 
@@ -48,13 +42,13 @@ class Pipeline:
         while (end := self._next_minute()) < math.inf and pacing.is_ready(
             inboxes, self._state.done, end, self._tuning.lateness_s
         ):
-            self._work(end, results)
+            self._work(end, pacing.passed_until(inboxes, end), results)
         for inbox in inboxes:
             inbox.limit()
 
     def expire(self, time: float, results: Results) -> None:
         while (end := self._next_minute()) <= time and end < math.inf:
-            self._work(end, results)
+            self._work(end, time, results)
 
     def note_silence(self, time: float, quiet_s: float, results: Results) -> None:
         ledger = self._state.board.ledger
@@ -83,23 +77,44 @@ class Pipeline:
             return first
         return max(pacing.minute_of(first - MINUTE_S / 2), state.done + MINUTE_S)
 
-    def _work(self, end: float, results: Results) -> None:
+    def _work(self, end: float, until: float, results: Results) -> None:
+        """Work through the minute with this `end`, and maybe more of those that are ready `until` a time."""
         state = self._state
         if state.done == -math.inf:
             for known in state.learner.parties:
                 known.redate(end - MINUTE_S)
-        for inbox in state.inboxes:
-            inbox.measure_period(end)
-        state.slot_s = slot_length(state.inboxes, state.slot_s)
+        digests = intake.take(state, end, until, self._roster, self._tuning)
+        for minute, digest in enumerate(digests):
+            self._absorb(digest, end + minute * MINUTE_S, results)
+            self._conclude(end + minute * MINUTE_S, results)
+        if not digests:
+            self._conclude(end, results)
+
+    def _absorb(self, digest: intake.Digest, end: float, results: Results) -> None:
+        state, roster = self._state, self._roster
+        spell_s, board = max(state.slot_s, MINUTE_S), state.board
+        board.silence.review(digest.heard, spell_s, self._thresholds.silent_s, roster, end, board.ledger)
+        fault = self._inspect(digest.metering, end)
+        results.pairs += state.learner.learn(digest.lesson, state.slot_s, roster, trusted=not fault)
+        state.watch.polarity.add(digest.bins, roster)
+        state.lag_s = digest.lag_s
+        state.minutes.append(
+            Minute(end, digest.stretches, digest.flagged_s, fault, digest.squares, digest.seconds)
+        )
+
+    def _inspect(self, metering: Metering, end: float) -> str:
+        """What is wrong with the metering, if anything."""
+        state, ledger = self._state, self._state.board.ledger
+        was_sound = not standing_faults(ledger)
+        state.watch.review(metering, state.orders.tracked, self._roster, ledger)
+        faults = standing_faults(ledger)
+        if was_sound and faults:
+            state.learner.forget_since(end - UNNOTICED_S)
+        return "; ".join(alert.message for alert in faults.values())
+
+    def _conclude(self, end: float, results: Results) -> None:
+        state = self._state
         state.minutes = [minute for minute in state.minutes if minute.end > end - WINDOW_S]
-        count = math.floor(MINUTE_S / state.slot_s + 0.5) or int(end % state.slot_s == 0)
-        if count:
-            time = end - state.slot_s * np.arange(count - 1, -1, -1)
-            slots = align(state.inboxes, time, state.slot_s, self._roster.bus.phases)
-            if some(slots.fresh):
-                self._absorb(slots, end, results)
-            for inbox in state.inboxes:
-                inbox.release(end)
         state.done = end
         self._reporter.refit(state, end)
         if end % WINDOW_S == 0 and state.minutes:
@@ -108,60 +123,3 @@ class Pipeline:
             self._reporter.refresh(state, end, results)
         state.board.ledger.keep_only(self._roster.names, end)
         results.alerts += state.board.ledger.take_news()
-
-    def _absorb(self, slots: Slots, end: float, results: Results) -> None:
-        state, roster = self._state, self._roster
-        is_open = isolate(slots, roster)
-        state.note_gaps(slots, state.repeats.blank_frozen(slots))
-        spell_s, heard = max(slots.length_s, MINUTE_S), np.logical_or.reduce(slots.fresh)
-        state.board.silence.review(heard, spell_s, self._thresholds.silent_s, roster, end, state.board.ledger)
-        squares = slots.voltage.real**2 + slots.voltage.imag**2
-        state.use_angles(Detail.POWERS not in slots.details, roster)
-        state.lag_s = slots.lag_s
-        level_pct = np.sqrt(np.fmax.reduce(squares, axis=(1, 2))) * (100 / roster.bus.phase_voltage_v)
-        state.track(slots.orders[1:], _typical(level_pct)[1:], spell_s, self._tuning)
-
-        signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1, is_open)
-        state.last_i1 = signals.i1[-1, :-1].copy()
-        fault = self._inspect(slots, is_open, signals, end)
-        lesson = state.learner.study(signals, slots.length_s, roster, self._tuning, trusted=not fault)
-        state.watch.polarity.add(signals, ~lesson.disturbed, slots.length_s, roster)
-        results.pairs += lesson.pairs
-        usable = ~lesson.disturbed
-        own = slots.fresh & usable[:, None] & ~is_open
-        for meter, (gauge, inbox) in enumerate(zip(state.gauges, state.inboxes, strict=True)):
-            gauge.take(inbox, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
-        stretches = list(split(signals, phasors, slots.fresh, usable, lesson.switching, slots.length_s))
-        flagged_s = float(np.count_nonzero(slots.fresh[lesson.disturbed].any(axis=1)) * slots.length_s)
-        state.minutes.append(Minute(end, stretches, flagged_s, fault, *_spectrum(slots, squares, usable)))
-
-    def _inspect(self, slots: Slots, is_open: Mask, signals: Signals, end: float) -> str:
-        """What is wrong with the metering, if anything."""
-        state, roster = self._state, self._roster
-        ledger = state.board.ledger
-        was_sound = not standing_faults(ledger)
-        state.watch.review(slots, is_open, signals, state.orders.tracked, roster, ledger)
-        faults = standing_faults(ledger)
-        if was_sound and faults:
-            state.learner.forget_since(end - UNNOTICED_S)
-        return "; ".join(alert.message for alert in faults.values())
-
-
-def _typical(level: Reals) -> Reals:
-    """Per order, a level that a third of the slots reach, so that a passing burst does not count."""
-    ranked = np.sort(np.fmax(level, 0), axis=0)
-    count = int(np.count_nonzero(level[:, 0] > 0)) or len(level)
-    typical: Reals = ranked[-1 - count // 3]
-    return typical
-
-
-def _spectrum(slots: Slots, squares: Reals, usable: Mask) -> tuple[Reals, Reals]:
-    """The sums of |V|^2 per phase and order, and the time behind them, over all the meters."""
-    squares = squares if every(usable) else squares[usable]
-    sums, seconds = np.zeros((2, squares.shape[2], HIGHEST_ORDER + 1))
-    finite = np.isfinite(squares)
-    whole = every(finite)
-    sums[:, slots.orders] = squares.sum(axis=(0, 1), where=whole or finite) * slots.length_s
-    counts = len(squares) * squares.shape[1] if whole else finite.sum(axis=(0, 1))
-    seconds[:, slots.orders] = counts * slots.length_s
-    return sums, seconds

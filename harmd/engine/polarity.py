@@ -6,11 +6,11 @@ voltage, however much its feeder exports.
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every, some
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, by_minute, some
 from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.wiring import Fault, describe_gain, fault
@@ -30,6 +30,18 @@ CLEAR_EXPORT = 0.2  # of a meter's apparent power
 LEAST_NOISE = 3e-4  # of a meter's current
 NOISE_BIAS = 0.4  # standard errors, for changes that may be nothing but noise
 SURE_VOTES = 3.5  # standard deviations of a fair vote
+
+
+class Bins(NamedTuple):
+    """One minute's. The fields are as in `Polarity`."""
+
+    number: int
+    changes: Phasors
+    last_i1: Phasors
+    last_v1: Reals
+    noise_a: Reals
+    votes: Reals
+    ballots: Reals
 
 
 @dataclass
@@ -55,41 +67,48 @@ class Polarity:
         """[meter]: it seems to export, and nothing has yet told that from a reversed CT."""
         return (self.last_i1.real < -CLEAR_EXPORT * np.abs(self.last_i1)) & ~self.proven
 
-    def add(self, signals: Signals, usable: Mask, slot_s: float, roster: Roster) -> None:
-        """Take one minute's slots."""
-        if not (every(usable) and every(signals.present)):
+    def binned(self, signals: Signals, usable: Mask, slot_s: float, roster: Roster) -> list[Bins | None]:
+        """The next minutes, for `add`; None for one with a gap. `usable` is [minute, slot]."""
+        minutes, each = usable.shape
+        whole: list[bool] = np.logical_and.reduce(
+            usable & by_minute(signals.present[:, -1], minutes), 1
+        ).tolist()
+        starts, sizes = _bins(slot_s, each)
+        currents = by_minute(signals.i1[:, :-1], minutes)
+        i1 = np.add.reduceat(currents, starts, axis=1) / sizes * roster.polarity
+        v1 = np.add.reduceat(by_minute(signals.v1[:, :-1], minutes), starts, axis=1) / sizes
+        change = _changes(i1, self.last_i1)
+        rise = _changes(v1, self.last_v1 if len(self.last_v1) else v1[0, 0]) / np.maximum(v1, 1e-30)
+        follows = [bool(len(self.last_v1)), *whole[:-1]]
+        clear = np.abs(change) > np.maximum(CLEAR_STEP, 5 * np.abs(rise)) * np.abs(i1)
+        clear[:, 0] &= np.array(follows)[:, None]
+        noise_a = LEAST_NOISE * np.abs(i1[:, -1])
+        if each > 2 * len(starts):
+            jitter = _median(np.abs(currents[:, 1:] - currents[:, :-1]).swapaxes(0, 1))
+            noise_a = np.maximum(noise_a, 1.2 * jitter / (each / len(starts)) ** 0.5)
+        changes = [own if joined else own[1:] for own, joined in zip(change, follows, strict=True)]
+        columns = (
+            [len(starts)] * minutes,
+            changes,
+            i1[:, -1],
+            v1[:, -1],
+            noise_a,
+            *_votes(change, rise, clear),
+        )
+        return [bins if is_whole else None for bins, is_whole in zip(map(Bins, *columns), whole, strict=True)]
+
+    def add(self, bins: Bins | None, roster: Roster) -> None:
+        if bins is None:
             self.last_v1 = self.last_v1[:0]
             return
-        starts, sizes = _bins(slot_s, len(signals))
-        i1 = np.add.reduceat(signals.i1[:, :-1], starts) / sizes * roster.polarity
-        v1 = np.add.reduceat(signals.v1[:, :-1], starts) / sizes
-        if len(self.last_v1):
-            i1, v1 = np.concatenate([self.last_i1[None], i1]), np.concatenate([self.last_v1[None], v1])
-        self.last_i1, self.last_v1 = i1[-1], v1[-1]
-        change, rise = i1[1:] - i1[:-1], (v1[1:] - v1[:-1]) / np.maximum(v1[1:], 1e-30)
-        size = np.abs(change)
-        self.changes = np.concatenate([self.changes, change], dtype=np.complex128)[-MEMORY_BINS:]
-        noise_a = LEAST_NOISE * np.abs(self.last_i1)
-        if len(signals) > 2 * len(starts):
-            jitter = _median(np.abs(signals.i1[1:, :-1] - signals.i1[:-1, :-1]))
-            noise_a = np.maximum(noise_a, 1.2 * jitter / (len(signals) / len(starts)) ** 0.5)
-        self.noise_a += (noise_a - self.noise_a) * len(starts) / max(len(self.changes), len(starts))
-
-        clear = size > np.maximum(CLEAR_STEP, 5 * np.abs(rise)) * np.abs(i1[1:])
-        if some(clear):
-            self._vote(change, rise, clear)
-        if some(self.unproven):
+        self.last_i1, self.last_v1 = bins.last_i1, bins.last_v1
+        self.changes = np.concatenate([self.changes, bins.changes])[-MEMORY_BINS:]
+        self.noise_a += (bins.noise_a - self.noise_a) * (bins.number / max(len(self.changes), bins.number))
+        if some(bins.ballots):
+            fading = 1 - bins.ballots / VOTE_MEMORY
+            self.votes, self.ballots = fading * self.votes + bins.votes, fading * self.ballots + bins.ballots
+        if some(self.last_i1.real < 0) and some(self.unproven):
             self.proven |= self.unproven & self._is_forward(roster)
-
-    def _vote(self, change: Array, rise: Reals, clear: Mask) -> None:
-        """The sign is certain only if it is the same for a resistive supply and for an inductive one."""
-        resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
-        size = np.abs(change)
-        clear &= (resistive == inductive) & (size > 0.5 * size.max(axis=1, keepdims=True, initial=0))
-        cast = clear.sum(axis=0)
-        fading = 1 - cast / VOTE_MEMORY
-        self.votes = fading * self.votes + (clear * inductive * np.sign(rise)).sum(axis=0)
-        self.ballots = fading * self.ballots + cast
 
     def _is_forward(self, roster: Roster) -> Mask:
         forward: Mask = self.votes < -0.5 * SURE_VOTES * np.sqrt(self.ballots + 1)
@@ -198,6 +217,21 @@ class Polarity:
         """Whether the changes, too, suggest that this meter's ratio is wrong."""
         gains, errors = self.gains(roster)
         return _concerning(party, np.abs(gains - 1) - np.maximum(0.08, 3 * errors), roster) > 0
+
+
+def _changes(means: Array, before: Array) -> Array:
+    """[minute, bin, meter]: from the bin before."""
+    bins = means.reshape(-1, len(before))
+    changes: Array = bins - np.concatenate([before[None], bins[:-1]])
+    return changes.reshape(means.shape)
+
+
+def _votes(change: Phasors, rise: Reals, clear: Mask) -> tuple[Reals, Reals]:
+    """[minute, meter]: votes and ballots. A sign counts if resistive and inductive supplies agree on it."""
+    resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
+    size = np.abs(change)
+    clear = clear & (resistive == inductive) & (size > 0.5 * size.max(axis=2, keepdims=True))
+    return (clear * inductive * np.sign(rise)).sum(axis=1), clear.sum(axis=1, dtype=np.float64)
 
 
 def _concerning(party: int, by_feeder: Reals, roster: Roster) -> float:

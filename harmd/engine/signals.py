@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, every, mean_along
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals, by_minute, every, mean_along
 from harmd.engine.components import Basis
 from harmd.engine.frames import Detail, Flag
 from harmd.engine.roster import Roster
@@ -53,11 +53,11 @@ def observe(
     columns = slots.orders[:-1].searchsorted([1, *tracked.tolist()])  # an order not given gets a neighbour
     voltage, current, spare = _phasors(slots, columns, basis.angles)
     current *= roster.polarity[:, None, None]
-    present, known = _availability(np.isfinite(voltage + current))
-    known[1:] &= slots.orders[columns[1:]] == tracked
+    present, known = _availability(np.isfinite(voltage + current), slots.minutes)
+    known[:, 1:] &= slots.orders[columns[1:]] == tracked
     all_present = every(present)
     if not (all_present and every(known)):
-        keep = present[:, :, None, None] & known
+        keep = present[:, :, None, None] & known[:, None, None]
         voltage, current, spare = (np.where(keep, part, 0) for part in (voltage, current, spare))
 
     count = len(roster.meters) if all_present else np.maximum(present.sum(axis=1), 1)[:, None, None, None]
@@ -67,10 +67,10 @@ def observe(
     i1 = mean_along(current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30), 2)
     if not all_present:
         i1[:, :-1] = _held(i1[:, :-1], present, last_i1)
-        i1[:, -1] = -i1[:, :-1].sum(axis=1)
+    i1[:, -1] = -i1[:, :-1].sum(axis=1)
 
     by_phase = np.concatenate([voltage[..., 1:], current[..., 1:]], axis=2).swapaxes(2, 3)
-    components = by_phase.reshape(-1, voltage.shape[2]) @ basis.to_components.T
+    components = by_phase.reshape(slots.minutes, -1, voltage.shape[2]) @ basis.to_components.T
     phasors = components.reshape(*by_phase.shape[:3], 2 * basis.size)
     flags = np.bitwise_or.reduce(slots.flags, axis=1)
     signals = Signals(
@@ -116,15 +116,18 @@ def _phasors(slots: Slots, columns: Ints, angles: bool) -> tuple[Phasors, Phasor
     return np.abs(voltage).astype(np.complex128), aligned, np.abs(current) ** 2 - np.abs(aligned) ** 2
 
 
-def _availability(finite: Mask) -> tuple[Mask, Mask]:
-    """From [slot, meter, phase, order]: the whole readings, and the orders that every live meter gives."""
+def _availability(finite: Mask, minutes: int) -> tuple[Mask, Mask]:
+    """From [slot, meter, phase, order]: the whole readings, and [slot, order]: those given by every meter.
+
+    An order is given by a meter that has it in most of the minute's readings.
+    """
     if every(finite):
-        return finite[:, :, 0, 0], finite[0, 0, 0].copy()
-    finite = np.asarray(finite.all(axis=2))
-    alive = finite[..., 0]
-    usually = 2 * (finite & alive[..., None]).sum(axis=0) >= alive.sum(axis=0)[:, None]
-    known = usually.all(axis=0)
-    return np.asarray(finite[..., known].all(axis=2)), known
+        return finite[:, :, 0, 0], finite[:, 0, 0].copy()
+    finite = by_minute(np.asarray(finite.all(axis=2)), minutes)
+    alive = finite[..., :1]
+    known = (2 * (finite & alive).sum(axis=1) >= alive.sum(axis=1)).all(axis=1)
+    whole = (finite | ~known[:, None, None]).all(axis=3)
+    return whole.reshape(-1, whole.shape[2]), known.repeat(whole.shape[1], axis=0)
 
 
 def _held(values: Phasors, present: Mask, before: Phasors) -> Phasors:

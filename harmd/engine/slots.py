@@ -31,7 +31,24 @@ class Slots:
     details: list[Detail | None]  # None for a meter never heard from
     flags: Ints  # [slot, meter]
     fresh: Mask  # [slot, meter]: a reading of its own, not a bridge
-    lag_s: float  # how long before its slot's end a reading may have ended
+    lag_s: Reals  # [minute]: how long before its slot's end a reading may have ended
+
+    @property
+    def minutes(self) -> int:
+        """Each has the same number of slots. A slot that is longer counts as one minute."""
+        return len(self.lag_s)
+
+    def of_minutes(self, first: int, stop: int) -> "Slots":
+        """A view of some of the minutes."""
+        if stop - first == self.minutes:
+            return self
+        each = len(self.time) // self.minutes
+        own = slice(first * each, stop * each)
+        power = None if self.power is None else self.power[own]
+        return Slots(
+            self.time[own], self.length_s, self.orders, self.voltage[own], self.current[own], power,
+            self.details, self.flags[own], self.fresh[own], self.lag_s[first:stop],
+        )  # fmt: skip
 
     def against_voltage(self, columns: Ints) -> Phasors:
         """The currents of some orders, each turned so that its own voltage lies on the real axis."""
@@ -55,8 +72,8 @@ def slot_length(inboxes: Sequence[Inbox], present_s: float) -> float:
     return float(next((s for s in SLOT_LENGTHS_S if s >= 0.9 * (period or 1)), SLOT_LENGTHS_S[-1]))
 
 
-def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -> Slots:
-    """The slots that end at `time`."""
+def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int, minutes: int = 1) -> Slots:
+    """The slots that end at `time`, and make up so many minutes."""
     heard = [inbox.readings for inbox in inboxes if inbox.readings is not None]
     orders = heard[0].orders
     if orders[0] != 1 or len({frames.orders.tobytes() for frames in heard}) > 1:
@@ -64,7 +81,7 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
     with_power = any(frames.power is not None for frames in heard)
     values = np.full((2 + with_power, len(time), len(inboxes), phases, len(orders)), np.nan, np.complex128)
     flags, fresh = np.zeros(values.shape[1:3], np.int64), np.zeros(values.shape[1:3], bool)
-    lag_s = 0.0
+    lag_s = np.zeros(minutes)
     for meter, inbox in enumerate(inboxes):
         if (frames := inbox.readings) is None:
             continue
@@ -74,11 +91,8 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
             flags[:, meter], fresh[:, meter] = frames.flags[own], True
             continue
         found, fresh[:, meter], parts, flags[found, meter] = _sample(frames, inbox.period_s, time, length_s)
-        if fresh[-1, meter]:
-            lag_s = max(
-                lag_s,
-                float(np.abs(frames.time[: frames.time.searchsorted(time[-1]) + 1][-2:] - time[-1]).min()),
-            )
+        last = np.s_[len(time) // minutes - 1 :: len(time) // minutes]
+        lag_s = np.maximum(lag_s, _distance(frames.time, time[last]) * fresh[last, meter])
         for target, part in zip(values, parts, strict=False):
             if part.shape == target[:, meter].shape:
                 target[:, meter] = part
@@ -93,12 +107,24 @@ def align(inboxes: Sequence[Inbox], time: Reals, length_s: float, phases: int) -
     return Slots(time, length_s, orders, values[0], values[1], power, details, flags, fresh, lag_s)
 
 
+def count_until(stamps: Reals, ends: Reals, tolerance_s: float) -> Ints:
+    """How many stamps belong to each slot or an earlier one. Past its end, only the first has surely come."""
+    return np.minimum(stamps.searchsorted(ends + tolerance_s, "right"), stamps.searchsorted(ends) + 1)
+
+
 def _on_grid(inbox: Inbox, time: Reals, length_s: float) -> slice | None:
     """The meter's readings, in the common case that they are the slots just as they stand."""
     stamps = inbox.times()
     first = int(stamps.searchsorted(time[0]))
     own = slice(first, first + len(time))
     return own if inbox.period_s == length_s and stamps[own].tobytes() == time.tobytes() else None
+
+
+def _distance(stamps: Reals, time: Reals) -> Reals:
+    """From each time to the nearest stamp."""
+    after = stamps.searchsorted(time)
+    distance: Reals = np.abs(stamps.take([after - 1, after], mode="clip") - time).min(axis=0)
+    return distance
 
 
 def _parts(frames: Frames) -> list[Array]:
@@ -111,15 +137,14 @@ def _sample(
     """The slots that the meter fills, whether each is fresh, and the values and flags of those filled."""
     period_s = period_s or length_s
     tolerance = TOLERANCE * period_s
-    usable = frames.time[: frames.time.searchsorted(time[-1]) + 1]  # later ones may not have arrived yet
-    stop = usable.searchsorted(time + tolerance, "right")
-    age = np.where(stop > 0, time - usable[stop - 1], np.inf)
+    stop = count_until(frames.time, time, tolerance)
+    age = np.where(stop > 0, time - frames.time[stop - 1], np.inf)
     reach = max(period_s, length_s) - tolerance / 2
     found = (age < reach + min(1.2 * period_s, LONGEST_BRIDGE_S)).nonzero()[0]
     parts, stop = _parts(frames), stop[found]
     if period_s > length_s / 2 or not len(found):
         return found, age < reach, [part[stop - 1] for part in parts], frames.flags[stop - 1]
-    start = np.minimum(usable.searchsorted(time[found] - length_s + tolerance, "right"), stop - 1)
+    start = np.minimum(frames.time.searchsorted(time[found] - length_s + tolerance, "right"), stop - 1)
     counts = stop - start
     firsts = counts.cumsum() - counts
     members = np.arange(counts.sum()) + np.repeat(start - firsts, counts)

@@ -20,6 +20,7 @@ from harmd.engine.noise import Noise
 from harmd.engine.orders import DominantOrders
 from harmd.engine.polarity import Polarity
 from harmd.engine.roster import Roster
+from harmd.engine.search import Search
 from harmd.engine.site import Tuning, Wiring
 from harmd.engine.slots import Slots
 from harmd.engine.windows import WINDOW_S, Minute
@@ -78,9 +79,10 @@ class BusState:
             self.learner = _new_learner(roster, len(self.orders.tracked), basis_for(self.wiring, angles))
             self.minutes = [replace(minute, stretches=[]) for minute in self.minutes]
 
-    def track(self, orders: Ints, level_pct: Reals, elapsed_s: float, tuning: Tuning) -> None:
+    def track(self, orders: Ints, level_pct: Reals, minute_s: float, tuning: Tuning) -> int:
+        """As `DominantOrders.update`, with all that is held for each order moved to the new choice."""
         old = self.orders.tracked
-        self.orders.update(orders, level_pct, elapsed_s, tuning)
+        taken = self.orders.update(orders, level_pct, minute_s, tuning)
         new = self.orders.tracked
         if old.tolist() != new.tolist():
             self.learner.move_to(old, new)
@@ -88,21 +90,26 @@ class BusState:
                 replace(minute, stretches=[stretch.over(old, new) for stretch in minute.stretches])
                 for minute in self.minutes
             ]
+        return taken
 
     def note_gaps(self, slots: Slots, frozen: Mask) -> None:
-        if gaps.is_whole(slots) and not some(frozen):
+        """`frozen` is [minute, meter]."""
+        if gaps.is_whole(slots) and not some(frozen[-1]):
             self.gaps = [""] * len(self.gaps)
             return
-        heard = slots.fresh.any(axis=0)
-        for meter in np.flatnonzero(frozen | heard).tolist():
-            self.gaps[meter] = "repeats the same values" if frozen[meter] else gaps.of_meter(slots, meter)
+        for minute, is_frozen in enumerate(frozen):
+            own = slots.of_minutes(minute, minute + 1)
+            for meter in np.flatnonzero(is_frozen | own.fresh.any(axis=0)).tolist():
+                self.gaps[meter] = (
+                    "repeats the same values" if is_frozen[meter] else gaps.of_meter(own, meter)
+                )
 
     def rewind(self) -> None:
         """Drop the readings in hand and the open window, and accept any time again."""
         self.inboxes = [Inbox() for _ in self.inboxes]
         self.gauges = [Gauge() for _ in self.gauges]
         self.minutes, self.done = [], -math.inf
-        self.learner.tail, self.learner.next_slot = None, 0
+        self.learner.search = Search(self.learner.search.flicker)
 
     def adapted_to(self, roster: Roster) -> Self:
         """This state under another configuration, with all that still applies."""

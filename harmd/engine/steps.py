@@ -19,6 +19,7 @@ STEP_FLICKERS = 7.0  # about 4.7 standard deviations
 RESTLESS = 0.5  # of the threshold: next to a step, a jump this large still belongs to it
 SMALLEST_OWN_STEP = 0.01  # of the party's current
 SMALLEST_BUS_STEP = 0.004  # of the largest current on the bus
+FOOT_SLOTS = 2  # the newest slots may yet prove to be the foot of a step
 CLOCK_SKEW_S = 5.0  # how far apart two meters may see one step
 LONGEST_STEP_S = 60.0  # beyond this the background has drifted too far
 
@@ -42,6 +43,11 @@ class Geometry:
         """From the start of A to the start of B, for a step that falls within one slot."""
         return self.side + 1
 
+    @property
+    def length(self) -> int:
+        """From the start of A to the end of B, likewise."""
+        return self.separation + self.side
+
 
 @dataclass(frozen=True)
 class Step:
@@ -58,12 +64,16 @@ class Flicker:
 
     jumps_a: Reals = field(default_factory=lambda: np.empty((0, 0)))
 
+    @property
+    def is_known(self) -> bool:
+        return len(self.jumps_a) >= FEWEST_SAMPLES
+
     def update(self, jumps_a: Reals) -> Reals:
         """Add [slot, party] jumps, and return each party's typical one: infinite until enough are known."""
         if len(self.jumps_a):
             jumps_a = np.concatenate([self.jumps_a, jumps_a])
         self.jumps_a = jumps_a[-FLICKER_SAMPLES:]
-        if len(jumps_a) < FEWEST_SAMPLES:
+        if not self.is_known:
             return np.full(jumps_a.shape[1], np.inf)
         middle = len(jumps_a) // 2
         typical: Reals = np.partition(jumps_a, middle, axis=0)[middle]
@@ -77,13 +87,17 @@ def jumps(signals: Signals) -> Reals:
     return moved
 
 
-def thresholds(signals: Signals, flicker_a: Reals) -> Reals:
-    """[slot, party]: the smallest jump that is a step."""
+def smallest(signals: Signals) -> Reals:
+    """[slot, party]: the smallest jump that is a step, however little the flicker."""
     size = np.abs(signals.i1)
     size[1:] = np.maximum(size[1:], size[:-1])
-    floor = np.maximum(SMALLEST_OWN_STEP * size, SMALLEST_BUS_STEP * size.max(axis=1, keepdims=True))
-    smallest: Reals = np.maximum(STEP_FLICKERS * flicker_a, floor + 1e-30)
-    return smallest
+    floor: Reals = np.maximum(SMALLEST_OWN_STEP * size, SMALLEST_BUS_STEP * size.max(axis=1, keepdims=True))
+    return floor + 1e-30
+
+
+def excess(jumps_a: Reals, smallest_a: Reals, flicker_a: Reals) -> Reals:
+    """[slot, party]: each jump, as a multiple of the smallest that is a step."""
+    return jumps_a / np.maximum(STEP_FLICKERS * flicker_a, smallest_a)
 
 
 def moving(excess: Reals) -> Mask:
@@ -109,4 +123,4 @@ def find(is_moving: Mask, first: int, geometry: Geometry) -> tuple[list[Step], i
             return steps, start
         steps.append(Step(start, end, steady=end - start < geometry.longest))
         first = end + 1
-    return steps, max(first, count - 2)  # the newest slots may yet prove to be the foot of a step
+    return steps, max(first, count - FOOT_SLOTS)

@@ -4,13 +4,15 @@ A stretch is part of a minute in which the same meters were present and no capac
 that every admittance is constant within it. The last ten minutes of stretches are the rolling window.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, every, some
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals, by_minute
 from harmd.engine.orders import reindex
 from harmd.engine.signals import Signals
 
@@ -69,30 +71,51 @@ class Minute:
 
 def split(
     signals: Signals, phasors: Phasors, fresh: Mask, usable: Mask, switching: Reals, slot_s: float
+) -> list[list[Stretch]]:
+    """Each minute's stretches. `usable` and `switching`, the size of a reactive step, are [minute, slot]."""
+    minutes = len(usable)
+    keys = by_minute(np.concatenate([signals.present, signals.closed], axis=1), minutes)
+    is_plain = keys.all(axis=(1, 2)) & (usable & (switching == 0)).all(axis=1)
+    groups = [
+        [usable[minute]] if plain else _groups(keys[minute], usable[minute], switching[minute])
+        for minute, plain in enumerate(is_plain.tolist())
+    ]
+    owners = [minute for minute, own in enumerate(groups) for _ in own]
+    if not owners:
+        return [[] for _ in groups]
+    members = np.array([group for own in groups for group in own])
+    slots = by_minute(np.arange(len(signals)), minutes)[owners]
+    stretches = _sums(signals, phasors, fresh, slots, members, slot_s)
+    return [list(islice(stretches, len(own))) for own in groups]
+
+
+def _groups(keys: Mask, usable: Mask, switching: Reals) -> list[Mask]:
+    """The slots of each of one minute's stretches. `keys` are the parties present, and those closed."""
+    cuts = (switching > np.sort(switching)[::-1][MOST_CUTS:].max(initial=0)).cumsum().tolist()
+    groups: defaultdict[tuple[int, bytes], Mask] = defaultdict(lambda: np.zeros(len(usable), bool))
+    for slot in (usable & keys[:, : keys.shape[1] // 2].any(axis=1)).nonzero()[0].tolist():
+        groups[cuts[slot], keys[slot].tobytes()][slot] = True
+    return list(groups.values())
+
+
+def _sums(
+    signals: Signals, phasors: Phasors, fresh: Mask, slots: Ints, members: Mask, slot_s: float
 ) -> Iterator[Stretch]:
-    """The stretches of one minute's slots. `switching` is the size of each slot's reactive step, or zero."""
-    if every(usable) and every(signals.present) and every(signals.closed) and not some(switching):
-        yield _sum(signals, phasors, fresh, slot_s)
-        return
-    cuts = switching > np.sort(switching)[::-1][MOST_CUTS:].max(initial=0)
-    keys = np.column_stack([np.cumsum(cuts), signals.present, signals.closed])
-    groups: dict[bytes, list[int]] = {}
-    for slot in np.flatnonzero(usable & signals.present.any(axis=1)).tolist():
-        groups.setdefault(keys[slot].tobytes(), []).append(slot)
-    for slots in groups.values():
-        yield _sum(signals[np.array(slots)], phasors[slots], fresh[slots], slot_s)
-
-
-def _sum(signals: Signals, phasors: Phasors, fresh: Mask, slot_s: float) -> Stretch:
-    series = phasors.transpose(1, 2, 3, 0)
-    counts = len(fresh) if every(fresh) else np.append(fresh.sum(axis=0), fresh.all(axis=1).sum())
-    return Stretch(
-        float(signals.time[-1]),
-        len(signals) * slot_s,
-        signals.present[0].copy(),
-        signals.closed[0].copy(),
-        counts * slot_s * signals.present[0],
-        float(signals.v1[:, -1].sum()) * slot_s,
-        signals.i1.sum(axis=0) * slot_s,
-        series @ series.conj().swapaxes(2, 3) * slot_s,
+    """`slots` are those of each stretch's minute, and `members` marks its own. Both are [stretch, slot]."""
+    weight = members * slot_s
+    last = (slots * members).max(axis=1)
+    present = signals.present[last]
+    fresh = np.concatenate([fresh, fresh.all(axis=1, keepdims=True)], axis=1)
+    series = phasors[slots]
+    weighted = series.conj() * weight[:, :, None, None, None]
+    return map(
+        Stretch,
+        signals.time[last].tolist(),
+        (members.sum(axis=1) * slot_s).tolist(),
+        present,
+        signals.closed[last],
+        (fresh[slots] & members[..., None]).sum(axis=1) * slot_s * present,
+        (signals.v1[slots, -1] * weight).sum(axis=1).tolist(),
+        (signals.i1[slots] * weight[..., None]).sum(axis=1),
+        series.transpose(0, 2, 3, 4, 1) @ weighted.transpose(0, 2, 3, 1, 4),
     )

@@ -29,7 +29,7 @@ class Board:
 
     @classmethod
     def empty(cls, parties: int) -> Self:
-        silence = Silence(*np.zeros((2, parties - 1)))
+        silence = Silence([0.0] * (parties - 1), [0] * (parties - 1))
         return cls(
             silence, [ShiftWatch() for _ in range(parties)], [ImpedanceWatch() for _ in range(parties)]
         )

@@ -2,10 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.arrays import Mask, Reals
 from harmd.engine.results import Alert
 from harmd.engine.roster import Roster
 
@@ -15,19 +12,21 @@ TO_CLEAR = 3  # spells with readings, in a row
 
 @dataclass
 class Silence:
-    """Arrays are [meter]. Only time in which the bus moves on counts, so a gap in them all blames none."""
+    """By meter. Only time in which the bus moves on counts, so a gap in them all blames none."""
 
-    quiet_s: Reals
-    heard: Reals  # spells in a row
+    quiet_s: list[float]
+    heard: list[int]  # spells in a row
 
     def review(
-        self, heard: Mask, spell_s: float, limit_s: float, roster: Roster, time: float, ledger: Ledger
+        self, heard: list[bool], spell_s: float, limit_s: float, roster: Roster, time: float, ledger: Ledger
     ) -> None:
         """Take the meters that were `heard` in a minute, or in a slot if that is longer."""
-        if not heard.any():
+        if not any(heard):
             return
-        self.quiet_s, self.heard = np.where(heard, 0, self.quiet_s + spell_s), (self.heard + 1) * heard
-        if heard.all() and not ledger.standing:
+        for at, is_heard in enumerate(heard):
+            self.quiet_s[at] = 0.0 if is_heard else self.quiet_s[at] + spell_s
+            self.heard[at] = self.heard[at] + 1 if is_heard else 0
+        if all(heard) and not ledger.standing:
             return
         if whole_bus := ledger.find(KIND, ""):
             ledger.clear(whole_bus, time, "readings have resumed")

@@ -1,6 +1,7 @@
 """Keeps watch on the metering, and raises a `wiring` alert for a fault that persists."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from harmd.engine.frames import Flag
 from harmd.engine.polarity import Polarity
 from harmd.engine.results import Alert
 from harmd.engine.roster import Roster
-from harmd.engine.signals import Signals
 from harmd.engine.slots import Slots
 from harmd.engine.wiring import Picture, find_faults
 
@@ -24,6 +24,16 @@ CAUSE_CURRENT = 0.05  # of the largest on the bus: a change this large in what n
 CAUSE_VOLTAGE = 0.01  # between the meters
 
 
+class Metering(NamedTuple):
+    """What shows the wiring in one `minute` of some `slots`."""
+
+    slots: Slots
+    minute: int
+    is_open: Mask  # [slot, meter], of that minute
+    i1: list[complex]  # per party, in its last slot
+    v1: list[float]
+
+
 @dataclass
 class WiringWatch:
     polarity: Polarity
@@ -31,17 +41,17 @@ class WiringWatch:
     streaks: dict[str, int] = field(default_factory=dict)  # by party: minutes at odds with its alert's state
     remainder_a: complex = 0j  # when last judged
 
-    def review(
-        self, slots: Slots, is_open: Mask, signals: Signals, tracked: Ints, roster: Roster, ledger: Ledger
-    ) -> None:
+    def review(self, metering: Metering, tracked: Ints, roster: Roster, ledger: Ledger) -> None:
         """Take one minute. A fault that is there from the start is raised at once."""
         self.minutes += 1
-        raised, time = standing_faults(ledger), float(slots.time[-1])
+        raised = standing_faults(ledger)
         due = self.minutes <= FIRST_MINUTES or self.streaks or self.minutes % ROUTINE_MINUTES == 0
-        if not (due or raised or self._gives_cause(signals)):
+        if not (due or raised or self._gives_cause(metering.i1, metering.v1)):
             return
-        self.remainder_a = complex(signals.i1[-1, -1])
-        usable, simultaneous = _comparable(slots, is_open)
+        self.remainder_a = metering.i1[-1]
+        slots = metering.slots.of_minutes(metering.minute, metering.minute + 1)
+        time = float(slots.time[-1])
+        usable, simultaneous = _comparable(slots, metering.is_open)
         picture = Picture.of(slots, usable, roster, tracked)
         faults = find_faults(picture, roster, simultaneous)
         # Unmetered load of the same kind as a feeder's looks like a wrong ratio, until the load changes.
@@ -55,9 +65,8 @@ class WiringWatch:
             messages, {roster.names[meter] for meter in picture.meters.tolist()}, roster, time, ledger
         )
 
-    def _gives_cause(self, signals: Signals) -> bool:
+    def _gives_cause(self, currents: list[complex], voltages: list[float]) -> bool:
         """A fault that begins on a sound bus upsets the balance of its currents, or of its voltages."""
-        currents, voltages = signals.i1[-1].tolist(), signals.v1[-1].tolist()
         return bool(
             abs(currents[-1] - self.remainder_a) > CAUSE_CURRENT * max(map(abs, currents))
             or max(voltages) - min(voltages) > CAUSE_VOLTAGE * max(voltages)
@@ -88,7 +97,7 @@ def _comparable(slots: Slots, is_open: Mask) -> tuple[Mask, bool]:
     usable &= (slots.flags & Flag.EVENT.value) == 0
     counts = usable.sum(axis=0)
     alike = bool(((counts == 0) | (counts >= 0.8 * counts.max())).all())
-    return usable, alike and slots.lag_s <= LONGEST_COMMON_LAG_S
+    return usable, alike and bool(slots.lag_s[0] <= LONGEST_COMMON_LAG_S)
 
 
 def standing_faults(ledger: Ledger) -> dict[str, Alert]:

@@ -1,0 +1,130 @@
+"""Reduces the readings in a bus's inboxes to a digest of each minute.
+
+Several minutes of a window are taken together where they are in hand, which is many times faster than one
+by one. Every digest is the same either way: minutes are parted wherever one changes how the next is read.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from harmd.engine.alerts.wiring import Metering
+from harmd.engine.arrays import Mask, Reals, by_minute, leading
+from harmd.engine.breakers import isolate
+from harmd.engine.frames import HIGHEST_ORDER, Detail
+from harmd.engine.pacing import MINUTE_S
+from harmd.engine.polarity import Bins
+from harmd.engine.roster import Roster
+from harmd.engine.search import Lesson
+from harmd.engine.signals import observe
+from harmd.engine.site import Tuning
+from harmd.engine.slots import Slots, align, slot_length
+from harmd.engine.state import BusState
+from harmd.engine.windows import WINDOW_S, Stretch, split
+
+MOST_VALUES = 60_000  # voltages taken together; with more, calls no longer count and memory does
+
+
+class Digest(NamedTuple):
+    """One minute that had readings."""
+
+    heard: list[bool]  # per meter
+    lag_s: float
+    metering: Metering
+    lesson: Lesson
+    bins: Bins | None
+    stretches: list[Stretch]
+    flagged_s: float
+    squares: Reals  # as in `Minute`
+    seconds: Reals
+
+
+def take(state: BusState, end: float, until: float, roster: Roster, tuning: Tuning) -> list[Digest]:
+    """The minute with this `end`, and maybe some that follow, up to `until`. Empty if it has no readings."""
+    for inbox in state.inboxes:
+        inbox.measure_period(end, afresh=end % WINDOW_S == MINUTE_S)
+    state.slot_s = slot_length(state.inboxes, state.slot_s)
+    each = (
+        math.floor(MINUTE_S / state.slot_s + 0.5)
+        if state.slot_s <= MINUTE_S
+        else int(end % state.slot_s == 0)
+    )
+    if not each:
+        return []
+    minutes = 1 + _followers(state, end, until, each, roster)
+    ends = end + MINUTE_S * np.arange(minutes)
+    time = (ends[:, None] - state.slot_s * np.arange(each - 1, -1, -1)).ravel()
+    slots = align(state.inboxes, time, state.slot_s, roster.bus.phases, minutes)
+    minutes = leading(np.logical_or.reduce(slots.fresh.reshape(minutes, -1), axis=1))
+    digests = _digests(state, slots.of_minutes(0, minutes), roster, tuning) if minutes else []
+    for inbox in state.inboxes:
+        inbox.release(ends[max(len(digests) - 1, 0)])
+    return digests
+
+
+def _followers(state: BusState, end: float, until: float, each: int, roster: Roster) -> int:
+    """How many more minutes can be put in slots together with this one."""
+    room = math.floor(min(until - end, -end % WINDOW_S) / MINUTE_S)
+    if not room or state.slot_s > MINUTE_S:
+        return 0
+    values = sum(inbox.readings.voltage[0].size for inbox in state.inboxes if inbox.readings)
+    room = min(room, MOST_VALUES // max(each * values, 1) - 1)
+    ends = [end + MINUTE_S * (minute + 1) for minute in range(room)]
+    return min(inbox.minutes_at_period(ends) for inbox in state.inboxes) if ends else 0
+
+
+def _digests(state: BusState, slots: Slots, roster: Roster, tuning: Tuning) -> list[Digest]:
+    state.use_angles(Detail.POWERS not in slots.details, roster)
+    if not state.learner.search.is_under_way(slots.length_s, roster):
+        slots = slots.of_minutes(0, 1)
+    is_open = isolate(slots, roster)
+    level_pct = _typical_v(slots)[:, 1:] * (100 / roster.bus.phase_voltage_v)
+    minutes = state.track(slots.orders[1:], level_pct, max(slots.length_s, MINUTE_S), tuning)
+    slots = slots.of_minutes(0, minutes)
+    is_open = is_open[: len(slots.time)]
+    state.note_gaps(slots, state.repeats.blank_frozen(slots))
+
+    signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1, is_open)
+    state.last_i1 = signals.i1[-1, :-1].copy()
+    found = state.learner.search.study(signals, minutes, slots.length_s, roster, tuning)
+    own = slots.fresh & ~found.disturbed[:, None] & ~is_open
+    for meter, (gauge, inbox) in enumerate(zip(state.gauges, state.inboxes, strict=True)):
+        gauge.take(inbox, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
+
+    usable, fresh = by_minute(~found.disturbed, minutes), by_minute(slots.fresh, minutes)
+    last_i1, last_v1 = (by_minute(series, minutes)[:, -1].tolist() for series in (signals.i1, signals.v1))
+    columns = (
+        fresh.any(axis=1).tolist(),
+        slots.lag_s.tolist(),
+        map(Metering, [slots] * minutes, range(minutes), by_minute(is_open, minutes), last_i1, last_v1),
+        found.lessons,
+        state.watch.polarity.binned(signals, usable, slots.length_s, roster),
+        split(signals, phasors, slots.fresh, usable, by_minute(found.switching, minutes), slots.length_s),
+        ((fresh.any(axis=2) & ~usable).sum(axis=1) * slots.length_s).tolist(),
+        *_spectra(slots, usable),
+    )
+    return list(map(Digest._make, zip(*columns, strict=True)))
+
+
+def _typical_v(slots: Slots) -> Reals:
+    """[minute, order]: a level that a third of the slots reach, so that a passing burst does not count."""
+    squares = np.fmax.reduce(slots.voltage.real**2 + slots.voltage.imag**2, axis=(1, 2), initial=0)
+    ranked = np.sort(by_minute(squares, slots.minutes), axis=1)
+    counts = np.count_nonzero(ranked[:, :, 0], axis=1)
+    places = -1 - np.where(counts, counts, ranked.shape[1]) // 3
+    typical: Reals = np.sqrt(ranked[np.arange(slots.minutes), places])
+    return typical
+
+
+def _spectra(slots: Slots, usable: Mask) -> Reals:
+    """The sums of |V|^2 over all the meters, and the time behind them. Each is [minute, phase, order]."""
+    squares = slots.voltage.real**2 + slots.voltage.imag**2
+    given = np.isfinite(squares)
+    squares[~given] = 0
+    weight = (usable * slots.length_s).repeat(squares.shape[1], axis=1)[:, None]
+    sums = np.zeros((2, slots.minutes, squares.shape[2], HIGHEST_ORDER + 1))
+    for target, values in zip(sums, (squares, given.astype(np.float64)), strict=True):
+        totals = weight @ values.reshape(slots.minutes, weight.shape[2], -1)
+        target[..., slots.orders] = totals.reshape(slots.minutes, *squares.shape[2:])
+    return sums
