@@ -1,6 +1,7 @@
 """Notices when the latest pairs agree with one another but not with the earlier ones."""
 
 from dataclasses import dataclass
+from statistics import median
 
 import numpy as np
 
@@ -33,7 +34,8 @@ class Suspicion:
 def suspect(verdicts: Verdicts, size: Reals) -> Suspicion:
     """Try every moment of change. `size` is that of the estimate on trial, per order."""
     loudness = (np.abs(verdicts.pull) ** 2 / np.maximum(verdicts.precision, 1e-300)).sum(axis=0)
-    allowed = LOUDEST_PAIR + 2 * ((verdicts.precision > 0).sum(axis=0) - 1).clip(0, 3)
+    further = (verdicts.precision > 0).sum(axis=0, dtype=np.float64) - 1  # orders
+    allowed = LOUDEST_PAIR + 2 * np.minimum(np.maximum(further, 0), 3)
     muting = allowed / np.maximum(loudness, allowed)
     later, later_pull = (
         np.cumsum((muting * part)[:, ::-1], axis=1) for part in (verdicts.precision, verdicts.pull)
@@ -49,5 +51,7 @@ def suspect(verdicts: Verdicts, size: Reals) -> Suspicion:
     best = int(log_odds.argmax())
     shift = (departure * (1 - unchanged / changed) * earlier / (earlier + later))[:, best]
     return Suspicion(
-        len(log_odds) - 1 - best, float(log_odds[best]), np.maximum(shift, np.median(shift / size) * size)
+        len(log_odds) - 1 - best,
+        float(log_odds[best]),
+        np.maximum(shift, median((shift / size).tolist()) * size),
     )

@@ -54,17 +54,17 @@ class Case:
 
     def sample(self, evidence: Evidence, change: Array, utility: bool) -> Sample:
         pick = selector(self.basis, self.path.components.start, self.path.components.stop, utility)
-        flat = pick.reshape(-1, pick.shape[2])
-        carried = self.basis.carries(self.path, self.orders)[:, None, None]
-        changes = (change.swapaxes(0, 1) @ flat.T * carried).reshape(
-            len(self.orders), len(evidence), *pick.shape[:2]
-        )
-        covariance = (flat @ self.covariance @ flat.T).reshape(-1, *pick.shape[:2], *pick.shape[:2])
-        offset = np.zeros(changes.shape[:2], np.complex128)
+        flat, count, axes = pick.reshape(-1, pick.shape[2]), *pick.shape[:2]
+        by_order = np.ascontiguousarray(change.transpose(1, 2, 0), np.float64)
+        changes = (flat @ by_order).reshape(len(self.orders), count, axes, -1)
+        if not self.basis.angles:
+            changes *= self.basis.carries(self.path, self.orders)[:, None, None, None]
+        covariance = (flat @ self.covariance @ flat.T).reshape(-1, count, axes, count, axes).swapaxes(2, 3)
+        offset = np.zeros((len(self.orders), len(evidence)), np.complex128)
         stray = np.zeros(offset.shape)
         if self.basis.angles and len(self.basis.paths) > 1:
-            x = change.reshape(*change.shape[:2], 2, -1)[:, :, int(utility)]
-            stray = CROSSTALK**2 * np.maximum((x**2).sum(axis=2).T - (changes[:, :, 1] ** 2).sum(axis=2), 0)
+            x = np.split(by_order, 2, axis=1)[int(utility)]
+            stray = CROSSTALK**2 * np.maximum((x**2).sum(axis=1) - (changes[:, 1] ** 2).sum(axis=1), 0)
         terms = np.ones((len(evidence), 1))
         return Sample(changes, covariance, stray, evidence.spread, terms, offset, not self.basis.angles)
 
@@ -209,9 +209,9 @@ def _unturned(evidence: Evidence, orders: Ints, z1: complex) -> Reals:
     Order h seems to turn h times as far.
     """
     angle = (z1 * -evidence.i1_change).imag / evidence.v1
-    middle = np.ascontiguousarray(evidence.middle).view(np.complex64)
-    turned: Phasors = 1j * np.outer(angle, orders)[..., None] * middle
-    return np.asarray(evidence.change, np.float64) - turned.view(np.float64)
+    turned = evidence.middle.view(np.complex64) * (1j * angle[:, None] * orders)[..., None]
+    unturned: Reals = evidence.change - turned.view(np.float64)
+    return unturned
 
 
 def _fundamental(evidence: Evidence, v1_variance: float, z1: complex) -> Information:

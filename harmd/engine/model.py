@@ -81,7 +81,8 @@ class Model:
 
     def refit(self, noise: Noise, window: Stretch, due: Sequence[int]) -> None:
         """Re-estimate some parties, and forget the pairs from before any change of impedance."""
-        before = self.circuit(window) if all(known.estimates for known in self.parties) else None
+        has_customer = not all(self.parties[party].is_utility for party in due)
+        before = self.circuit(window) if has_customer and all(k.estimates for k in self.parties) else None
         for party in sorted(due, key=lambda party: not self.parties[party].is_utility):
             known = self.parties[party]
             known.expire(window.time)

@@ -3,7 +3,9 @@
 Every figure here is a starting point that pairs overrule.
 """
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -31,8 +33,16 @@ def supply_prior(
     `expected_ohm` is its size at the fundamental before any measurement, and `scale_ohm` the size that the
     pairs suggest so far. Where the two disagree the prior widens, so a wrong nameplate does no lasting harm.
     """
-    h = orders.astype(np.float64)
-    sd = np.hypot(relative_sd * expected_ohm, scale_ohm - expected_ohm)
+    unit = _unit_supply(tuple(orders.tolist()), neutral)
+    sizes = np.full((unit.modes.shape[1], 1, 1), scale_ohm)
+    sizes[0] = math.hypot(relative_sd * expected_ohm, scale_ohm - expected_ohm)
+    return Prior(unit.weight, expected_ohm * unit.mean, sizes * unit.modes, scale_ohm * unit.scatter)
+
+
+@lru_cache(maxsize=32)
+def _unit_supply(orders: tuple[int, ...], neutral: bool) -> Prior:
+    """For one ohm at the fundamental. The first mode is that of its size."""
+    h = np.array(orders, np.float64)
     transformer = 0.04 + 0.08 * np.sqrt(h) + 1j * h  # skin effect raises the resistance
     cable = 0.8 + 0.5j * h
     #            transformer or line     long cable   no pattern   an upstream capacitor
@@ -42,29 +52,24 @@ def supply_prior(
     gain = 1 / (1 - nearness + 0.08j * np.sqrt(nearness))
     shape = gain * np.array([transformer, transformer, cable, cable, *[transformer] * (len(weight) - 4)])
     resistive = np.isin(np.arange(len(weight)), (2, 3))[:, None]
-    detuning = scale_ohm * shape * gain * nearness
+    detuning = shape * gain * nearness
     modes = [
-        sd * shape,
-        scale_ohm * gain * np.where(resistive, 0.5, 0.12),
-        scale_ohm * gain * np.where(resistive, 0.2, 0.08) * np.sqrt(h),
-        scale_ohm * gain * np.where(resistive, 0.4j, 0.02) * h,
+        shape,
+        gain * np.where(resistive, 0.5, 0.12),
+        gain * np.where(resistive, 0.2, 0.08) * np.sqrt(h),
+        gain * np.where(resistive, 0.4j, 0.02) * h,
         0.1 * detuning,
         0.07j * detuning,
     ]
-    scatter = scale_ohm * np.abs(shape) * np.array(stray)[:, None]
-    scatter[:, orders == 1] = 0.04 * scale_ohm
-    return Prior(
-        np.array(weight),
-        expected_ohm * shape[..., None],
-        np.stack(modes, axis=1)[..., None],
-        scatter[..., None],
-    )
+    scatter = np.abs(shape) * np.array(stray)[:, None]
+    scatter[:, h == 1] = 0.04
+    return Prior(np.array(weight), shape[..., None], np.stack(modes, axis=1)[..., None], scatter[..., None])
 
 
 def ordinary_load(orders: Ints, load_s: Phasors) -> Phasors:
     """[order, ...]: the admittance of resistive load and motors with the fundamental admittance `load_s`."""
     active = np.abs(load_s.real)
-    lagging = np.clip(-load_s.imag, 0.2 * active, 0.9 * active)
+    lagging = np.minimum(np.maximum(-load_s.imag, 0.2 * active), 0.9 * active)
     return np.multiply.outer(_resistive(orders), 0.4 * active) + np.multiply.outer(
         _motor(orders), 0.6 * lagging
     )

@@ -12,6 +12,7 @@ twice. It weights the residuals. And since drift moves x as well as y, which bia
 of each f that goes with the residual is taken out before solving (errors in variables).
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -31,8 +32,8 @@ CLEAR_DIRECTION = 2.0  # likewise, for all the pairs together
 class Sample:
     """One party's pairs on one path."""
 
-    changes: Reals  # [order, pair, f, axis]; an axis is one real number per component or phase
-    covariance: Reals  # [order, f, axis, f, axis], of the quiet comparisons
+    changes: Reals  # [order, f, axis, pair]; an axis is one real number per component or phase
+    covariance: Reals  # [order, f, f, axis, axis], of the quiet comparisons
     stray: Reals  # [order, pair]: the square of what other paths may have leaked into x
     spread: Reals  # [pair]
     terms: Reals  # [pair, term]: t = terms . unknowns + offset
@@ -46,7 +47,7 @@ class Verdicts:
 
     precision: Reals  # [order, pair], on either axis
     pull: Phasors  # [order, pair]: the precision times its departure from the present t
-    misfit: float  # of all the pairs to the present t, as a negative log likelihood
+    misfit: float  # of all the pairs to the present t, as a negative log likelihood; zero with angles
 
 
 @cache
@@ -57,7 +58,7 @@ def selector(basis: Basis, start: int | None, stop: int | None, utility: bool) -
         voltage, current = rows.reshape(2, basis.size, 2, -1)[:, start:stop]
         y, x = (voltage, current) if utility else (current, voltage)
         turned = np.stack([-x[:, 1], x[:, 0]], axis=1)  # j x
-        return np.stack([y, x, turned, 0 * x]).reshape(4, -1, len(rows))
+        return np.stack([y, x, turned]).reshape(3, -1, len(rows))  # f3 is zero
     by_phase = rows.reshape(4, basis.size, -1)
     # With a neutral, each phase mixes sequences whose impedances differ. In their sum the mixing cancels.
     v_squared, p, q, i_squared = by_phase.sum(axis=1, keepdims=True) if len(basis.paths) > 1 else by_phase
@@ -72,62 +73,82 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     `blur` is, per order, the least error in t of any one pair, however clean. `debias` is only safe near the
     solution, as far from it the residual is mostly signal.
     """
-    orders, pairs, _, axes = sample.changes.shape
+    orders, _, axes, pairs = sample.changes.shape
     fitted = unknowns @ sample.terms.T
     t = fitted + sample.offset
-    mix, slopes = _coefficients(mean_along(t, 1))
+    drift, leak, turn = _drift(sample.covariance, mean_along(t, 1))
+    residual, gradient = _residual(turn.swapaxes(1, 2)[:, None] @ sample.changes, t)
 
-    # Turn to the axes along which the source drifts independently.
-    with_residual = np.einsum("hfagb,hg->hfab", sample.covariance, mix)
-    drift, turn = np.linalg.eigh(np.einsum("hf,hfab->hab", mix, with_residual))
-    changes = (sample.changes.reshape(orders, -1, axes) @ turn).reshape(sample.changes.shape)
-    with_residual = turn.swapaxes(1, 2)[:, None] @ with_residual @ turn[:, None]
-    residual = (_coefficients(t)[0][:, :, None] @ changes)[:, :, 0]
-    gradient = changes[:, :, 1:3] - 2 * _parts(t)[..., None] * changes[:, :, 3:]
-
-    signal = np.einsum("hpia,hpia->hp", gradient, gradient) / 2
+    signal = np.einsum("hiap,hiap->hp", gradient, gradient) / 2
     least = blur[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.stray
-    drifted = sample.spread[:, None] * np.maximum(drift, 1e-300)[:, None]
-    variance = drifted + least[..., None]
-    leniency = (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
-    variance = np.where(signal[..., None] > 0, variance, np.inf)
+    drifted = np.maximum(drift[:, 0, 0, :, None], 1e-300) * sample.spread
+    variance = drifted + least[:, None]
+    weight = (signal > 0)[:, None] / variance
     if debias:
-        leak = np.einsum("hif,hfab->hbia", slopes, with_residual).reshape(orders, axes, -1)
-        gradient = gradient - ((sample.spread[:, None] * residual / variance) @ leak).reshape(gradient.shape)
+        gradient = gradient - leak @ (sample.spread * residual * weight)[:, None]
 
     # A gradient that is mostly noise tells nothing, however large the noise.
-    noise = np.einsum("hif,hfagb,hjg->hijab", slopes, sample.covariance, slopes)
-    noise = ((noise @ turn[:, None, None]) * turn[:, None, None]).sum(axis=3).reshape(orders, 4, axes)
-    noise = ((sample.spread[:, None] / variance) @ noise.swapaxes(1, 2)).reshape(orders, pairs, 2, 2)
-    strength = _over_axes((gradient[:, :, 0] ** 2 + gradient[:, :, 1] ** 2) / variance)
-    background = noise[..., 0, 0] + noise[..., 1, 1] + sample.stray * _over_axes(1 / variance)
-    clarity = np.maximum(1 - CLEAR_SIGNAL * background / np.maximum(strength, 1e-300), 0)
-    standardised = residual / np.sqrt(variance)
+    shown = np.einsum("hiap,hjap->hijp", gradient * weight[:, None], gradient)
+    noise = drift[:, 1:, 1:] @ (sample.spread * weight)[:, None]
+    background = noise[:, 0, 0] + noise[:, 1, 1] + sample.stray * weight.sum(axis=1)
+    strength = np.maximum(shown[:, 0, 0] + shown[:, 1, 1], 1e-300)
+    clarity = np.maximum(1 - CLEAR_SIGNAL * background / strength, 0)
+    standardised = residual * np.sqrt(weight)
     scatter, trust = _robust(standardised, signal > 0)
-    weighted = gradient * (clarity[..., None] / (variance * scatter[:, None]))[:, :, None]
-    pull = _over_axes(weighted * residual[:, :, None])
-    precision = weighted @ gradient.swapaxes(2, 3)
+    weighted = gradient * (weight * clarity[:, None] / scatter)[:, None]
+    pull = np.einsum("hiap,hap->hip", weighted, residual)
+    precision = np.einsum("hiap,hjap->hijp", weighted, gradient)
+    misfit = 0.0
     if sample.is_quadratic:
-        shown = (gradient / variance[:, :, None]) @ gradient.swapaxes(2, 3)
-        clear = _clear_directions(*((trust[..., None, None] * m).sum(axis=1) for m in (shown, noise)))[
-            :, None
-        ]
-        precision, pull = clear @ precision @ clear, (clear @ clear @ pull[..., None])[..., 0]
+        clear = _clear_directions(*(np.einsum("hijp,hp->hij", part, trust) for part in (shown, noise)))
+        precision, pull = np.einsum("hik,hklp,hlj->hijp", clear, precision, clear), clear @ clear @ pull
+        misfit = (TAILS + axes) / 2 * np.log1p((standardised**2).sum(axis=1) / TAILS).sum()
+        misfit += (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
 
-    misfit = (TAILS + axes) / 2 * np.log1p(_over_axes(standardised**2) / TAILS).sum() + leniency
-    seen = (precision[..., 0, 0] + precision[..., 1, 1]) / 2
-    verdicts = Verdicts(seen, pull[..., 0] + 1j * pull[..., 1], float(misfit))
-    pull = trust[..., None] * (pull + (precision @ _parts(fitted)[..., None])[..., 0])
+    seen = (precision[:, 0, 0] + precision[:, 1, 1]) / 2
+    verdicts = Verdicts(seen, pull[:, 0] + 1j * pull[:, 1], float(misfit))
+    pull = pull + precision[:, :, 0] * fitted.real[:, None] + precision[:, :, 1] * fitted.imag[:, None]
+    pull = (trust[:, None] * pull) @ sample.terms
     terms = sample.terms.shape[1]
     products = (sample.terms[:, :, None] * sample.terms[:, None]).reshape(pairs, -1)
-    precision = products.T @ (trust[..., None] * precision.reshape(orders, pairs, 4))
-    precision = precision.reshape(orders, terms, terms, 2, 2).swapaxes(2, 3).reshape(orders, 2 * terms, -1)
-    return Information(precision, (sample.terms.T @ pull).reshape(orders, -1)), verdicts
+    precision = ((trust[:, None, None] * precision) @ products).reshape(orders, 2, 2, terms, terms)
+    precision = precision.transpose(0, 3, 1, 4, 2).reshape(orders, 2 * terms, -1)
+    return Information(precision, pull.swapaxes(1, 2).reshape(orders, -1)), verdicts
+
+
+def _drift(covariance: Reals, t: Phasors) -> tuple[Reals, Reals, Reals]:
+    """How the residual, and its fall as Re(t) and Im(t) grow, vary when nothing switches.
+
+    Returns their covariances along each axis, [order, 3, 3, axis]; those of the falls with the residual,
+    [order, 2, axis, axis]; and the turn to these axes, along which the source drifts independently.
+    """
+    orders, count, _, axes, _ = covariance.shape
+    mix = np.array([[[1, -z.real, -z.imag, abs(z) ** 2], [0, 1, 0, -2 * z.real], [0, 0, 1, -2 * z.imag]]
+                    for z in t.tolist()])[..., :count]  # fmt: skip
+    mixed = mix[:, None] @ (mix @ covariance.reshape(orders, count, -1)).reshape(orders, 3, count, -1)
+    mixed = mixed.reshape(orders, 3, 3, axes, axes)
+    turn = np.linalg.eigh(mixed[:, 0, 0])[1]
+    mixed = turn.swapaxes(1, 2)[:, None, None] @ mixed @ turn[:, None, None]
+    return mixed.diagonal(axis1=3, axis2=4).copy(), mixed[:, 1:, 0], turn
+
+
+def _residual(changes: Reals, t: Phasors) -> tuple[Reals, Reals]:
+    """[order, axis, pair]: the residual, and [order, 2, axis, pair]: its fall as Re(t) and Im(t) grow."""
+    parts = np.array([t.real, t.imag]).swapaxes(0, 1)
+    gradient = changes[:, 1:3]
+    residual = changes[:, 0] - np.einsum("hiap,hip->hap", gradient, parts)
+    if changes.shape[1] == 3:
+        return residual, gradient
+    residual += np.abs(t[:, None]) ** 2 * changes[:, 3]
+    return residual, gradient - 2 * parts[:, :, None] * changes[:, 3:]
 
 
 def solve_alone(sample: Sample) -> Phasors:
-    """[order]: a rough t from each order's pairs alone, or NaN. Taking |t|^2 as unknown keeps it linear."""
-    changes = sample.changes.swapaxes(2, 3).reshape(len(sample.changes), -1, 4)
+    """[order]: a rough t without angles, from each order's pairs alone, or NaN.
+
+    Taking |t|^2 as a further unknown keeps it linear.
+    """
+    changes = sample.changes.reshape(len(sample.changes), 4, -1).swapaxes(1, 2)
     scale = np.sqrt((changes**2).mean(axis=1)) + 1e-300
     changes = changes / scale[:, None]
     mix = (np.linalg.pinv(changes[..., 1:], 1e-6) @ changes[..., :1])[..., 0] * scale[:, :1] / scale[:, 1:]
@@ -136,11 +157,11 @@ def solve_alone(sample: Sample) -> Phasors:
 
 def weigh_fundamental(v_change: Reals, i_change: Phasors, variance: Reals, z1: complex) -> Information:
     """What the steps say about a supply's fundamental impedance, by d|V| = Re(Z1 dI)."""
-    gradient = _parts(i_change.conj())
+    gradient = np.array([i_change.real, -i_change.imag])
     residual = (v_change - (z1 * i_change).real) / np.sqrt(variance)
-    scatter, trust = _robust(residual[None, :, None], np.ones((1, len(residual)), bool))
-    weighted = gradient.T * trust[0] / (variance * scatter[0])
-    return Information((weighted @ gradient)[None], (weighted @ v_change)[None])
+    scatter, trust = _robust(residual[None, None], np.ones((1, len(residual)), bool))
+    weighted = gradient * (trust[0] / (variance * scatter[0, 0]))
+    return Information((weighted @ gradient.T)[None], (weighted @ v_change)[None])
 
 
 def _clear_directions(precision: Reals, noise: Reals) -> Reals:
@@ -155,32 +176,10 @@ def _clear_directions(precision: Reals, noise: Reals) -> Reals:
     return clear
 
 
-def _over_axes(values: Reals) -> Reals:
-    """The sum along the last dimension, which is so short that numpy's `sum` takes many times as long."""
-    total: Reals = values.reshape(-1, values.shape[-1]) @ np.ones(values.shape[-1])
-    return total.reshape(values.shape[:-1])
-
-
-def _parts(values: Phasors) -> Reals:
-    return np.ascontiguousarray(values)[..., None].view(np.float64)
-
-
-def _coefficients(t: Phasors) -> tuple[Reals, Reals]:
-    """[..., f]: how the f make up the residual, and [..., 2, f]: how they make up its fall as t grows."""
-    mix = np.ones((*t.shape, 4))
-    mix[..., 1:3] = -_parts(t)
-    mix[..., 3] = t.real**2 + t.imag**2
-    slopes = np.zeros((*t.shape, 2, 4))
-    slopes[..., 0, 1] = slopes[..., 1, 2] = 1
-    slopes[..., 3] = 2 * mix[..., 1:3]
-    return mix, slopes
-
-
 def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
-    """From [order, pair, axis] residuals: the [order, axis] excess variance, and each pair's weight."""
-    axes = standardised.shape[2]
+    """From [order, axis, pair] residuals: the [order, axis, 1] excess variance, and each pair's weight."""
     count = valid.sum(axis=1)[:, None] + TRUSTED_PAIRS
-    scatter = ((np.einsum("hpa->ha", np.abs(standardised)) * np.sqrt(np.pi / 2) + TRUSTED_PAIRS) / count) ** 2
-    scatter = np.maximum(scatter, 0.6)
-    trust = (TAILS + axes) / (TAILS + _over_axes(standardised**2 / scatter[:, None]))
+    scatter = ((np.abs(standardised).sum(axis=2) * math.sqrt(math.pi / 2) + TRUSTED_PAIRS) / count) ** 2
+    scatter = np.maximum(scatter, 0.6)[..., None]
+    trust = (TAILS + standardised.shape[1]) / (TAILS + (standardised**2 / scatter).sum(axis=1))
     return scatter, np.minimum(trust, 1)
