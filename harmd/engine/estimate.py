@@ -66,7 +66,16 @@ class Case:
             x = np.split(by_order, 2, axis=1)[int(utility)]
             stray = CROSSTALK**2 * np.maximum((x**2).sum(axis=1) - (changes[:, 1] ** 2).sum(axis=1), 0)
         terms = np.ones((len(evidence), 1))
-        return Sample(changes, covariance, stray, evidence.spread, terms, offset, not self.basis.angles)
+        noise = self._least_current_noise() if utility else 0.0
+        return Sample(
+            changes, covariance, stray, evidence.spread, terms, offset, evidence.is_step, noise,
+            is_quadratic=not self.basis.angles,
+        )  # fmt: skip
+
+    def _least_current_noise(self) -> float:
+        """The quietest order and component has little in it but the meter's own noise."""
+        variances = self.covariance.diagonal(axis1=1, axis2=2)[:, 2 * self.basis.size :]
+        return float(variances.min()) if self.basis.angles and variances.size > 2 else 0.0
 
     @property
     def asymmetry(self) -> float:

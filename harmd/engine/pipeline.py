@@ -1,7 +1,8 @@
-"""One bus, from frames to results, a minute at a time.
+"""One bus, from frames to results. `intake` digests each minute, and the digests are absorbed in turn.
 
-inboxes -> slots -> signals -> steps -> pairs -> impedances --.
-                       '-> stretches -> window ---------------+-> shares
+inboxes -> slots -> signals -> steps -> pairs --|-> impedances --.
+                       '-> stretches -----------|-> window ------+-> shares
+                                             digest
 """
 
 import math

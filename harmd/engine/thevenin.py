@@ -26,6 +26,7 @@ TAILS = 5.0  # degrees of freedom of the residuals: now and then a source jumps 
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 CLEAR_SIGNAL = 3.0  # a change of less than this many times the noise's power carries no weight
 CLEAR_DIRECTION = 2.0  # likewise, for all the pairs together
+REAL_FLICKER = 3.0  # times the meter's own noise: where x varies less, only steps count
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Sample:
     spread: Reals  # [pair]
     terms: Reals  # [pair, term]: t = terms . unknowns + offset
     offset: Phasors  # [order, pair]
+    is_step: Mask  # [pair]
+    meter_noise: float  # the variance that it gives x, on any axis; zero if it cannot be told
     is_quadratic: bool  # true without angles
 
 
@@ -83,7 +86,10 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     least = blur[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.stray
     drifted = np.maximum(drift[:, 0, 0, :, None], 1e-300) * sample.spread
     variance = drifted + least[:, None]
-    weight = (signal > 0)[:, None] / variance
+    # Fluctuations of mere noise would now and then pass for signal, and draw t to zero.
+    flickers = drift[:, 1, 1, :, None] >= REAL_FLICKER * sample.meter_noise
+    counts = (signal > 0)[:, None] & (flickers | sample.is_step)
+    weight = counts / variance
     if debias:
         gradient = gradient - leak @ (sample.spread * residual * weight)[:, None]
 
@@ -94,7 +100,7 @@ def weigh(sample: Sample, unknowns: Phasors, blur: Reals, debias: bool) -> tuple
     strength = np.maximum(shown[:, 0, 0] + shown[:, 1, 1], 1e-300)
     clarity = np.maximum(1 - CLEAR_SIGNAL * background / strength, 0)
     standardised = residual * np.sqrt(weight)
-    scatter, trust = _robust(standardised, signal > 0)
+    scatter, trust = _robust(standardised, counts)
     weighted = gradient * (weight * clarity[:, None] / scatter)[:, None]
     pull = np.einsum("hiap,hap->hip", weighted, residual)
     precision = np.einsum("hiap,hjap->hijp", weighted, gradient)
@@ -159,7 +165,7 @@ def weigh_fundamental(v_change: Reals, i_change: Phasors, variance: Reals, z1: c
     """What the steps say about a supply's fundamental impedance, by d|V| = Re(Z1 dI)."""
     gradient = np.array([i_change.real, -i_change.imag])
     residual = (v_change - (z1 * i_change).real) / np.sqrt(variance)
-    scatter, trust = _robust(residual[None, None], np.ones((1, len(residual)), bool))
+    scatter, trust = _robust(residual[None, None], np.ones((1, 1, len(residual)), bool))
     weighted = gradient * (trust[0] / (variance * scatter[0, 0]))
     return Information((weighted @ gradient.T)[None], (weighted @ v_change)[None])
 
@@ -178,7 +184,7 @@ def _clear_directions(precision: Reals, noise: Reals) -> Reals:
 
 def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
     """From [order, axis, pair] residuals: the [order, axis, 1] excess variance, and each pair's weight."""
-    count = valid.sum(axis=1)[:, None] + TRUSTED_PAIRS
+    count = valid.sum(axis=2) + TRUSTED_PAIRS
     scatter = ((np.abs(standardised).sum(axis=2) * math.sqrt(math.pi / 2) + TRUSTED_PAIRS) / count) ** 2
     scatter = np.maximum(scatter, 0.6)[..., None]
     trust = (TAILS + standardised.shape[1]) / (TAILS + (standardised**2 / scatter).sum(axis=1))

@@ -31,6 +31,13 @@ def test_shares_are_near_the_truth_and_their_intervals_hold_it(name):
     assert found.error <= (found.width / 4 if name == "ten-minute-values" else MOST_ERROR_POINTS)
 
 
+@pytest.mark.parametrize("seed", [3, 21])
+def test_a_meters_own_noise_does_not_draw_the_supply_to_zero(seed):
+    found = score(Trial(replace(SCENARIOS["nothing-switches"], hours=2), seed))
+    assert found.covered_pct >= LEAST_COVERED_PCT
+    assert found.z_error_pct < 50
+
+
 def test_ten_minute_values_with_a_fault_level_give_useful_shares():
     scenario = replace(SCENARIOS["ten-minute-values"], hours=2, fault_level_mva=fault_level_mva(SITE.supply))
     found = score(Trial(scenario, seed=1))
