@@ -11,6 +11,7 @@ from harmd.engine.thevenin import Verdicts
 CHANGE_SIZE = 0.5  # the changes looked for, against the impedance's own size
 TOLERATED = 0.04  # a lasting disagreement this small is the model's own error
 LOUDEST_PAIR = 16.0  # no pair counts for more than this chi-square, so it takes three to prove a change
+FAINT = 0.5  # log odds below which there is no sign of a change
 SUSPECTED = 2.0  # log odds at which the intervals start to widen
 PROVEN = 12.0  # log odds at which the older pairs are forgotten
 
@@ -20,6 +21,10 @@ class Suspicion:
     first_pair: int  # the first after the likeliest moment of change
     log_odds: float
     shift: Reals  # [order]: how far the pairs since then would move the estimate
+
+    @property
+    def is_faint(self) -> bool:
+        return self.log_odds < FAINT
 
     @property
     def is_proven(self) -> bool:

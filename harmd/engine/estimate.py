@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmd.engine import priors
-from harmd.engine.arrays import Array, Ints, Phasors, Reals
+from harmd.engine.arrays import Array, Ints, Phasors, Reals, some
 from harmd.engine.background import from_steadiness
 from harmd.engine.blend import Information, blend
 from harmd.engine.changes import Suspicion, suspect
@@ -19,6 +19,9 @@ ASYMMETRY_WITHOUT_ANGLES = 0.025  # each phase also carries some of the other se
 CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
 COLD_PASSES = (False, False, False, False, True, True)  # whether each pass takes out the drift's bias
 WARM_PASSES = (False, True)
+SETTLED_PASSES = (True,)
+SETTLED_FITS = 6
+SETTLED_PAIRS = 20  # with so many, one more changes little
 RETRY_PASSES = (False, False, True, True, True, True)
 RETRY_WINDOWS = 4
 MISFIT_WEIGHT = 0.4  # repeats of one load's step share their errors, so their misfits do not simply add
@@ -34,7 +37,11 @@ class Estimate:
     doubt: Reals  # [order]: a further error while a change is suspected
     plausibility: float  # see `blend`
     z1: complex = 0j  # a utility's fundamental impedance
-    age: int = 0  # the windows since it was first made
+    age: int = 0  # how often it has been refreshed
+
+    @property
+    def is_settled(self) -> bool:
+        return self.age >= SETTLED_FITS and not some(self.doubt)
 
 
 Improve = Callable[[Estimate, bool], tuple[Estimate, Verdicts]]
@@ -76,6 +83,10 @@ class Case:
         """The quietest order and component has little in it but the meter's own noise."""
         variances = self.covariance.diagonal(axis1=1, axis2=2)[:, 2 * self.basis.size :]
         return float(variances.min()) if self.basis.angles and variances.size > 2 else 0.0
+
+    @property
+    def steps(self) -> int:
+        return self.evidence.steps if self.evidence else 0
 
     @property
     def asymmetry(self) -> float:
@@ -193,6 +204,10 @@ def _settle(
         return current, rounds[0], current.plausibility - MISFIT_WEIGHT * rounds[-1].misfit
 
     ends, suspicion = [], None
+    if case.basis.angles and case.previous and case.previous.is_settled and case.steps >= SETTLED_PAIRS:
+        best, verdicts, _ = follow(case.previous, SETTLED_PASSES)
+        if (suspicion := suspect(verdicts, size(case.previous))).is_faint:
+            return replace(best, age=case.previous.age + 1), suspicion
     if case.previous:
         ends.append(follow(case.previous, WARM_PASSES if case.basis.angles else RETRY_PASSES[-2:]))
         suspicion = suspect(ends[0][1], size(case.previous))

@@ -47,6 +47,10 @@ class Evidence:
         return self.facts[:, _COLUMNS["is_step"]] > 0
 
     @property
+    def steps(self) -> int:
+        return int(np.count_nonzero(self.is_step))
+
+    @property
     def spread(self) -> Reals:
         """The drift variance, against that of the quiet comparisons."""
         return self.facts[:, _COLUMNS["spread"]]

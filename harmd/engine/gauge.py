@@ -4,11 +4,10 @@ It takes the readings as they came, not the slots, so that means agree with the 
 """
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every
+from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every, some
 from harmd.engine.frames import Detail, Frames
 from harmd.engine.inbox import Inbox
 from harmd.engine.slots import LARGEST_RMS, count_until
@@ -17,6 +16,7 @@ from harmd.engine.windows import WINDOW_S
 
 MOST_HELD_VALUES = 4000  # few readings are summed once a window, which is faster than once a minute
 LONGEST_SHORT_S = 1.2 * SHORT_S
+LARGEST_HALF = float(np.finfo(np.float16).max)
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Sums:
     counts: Reals
     fundamentals: Phasors  # [V and I, phase]
     fundamental_counts: Reals
-    short: list[Array]  # each [3 s, V and I, phase, order and all], in half precision
+    short: list[Array]  # each [V and I, phase, order and all, 3 s], in half precision
 
 
 @dataclass
@@ -64,7 +64,7 @@ class Gauge:
             return None
         v2, i2, p, q, outflow, neutral = sums.terms / np.where(sums.counts, sums.counts, np.nan)
         v1, i1 = sums.fundamentals * (1 / np.where(sums.fundamental_counts, sums.fundamental_counts, np.nan))
-        short = _quantiles(np.concatenate(sums.short)) if sums.short else np.empty((0, 2, len(v2), 0))
+        short = _quantiles(np.concatenate(sums.short, 3)) if sums.short else np.empty((0, 2, len(v2), 0))
         seconds = min(sums.readings * period_s, WINDOW_S)
         return Spectrum(
             seconds, period_s, sums.orders, np.sqrt(v2), np.sqrt(i2), p + 1j * q, outflow, v1, i1,
@@ -89,51 +89,55 @@ class Gauge:
 
 
 def _terms(frames: Frames) -> tuple[Reals, Phasors]:
-    """[term, reading, phase, order], and the fundamentals as [V and I, reading, phase]."""
-    both = np.stack([frames.voltage, frames.current])
-    terms = np.full((6, *frames.voltage.shape), np.nan)
+    """[term, phase, order, reading], and the fundamentals as [V and I, phase, reading]."""
+    both = np.array([frames.voltage.transpose(1, 2, 0), frames.current.transpose(1, 2, 0)])
+    terms = np.empty((6, *both.shape[1:]))
     with np.errstate(over="ignore"):
-        terms[:2] = both.real**2 + both.imag**2
-    absurd = terms[:2] > LARGEST_RMS**2
-    if absurd.any():
+        np.add(both.real**2, both.imag**2, out=terms[:2])
+    if some(absurd := terms[:2] > LARGEST_RMS**2):
         both[absurd] = terms[:2][absurd] = np.nan
     has_angles = frames.detail == Detail.PHASORS
-    if (power := both[0] * both[1].conj() if has_angles else frames.power) is not None:
-        terms[2], terms[3] = power.real, power.imag
-        terms[2:4][np.abs(terms[2:4]) > LARGEST_RMS**2] = np.nan
-        terms[4] = (terms[2] < 0) + 0 * terms[2]
     if has_angles:
-        neutral = both[1].sum(axis=1)
-        terms[5, :, 0] = neutral.real**2 + neutral.imag**2
-    return terms, both[..., 0] * (1 if has_angles and frames.orders[0] == 1 else np.nan)
+        power, neutral = both[0] * both[1].conj(), both[1].sum(axis=0)
+        terms[2], terms[3], terms[5] = power.real, power.imag, neutral.real**2 + neutral.imag**2
+    else:
+        terms[2:] = np.nan
+        if frames.power is not None:
+            terms[2], terms[3] = frames.power.real.transpose(1, 2, 0), frames.power.imag.transpose(1, 2, 0)
+            terms[2:4][np.abs(terms[2:4]) > LARGEST_RMS**2] = np.nan
+    terms[4] = np.where(terms[2] == terms[2], terms[2] < 0, np.nan)
+    return terms, both[:, :, 0] * (1 if has_angles and frames.orders[0] == 1 else np.nan)
 
 
 def _totals(values: Array) -> tuple[Array, Reals]:
-    """Sums over the second axis, and how many numbers lie behind each."""
+    """Sums over the last axis, and how many numbers lie behind each."""
+    totals = values.sum(axis=-1)
+    if every(totals == totals):
+        return totals, np.full(totals.shape, float(values.shape[-1]))
     given = values == values
-    over_readings = partial(np.einsum, "ar...->a...")  # faster than `sum` along a middle axis
-    return over_readings(np.where(given, values, 0)), over_readings(given.astype(np.float64))
+    return np.where(given, values, 0).sum(axis=-1), given.sum(axis=-1, dtype=np.float64)
 
 
 def _short_values(frames: Frames, squares: Reals, period_s: float, nominal_v: float) -> Array:
     if period_s < SHORT_S / 1.2:
         spell = np.ceil(frames.time / SHORT_S - 0.05 * period_s / SHORT_S)
         starts = np.flatnonzero(np.diff(spell, prepend=-np.inf))
-        squares = np.add.reduceat(squares, starts, axis=1) / np.diff(starts, append=len(spell))[:, None, None]
+        squares = np.add.reduceat(squares, starts, axis=3) / np.diff(starts, append=len(spell))
     has_fundamental = frames.orders[0] == 1
-    harmonics = squares[..., int(has_fundamental) :]
-    together = harmonics @ np.ones(harmonics.shape[3])
+    harmonics = squares[:, :, int(has_fundamental) :]
+    together = harmonics.sum(axis=2)
     if not (harmonics.size and every(together == together)):
-        together = np.where(np.isnan(harmonics).all(axis=3), np.nan, np.nansum(harmonics, axis=3))
-    values = np.sqrt(np.concatenate([squares, together[..., None]], axis=3))
-    values[0] *= 100 / (
-        np.where(values[0, ..., :1] > 0, values[0, ..., :1], nominal_v) if has_fundamental else nominal_v
-    )
-    return np.asarray(np.minimum(values, np.finfo(np.float16).max), np.float16).swapaxes(0, 1)
+        together = np.where(np.isnan(harmonics).all(axis=2), np.nan, np.nansum(harmonics, axis=2))
+    values = np.sqrt(np.concatenate([squares, together[:, :, None]], axis=2))
+    first = values[0, :, :1]
+    values[0] *= 100 / (np.where(first > 0, first, nominal_v) if has_fundamental else nominal_v)
+    return np.asarray(np.minimum(values, LARGEST_HALF), np.float16)
 
 
 def _quantiles(values: Array) -> Reals:
-    ranked = np.sort(values.astype(np.float32), axis=0)  # NaN sorts last
-    last = np.maximum((ranked == ranked).sum(axis=0) - 1, 0)
+    """[fraction, ...], of each row. No value is negative, so bit patterns sort as they do, with NaN last."""
+    ranked = np.sort(values.view(np.uint16).astype(np.int32)).reshape(-1, values.shape[-1])
+    last = np.maximum((ranked <= np.float16(np.inf).view(np.uint16)).sum(axis=1) - 1, 0)
     places = np.rint(np.multiply.outer(FRACTIONS, last)).astype(np.int64)
-    return np.take_along_axis(ranked, places, axis=0).astype(np.float64)
+    found = ranked[np.arange(len(ranked)), places].astype(np.uint16).view(np.float16)
+    return np.asarray(found, np.float64).reshape(-1, *values.shape[:-1])

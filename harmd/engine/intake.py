@@ -93,11 +93,11 @@ def _digests(state: BusState, slots: Slots, roster: Roster, tuning: Tuning) -> l
         gauge.take(inbox, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
 
     usable, fresh = by_minute(~found.disturbed, minutes), by_minute(slots.fresh, minutes)
-    last_i1, last_v1 = (by_minute(series, minutes)[:, -1].tolist() for series in (signals.i1, signals.v1))
+    lasts = [by_minute(series, minutes)[:, -1].tolist() for series in (slots.time, signals.i1, signals.v1)]
     columns = (
         fresh.any(axis=1).tolist(),
         slots.lag_s.tolist(),
-        map(Metering, [slots] * minutes, range(minutes), by_minute(is_open, minutes), last_i1, last_v1),
+        map(Metering, [slots] * minutes, range(minutes), by_minute(is_open, minutes), *lasts),
         found.lessons,
         state.watch.polarity.binned(signals, usable, slots.length_s, roster),
         split(signals, phasors, slots.fresh, usable, by_minute(found.switching, minutes), slots.length_s),

@@ -32,7 +32,7 @@ class Knowledge:
     @property
     def steps(self) -> int:
         """How many of its pairs come from load steps."""
-        return int(np.count_nonzero(self.evidence.is_step)) if self.evidence else 0
+        return self.evidence.steps if self.evidence else 0
 
     @property
     def is_doubted(self) -> bool:

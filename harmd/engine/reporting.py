@@ -13,7 +13,7 @@ from harmd.engine.knowledge import Knowledge
 from harmd.engine.model import Circuit, Model
 from harmd.engine.notes import window_note
 from harmd.engine.profile import Profile
-from harmd.engine.refits import is_due
+from harmd.engine.refits import can_wait, is_due
 from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Survey, Window
 from harmd.engine.roster import Roster
 from harmd.engine.rows import Heading, contribution_rows, thevenin_rows
@@ -32,6 +32,8 @@ class Reporter:
         due = [party for party, known in enumerate(parties) if is_due(known, end, state.slot_s)]
         if due and (stretches := [stretch for group in self._groups(state) for stretch in group]):
             whole = replace(Stretch.total(stretches), time=max(part.time for part in stretches))
+            loads = np.abs(whole.load_s) / max(np.abs(whole.load_s).max(), 1e-300)
+            due = [party for party in due if not can_wait(parties[party], end, loads[party])]
             self._model(state).refit(state.learner.noise, whole, due)
             for party in due:
                 parties[party].fitted_at, parties[party].has_new_pair = end, False

@@ -119,3 +119,12 @@ def test_clocks_that_are_seconds_apart_are_no_wrong_ratio(seed):
     poor = SCENARIOS["poor-meters"]
     frames = Simulation(poor.substation, seed).frames(9000)
     assert attribute(poor.bus, frames, accuracy=poor.substation.accuracy).alerts == []
+
+
+@pytest.mark.parametrize("minute", [0, 3, 6])
+def test_a_fault_that_upsets_no_balance_withholds_the_window_in_which_it_begins(minute):
+    """Two phases exchanged in both voltage and current leave every power as it was."""
+    swapped = miswired(SITE, "factory", voltage_phases=(0, 2, 1), current_phases=(0, 2, 1))
+    good, bad, start_s = Simulation(SITE), Simulation(swapped), 3600 + 60 * minute
+    halves = zip(good.frames(start_s), bad.frames(4200, after_s=start_s), strict=True)
+    assert_raised(attribute(good.bus, [Frames.join(both) for both in halves]), "factory", "swapped phases")

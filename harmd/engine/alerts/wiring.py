@@ -8,18 +8,20 @@ import numpy as np
 from harmd.engine.alerts.ledger import Ledger
 from harmd.engine.arrays import Ints, Mask
 from harmd.engine.frames import Flag
+from harmd.engine.pacing import MINUTE_S
 from harmd.engine.polarity import Polarity
 from harmd.engine.results import Alert
 from harmd.engine.roster import Roster
 from harmd.engine.slots import Slots
+from harmd.engine.windows import WINDOW_S
 from harmd.engine.wiring import Picture, find_faults
 
 KIND = "wiring"
 TO_RAISE = 3  # minutes with readings, in a row
 TO_CLEAR = 5
 LONGEST_COMMON_LAG_S = 15.0  # readings further apart than this cannot be compared between meters
-FIRST_MINUTES = 30  # after these, a sound bus is judged only now and then, and when something gives cause
-ROUTINE_MINUTES = 5
+FIRST_MINUTES = 30  # after these, a sound bus is judged once a window, and when something gives cause
+ROUTINE_LEAD_S = (TO_RAISE - 1) * MINUTE_S  # before a window ends: in time to withhold its shares
 CAUSE_CURRENT = 0.05  # of the largest on the bus: a change this large in what no meter accounts for
 CAUSE_VOLTAGE = 0.01  # between the meters
 
@@ -30,7 +32,8 @@ class Metering(NamedTuple):
     slots: Slots
     minute: int
     is_open: Mask  # [slot, meter], of that minute
-    i1: list[complex]  # per party, in its last slot
+    end: float  # of its last slot
+    i1: list[complex]  # per party, in that slot
     v1: list[float]
 
 
@@ -40,17 +43,18 @@ class WiringWatch:
     minutes: int = 0
     streaks: dict[str, int] = field(default_factory=dict)  # by party: minutes at odds with its alert's state
     remainder_a: complex = 0j  # when last judged
+    turn: int = 0  # the number of the last window that had its routine check
 
     def review(self, metering: Metering, tracked: Ints, roster: Roster, ledger: Ledger) -> None:
         """Take one minute. A fault that is there from the start is raised at once."""
         self.minutes += 1
         raised = standing_faults(ledger)
-        due = self.minutes <= FIRST_MINUTES or self.streaks or self.minutes % ROUTINE_MINUTES == 0
+        turn = int((metering.end + ROUTINE_LEAD_S) // WINDOW_S)
+        due, self.turn = self.minutes <= FIRST_MINUTES or self.streaks or turn != self.turn, turn
         if not (due or raised or self._gives_cause(metering.i1, metering.v1)):
             return
         self.remainder_a = metering.i1[-1]
         slots = metering.slots.of_minutes(metering.minute, metering.minute + 1)
-        time = float(slots.time[-1])
         usable, simultaneous = _comparable(slots, metering.is_open)
         picture = Picture.of(slots, usable, roster, tracked)
         faults = find_faults(picture, roster, simultaneous)
@@ -61,9 +65,8 @@ class WiringWatch:
         if not faults and ((simultaneous and due) or raised):
             faults = self.polarity.faults(roster, np.array([name in raised for name in roster.names[:-1]]))
         messages = {found.party: found.message for found in faults.values()}
-        self._update(
-            messages, {roster.names[meter] for meter in picture.meters.tolist()}, roster, time, ledger
-        )
+        heard = {roster.names[meter] for meter in picture.meters.tolist()}
+        self._update(messages, heard, roster, metering.end, ledger)
 
     def _gives_cause(self, currents: list[complex], voltages: list[float]) -> bool:
         """A fault that begins on a sound bus upsets the balance of its currents, or of its voltages."""
