@@ -5,14 +5,13 @@ This module loads no numerics, so the second process can be started first, and l
 
 from __future__ import annotations
 
-import gc
 import multiprocessing
 import os
 import signal
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import fields
 from importlib import import_module
 from itertools import chain
@@ -23,6 +22,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from harmd.engine.results import Results
 from harmd.errors import RunError
+from harmd.heap import loading_for_good
 
 if TYPE_CHECKING:
     from harmd.engine.engine import Engine
@@ -32,17 +32,6 @@ LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second 
 LISTS_AHEAD = 3  # so that the engine does not wait while results are written
 Outcome = tuple[Results, Counter[str]]  # with the readings that were dropped, by reason
 _PlainResults = dict[str, tuple[Any, list[tuple[Any, ...]]]]  # each list's type of row, and its rows
-
-
-@contextmanager
-def loading_for_good() -> Iterator[None]:
-    """For a process's imports. They leave no garbage, so the collector need not search them, now or later."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def gains_by_two_cores(paths: Sequence[Path]) -> bool:

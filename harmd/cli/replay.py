@@ -31,7 +31,8 @@ def replay(
         frequency_hz = 50
         party = [{ name = "works", role = "customer", meter = "analyser" }]
     """
-    from harmd.engine_process import EngineProcess, gains_by_two_cores, loading_for_good
+    from harmd.engine_process import EngineProcess, gains_by_two_cores
+    from harmd.heap import loading_for_good
 
     with EngineProcess() if gains_by_two_cores(files) else nullcontext() as apart:
         with loading_for_good():

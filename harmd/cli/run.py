@@ -25,14 +25,16 @@ def run(
     for number in (signal.SIGTERM, signal.SIGINT):  # until the daemon is up, there is nothing to save
         signal.signal(number, lambda *_: sys.exit(0))
 
-    import asyncio
+    from harmd.heap import loading_for_good, share_one_heap
 
-    from harmd.config import load_settings
-    from harmd.config.shards import Shard
-    from harmd.daemon import Daemon
-    from harmd.daemon.allocator import share_one_heap
-    from harmd.daemon.signals import stop_on_signals
-    from harmd.logs import configure_logs
+    with loading_for_good():
+        import asyncio
+
+        from harmd.config import load_settings
+        from harmd.config.shards import Shard
+        from harmd.daemon import Daemon
+        from harmd.daemon.signals import stop_on_signals
+        from harmd.logs import configure_logs
 
     part = None if shard is None else Shard.parse(shard)
     settings = load_settings(config)

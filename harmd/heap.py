@@ -1,0 +1,28 @@
+"""Tunes the allocator and the garbage collector, in a process that is harmd's own."""
+
+import ctypes
+import gc
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+YOUNG_OBJECTS = 10_000  # between collections. At Python's 700, rows in passing would set off full ones.
+_M_ARENA_MAX = -8  # from malloc.h
+
+
+@contextmanager
+def loading_for_good() -> Iterator[None]:
+    """For a process's imports. They leave no garbage, so the collector need not search them, now or later."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(YOUNG_OBJECTS)
+        gc.enable()
+
+
+def share_one_heap() -> None:
+    """Call before any thread starts. Otherwise each gets a heap, whose freed memory no other can use."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
