@@ -12,7 +12,7 @@ from harmd.engine.frames import Detail, Frames
 PERIOD_SAMPLES = 15  # the period is the median of this many intervals, so a few lost readings do not move it
 HORIZON_S = 3600.0  # a longer interval is a gap or a wrong clock, not a period
 TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
-MOST_BATCHES = 64
+MOST_BATCHES = 18  # joined as they come, so that few are left for the moment when all windows close
 MOST_VALUES = 1_200_000  # about 40 MB: twenty minutes of 0.2 s readings with 50 orders
 
 

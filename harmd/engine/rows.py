@@ -13,6 +13,7 @@ from harmd.engine.results import ALL_PHASES, THD, Contribution, Status, Thevenin
 
 CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
 IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed
+_UNKNOWN = ((None,) * 5, "unknown")
 
 
 @dataclass(frozen=True)
@@ -50,31 +51,16 @@ def contribution_rows(
     phases = [*PHASES[: level.shape[1] - 1], ALL_PHASES]
     shown = range(len(phases)) if by_phase else [len(phases) - 1]
     levels = [[pct if pct >= 0 else None for pct in row] for row in level.tolist()]
-    numbers = table.tolist()
-    bus = model.roster.bus.name
+    given = (exists & found.known[:, None, None]).tolist()
+    time, bus, numbers = heading.time, model.roster.bus.name, table.tolist()
     for party, name in enumerate(model.roster.names):
         coverage = heading.coverage_pct[party]
         for at, order in enumerate(orders):
+            usual = "measured" if measured[party][at] else "assumed"
             for phase in shown:
-                status: Status = "measured" if measured[party][at] else "assumed"
-                a, b, c, d, e = numbers[party][at][phase]
-                if not (found.known[party] and exists[at, phase]):
-                    a = b = c = d = e = None
-                    status = "unknown"
-                yield Contribution(
-                    heading.time,
-                    bus,
-                    name,
-                    phases[phase],
-                    order,
-                    a,
-                    b,
-                    c,
-                    d,
-                    e,
-                    status,
-                    levels[at][phase],
-                    coverage,
+                values, status = (numbers[party][at][phase], usual) if given[party][at][phase] else _UNKNOWN
+                yield Contribution._make(
+                    (time, bus, name, phases[phase], order, *values, status, levels[at][phase], coverage)
                 )
 
 
