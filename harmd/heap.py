@@ -1,10 +1,12 @@
-"""Tunes the allocator and the garbage collector, in a process that is harmd's own."""
+"""Saves memory and the garbage collector's time, in a process that is harmd's own."""
 
 import ctypes
 import gc
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 YOUNG_OBJECTS = 10_000  # between collections. At Python's 700, rows in passing would set off full ones.
 _M_ARENA_MAX = -8  # from malloc.h
@@ -26,3 +28,13 @@ def share_one_heap() -> None:
     """Call before any thread starts. Otherwise each gets a heap, whose freed memory no other can use."""
     if platform.libc_ver()[0] == "glibc":
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def load_plain_structlog() -> None:
+    """Left alone, structlog loads some megabytes of rich, for a kind of traceback that harmd never prints."""
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]  # Python's way to make an import fail
+        try:
+            import_module("structlog")
+        finally:
+            del sys.modules["rich"]

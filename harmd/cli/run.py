@@ -25,9 +25,10 @@ def run(
     for number in (signal.SIGTERM, signal.SIGINT):  # until the daemon is up, there is nothing to save
         signal.signal(number, lambda *_: sys.exit(0))
 
-    from harmd.heap import loading_for_good, share_one_heap
+    from harmd.heap import load_plain_structlog, loading_for_good, share_one_heap
 
     with loading_for_good():
+        load_plain_structlog()
         import asyncio
 
         from harmd.config import load_settings

@@ -17,6 +17,14 @@ def test_help_loads_no_numerics():
     assert not loaded & {"numpy", "pyarrow", "scipy", "pydantic"}
 
 
+def test_the_daemon_loads_no_syntax_highlighter(tmp_path):
+    done = python("-X", "importtime", "-m", "harmd", "run", "--config", str(tmp_path / "absent.toml"))
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "cannot be read" in done.stderr
+    assert "structlog.dev" in loaded
+    assert "pygments" not in loaded
+
+
 def test_version():
     assert python("-m", "harmd", "--version").stdout == f"harmd {version('harmd')}\n"
 
