@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from harmd.engine.results import Results
 from harmd.errors import RunError
-from harmd.heap import loading_for_good
+from harmd.heap import collect_seldom, loading_for_good
 
 if TYPE_CHECKING:
     from harmd.engine.engine import Engine
@@ -110,6 +110,7 @@ class EngineProcess:
 def _serve(pipe: Connection) -> None:
     """Answers each list with its outcome, and ends when the other process does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_seldom()
     with loading_for_good():
         import_module("harmd.engine.engine")
     with suppress(EOFError, OSError):

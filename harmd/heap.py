@@ -20,8 +20,12 @@ def loading_for_good() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
-        gc.set_threshold(YOUNG_OBJECTS)
         gc.enable()
+
+
+def collect_seldom() -> None:
+    """For a replay. A daemon would hoard the cycles that failed requests leave, each with its body."""
+    gc.set_threshold(YOUNG_OBJECTS)
 
 
 def share_one_heap() -> None:

@@ -32,8 +32,9 @@ def replay(
         party = [{ name = "works", role = "customer", meter = "analyser" }]
     """
     from harmd.engine_process import EngineProcess, gains_by_two_cores
-    from harmd.heap import loading_for_good
+    from harmd.heap import collect_seldom, loading_for_good
 
+    collect_seldom()
     with EngineProcess() if gains_by_two_cores(files) else nullcontext() as apart:
         with loading_for_good():
             from harmd.config import load_settings
