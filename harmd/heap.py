@@ -24,7 +24,7 @@ def loading_for_good() -> Iterator[None]:
 
 
 def collect_seldom() -> None:
-    """For a replay. A daemon would hoard the cycles that failed requests leave, each with its body."""
+    """For a replay. In a daemon, the garbage that lingers would add some megabytes to the peak."""
     gc.set_threshold(YOUNG_OBJECTS)
 
 
