@@ -226,25 +226,21 @@ async def test_a_jump_of_the_hosts_clock_closes_no_window_and_stops_no_poll(site
     async with serve_meters(STADIUM, HOST, port) as show, in_process(site) as daemon:
 
         async def poll(readings):
-            """Each meter's count of readings. A poll that straddles a change of the registers adds one."""
-            before = tallied(daemon, "readings")
-            for count, n in enumerate(readings, 1):
+            for n in readings:
                 for frames in SIMULATION.frames(3 * n + 3, 3 * n):
                     show(frames)
-                await until(lambda count=count: min(since(before)) >= count)
-            return since(before)
-
-        def since(before):
-            return [now - then for now, then in zip(tallied(daemon, "readings"), before, strict=True)]
+                await until(lambda n=n: min(tallied(daemon, "readings")) > n)
 
         await poll(range(5))
         await until(lambda: journaled_readings(site.folder))
         origin[0] = START + YEARS_S
-        in_the_future = await poll(range(5, 10))
+        await poll(range(5, 10))
         origin[0] = START
         await poll(range(10, 15))
-    for dropped, polled in zip(tallied(daemon, "dropped"), in_the_future, strict=True):
-        assert dropped["future"] == pytest.approx(polled, abs=1)  # a poll can straddle a jump
+        # A step that the stop interrupts finishes its work, but its drops are not tallied.
+        await until(lambda: all("future" in dropped for dropped in tallied(daemon, "dropped")))
+    for dropped in tallied(daemon, "dropped"):
+        assert dropped["future"] == pytest.approx(5, abs=1)  # a poll can straddle a jump
     with StoreReader(site.folder / STORE_FILE) as store:
         assert not store.rows(WINDOW, BUS)
         assert START < store.number("SELECT reading_time FROM checkpoint") < START + 600
