@@ -1,0 +1,31 @@
+"""Programs written against the release keep working: every line of interface.txt is still true."""
+
+from tests.released import interface
+from tests.released.running import HERE
+
+
+def broken(lines, *kinds):
+    released = (HERE / "interface.txt").read_text().splitlines()
+    promised = [line for line in released if line.split()[0] in kinds]
+    assert {line.split()[0] for line in promised} == set(kinds)
+    return sorted(set(promised) - set(lines))
+
+
+def test_commands_and_options():
+    assert broken(interface.commands(), "command") == []
+
+
+def test_settings():
+    assert broken(interface.settings(), "setting") == []
+
+
+def test_the_python_api():
+    assert broken(interface.python(), "python") == []
+
+
+def test_csv_columns_keep_their_names_and_places(tmp_path):
+    assert broken(interface.csv_columns(tmp_path), "csv") == []
+
+
+def test_routes_metrics_and_influxdb_names(tmp_path, mosquitto, influxdb):
+    assert broken(interface.served(tmp_path, mosquitto, influxdb), "route", "metric", "influx") == []
