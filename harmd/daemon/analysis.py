@@ -75,7 +75,7 @@ class Analysis:
         self._buses.rotate(-served)
         self._is_behind = progress.is_behind = served < len(self._buses)
         self._gather()
-        progress.faults = {bus.name: bus.engine.fault for bus in self._buses if bus.engine.fault}
+        progress.faults = {bus.name: bus.fault for bus in self._buses if bus.fault}
         progress.is_full, progress.wants_saving = self.is_full(), self._wants_saving()
         return progress
 
@@ -100,19 +100,19 @@ class Analysis:
     def _commit(self, chosen: Sequence[LiveBus]) -> None:
         """With a checkpoint of the `chosen` buses, and of any that cannot wait for its turn."""
         checkpoints = {
-            bus.name: Checkpoint(bus.pace.reading_time, snapshot)
+            bus.name: checkpoint
             for bus in self._buses
-            if bus in chosen or bus.engine.needs_checkpoint
-            if (snapshot := bus.engine.snapshot()) is not None
+            if bus in chosen or bus.journal.needs_checkpoint
+            if (checkpoint := bus.checkpoint()) is not None
         }
         others = [bus for bus in self._buses if bus.name not in checkpoints]
-        entries = {bus.name: entry for bus in others if (entry := bus.engine.entry()) is not None}
+        entries = {bus.name: entry for bus in others if (entry := bus.journal.entry()) is not None}
         if self._unsaved or checkpoints or entries:
             self._write(checkpoints, entries)
         for bus in self._buses:
             if bus.name in checkpoints:
-                bus.engine.mark_checkpointed(self._now)
-            bus.engine.mark_journaled()
+                bus.journal.mark_checkpointed(self._now)
+            bus.journal.mark_saved()
         self._unsaved, self._saved_at = Results(), self._now
 
     def _write(self, checkpoints: dict[str, Checkpoint], entries: dict[str, bytes]) -> None:
@@ -124,13 +124,13 @@ class Analysis:
 
     def _next_for_checkpoint(self) -> list[LiveBus]:
         """At most one bus in a commit, which spreads the writing."""
-        first = max(self._buses, key=lambda bus: bus.engine.overdue(self._now), default=None)
+        first = max(self._buses, key=lambda bus: bus.journal.overdue(self._now), default=None)
         least = PRESSING if self._is_behind else 1
-        return [first] if first is not None and first.engine.overdue(self._now) >= least else []
+        return [first] if first is not None and first.journal.overdue(self._now) >= least else []
 
     def _gather(self) -> None:
         for bus in self._buses:
-            if bus.engine.results:
-                self._unsaved.extend(bus.engine.results)
-                self._unsaved.indices += index_rows(bus.engine.results.surveys, [self._sites[bus.name]])
-                bus.engine.results = Results()
+            if bus.results:
+                self._unsaved.extend(bus.results)
+                self._unsaved.indices += index_rows(bus.results.surveys, [self._sites[bus.name]])
+                bus.results = Results()

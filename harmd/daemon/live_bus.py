@@ -1,8 +1,16 @@
-"""One bus in the daemon: which readings its engine gets, and when it moves on. `now` is monotonic."""
+"""One bus in the daemon: which readings its engine gets, and when the engine moves on.
+
+The engine reads no clock, so all that depends on the host's time is decided here, and reaches the engine as
+an action. Each action is also journaled. A start restores the checkpoint and repeats the journal's actions,
+which brings the engine back to where it was.
+
+`now` is on the monotonic clock. `host_time` is the host's date, in seconds since 1970.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import structlog
@@ -10,14 +18,15 @@ import structlog
 from harmd.config import Settings
 from harmd.daemon import journal
 from harmd.daemon.intake import size_bytes
-from harmd.daemon.journal import Advance, Expire, Feed, Rewind, Silence
-from harmd.daemon.journaled import Journaled
+from harmd.daemon.journal import Advance, BusJournal, Expire, Feed, NoteSilence, Rewind
 from harmd.daemon.pacing import Pace
 from harmd.daemon.probation import JUMP_S, Probation, jumped_ahead
+from harmd.engine.engine import Engine
 from harmd.engine.frames import Frames
+from harmd.engine.results import Results
 from harmd.engine.site import Bus
 from harmd.engine.windows import WINDOW_S
-from harmd.sinks.store import Store
+from harmd.sinks.store import Checkpoint, Store
 
 Dropped = Counter[tuple[str, str]]  # by meter and reason
 
@@ -25,60 +34,72 @@ log = structlog.get_logger()
 
 
 class LiveBus:
+    """A bus's engine, with its watermark, its quarantines and its journal."""
+
     def __init__(self, bus: Bus, settings: Settings, store: Store, now: float) -> None:
         """Carries on from what the store holds."""
         self.name, self.meters = bus.name, [party.meter for party in bus.parties]
-        self.engine = Journaled(bus, settings, now)
+        self.results = Results()  # for the caller to take
+        self.fault = ""  # a defect of the engine's, until a window closes again
         self.waiting_bytes = 0  # of readings that the engine has not looked at
+        self.journal = BusJournal(now)
+        self._engine = Engine(
+            [bus], settings.accuracy, settings.engine, thresholds=settings.alerts, live=True
+        )
         self._lateness_s = settings.engine.lateness_s
         self._silent_s, self._is_silent = settings.alerts.silent_s, False
         self._ahead, self._behind = Probation(), Probation()
-        checkpoint = store.checkpoint(bus.name)
-        reached = checkpoint.reading_time if checkpoint and self.engine.restore(checkpoint.snapshot) else None
-        self.pace = Pace(self.meters, self._lateness_s, reached, now)
+        reached = self._restore(store.checkpoint(bus.name))
+        self._watermark = Pace(self.meters, self._lateness_s, reached, now)
         for entry in store.journal(bus.name):
-            self._replay(entry, now)
-        self.engine.mark_journaled()
-        self.waiting_bytes = int(self.pace.reading_time is not None)  # a checkpoint can hold some too
+            self._repeat(entry, now)
+        self.journal.mark_saved()
+        self.waiting_bytes = int(self._watermark.reading_time is not None)  # a checkpoint can hold some too
 
     def take(self, batches: Sequence[Frames], now: float, host_time: float) -> Dropped:
+        """Feed the engine, but hold back readings whose clock has jumped until the jump has lasted."""
         dropped: Dropped = Counter()
-        waiting_bytes, reached = self.waiting_bytes, self.pace.reading_time
+        waiting_bytes, reached = self.waiting_bytes, self._watermark.reading_time
         for frames in batches:
-            dropped += self._sort_out(frames, reached, now, host_time)
-        if self.waiting_bytes > waiting_bytes:
+            dropped += self._feed_or_hold(frames, reached, now, host_time)
+        if self.waiting_bytes > waiting_bytes:  # the bus's own time goes on, which rules against a jump
             self._ahead.dismiss()
             if not self._behind.is_near(host_time):  # or one wrong clock could keep the right ones out
                 self._behind.dismiss()
-        if self._ahead.has_lasted() or self._ahead.is_agreed_by(self.pace.live_meters):
-            log.warning("the readings' time has jumped ahead and stayed, so the bus follows", bus=self.name)
-            self._close_window()
-            for frames in self._ahead.release():
-                dropped += self._feed(frames, now)
+        if self._ahead.has_lasted() or self._ahead.is_agreed_by(self._watermark.live_meters):
+            dropped += self._follow_ahead(now)
         elif self._behind.has_lasted():
-            self._go_back(now)
+            self._follow_back(now)
         dropped.update({(meter, "future"): count for meter, count in self._ahead.dropped.items()})
         self._ahead.dropped.clear()
         return dropped
 
     def advance(self, now: float, host_time: float) -> None:
-        if self.waiting_bytes and not self.pace.should_wait(now):
+        """Work through the readings in hand. On a silent bus, close the open window and raise the alert."""
+        if self.waiting_bytes and not self._watermark.should_wait(now):
             self.waiting_bytes = 0
-            self.engine.do(Advance())
-        if (time := self.pace.expiry(now)) is not None:
-            self.engine.do(Expire(time))
-        quiet_s = self.pace.quiet_s(now)
+            self._do(Advance())
+        if (time := self._watermark.expiry(now)) is not None:
+            self._do(Expire(time))
+        quiet_s = self._watermark.quiet_s(now)
         was_silent, self._is_silent = self._is_silent, quiet_s >= self._silent_s
         if self._is_silent and not was_silent:
-            self.engine.do(
-                Silence(float(round(max(host_time, (self.pace.reading_time or 0) + quiet_s))), quiet_s)
-            )
+            time = max(host_time, (self._watermark.reading_time or 0) + quiet_s)
+            self._do(NoteSilence(float(round(time)), quiet_s))
 
-    def _sort_out(self, frames: Frames, reached: float | None, now: float, host_time: float) -> Dropped:
+    def checkpoint(self) -> Checkpoint | None:
+        """None if the engine fails to give its state."""
+        with self._contained():
+            return Checkpoint(self._watermark.reading_time, self._engine.snapshot(self.name))
+        return None
+
+    # Jumps of the readings' clock
+
+    def _feed_or_hold(self, frames: Frames, reached: float | None, now: float, host_time: float) -> Dropped:
         if reached is None:
             return self._feed(frames, now)
         if frames.time.max() > host_time + JUMP_S:
-            ahead = jumped_ahead(frames.time, self.pace.expected(frames.meter, reached, now), host_time)
+            ahead = jumped_ahead(frames.time, self._watermark.expected(frames.meter, reached, now), host_time)
             if ahead.any():
                 self._ahead.hold(frames[ahead], now)
                 frames = frames[~ahead]
@@ -87,14 +108,12 @@ class LiveBus:
             self._behind.hold(frames, now)
         return dropped
 
-    def _feed(self, frames: Frames, now: float) -> Dropped:
-        dropped = self.engine.feed(frames)
-        if sum(dropped.values()) < len(frames):
-            self.pace.heard(frames.meter, float(frames.time[np.isfinite(frames.time)].max()), now)
-            self.waiting_bytes += size_bytes(frames)
-        return Counter({(frames.meter, reason): count for reason, count in dropped.items() if count})
+    def _follow_ahead(self, now: float) -> Dropped:
+        log.warning("the readings' time has jumped ahead and stayed, so the bus follows", bus=self.name)
+        self._close_window()
+        return sum((self._feed(frames, now) for frames in self._ahead.release()), Counter())
 
-    def _go_back(self, now: float) -> None:
+    def _follow_back(self, now: float) -> None:
         log.warning("the readings' time has jumped back and stayed, so the bus follows", bus=self.name)
         self._close_window()
         self._rewind(now)
@@ -102,14 +121,68 @@ class LiveBus:
             self._feed(frames, now)
 
     def _close_window(self) -> None:
-        if (reached := self.pace.reading_time) is not None:
-            self.engine.do(Expire(float(math.ceil(reached / WINDOW_S) * WINDOW_S)))
+        if (reached := self._watermark.reading_time) is not None:
+            self._do(Expire(float(math.ceil(reached / WINDOW_S) * WINDOW_S)))
 
     def _rewind(self, now: float) -> None:
-        self.engine.do(Rewind())
-        self.pace = Pace(self.meters, self._lateness_s, None, now)
+        self._do(Rewind())
+        self._watermark = Pace(self.meters, self._lateness_s, None, now)
 
-    def _replay(self, entry: bytes, now: float) -> None:
+    # Actions: all that changes the engine goes through `_feed` or `_do`, and so into the journal
+
+    def _feed(self, frames: Frames, now: float) -> Dropped:
+        dropped = {"fault": len(frames)}
+        with self._contained():
+            dropped = self._engine.feed(frames)
+        if sum(dropped.values()) < len(frames):
+            self.journal.add(Feed.of(frames))
+            self._watermark.heard(frames.meter, float(frames.time[np.isfinite(frames.time)].max()), now)
+            self.waiting_bytes += size_bytes(frames)
+        return Counter({(frames.meter, reason): count for reason, count in dropped.items() if count})
+
+    def _do(self, action: Advance | Expire | Rewind | NoteSilence) -> None:
+        self.journal.add(action)
+        results = Results()
+        with self._contained():
+            match action:
+                case Advance():
+                    results = self._engine.advance()
+                case Expire(time):
+                    results = self._engine.expire(self.name, time)
+                case Rewind():
+                    self._engine.rewind(self.name)
+                case NoteSilence(time, quiet_s):
+                    results = self._engine.note_silence(self.name, time, quiet_s)
+        self.results.extend(results)
+        if results.windows:
+            self.fault = ""
+
+    @contextmanager
+    def _contained(self) -> Iterator[None]:
+        """A defect that one bus's readings bring out must not stop the other buses."""
+        try:
+            yield
+        except Exception as error:
+            if not self.fault:
+                log.exception("the engine failed", bus=self.name)
+            self.fault = f"{type(error).__name__}: {error}"
+
+    # Recovery at a start
+
+    def _restore(self, checkpoint: Checkpoint | None) -> float | None:
+        """Returns the time that the checkpoint had reached, or None if the bus starts afresh."""
+        if checkpoint is None:
+            return None
+        try:
+            self._engine.restore(self.name, checkpoint.snapshot)
+        except ValueError as error:
+            log.warning(
+                "the checkpoint is damaged; the bus is learnt afresh", bus=self.name, cause=str(error)
+            )
+            return None
+        return checkpoint.reading_time
+
+    def _repeat(self, entry: bytes, now: float) -> None:
         try:
             actions = journal.decode(entry)
         except ValueError as error:
@@ -119,6 +192,6 @@ class LiveBus:
             if isinstance(action, Rewind):
                 self._rewind(now)
             elif not isinstance(action, Feed):
-                self.engine.do(action)
+                self._do(action)
             elif action.meter in self.meters:
                 self._feed(action.frames(), now)

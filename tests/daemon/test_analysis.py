@@ -8,7 +8,7 @@ import pytest
 
 from harmd.config import Settings
 from harmd.config.shards import Shard
-from harmd.daemon import journaled
+from harmd.daemon import journal
 from harmd.daemon.analysis import CHECKPOINT_GAP_S, CHECKPOINTS_AT_ONCE, COMMIT_S, Analysis
 from harmd.daemon.pacing import CATCH_UP_S
 from harmd.engine.engine import Engine
@@ -155,9 +155,9 @@ def shifted(by_s, meter=None):
     return lambda frames: replace(frames, time=frames.time + by_s * (meter in (None, frames.meter)))
 
 
-@pytest.mark.parametrize("journal_bytes", [100_000, journaled.JOURNAL_BYTES])
+@pytest.mark.parametrize("journal_bytes", [100_000, journal.JOURNAL_BYTES])
 def test_crashes_change_no_result(store, monkeypatch, journal_bytes):
-    monkeypatch.setattr(journaled, "JOURNAL_BYTES", journal_bytes)
+    monkeypatch.setattr(journal, "JOURNAL_BYTES", journal_bytes)
     for after_s, until_s in pairwise([0, 270, 600, 930, 1320]):
         stream(started(store, after_s), after_s, until_s)
         assert sum(map(len, store.journal(BUS))) < journal_bytes
@@ -196,11 +196,11 @@ def test_buses_take_turns_at_the_engine_and_at_checkpoints(store):
     analysis.step(SIMULATION.frames(63), now=0, budget_s=0)
     analysis.save()
     assert [bool(store.latest_live(bus)) for bus in ("twin", BUS)] == [True, False]
-    assert analysis.step([], now=journaled.JOURNAL_S, budget_s=0).is_behind
+    assert analysis.step([], now=journal.JOURNAL_S, budget_s=0).is_behind
     analysis.save()
     assert not store.number("SELECT count(*) FROM checkpoint")  # they give way to a bus that waits
     for saved in (1, 2):
-        analysis.step([], now=journaled.JOURNAL_S + saved * CHECKPOINT_GAP_S)
+        analysis.step([], now=journal.JOURNAL_S + saved * CHECKPOINT_GAP_S)
         analysis.save()
         assert store.number("SELECT count(*) FROM checkpoint") == saved
     assert store.latest_live(BUS)
