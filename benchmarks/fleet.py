@@ -24,7 +24,7 @@ from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.engine.results import Results
 from harmd.simulator.mqtt import topic
 from harmd.simulator.simulation import Simulation
-from harmd.sinks.store import Store, StoreReader
+from harmd.store.database import Store, StoreReader
 from tests.servers import HOST, InfluxDB, Mosquitto, fetch
 
 LAST_CLOSE_S = 15 * WINDOW_S

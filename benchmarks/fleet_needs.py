@@ -10,9 +10,9 @@ from pathlib import Path
 from benchmarks.fleet_site import METERS, bus_names
 from harmd.config.settings import RetentionSettings
 from harmd.config.shards import shard_of
-from harmd.sinks.line_protocol import line
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import LIVE, PUBLISHED, TABLES
+from harmd.sinks.influx import line
+from harmd.store.database import StoreReader
+from harmd.store.schema import LIVE, PUBLISHED, TABLES
 
 FLEET = 10_000
 DAY_S, WINDOWS_A_DAY = 86400, 144

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from harmd.config import Settings
-from harmd.daemon.analysis import Analysis
+from harmd.daemon.scheduler import Scheduler
 from harmd.engine import snapshot
 from harmd.simulator import equipment
 from harmd.simulator.export import site_toml
@@ -13,7 +13,7 @@ from harmd.simulator.schedules import Cycling
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.stadium import STADIUM
 from harmd.simulator.substation import Customer, Load, Meter
-from harmd.sinks.store import Checkpoint, Store
+from harmd.store.database import Checkpoint, Store
 
 MILL = Load(equipment.LINEAR, 900, earthed=False), Load(equipment.LARGE_DRIVE, 700, Cycling(470, low=0.3))
 OFFICES = Load(equipment.BUILDING, 800), Load(equipment.COMPUTERS, 250, Cycling(710, low=0.4))
@@ -52,14 +52,14 @@ def fleet_toml(buses: list[str]) -> str:
 
 
 def learn(simulation: Simulation, path: Path, until_s: int) -> Checkpoint:
-    """Takes the one bus through the daemon's analysis in fast time, into a store at `path`."""
+    """Takes the one bus through the daemon's scheduler in fast time, into a store at `path`."""
     settings = Settings(bus=[replace(SUBSTATION, name=bus_names(1)[0]).bus])
     with Store(path) as store:
-        analysis = Analysis(settings, store, 0)
+        scheduler = Scheduler(settings, store, 0)
         for after_s in range(0, until_s, 60):
             now = min(after_s + 60, until_s)
-            analysis.step(simulation.frames(now, after_s), now)
-            analysis.save(every_bus=now == until_s)
+            scheduler.step(simulation.frames(now, after_s), now)
+            scheduler.save(every_bus=now == until_s)
         return store.checkpoint(settings.buses[0].name)
 
 

@@ -19,9 +19,9 @@ from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S
 from benchmarks.processes import Harmd, StuckError, memory_mb
 from harmd.engine.results import Results
 from harmd.simulator.simulation import Simulation
-from harmd.sinks.store import Store
-from tests.notify.receivers import Hook, MailServer, alert, notify
+from harmd.store.database import Store
 from tests.servers import HOST, InfluxDB, Mosquitto, VictoriaMetrics, fetch
+from tests.sinks.notify.receivers import Hook, MailServer, alert, notify
 
 TARGET_MB = 150
 SPEED = 150  # times real time; faster, and the readings that wait for the engine would add to the peak

@@ -10,8 +10,8 @@ from benchmarks.processes import PATIENCE_S, Harmd, StuckError, cpu_s
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.simulator.simulation import START
 from harmd.simulator.stadium import STADIUM
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import WINDOW
+from harmd.store.database import StoreReader
+from harmd.store.schema import WINDOW
 
 SUBSTATION = replace(STADIUM, period_s=1.0, orders=tuple(range(1, HIGHEST_ORDER + 1)))
 METERS = [meter.name for meter in SUBSTATION.meters]

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from harmd.sinks.store import STORE_FILE, StoreReader
+from harmd.store.database import STORE_FILE, StoreReader
 from tests.servers import HttpServer, fetch
 
 PATIENCE_S = 180

@@ -12,8 +12,8 @@ from harmd.config import Settings
 from harmd.engine.results import Contribution, Results, Window
 from harmd.simulator.simulation import START
 from harmd.simulator.stadium import STADIUM
-from harmd.sinks.provenance import record_settings
-from harmd.sinks.replay_store import replay_store
+from harmd.store.folders import replay_store
+from harmd.store.provenance import record_settings
 
 PARTIES = (*(party.name for party in STADIUM.bus.parties), "unmetered")
 ORDERS = ("3", "5", "7", "9", "11", "13", "17", "19", "thd")

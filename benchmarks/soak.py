@@ -16,8 +16,8 @@ from statistics import median
 from benchmarks.one_bus import WINDOW_S
 from benchmarks.processes import StuckError, memory_mb
 from benchmarks.soak_site import SUBSTATION, Site
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import PUBLISHED
+from harmd.store.database import StoreReader
+from harmd.store.schema import PUBLISHED
 
 STRETCH_S = 7200  # of readings, published at once; at most one kill falls in each
 STRETCHES_A_DAY = 86400 // STRETCH_S

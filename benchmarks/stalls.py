@@ -22,7 +22,7 @@ from benchmarks.gateway import mqtt_site, publish, simulate
 from benchmarks.one_bus import METERS, OVERLAP_S, SUBSTATION, WARM_S
 from benchmarks.processes import Harmd, memory_mb
 from harmd.simulator.simulation import START, Simulation
-from harmd.sinks.store import StoreReader
+from harmd.store.database import StoreReader
 from harmd.web.api import MOST_ROWS
 from harmd.web.server import READER_THREADS
 from tests.servers import Mosquitto, fetch

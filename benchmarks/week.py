@@ -12,9 +12,8 @@ from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S
 from benchmarks.processes import Harmd
 from harmd.quality.limits.percentiles import WEEK_WINDOWS
 from harmd.simulator.simulation import START, Simulation
-from harmd.sinks.schema import quoted
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import CONTRIBUTION, INDICES, SURVEY, THEVENIN, WINDOW
+from harmd.store.database import StoreReader
+from harmd.store.schema import CONTRIBUTION, INDICES, SURVEY, THEVENIN, WINDOW, quoted
 
 MOST_ROWS = 10**6  # of one window in one table
 

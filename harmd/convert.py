@@ -12,9 +12,9 @@ from harmd.config import Settings
 from harmd.engine.frames import PHASES, Detail, Flag
 from harmd.errors import InputError
 from harmd.sinks.csv_files import as_text, quoted
-from harmd.sinks.whole_files import replacing
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.rows import Rows
+from harmd.whole_files import replacing
 
 _NUMBERS = {  # each column's field of a row, and the detail that it belongs to
     "v_rms": ("v_rms", None),

@@ -16,10 +16,10 @@ from rich.table import Column, Table
 
 from harmd.config import Settings
 from harmd.config.meters import SimulatorMeter
+from harmd.config.outputs import DEFAULT_PORT, WebSettings
 from harmd.config.simulator import SimulatorSettings
-from harmd.config.web import DEFAULT_PORT, WebSettings
 from harmd.daemon import Daemon
-from harmd.daemon.signals import stop_on_signals
+from harmd.daemon.service import stop_on_signals
 from harmd.engine.results import Contribution
 from harmd.findings import Finding, interval
 from harmd.logs import configure_logs

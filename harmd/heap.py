@@ -35,7 +35,7 @@ def share_one_heap() -> None:
 
 
 def load_plain_structlog() -> None:
-    """Left alone, structlog loads some megabytes of rich, for a kind of traceback that harmd never prints."""
+    """Left alone, structlog loads 2 MB of rich, for a kind of traceback that harmd never prints."""
     if "rich" not in sys.modules:
         sys.modules["rich"] = None  # type: ignore[assignment]  # Python's way to make an import fail
         try:

@@ -16,13 +16,13 @@ from harmd.report.switchings import page
 from harmd.report.switchings.rows import ImpedanceRow, ShareRow, SwitchingRow, findings_of
 from harmd.report.switchings.terminal import summary
 from harmd.sinks.csv_files import write_tables
-from harmd.sinks.whole_files import save
 from harmd.sources.files.context import Context
 from harmd.sources.files.options import ReadOptions
 from harmd.sources.files.waves.record import load_samples
 from harmd.waveform.impedance.study import Study
 from harmd.waveform.readings import mains_hz
 from harmd.waveform.samples import Samples
+from harmd.whole_files import save
 
 PAGE_FILE = "impedance.html"
 FEWEST_SAMPLES_PER_CYCLE = 8

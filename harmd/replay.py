@@ -24,12 +24,12 @@ from harmd.report import compliance, document, verdicts
 from harmd.report.archive import Archive
 from harmd.report.terminal import summary, without_shares
 from harmd.sinks.csv_files import csv_files, write_tables
-from harmd.sinks.provenance import record_settings
-from harmd.sinks.replay_store import replay_store
-from harmd.sinks.whole_files import save
 from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.spool import OutOfOrderError
+from harmd.store.folders import replay_store
+from harmd.store.provenance import record_settings
+from harmd.whole_files import save
 
 REPORT_FILE = "report.html"
 

@@ -20,10 +20,10 @@ from harmd.cli import app
 from harmd.config import Settings, load_settings
 from harmd.config.standards import load_standard
 from harmd.quality.limits.standard import Standard
-from harmd.sinks.tables import PUBLISHED
 from harmd.sources.build import build_sources
 from harmd.sources.files.mapping import Mapping, load_mapping
 from harmd.sources.modbus.profile import Profile, load_profile
+from harmd.store.schema import PUBLISHED
 from tests.servers import fetch, free_port
 
 ROOT = Path(__file__).parents[1]

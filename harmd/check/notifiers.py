@@ -4,10 +4,9 @@ import asyncio
 import time
 
 from harmd.check.report import Remark, Subject, note, ok, wrong
-from harmd.config.notify import NotifySettings
-from harmd.notify.message import trial_message
-from harmd.notify.sender import Sender, SendError
+from harmd.config.alerts import NotifySettings
 from harmd.redaction import redact
+from harmd.sinks.notify.sender import Sender, SendError, trial_message
 
 
 async def check_notifier(

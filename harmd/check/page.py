@@ -5,7 +5,7 @@ import errno
 import os
 
 from harmd.check.report import Remark, Subject, note, ok, wrong
-from harmd.config.web import WebSettings
+from harmd.config.outputs import WebSettings
 
 
 async def check_page(settings: WebSettings, running: bool, seconds: float) -> Subject:

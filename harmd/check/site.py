@@ -12,9 +12,8 @@ from harmd.check.page import check_page
 from harmd.check.report import Subject, ok, wrong
 from harmd.check.state import check_state, daemon_is_running
 from harmd.config import Settings
-from harmd.config.meters import Meter, ModbusMeter, SimulatorMeter
-from harmd.config.mqtt import MqttMeter, MqttSettings
-from harmd.notify.build import build_senders
+from harmd.config.meters import MeterSettings, ModbusMeter, MqttMeter, MqttSettings, SimulatorMeter
+from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources
 from harmd.sources.inlet import Source
 from harmd.sources.mqtt.client import BrokerError, connect
@@ -45,7 +44,7 @@ async def check_site(settings: Settings, seconds: float, send_test: bool = False
 
 
 async def _check_metering(
-    settings: Settings, sources: Sequence[Source], spared: Sequence[Meter], seconds: float
+    settings: Settings, sources: Sequence[Source], spared: Sequence[MeterSettings], seconds: float
 ) -> list[Subject]:
     meters = [meter for meter in settings.meters if meter.source]
     heard = {meter.name: _unheard(meter) for meter in meters}
@@ -63,7 +62,7 @@ async def _check_metering(
     ]
 
 
-def _unheard(meter: Meter) -> Heard:
+def _unheard(meter: MeterSettings) -> Heard:
     wait_s = meter.interval_s if isinstance(meter, ModbusMeter) else 0
     return Heard(has_real_clock=not isinstance(meter, SimulatorMeter), wait_s=wait_s)
 
@@ -83,7 +82,7 @@ async def _check_broker(settings: MqttSettings, meters: Sequence[str], listener:
     return [Subject(f"MQTT broker at {settings.host}:{settings.port}", [remark])]
 
 
-def _meter_subject(meter: Meter, heard: Heard, seconds: float) -> Subject:
+def _meter_subject(meter: MeterSettings, heard: Heard, seconds: float) -> Subject:
     if isinstance(meter, ModbusMeter):
         place = f"device {meter.device_id} at {meter.line}"
         if_silent = "Check its address and device_id, or raise --seconds."

@@ -9,10 +9,10 @@ from contextlib import closing
 from pathlib import Path
 
 from harmd.check.report import Remark, Subject, note, ok, wrong
-from harmd.daemon.state_folder import LOCK_FILE
 from harmd.errors import RunError
-from harmd.sinks import schema
-from harmd.sinks.store import STORE_FILE
+from harmd.store import schema
+from harmd.store.database import STORE_FILE
+from harmd.store.folders import LOCK_FILE
 
 LEAST_FREE_MB = 100  # with less, the disk is as good as full
 STEPS_BETWEEN_LOOKS = 10_000  # of SQLite's, before it looks at the deadline again

@@ -27,8 +27,8 @@ def mute(
 
     import time
 
+    from harmd.commands import mute as muting
     from harmd.config import load_settings
-    from harmd.notify import muting
 
     settings, now = load_settings(config), time.time()
     if listing:

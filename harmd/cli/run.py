@@ -34,7 +34,7 @@ def run(
         from harmd.config import load_settings
         from harmd.config.shards import Shard
         from harmd.daemon import Daemon
-        from harmd.daemon.signals import stop_on_signals
+        from harmd.daemon.service import stop_on_signals
         from harmd.logs import configure_logs
 
     part = None if shard is None else Shard.parse(shard)

@@ -8,13 +8,11 @@ from typing import Any
 
 from pydantic import BaseModel, SecretStr, ValidationError
 
-from harmd.config.faults import Fault, explain, keys_at, unknown_key
-from harmd.config.letter_case import respelt
-from harmd.config.notify import unknown_names
-from harmd.config.places import Address, Document, child
+from harmd.config.alerts import unknown_names
 from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
 from harmd.config.standards import is_path, standards_for
-from harmd.config.toml_file import read_toml
+from harmd.config.toml_file import Address, Document, child, read_toml
+from harmd.config.validation import SettingFault, explain, keys_at, respelt, unknown_key
 from harmd.errors import InputError
 from harmd.redaction import conceal, redact
 from harmd.spelling import did_you_mean
@@ -36,7 +34,9 @@ def load_settings(path: Path) -> Settings:
     data = _overlaid(document.data, variables)
     try:
         # BaseSettings would take a key such as `_env_file` as an option of its own.
-        faults: list[Fault] = [((key,), unknown_key(Settings, (key,))) for key in data if _is_reserved(key)]
+        faults: list[SettingFault] = [
+            ((key,), unknown_key(Settings, (key,))) for key in data if _is_reserved(key)
+        ]
         if not faults:
             data = respelt(data, Settings, lambda data: Settings(**data))
             settings = _with_standards_anchored(Settings(**data), path.absolute().parent)
@@ -88,7 +88,7 @@ def _overlaid(data: dict[str, Any], variables: dict[Address, str]) -> dict[str, 
     return merged
 
 
-def _misplaced_booleans(checked: object, written: object, address: Address = ()) -> Iterator[Fault]:
+def _misplaced_booleans(checked: object, written: object, address: Address = ()) -> Iterator[SettingFault]:
     """Pydantic would take `nominal_kv = true` for 1 kV."""
     if isinstance(written, bool) and not isinstance(checked, bool):
         yield address, "must be a number, not true or false."
@@ -101,7 +101,7 @@ def _misplaced_booleans(checked: object, written: object, address: Address = ())
             yield from _misplaced_booleans(item, child(written, position), (*address, position))
 
 
-def _repeated_names(settings: Settings) -> Iterator[Fault]:
+def _repeated_names(settings: Settings) -> Iterator[SettingFault]:
     for key, entries in (("bus", settings.buses), ("meter", settings.meters), ("notify", settings.notifiers)):
         seen = set()
         for position, entry in enumerate(entries):
@@ -110,7 +110,7 @@ def _repeated_names(settings: Settings) -> Iterator[Fault]:
             seen.add(entry.name)
 
 
-def _unmatched_meters(settings: Settings) -> Iterator[Fault]:
+def _unmatched_meters(settings: Settings) -> Iterator[SettingFault]:
     """A file without live meters may leave meters undefined, as replay needs none of them."""
     defined, read = set(settings.accuracy), set(settings.party_meters)
     spare = defined - read
@@ -135,7 +135,7 @@ def _with_standards_anchored(settings: Settings, folder: Path) -> Settings:
     return settings.model_copy(update={"buses": tuple(buses)})
 
 
-def _unusable_standards(settings: Settings) -> Iterator[Fault]:
+def _unusable_standards(settings: Settings) -> Iterator[SettingFault]:
     for position, bus in enumerate(settings.buses):
         try:
             standards_for(bus)
@@ -143,7 +143,7 @@ def _unusable_standards(settings: Settings) -> Iterator[Fault]:
             yield ("bus", position, "standards"), str(error)
 
 
-def _report(faults: list[Fault], document: Document, variables: dict[Address, str]) -> str:
+def _report(faults: list[SettingFault], document: Document, variables: dict[Address, str]) -> str:
     lines = [
         f"{variables[address]} (environment, over {document.path}): {cause}"
         if address in variables

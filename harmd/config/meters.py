@@ -1,12 +1,91 @@
-"""Settings for the meters."""
+"""Where readings come from: the `[[meter]]` tables, and `[mqtt]` with its mappings.
 
+Every meter has a name, an accuracy and a way of being connected. Its `source` chooses the other keys.
+"""
+
+import math
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, PlainValidator, Tag, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    PlainValidator,
+    SecretStr,
+    Tag,
+    model_validator,
+)
 
-from harmd.config.common import AnyMeter, Host, Order, Port, name_or_path
-from harmd.config.mqtt import MqttMeter
+from harmd.engine.frames import HIGHEST_ORDER
+from harmd.engine.site import Accuracy, Bus, Name, Section
+
+PLACEHOLDER = re.compile(r"\{(?:phase|order(?P<offset>-[12])?(?::0(?P<width>[23]))?)\}")
+
+Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.:%-]+$", max_length=253)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+Phase = Literal["L1", "L2", "L3"]
+Order = Annotated[int, Field(ge=1, le=HIGHEST_ORDER)]
+
+
+def _quotient(ratio: object) -> object:
+    """A rating plate's "400/5" or "400:5" is as good as 80."""
+    if not isinstance(ratio, str):
+        return ratio
+    parts = re.fullmatch(r"(\d+\.?\d*)(?: *[/:] *(\d+\.?\d*))?", ratio)
+    if not parts or not float(parts[2] or 1):
+        raise ValueError('give a number, or primary and secondary as in "400/5"')
+    return float(parts[1]) / float(parts[2] or 1)
+
+
+Ratio = Annotated[float, Field(gt=0, le=1e6), BeforeValidator(_quotient)]
+
+
+class Hookup(Section):
+    """How a meter is connected. None is "not stated", so that a profile may state it instead."""
+
+    ct_ratio: Ratio | None = None  # multiplies the currents that the meter gives
+    vt_ratio: Ratio | None = None
+    reversed_cts: tuple[Phase, ...] | None = None
+    missing_ct: Phase | None = None  # of a three-wire circuit with two CTs
+    line_to_line: bool | None = None  # the voltages are V12, V23 and V31
+
+    def voltage_read_v(self, bus: Bus, *, between_lines: bool = False) -> float:
+        """What the meter itself gives on a bus at its nominal voltage."""
+        across = math.sqrt(3) if between_lines or self.line_to_line else 1
+        return bus.phase_voltage_v * across / (self.vt_ratio or 1)
+
+    def stated(self) -> dict[str, object]:
+        return {key: value for key in Hookup.model_fields if (value := getattr(self, key)) is not None}
+
+
+class AnyMeter(Hookup):
+    """The keys of every [[meter]]."""
+
+    name: Name
+    accuracy: Accuracy = Accuracy()
+
+
+class PlainMeter(AnyMeter):
+    """A meter with no live source. It states the accuracy of a recording."""
+
+    source: None = None
+
+
+class SimulatorMeter(AnyMeter):
+    """A meter of the simulated substation, run inside the daemon."""
+
+    source: Literal["simulator"] = "simulator"
+
+
+# Modbus
+
+
+def name_or_path(profile: str) -> str | Path:
+    """A shipped profile's name holds no dot or slash."""
+    return Path(profile) if set(profile) & set("./\\") else profile
 
 
 def _profile(profile: object) -> str | Path:
@@ -14,12 +93,6 @@ def _profile(profile: object) -> str | Path:
     if not isinstance(profile, str | Path) or not profile:
         raise ValueError("give a shipped profile's name, or the path of a .toml file, in quotes")
     return profile if isinstance(profile, Path) else name_or_path(profile)
-
-
-class PlainMeter(AnyMeter):
-    """A meter with no live source. It states the accuracy of a recording."""
-
-    source: None = None
 
 
 class ModbusMeter(AnyMeter):
@@ -65,10 +138,133 @@ class ModbusMeter(AnyMeter):
         return self
 
 
-class SimulatorMeter(AnyMeter):
-    """A meter of the simulated substation, run inside the daemon."""
+# MQTT
 
-    source: Literal["simulator"] = "simulator"
+
+def _one_topic(topic: str) -> str:
+    if not topic or len(topic.encode()) > 1000 or not topic.isprintable():
+        raise ValueError("a topic needs 1 to 1000 bytes of printable text")
+    if "+" in topic or "#" in topic:
+        raise ValueError("a topic names one meter's readings, so it may not hold the wildcards + or #")
+    return topic
+
+
+def _one_field(path: str) -> str:
+    if not path or len(path) > 200 or not path.isprintable() or {"{", "}"} & set(path):
+        raise ValueError('expected the path of one field, such as "tags.host"')
+    return path
+
+
+def _field_per_order(path: str) -> str:
+    if "{order" not in path or {"{", "}"} & set(PLACEHOLDER.sub("", path)):
+        raise ValueError(
+            'expected a path such as "fields.u{phase}_h{order}"; '
+            "the order is written {order}, {order-1} or {order:02}"
+        )
+    _one_field(PLACEHOLDER.sub("0", path))
+    return path
+
+
+FieldPath = Annotated[str, AfterValidator(_one_field)]
+PathPattern = Annotated[str, AfterValidator(_field_per_order)]
+
+
+class MqttMeter(AnyMeter):
+    """A meter whose readings arrive on one topic of the broker."""
+
+    source: Literal["mqtt"] = "mqtt"
+    topic: Annotated[str, AfterValidator(_one_topic)]
+    mapping: Name | None = None  # of an [[mqtt.mapping]]; without it, messages are harmd's own
+    where: dict[FieldPath, str] = Field(default_factory=dict)  # picks this meter's records
+
+    @model_validator(mode="after")
+    def _where_has_a_mapping(self) -> Self:
+        if self.where and self.mapping is None:
+            raise ValueError("where picks among another publisher's records, so it needs a mapping")
+        return self
+
+
+class FieldMapping(Section):
+    """Where another publisher's JSON keeps the parts of a reading."""
+
+    name: Name
+    records: FieldPath | None = None  # a list of records, in a message that is a batch
+    time: FieldPath
+    time_unit: Literal["s", "ms", "us", "ns"] = "s"
+    phases: tuple[Name, ...] = ("1", "2", "3")  # what {phase} stands for, from L1
+    orders: tuple[Order, ...] = ()  # none: all that are there, up to 50
+    v_rms: PathPattern
+    i_rms: PathPattern
+    v_deg: PathPattern | None = None
+    i_deg: PathPattern | None = None
+    p_w: PathPattern | None = None
+    q_var: PathPattern | None = None
+    flag: FieldPath | None = None
+    holds: Literal["absolute", "percent"] = "absolute"  # of the fundamental, for rms values above order 1
+    v_scale: float = Field(default=1, gt=0, le=1e9)  # to primary volts
+    i_scale: float = Field(default=1, gt=0, le=1e9)  # to primary amperes
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if not 1 <= len(set(self.phases)) == len(self.phases) <= 3:
+            raise ValueError("phases needs 1 to 3 different labels")
+        for first, second in (("v_deg", "i_deg"), ("p_w", "q_var")):
+            if (getattr(self, first) is None) != (getattr(self, second) is None):
+                raise ValueError(f"give both {first} and {second}, or neither")
+        if len(set(self.patterns.values())) < len(self.patterns):
+            raise ValueError("two quantities have the same path; each needs its own")
+        for key, pattern in self.patterns.items():
+            if len(self.phases) > 1 and "{phase}" not in pattern:
+                raise ValueError(f"{key} needs {{phase}}, as phases has more than one label")
+        return self
+
+    @property
+    def patterns(self) -> dict[str, str]:
+        """By quantity, for those that are given."""
+        keys = ("v_rms", "i_rms", "v_deg", "i_deg", "p_w", "q_var")
+        return {key: pattern for key in keys if (pattern := getattr(self, key)) is not None}
+
+
+class MqttSettings(Section):
+    """The broker."""
+
+    host: Host = "127.0.0.1"
+    tls: bool = False
+    port: Port = 1883
+    version: Literal["5", "3.1.1"] = "5"  # only 5 lets a subscriber ask for room for a long burst
+    timeout_s: float = Field(default=10, gt=0, le=300)  # for the broker to answer
+    username: Name | None = None
+    password: SecretStr | None = None
+    ca_file: Path | None = None  # without it, the system's authorities
+    cert_file: Path | None = None
+    key_file: Path | None = None  # without it, the key is in cert_file
+    key_password: SecretStr | None = None
+    client_id: Name | None = None  # without it, a random one that is kept in the state folder
+    session_days: float = Field(default=7, ge=0, le=3650)  # that the broker keeps a stopped harmd's messages
+    backlog_mb: float = Field(default=256, gt=0, le=65536)  # messages held while the engine is behind
+    # Ten times three phases of 50 orders, indented and at full precision.
+    max_message_kib: int = Field(default=256, ge=1, le=8192)
+    # For each topic. A broker hands over a backlog as fast as it is read, so this is above that speed.
+    max_messages_per_s: float = Field(default=100_000, ge=1, le=1e9)
+    mappings: tuple[FieldMapping, ...] = Field(alias="mapping", default=())
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        for key, needed in (
+            ("password", "username"),
+            ("key_file", "cert_file"),
+            ("key_password", "cert_file"),
+        ):
+            if getattr(self, key) is not None and getattr(self, needed) is None:
+                raise ValueError(f"{key} needs {needed}")
+        if (self.ca_file or self.cert_file) and not self.tls:
+            raise ValueError("certificates are used only with tls = true")
+        if len({mapping.name for mapping in self.mappings}) < len(self.mappings):
+            raise ValueError("two mappings have the same name; each needs its own")
+        return self
+
+
+# Any of them, by its `source`
 
 
 def _source_of(meter: object) -> str:
@@ -76,7 +272,7 @@ def _source_of(meter: object) -> str:
     return "no source" if source is None else str(source)
 
 
-Meter = Annotated[
+MeterSettings = Annotated[
     Annotated[MqttMeter, Tag("mqtt")]
     | Annotated[ModbusMeter, Tag("modbus")]
     | Annotated[SimulatorMeter, Tag("simulator")]

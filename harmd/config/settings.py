@@ -1,23 +1,23 @@
 """All that a site's file can say."""
 
 from pathlib import Path
+from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from harmd.config.alerts import AlertSettings
-from harmd.config.meters import Meter
-from harmd.config.mqtt import MqttSettings
-from harmd.config.notify import Mute, NotifySettings
-from harmd.config.outputs import InfluxSettings
+from harmd.clock import zone_named
+from harmd.config.alerts import AlertSettings, Mute, NotifySettings
+from harmd.config.meters import MeterSettings, MqttSettings
+from harmd.config.outputs import InfluxSettings, WebSettings
 from harmd.config.simulator import SimulatorSettings
-from harmd.config.web import WebSettings
-from harmd.config.zones import ZoneName
 from harmd.engine.site import Accuracy, Bus, Section, Tuning
 from harmd.logs import Format, Level
 
 ENV_PREFIX = "HARMD_"
 ENV_NESTING = "__"
+
+ZoneName = Annotated[str, AfterValidator(lambda name: zone_named(name).key)]
 
 
 class LogSettings(Section):
@@ -49,7 +49,7 @@ class Settings(BaseSettings):
     state_dir: Path = Path("state")
     time_zone: ZoneName = "UTC"  # the site's own, in which the page and reports give times
     buses: tuple[Bus, ...] = Field(alias="bus", min_length=1)
-    meters: tuple[Meter, ...] = Field(alias="meter", default=())
+    meters: tuple[MeterSettings, ...] = Field(alias="meter", default=())
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     influx: InfluxSettings | None = None
     web: WebSettings = Field(default_factory=WebSettings)

@@ -13,27 +13,23 @@ import structlog
 from harmd.config import Settings
 from harmd.config.shards import Shard
 from harmd.config.standards import standards_for
-from harmd.daemon.analysis import Analysis, Progress
-from harmd.daemon.delivery import Delivery
-from harmd.daemon.health import describe
-from harmd.daemon.heartbeat import send_health
-from harmd.daemon.intake import Intake
+from harmd.daemon.delivery import Delivery, watch_outbox
+from harmd.daemon.health import health_report, send_health
 from harmd.daemon.limits_watch import LimitsWatch
-from harmd.daemon.notifying import Notifying
-from harmd.daemon.outbox_watch import watch_outbox
-from harmd.daemon.state_folder import claimed
-from harmd.daemon.supervisor import Supervised
-from harmd.daemon.systemd import in_service
-from harmd.daemon.waiting import within
-from harmd.daemon.worker import Worker
+from harmd.daemon.notifiers import AlertDispatcher
+from harmd.daemon.queue import ReadingQueue
+from harmd.daemon.scheduler import Progress, Scheduler
+from harmd.daemon.service import in_service
+from harmd.daemon.supervisor import Supervised, Worker, within
 from harmd.engine.results import Window
-from harmd.notify.build import build_senders
 from harmd.sinks import influx
-from harmd.sinks.provenance import record_settings
-from harmd.sinks.retention import prune
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources
 from harmd.sources.inlet import Source
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.folders import claimed
+from harmd.store.provenance import record_settings
+from harmd.store.retention import prune
 from harmd.web.server import serve
 
 LULL_S = 1.0  # between steps, unless a reading is urgent: the engine works only on whole minutes
@@ -62,11 +58,11 @@ class Daemon:
         self._sources = build_sources(settings) if sources is None else sources
         self._senders = build_senders(settings)
         self._standards = {bus.name: standards_for(bus) for bus in settings.buses}
-        self._intake = Intake(settings.party_meters)
+        self._queue = ReadingQueue(settings.party_meters)
         self._worker = Worker()
         self._tasks: list[Supervised] = []
         self._delivery: Delivery | None = None
-        self._notifying: Notifying | None = None
+        self._dispatcher: AlertDispatcher | None = None
         self._limits: LimitsWatch | None = None
         self._faults: dict[str, str] = {}
         self._caught_up = asyncio.Event()  # the last step gave every bus its turn
@@ -81,7 +77,7 @@ class Daemon:
             store = stack.enter_context(Store(self.store_path))
             record_settings(store, settings)
             stack.callback(self._worker.close)
-            analysis = await self._worker.call(Analysis, settings, store, time.monotonic())
+            scheduler = await self._worker.call(Scheduler, settings, store, time.monotonic())
             self.address = await stack.enter_async_context(serve(settings, self.store_path, self.health))
             if settings.influx is not None:
                 self._delivery = Delivery(settings.influx, store, self._worker, self._caught_up)
@@ -89,16 +85,16 @@ class Daemon:
                 heartbeat = partial(send_health, settings.influx, self.health, self.address)
                 stack.push_async_callback(self._start("heartbeat", heartbeat).stop)
             await self._start_notifying(stack, store)
-            stack.push_async_callback(self._wind_up, analysis)
+            stack.push_async_callback(self._wind_up, scheduler)
             stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
             if settings.buses:
                 self._limits = LimitsWatch(settings.buses, self._standards, store, self._worker, self._wake)
                 stack.push_async_callback(self._start("limits", self._limits.run).stop)
             else:
                 log.warning("no bus falls to this shard, so it idles", shard=self._shard_name)
-            stack.push_async_callback(self._start("store", partial(self._keep_saving, analysis)).stop)
-            stack.push_async_callback(self._start("engine", partial(self._analyse, analysis)).stop)
-            readers = [self._start(s.name, partial(s.run, self._intake)) for s in self._sources]
+            stack.push_async_callback(self._start("store", partial(self._keep_saving, scheduler)).stop)
+            stack.push_async_callback(self._start("engine", partial(self._keep_stepping, scheduler)).stop)
+            readers = [self._start(s.name, partial(s.run, self._queue)) for s in self._sources]
             stack.push_async_callback(lambda: asyncio.gather(*(reader.stop() for reader in readers)))
             log.info("started", buses=len(settings.buses), store=str(self.store_path))
             await stack.enter_async_context(in_service(self._worker))
@@ -109,11 +105,11 @@ class Daemon:
     def health(self) -> dict[str, Any]:
         """The body of /healthz."""
         silence_s = self._settings.engine.lateness_s
-        return describe(
-            self._intake,
+        return health_report(
+            self._queue,
             self._tasks,
             self._delivery,
-            self._notifying,
+            self._dispatcher,
             self._faults,
             self._started_at,
             silence_s,
@@ -125,41 +121,41 @@ class Daemon:
 
     async def _start_notifying(self, stack: AsyncExitStack, store: Store) -> None:
         settings, worker = self._settings, self._worker
-        self._notifying = notifying = await worker.call(
-            Notifying, settings, self._mutes_folder, self._senders, store, worker
+        self._dispatcher = dispatcher = await worker.call(
+            AlertDispatcher, settings, self._mutes_folder, self._senders, store, worker
         )
         jobs: dict[str, Callable[[], Awaitable[None]]] = {
-            **{f"notify {each.name}": each.run for each in notifying.notifiers},
-            "alert log": notifying.log.run,
+            **{f"notify {each.name}": each.run for each in dispatcher.notifiers},
+            "alert log": dispatcher.log.run,
             "outbox watch": partial(
                 watch_outbox, settings, self._shard_name, self._delivery, store, worker, self._wake
             ),
         }
         for name, job in jobs.items():
             stack.push_async_callback(self._start(name, job).stop)
-        stack.push_async_callback(notifying.finish, LAST_DELIVERY_S)
+        stack.push_async_callback(dispatcher.finish, LAST_DELIVERY_S)
 
     def _wake(self) -> None:
         """There are new rows in the store."""
-        for reader in (self._delivery, self._notifying, self._limits):
+        for reader in (self._delivery, self._dispatcher, self._limits):
             if reader is not None:
                 reader.wake()
 
-    async def _analyse(self, analysis: Analysis) -> None:
+    async def _keep_stepping(self, scheduler: Scheduler) -> None:
         """While the store fails, results wait in memory up to a bound, and then readings in the queue."""
         while True:
-            progress = await self._step(analysis, STEP_BUDGET_S)
-            while progress.is_full and await self._worker.call(analysis.is_full):  # noqa: ASYNC110
+            progress = await self._step(scheduler, STEP_BUDGET_S)
+            while progress.is_full and await self._worker.call(scheduler.is_full):  # noqa: ASYNC110
                 await asyncio.sleep(LULL_S)
-            if progress.is_behind or self._intake.crowded:
+            if progress.is_behind or self._queue.crowded:
                 await asyncio.sleep(0)  # the store's turn
-            elif await within(LULL_S, self._intake.urgent.wait()):
+            elif await within(LULL_S, self._queue.urgent.wait()):
                 await asyncio.sleep(GATHER_S)
 
-    async def _keep_saving(self, analysis: Analysis) -> None:
+    async def _keep_saving(self, scheduler: Scheduler) -> None:
         while True:
             self._wants_saving.clear()
-            await self._save(analysis)
+            await self._save(scheduler)
             await self._wants_saving.wait()
 
     async def _prune(self, store: Store) -> None:
@@ -175,8 +171,8 @@ class Daemon:
                 pruned_at[bus.name] = window
             await asyncio.sleep(PRUNE_EVERY_S)
 
-    async def _step(self, analysis: Analysis, budget_s: float = math.inf) -> Progress:
-        progress = await self._worker.call(analysis.step, self._intake.take(), time.monotonic(), budget_s)
+    async def _step(self, scheduler: Scheduler, budget_s: float = math.inf) -> Progress:
+        progress = await self._worker.call(scheduler.step, self._queue.take(), time.monotonic(), budget_s)
         self._faults = progress.faults
         if progress.is_behind:
             self._caught_up.clear()
@@ -185,16 +181,16 @@ class Daemon:
         if progress.wants_saving:
             self._wants_saving.set()
         for (meter, reason), count in progress.dropped.items():
-            self._intake.refuse(meter, reason, "the engine could not use it", count)
+            self._queue.refuse(meter, reason, "the engine could not use it", count)
         return progress
 
-    async def _save(self, analysis: Analysis, every_bus: bool = False) -> None:
-        stored = await self._worker.call(analysis.save, every_bus)
+    async def _save(self, scheduler: Scheduler, every_bus: bool = False) -> None:
+        stored = await self._worker.call(scheduler.save, every_bus)
         if stored or every_bus:
             self._wake()
 
-    async def _wind_up(self, analysis: Analysis) -> None:
-        await self._step(analysis)
-        await self._save(analysis, every_bus=True)
+    async def _wind_up(self, scheduler: Scheduler) -> None:
+        await self._step(scheduler)
+        await self._save(scheduler, every_bus=True)
         if self._delivery is not None:
             await within(LAST_DELIVERY_S, self._delivery.rested())

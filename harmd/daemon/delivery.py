@@ -1,24 +1,33 @@
-"""The task that empties the outbox into InfluxDB."""
+"""Empties the store's outbox into InfluxDB, and raises the `stuck_outbox` alert when that stalls.
+
+A failed write is tried again for as long as it takes. Only a point that the server refuses for good is set
+aside, so that it cannot hold up the rest.
+"""
 
 import asyncio
 import math
 import time
+from collections.abc import Callable
 from typing import Any
 
 import structlog
 
+from harmd.config import Settings
 from harmd.config.outputs import InfluxSettings
-from harmd.daemon.supervisor import Backoff
-from harmd.daemon.waiting import within
-from harmd.daemon.worker import Worker
+from harmd.daemon.supervisor import Backoff, Worker, within
+from harmd.engine.results import Alert, Results
+from harmd.redaction import redact
 from harmd.sinks import influx
-from harmd.sinks.line_protocol import line
-from harmd.sinks.outbox import Backlog, Outbox
-from harmd.sinks.store import Store
-from harmd.sinks.tables import PUBLISHED, Table
+from harmd.sinks.influx import line
+from harmd.store.cursors import Outbox, OutboxDepth, last_alert
+from harmd.store.database import Store
+from harmd.store.schema import PUBLISHED, Table
 
 BATCH_LINES = 5000  # the size that InfluxDB's documentation advises
 GIVE_WAY_S = 5.0  # the longest that a batch waits for an engine that is behind
+KIND = "stuck_outbox"
+REVIEW_S = 1.0  # between looks at whether that alert is due
+MOST_BUSES_NAMED = 3  # enough to tell which process of a fleet it is
 
 Lines = list[tuple[int, str]]  # each with its row's sequence number
 
@@ -33,12 +42,12 @@ class _NotNowError(Exception):
 
 
 class Delivery:
-    """It gives way to the engine until that has `caught_up`, so that closing windows are stored first."""
+    """The task that sends. It gives way until the engine has `caught_up`, so windows are stored first."""
 
     def __init__(
         self, settings: InfluxSettings, store: Store, worker: Worker, caught_up: asyncio.Event | None = None
     ) -> None:
-        self.backlog = Backlog(0, 0)
+        self.backlog = OutboxDepth(0, 0)
         self.problem = ""  # why the last write failed
         self.failing_since = 0.0  # on the monotonic clock, while there is a problem
         self.emptied_at = -math.inf  # when nothing was last found pending, on the same clock
@@ -71,7 +80,7 @@ class Delivery:
         async with influx.connect(self._settings) as write:
             while True:
                 self._news.clear()
-                self.backlog = await self._worker.call(self._outbox.backlog)
+                self.backlog = await self._worker.call(self._outbox.depth)
                 if not self.backlog.pending:
                     self.emptied_at = time.monotonic()
                 if not self.backlog.pending and not self._news.is_set():
@@ -95,7 +104,7 @@ class Delivery:
         """Send nothing, but keep the outbox's depth up to date."""
         while True:
             self._news.clear()
-            self.backlog = await self._worker.call(self._outbox.backlog)
+            self.backlog = await self._worker.call(self._outbox.depth)
             await self._news.wait()
 
     async def _deliver_batch(self, write: influx.Write, table: Table[Any]) -> None:
@@ -135,3 +144,51 @@ class Delivery:
         if not self.problem:
             self.failing_since = time.monotonic()
         self.problem = problem
+
+
+async def watch_outbox(
+    settings: Settings,
+    shard: str,
+    delivery: Delivery | None,
+    store: Store,
+    worker: Worker,
+    wake: Callable[[], None],
+) -> None:
+    """Raise and clear `stuck_outbox`. The store says if it stands, so a restart repeats nothing.
+
+    It clears once the outbox has been empty, so one write that gets through does not make it flap. It has no
+    bus, as one outbox serves them all. `shard` stands in the party's place, or the shards' alerts would
+    overwrite and clear one another.
+    """
+
+    async def record(alert: Alert, after: Alert | None) -> Alert:
+        alert = alert._replace(time=max(round(time.time()), after.time + 1 if after else 0))
+        await worker.call(store.write, Results(alerts=[alert]))
+        wake()
+        return alert
+
+    last, raised_at = await worker.call(last_alert, store, "", KIND), -math.inf
+    while True:
+        if last is not None and last.state == "raised":
+            if delivery is None or delivery.emptied_at > raised_at:
+                why = "InfluxDB is no longer configured" if delivery is None else "InfluxDB has caught up"
+                last = await record(last._replace(state="cleared", message=f"{why}: {last.message}"), last)
+        elif delivery is not None and delivery.stalled_s >= settings.alerts.stuck_outbox_s:
+            raised_at = time.monotonic()
+            last = await record(
+                Alert(0, "", shard, KIND, "", "raised", _stuck_message(settings, delivery)), last
+            )
+        if delivery is None:
+            return
+        await asyncio.sleep(REVIEW_S)
+
+
+def _stuck_message(settings: Settings, delivery: Delivery) -> str:
+    names = [bus.name for bus in settings.buses]
+    more = f" and {len(names) - MOST_BUSES_NAMED} more" if len(names) > MOST_BUSES_NAMED else ""
+    stalled_s = delivery.stalled_s
+    span = f"{stalled_s / 60:.0f} min" if stalled_s >= 120 else f"{stalled_s:.0f} s"
+    return (
+        f"results for {', '.join(names[:MOST_BUSES_NAMED])}{more} have not reached InfluxDB for {span}; "
+        f"points waiting in the store: {delivery.backlog.pending:,}. {redact(delivery.problem)}"
+    ).rstrip()

@@ -17,16 +17,15 @@ import structlog
 
 from harmd.config import Settings
 from harmd.daemon import journal
-from harmd.daemon.intake import size_bytes
 from harmd.daemon.journal import Advance, BusJournal, Expire, Feed, NoteSilence, Rewind
-from harmd.daemon.pacing import Pace
-from harmd.daemon.probation import JUMP_S, Probation, jumped_ahead
+from harmd.daemon.queue import size_bytes
+from harmd.daemon.watermark import JUMP_S, BusWatermark, Quarantine, jumped_ahead
 from harmd.engine.engine import Engine
 from harmd.engine.frames import Frames
 from harmd.engine.results import Results
 from harmd.engine.site import Bus
 from harmd.engine.windows import WINDOW_S
-from harmd.sinks.store import Checkpoint, Store
+from harmd.store.database import Checkpoint, Store
 
 Dropped = Counter[tuple[str, str]]  # by meter and reason
 
@@ -48,9 +47,9 @@ class LiveBus:
         )
         self._lateness_s = settings.engine.lateness_s
         self._silent_s, self._is_silent = settings.alerts.silent_s, False
-        self._ahead, self._behind = Probation(), Probation()
+        self._ahead, self._behind = Quarantine(), Quarantine()
         reached = self._restore(store.checkpoint(bus.name))
-        self._watermark = Pace(self.meters, self._lateness_s, reached, now)
+        self._watermark = BusWatermark(self.meters, self._lateness_s, reached, now)
         for entry in store.journal(bus.name):
             self._repeat(entry, now)
         self.journal.mark_saved()
@@ -126,7 +125,7 @@ class LiveBus:
 
     def _rewind(self, now: float) -> None:
         self._do(Rewind())
-        self._watermark = Pace(self.meters, self._lateness_s, None, now)
+        self._watermark = BusWatermark(self.meters, self._lateness_s, None, now)
 
     # Actions: all that changes the engine goes through `_feed` or `_do`, and so into the journal
 

@@ -1,8 +1,10 @@
-"""Keeps the daemon's tasks running."""
+"""How the daemon's work is run: tasks that restart when they fail, and a thread for what blocks."""
 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar, TypeVarTuple
 
 import structlog
 
@@ -11,22 +13,10 @@ from harmd.errors import InputError, RunError
 FIRST_DELAY_S = 0.25
 LONGEST_DELAY_S = 15.0  # also how long a task must run to count as well again
 
+Arguments = TypeVarTuple("Arguments")
+Value = TypeVar("Value")
+
 log = structlog.get_logger()
-
-
-class Backoff:
-    """Delays that double, up to a limit."""
-
-    def __init__(self, longest_s: float = LONGEST_DELAY_S) -> None:
-        self._longest_s = longest_s
-        self.reset()
-
-    def reset(self) -> None:
-        self._delay_s = FIRST_DELAY_S
-
-    def next_s(self) -> float:
-        delay_s, self._delay_s = self._delay_s, min(2 * self._delay_s, self._longest_s)
-        return delay_s
 
 
 class Supervised:
@@ -72,3 +62,44 @@ class Supervised:
         self.restarts += 1
         self._cause = cause
         self._well_from = time.monotonic() + delay_s + LONGEST_DELAY_S
+
+
+class Backoff:
+    """Delays that double, up to a limit."""
+
+    def __init__(self, longest_s: float = LONGEST_DELAY_S) -> None:
+        self._longest_s = longest_s
+        self.reset()
+
+    def reset(self) -> None:
+        self._delay_s = FIRST_DELAY_S
+
+    def next_s(self) -> float:
+        delay_s, self._delay_s = self._delay_s, min(2 * self._delay_s, self._longest_s)
+        return delay_s
+
+
+class Worker:
+    """One thread, on which the engine and the store work without stalling the event loop.
+
+    Jobs run in the order they were given, and to their end even if their caller is cancelled.
+    """
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "harmd-worker")
+
+    async def call(self, job: Callable[[*Arguments], Value], *arguments: *Arguments) -> Value:
+        return await asyncio.shield(asyncio.wrap_future(self._thread.submit(job, *arguments)))
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+
+async def within(limit_s: float | None, awaited: Awaitable[object]) -> bool:
+    """Whether it finished in time. If not, it is cancelled. None is no limit."""
+    try:
+        async with asyncio.timeout(limit_s):
+            await awaited
+    except TimeoutError:
+        return False
+    return True

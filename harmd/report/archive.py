@@ -13,9 +13,8 @@ from harmd.engine.windows import WINDOW_S
 from harmd.errors import RunError
 from harmd.report.period import Period
 from harmd.report.tallies import MOSTLY
-from harmd.sinks.schema import stored_columns
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import ALERT, INDICES, THEVENIN, WINDOW, Row, Table
+from harmd.store.database import StoreReader
+from harmd.store.schema import ALERT, INDICES, THEVENIN, WINDOW, Row, Table, stored_columns
 
 BATCH_WINDOWS = 144  # a day
 _WITHIN = "bus = ? AND time > ? AND time <= ?"

@@ -16,7 +16,7 @@ from harmd.quality.limits.standard import Standard
 from harmd.quality.limits.supply import utilities
 from harmd.report.archive import Archive
 from harmd.report.period import Period
-from harmd.sinks.tables import SURVEY, THEVENIN
+from harmd.store.schema import SURVEY, THEVENIN
 
 WEEK_S = WEEK_WINDOWS * WINDOW_S
 SUPPLY_EVERY_S = 3600  # its impedance changes seldom, and reading every window's would cost most of the time

@@ -24,7 +24,7 @@ from harmd.report.recorded import recorded_buses, standards_to_apply
 from harmd.report.rendering import environment
 from harmd.report.sections import Scope, Section, Variables
 from harmd.report.settings_used import eras
-from harmd.sinks.tables import PAIR
+from harmd.store.schema import PAIR
 
 MAIN_HARMONICS = 3  # get words and charts of their own; the tables have the rest
 MOST_ALERTS = 100

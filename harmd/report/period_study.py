@@ -15,7 +15,7 @@ from harmd.quality.classical import Comparison, Sides, Verdicts
 from harmd.quality.flows import Flow, FlowTally, Terms
 from harmd.report.archive import Archive
 from harmd.report.period import Period
-from harmd.sinks.tables import SURVEY
+from harmd.store.schema import SURVEY
 
 MOST_ORDERS = 5
 

@@ -7,16 +7,16 @@ from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from harmd.clock import zone_named
 from harmd.config import Settings
-from harmd.config.zones import zone_named
 from harmd.engine.site import Bus
 from harmd.errors import InputError
 from harmd.report import document
 from harmd.report.archive import Archive
 from harmd.report.period import Period, asked_period
-from harmd.sinks.store import STORE_FILE
-from harmd.sinks.whole_files import save
 from harmd.spelling import did_you_mean
+from harmd.store.database import STORE_FILE
+from harmd.whole_files import save
 
 
 @dataclass(frozen=True, slots=True)

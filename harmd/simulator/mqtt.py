@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 import aiomqtt
 
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import MqttSettings
 from harmd.engine.frames import Frames
 from harmd.errors import RunError
 from harmd.sources.cancellation import honour_cancellation

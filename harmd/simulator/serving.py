@@ -9,7 +9,7 @@ from dataclasses import replace
 import structlog
 
 from harmd.clock import iso
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions
 from harmd.simulator.export import Table, site_toml, write_config
 from harmd.simulator.modbus import device_ids, serve_meters

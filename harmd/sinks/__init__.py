@@ -1,1 +1,1 @@
-"""Where results go: the store, InfluxDB and CSV files."""
+"""What leaves harmd: points for InfluxDB, CSV files, and alerts for the notifiers."""

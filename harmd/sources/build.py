@@ -3,8 +3,7 @@
 from collections import defaultdict
 
 from harmd.config import Settings
-from harmd.config.meters import ModbusMeter, SimulatorMeter
-from harmd.config.mqtt import MqttMeter
+from harmd.config.meters import ModbusMeter, MqttMeter, SimulatorMeter
 from harmd.errors import InputError
 from harmd.simulator.source import SimulatorSource
 from harmd.sources.correction import Corrected, meter_hookups

@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from harmd.config import Settings
-from harmd.config.common import Hookup
-from harmd.config.meters import ModbusMeter
+from harmd.config.meters import Hookup, ModbusMeter
 from harmd.engine.frames import PHASES, Detail, Frames
 from harmd.errors import InputError
 from harmd.sources.inlet import Inlet, Source

@@ -11,7 +11,7 @@ import time
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from harmd.config.web import WebSettings, is_loopback
+from harmd.config.outputs import WebSettings, is_loopback
 from harmd.web import pages
 
 LOGIN_S = 30 * 86400  # long enough for a screen on a control room's wall

@@ -1,29 +1,42 @@
-"""Views of buses, as HTML. It blocks on the store, so it is called from a worker thread."""
+"""The pages as HTML: the list of buses, and one bus's answer with the sections below it.
 
+They block on the store, so they are made in a worker thread.
+"""
+
+import math
 import threading
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from harmd.config import Settings
 from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.results import THD
+from harmd.engine.results import THD, Pair
 from harmd.engine.windows import WINDOW_S
-from harmd.errors import InputError
+from harmd.errors import InputError, RunError
+from harmd.report import directions, indices, sections, verdicts
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR
 from harmd.report.charts.bars import Axis
+from harmd.report.charts.timeline import timeline
 from harmd.report.digest import Digest, digest
 from harmd.report.period import Period
+from harmd.report.period_study import study
 from harmd.report.rendering import environment
-from harmd.report.sections import fill, party_colours
-from harmd.web.sections import SECTIONS, PageScope
+from harmd.report.sections import Scope, Section, Variables, fill, party_colours
+from harmd.store.mutes import current_mutes
+from harmd.store.schema import COMPLIANCE, PAIR
 from harmd.web.views import BusView
 
 SPANS = {6: "6 hours", 24: "24 hours", 168: "7 days"}  # longer is a report's job
 DEFAULT_HOURS = 24
 KEPT_HISTORIES = 16
+MOST_STEPS = 6
+MOST_ALERTS = 8
 
 _ORDERS = {THD, *map(str, range(2, HIGHEST_ORDER + 1))}
 _HEALTHY = {"status": "ok"}
@@ -105,3 +118,119 @@ def _recent(archive: Archive, bus: str, hours: int) -> Period | None:
     if stored is None or window is None:
         return None
     return Period(min(max(stored.start, window.time - 3600 * hours), window.time - WINDOW_S), window.time)
+
+
+# The sections of a bus's page
+
+
+@dataclass(frozen=True)
+class PageScope(Scope):
+    order: str  # that the charts over time show
+    hours: int
+    history: Digest | None  # of that order
+    health: Mapping[str, Any]
+    settings: Settings
+    now: float
+
+
+class StepSummary(NamedTuple):
+    """The rows of one load step."""
+
+    time: float
+    moved: str
+    step_a: float
+    used_for: list[str]
+    reasons: dict[str, list[str]]  # for whom it was not used
+
+
+class MeterState(NamedTuple):
+    name: str
+    party: str
+    state: str
+    age_s: float | None
+    coverage_pct: float | None
+    readings: int
+    dropped: Mapping[str, int]
+
+
+def _history(scope: PageScope) -> Variables | None:
+    if scope.history is None:
+        return None
+    chart = timeline(scope.history, scope.order, scope.colours, scope.zone)
+    return {"charts": [chart] if chart else []}
+
+
+def _directions(scope: PageScope) -> Variables | None:
+    """What can be said of the last closed window while there are no shares."""
+    window = scope.archive.latest_window(scope.bus.name)
+    if window is None or (scope.finding and scope.finding.lead.known):
+        return None
+    return directions.measured(scope, study(scope.archive, scope.bus, Period.of_window(window.time)), [])
+
+
+def _pairs(scope: PageScope) -> Variables:
+    rows = scope.archive.rows(PAIR, scope.bus.name, last=MOST_STEPS * (len(scope.colours) + 1))
+    by_step = groupby(reversed(rows), key=lambda row: row.time)
+    return {"steps": [_step(list(step)[::-1]) for _, step in islice(by_step, MOST_STEPS)]}
+
+
+def _step(rows: list[Pair]) -> StepSummary:
+    reasons = defaultdict(list)
+    for row in rows:
+        if not row.accepted:
+            reasons[row.reason].append(row.used_for)
+    first = rows[0]
+    return StepSummary(
+        first.time, first.moved, first.step_a, [row.used_for for row in rows if row.accepted], reasons
+    )
+
+
+def _meters(scope: PageScope) -> Variables:
+    meters = []
+    for party in scope.bus.parties:
+        heard = scope.health.get("meters", {}).get(party.meter, {"age_s": None, "readings": 0, "dropped": {}})
+        age_s = heard["age_s"]
+        state = (
+            "not heard" if age_s is None else "silent" if age_s > scope.settings.alerts.silent_s else "live"
+        )
+        row = scope.finding and scope.finding.lead.share_of(party.name)
+        covered = row.coverage_pct if row else None
+        meters.append(
+            MeterState(party.meter, party.name, state, age_s, covered, heard["readings"], heard["dropped"])
+        )
+    return {"meters": meters}
+
+
+def _alerts(scope: PageScope) -> Variables:
+    """Alerts can be newer than the last window."""
+    return sections.alerts(replace(scope, period=Period(-math.inf, math.inf)), MOST_ALERTS)
+
+
+def _limits(scope: PageScope) -> Variables | None:
+    lines = verdicts.lines(scope.archive.latest(COMPLIANCE, scope.bus.name))
+    return verdicts.section(lines, scope.audience, explained=False)
+
+
+def _mutes(scope: PageScope) -> Variables | None:
+    try:
+        mutes = [
+            mute for _, mute in current_mutes(scope.settings, scope.now) if mute.bus in (None, scope.bus.name)
+        ]
+    except RunError as error:
+        return {"mutes": [], "problem": str(error)}
+    return {"mutes": mutes, "problem": ""} if mutes else None
+
+
+SECTIONS: tuple[Section[PageScope], ...] = (
+    Section("directions", "Levels, currents and directions", _directions),
+    Section("history", "Over time", _history),
+    sections.SPECTRUM,
+    sections.IMPEDANCE,
+    Section("pairs", "Recent pairs", _pairs),
+    Section("alerts", "Alerts", _alerts),
+    Section("mutes", "Muted for planned work", _mutes),
+    Section("limits", "Limits, over the last seven days", _limits),
+    Section("meters", "Meters", _meters),
+    sections.ORDERS,
+    indices.NEWEST,
+)

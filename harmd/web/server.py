@@ -15,7 +15,7 @@ from aiohttp.typedefs import Handler
 
 from harmd.config import Settings
 from harmd.config.meters import SimulatorMeter
-from harmd.config.web import WebSettings
+from harmd.config.outputs import WebSettings
 from harmd.engine.site import Bus
 from harmd.errors import InputError, RunError
 from harmd.redaction import redact
@@ -25,8 +25,8 @@ from harmd.web import api, metrics, pages
 from harmd.web.access import Gate
 from harmd.web.views import BusView, read_view
 
-Health = Callable[[], Mapping[str, Any]]
-Answer = TypeVar("Answer")
+HealthCheck = Callable[[], Mapping[str, Any]]
+T = TypeVar("T")
 
 READER_THREADS = 2  # few, so that no number of browsers can starve the engine
 SHUTDOWN_S = 2  # for replies under way
@@ -41,7 +41,7 @@ log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def serve(settings: Settings, store_path: Path, health: Health) -> AsyncIterator[str]:
+async def serve(settings: Settings, store_path: Path, health: HealthCheck) -> AsyncIterator[str]:
     """Serve until the block ends. Gives the page's address. `health` is called on the event loop."""
     if settings.web.exposure:
         raise InputError(settings.web.exposure)
@@ -76,7 +76,7 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
 
 class _Routes:
     def __init__(
-        self, settings: Settings, store_path: Path, health: Health, threads: Executor, gate: Gate
+        self, settings: Settings, store_path: Path, health: HealthCheck, threads: Executor, gate: Gate
     ) -> None:
         self._gate = gate
         self._pages = pages.Pages(settings)
@@ -154,8 +154,8 @@ class _Routes:
     async def _json(self, answer: Callable[[Archive], api.Json]) -> web.Response:
         return web.json_response(text=await self._read(lambda store: json.dumps(answer(store))))
 
-    async def _read(self, work: Callable[[Archive], Answer]) -> Answer:
-        def read() -> Answer:
+    async def _read(self, work: Callable[[Archive], T]) -> T:
+        def read() -> T:
             with Archive(self._store_path) as store:
                 return work(store)
 

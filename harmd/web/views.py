@@ -7,7 +7,7 @@ from harmd.engine.site import Bus
 from harmd.engine.windows import WINDOW_S
 from harmd.findings import Finding, latest_finding
 from harmd.report.archive import Archive
-from harmd.sinks.tables import CONTRIBUTION
+from harmd.store.schema import CONTRIBUTION
 
 STALE_S = 2 * WINDOW_S  # by then even ten-minute meters should have given a newer result
 

@@ -11,8 +11,8 @@ from harmd.report.what_if.command import measure
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.stadium import STADIUM
-from harmd.sinks.provenance import record_settings
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.provenance import record_settings
 
 LEARNING_S, END_S = 3600, 5400
 FROM = "2026-01-05T07:00"

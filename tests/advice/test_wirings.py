@@ -12,8 +12,8 @@ from harmd.engine.engine import Engine
 from harmd.report.what_if.sizing.requests import size_devices
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.stadium import STADIUM
-from harmd.sinks.provenance import record_settings
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.provenance import record_settings
 from tests.advice.studies import END_S, equivalents
 
 PHASE_KV = STADIUM.nominal_kv / 3**0.5

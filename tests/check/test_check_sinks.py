@@ -8,10 +8,9 @@ from harmd.check.influx import check_influx
 from harmd.check.page import check_page
 from harmd.check.report import Subject, Verdict, render, wrong
 from harmd.check.state import check_state, daemon_is_running
-from harmd.config.outputs import InfluxSettings
-from harmd.config.web import WebSettings
-from harmd.daemon.state_folder import claimed
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.config.outputs import InfluxSettings, WebSettings
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.folders import claimed
 from tests.servers import HOST, InfluxDB, fetch, free_port
 
 SECRET = "sesame-4711"

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import aiomqtt
 
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import MqttSettings
 from harmd.simulator.export import site_toml
 from harmd.simulator.modbus import device_ids
 from harmd.simulator.mqtt import publish_to, topic

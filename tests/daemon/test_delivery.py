@@ -10,12 +10,11 @@ from structlog.testing import capture_logs
 
 from harmd.config.outputs import InfluxSettings
 from harmd.daemon.delivery import Delivery
-from harmd.daemon.supervisor import Supervised
-from harmd.daemon.worker import Worker
+from harmd.daemon.supervisor import Supervised, Worker
 from harmd.engine.results import Results
 from harmd.sinks.influx import Reply
-from harmd.sinks.store import Store
-from harmd.sinks.tables import PUBLISHED
+from harmd.store.database import Store
+from harmd.store.schema import PUBLISHED
 from tests.rows import TIME, contribution, one_of_each
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until

@@ -3,8 +3,8 @@ import pytest
 from harmd.config.standards import standards_for
 from harmd.daemon.limits_watch import assess_if_due
 from harmd.report.archive import Archive
-from harmd.sinks.store import STORE_FILE, Store
-from harmd.sinks.tables import ALERT, COMPLIANCE
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.schema import ALERT, COMPLIANCE
 from tests.limits.stored import START, bus, results, spectrum
 
 BUS = bus(standards=["en50160"])

@@ -13,8 +13,8 @@ from harmd.simulator.export import site_toml
 from harmd.simulator.mqtt import publish_to, topic
 from harmd.simulator.simulation import START
 from harmd.simulator.stadium import STADIUM
-from harmd.sinks.store import STORE_FILE, StoreReader
-from harmd.sinks.tables import ALERT, PUBLISHED
+from harmd.store.database import STORE_FILE, StoreReader
+from harmd.store.schema import ALERT, PUBLISHED
 from tests.daemon.harness import HARMD, METERS, SIMULATION, stop
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until

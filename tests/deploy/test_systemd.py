@@ -13,8 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from harmd.daemon.systemd import in_service
-from harmd.daemon.worker import Worker
+from harmd.daemon.service import in_service
+from harmd.daemon.supervisor import Worker
 from harmd.simulator.export import site_toml
 from harmd.simulator.stadium import STADIUM
 from tests.daemon.harness import HARMD, METERS, stop

@@ -14,8 +14,8 @@ from harmd.replay import replay_files
 from harmd.report.archive import Archive
 from harmd.report.compliance import assessed
 from harmd.report.request import Request, write_report
-from harmd.sinks.provenance import record_settings
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.provenance import record_settings
 from tests.limits.stored import START, WEEK, bus, fifth, results, spectrum
 from tests.rows import contribution
 

@@ -13,7 +13,7 @@ from harmd.report.period_study import study
 from harmd.report.request import Request, write_report
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
-from harmd.sinks.store import STORE_FILE
+from harmd.store.database import STORE_FILE
 from tests.engine.running import SITE
 from tests.quality.test_indices import VOLTS, balanced
 from tests.web.rows import words

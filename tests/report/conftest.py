@@ -1,7 +1,7 @@
 import pytest
 
 from harmd.report.request import Request, write_report
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.store.database import STORE_FILE, Store
 
 
 @pytest.fixture

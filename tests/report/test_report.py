@@ -8,7 +8,7 @@ from harmd.errors import InputError
 from harmd.report import document
 from harmd.report.request import Request, write_report
 from harmd.report.sections import Section
-from harmd.sinks.provenance import record_settings
+from harmd.store.provenance import record_settings
 from tests.web import crowd
 from tests.web.rows import AWKWARD, NOON, SENTENCE, closed, row, shares, words
 

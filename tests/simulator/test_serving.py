@@ -13,7 +13,7 @@ from pymodbus.client import AsyncModbusTcpClient
 
 from harmd.clock import iso
 from harmd.config import load_settings
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions, SimulatorSettings
 from harmd.engine.frames import Frames
 from harmd.errors import InputError, RunError

@@ -9,7 +9,7 @@ import pytest
 from pydantic import ValidationError
 
 from harmd.config import load_settings
-from harmd.config.common import Hookup
+from harmd.config.meters import Hookup
 from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.replay import replay_files

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harmd.config import load_settings
-from harmd.config.mqtt import FieldMapping, MqttMeter, MqttSettings
+from harmd.config.meters import FieldMapping, MqttMeter, MqttSettings
 from harmd.engine.frames import Detail, Frames
 from harmd.errors import InputError
 from harmd.sources.mqtt.limits import DEEPEST_NESTING, Allowance, RefusedError, unwrap

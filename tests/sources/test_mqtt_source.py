@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import aiomqtt
 import pytest
 
-from harmd.config.mqtt import MqttMeter, MqttSettings
+from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.errors import InputError
 from harmd.sources.mqtt import source as source_module
 from harmd.sources.mqtt.client import BrokerError, connect

@@ -3,7 +3,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from harmd.config import Settings
-from harmd.sinks.store import STORE_FILE, Store
+from harmd.store.database import STORE_FILE, Store
 from harmd.web.server import serve
 from tests.web.rows import bus
 

@@ -13,7 +13,7 @@ from urllib.request import urlopen
 
 import pytest
 
-from harmd.config.web import DEFAULT_PORT
+from harmd.config.outputs import DEFAULT_PORT
 
 TABLE_ROW = re.compile(r"(THD|\d+) +(\w+) +(-?[\d.]+) % +(-?[\d.]+) % +-?\d+ to -?\d+ +(measured|assumed)")
 PATIENCE_S = 120

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from harmd.config.faults import explain
 from harmd.config.toml_file import read_toml
+from harmd.config.validation import explain
 from harmd.engine.site import Bus
 from harmd.errors import InputError
 from harmd.quality.limits.standard import Standard

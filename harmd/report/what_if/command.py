@@ -28,7 +28,7 @@ from harmd.report.what_if.sizing import output as sizing
 from harmd.report.what_if.sizing.sheet import Sheet
 from harmd.report.what_if.tables import headline, listings
 from harmd.sinks.csv_files import write_tables
-from harmd.sinks.whole_files import save
+from harmd.whole_files import save
 
 
 @dataclass(frozen=True)

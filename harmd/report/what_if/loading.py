@@ -12,7 +12,7 @@ from harmd.engine.spectrum import Spectrum
 from harmd.errors import InputError
 from harmd.report.archive import Archive
 from harmd.report.period import Period
-from harmd.sinks.tables import SURVEY, THEVENIN
+from harmd.store.schema import SURVEY, THEVENIN
 
 MOST_WINDOWS = 288  # two days in full; a sample of this size puts a 95th percentile between the 92nd and 98th
 SEED = 600  # fixed, so that the same question gets the same answer

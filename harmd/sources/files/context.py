@@ -6,7 +6,7 @@ from datetime import tzinfo
 from pathlib import Path
 
 from harmd.config import Settings
-from harmd.config.common import Hookup
+from harmd.config.meters import Hookup
 from harmd.engine.site import Bus
 from harmd.errors import InputError
 from harmd.sources.files.mapping import load_mapping

@@ -7,9 +7,8 @@ from typing import Literal
 
 from pydantic import Field, ValidationError
 
-from harmd.config.faults import explain
-from harmd.config.letter_case import respelt
 from harmd.config.toml_file import read_toml
+from harmd.config.validation import explain, respelt
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.site import Name, Section
 from harmd.errors import InputError

@@ -6,7 +6,7 @@ from datetime import UTC, date, timedelta, timezone, tzinfo
 from functools import lru_cache
 from typing import NamedTuple
 
-from harmd.config.zones import zone_named
+from harmd.clock import zone_named
 from harmd.sources.files.options import DateOrder
 from harmd.sources.values import EARLIEST_S, LATEST_S, YEARS
 

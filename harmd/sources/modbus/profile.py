@@ -11,10 +11,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from harmd.config.common import Hookup
-from harmd.config.faults import explain
-from harmd.config.meters import ModbusMeter
+from harmd.config.meters import Hookup, ModbusMeter
 from harmd.config.toml_file import read_toml
+from harmd.config.validation import explain
 from harmd.engine.frames import HIGHEST_ORDER, Detail
 from harmd.engine.site import Section
 from harmd.errors import InputError

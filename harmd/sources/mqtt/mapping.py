@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from harmd.config.mqtt import PLACEHOLDER, FieldMapping
+from harmd.config.meters import PLACEHOLDER, FieldMapping
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.errors import InputError
 from harmd.sources.mqtt.payload import Message, Reading, Table, is_flagged, load, reading_of, seconds

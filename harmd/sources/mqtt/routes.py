@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from harmd.config.mqtt import MqttMeter, MqttSettings
+from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.errors import InputError
 from harmd.sources.mqtt.mapping import Mapper
 from harmd.sources.mqtt.payload import Parser, parse_own

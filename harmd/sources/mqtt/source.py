@@ -10,7 +10,7 @@ import aiomqtt
 import structlog
 from paho.mqtt.reasoncodes import ReasonCode
 
-from harmd.config.mqtt import MqttMeter, MqttSettings
+from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.errors import InputError
 from harmd.sources.cancellation import honour_cancellation
 from harmd.sources.inlet import Inlet

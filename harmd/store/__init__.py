@@ -1,0 +1,14 @@
+"""What harmd keeps: one SQLite file in the state folder, and the mutes beside it.
+
+Every result is committed here first, together with the checkpoint or journal entry that led to it. The page,
+the reports, InfluxDB and the notifiers all read from here, so none of them can hold up the engine, and none
+loses a result while it is down. The daemon is the only writer.
+
+    schema      the tables, and the format's version
+    database    reading and writing
+    cursors     how far InfluxDB and each notifier have got
+    retention   deleting old rows
+    provenance  which version and settings made the results
+    folders     who may write a folder's store
+    mutes       the file of `harmd mute`
+"""

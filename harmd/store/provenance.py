@@ -1,0 +1,49 @@
+"""Which version and settings made the results in a store.
+
+A record holds for the windows written after it, so no clock enters into it. Only the settings that bear on
+the figures are kept: no address, user name or secret.
+"""
+
+import json
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from harmd.config import Settings
+from harmd.config.standards import standards_for
+from harmd.engine.alerts.thresholds import Thresholds
+from harmd.engine.site import Accuracy, Bus
+from harmd.store.database import Store
+
+
+def record_settings(store: Store, settings: Settings) -> None:
+    """Call it before any result is written. Unchanged settings add no record."""
+    last = "SELECT version, settings FROM provenance WHERE bus = ? ORDER BY seq DESC LIMIT 1"
+    add = """INSERT INTO provenance (bus, version, settings, after_window)
+        SELECT ?, ?, ?, coalesce(max(seq), 0) FROM "window" """
+    release = version("harmd")
+    with store.transaction() as db:
+        for bus in settings.buses:
+            record = (release, json.dumps(_bearing_on(bus, settings)))
+            if db.execute(last, (bus.name,)).fetchone() != record:
+                db.execute(add, (bus.name, *record))
+
+
+def _bearing_on(bus: Bus, settings: Settings) -> dict[str, Any]:
+    return {
+        "bus": bus.model_dump(mode="json", exclude_none=True)
+        | {"standards": [Path(name).name for name in bus.standards]},
+        "limits": [each.model_dump(mode="json", exclude_defaults=True) for each in standards_for(bus)],
+        "meters": {party.meter: _meter(party.meter, settings) for party in bus.parties},
+        "engine": settings.engine.model_dump(mode="json"),
+        "alerts": settings.alerts.model_dump(mode="json", include=set(Thresholds.model_fields)),
+        "time_zone": settings.time_zone,
+    }
+
+
+def _meter(name: str, settings: Settings) -> dict[str, Any]:
+    meter = next((meter for meter in settings.meters if meter.name == name), None)
+    if meter is None:
+        return {"accuracy": Accuracy().model_dump()}
+    kind = {key: Path(value).name for key in ("source", "profile") if (value := getattr(meter, key, None))}
+    return {**kind, **meter.stated(), "accuracy": meter.accuracy.model_dump()}
