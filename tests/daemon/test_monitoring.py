@@ -127,7 +127,8 @@ def test_a_secret_reaches_no_log(tmp_path, format):
         ("http://127.0.0.1:8086 answered 401", "http://127.0.0.1:8086 answered 401"),
     ],
 )
-def test_credentials_are_struck_out_and_the_rest_stays(text, clean):
+def test_credentials_are_struck_out_and_the_rest_stays(text, clean, monkeypatch):
+    monkeypatch.setattr("harmd.redaction._spellings", set())  # without what other tests have concealed
     conceal(PASSWORD)
     conceal("zq")
     assert redact(text) == clean
