@@ -46,6 +46,8 @@ _WAYS_OUT = {
 }
 
 Spelling = Callable[[Any], str]
+
+
 # Line protocol
 
 
@@ -105,6 +107,8 @@ _SPELLINGS: dict[type, Spelling] = {
     int: lambda value: f"{int(value)}i",
     str: _text,
 }
+
+
 # Writing
 
 
