@@ -4,12 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from harmd.advice.changes import ActiveFilter, Add, Bank, Change, FaultLevel, Remove
-from harmd.advice.equivalents import NEUTRAL, Equivalents
-from harmd.advice.network import wanted_a
-from harmd.advice.prediction import Prediction
-from harmd.advice.refusals import windows_in_service
-from harmd.advice.resonance import Scan
+from harmd.advice.changes import ActiveFilter, Add, CapacitorBank, Change, FaultLevel, Remove
+from harmd.advice.circuit import wanted_a, windows_in_service
+from harmd.advice.equivalents import ZERO, Equivalents
+from harmd.advice.prediction import Prediction, Scan
 from harmd.quality.limits.percentiles import WEEK_WINDOWS
 
 NOTABLE_RISE_PCT = 0.5
@@ -36,7 +34,7 @@ def _resonances(measured: Equivalents, scans: Sequence[Scan]) -> Iterator[str]:
         for (order, low, high), _ in scan.after.resonances:
             if any(abs(order - old) < NEAR_ORDERS / 5 for old in known):
                 continue
-            kind = "zero-sequence resonance" if scan.path == NEUTRAL else "resonance"
+            kind = "zero-sequence resonance" if scan.sequence == ZERO else "resonance"
             text = f"The change puts a {kind} at order {order:.1f} ({low:.1f} to {high:.1f})."
             if abs(order - round(order)) < NEAR_ORDERS and round(order) not in measured.voltage_orders:
                 text += f" The meters do not give order {round(order)}, so its rise is not in the prediction."
@@ -57,7 +55,9 @@ def _equipment(measured: Equivalents, changes: Sequence[Change]) -> Iterator[str
     count, rated = len(measured.windows), measured.bus.fault_level_mva
     for change in changes:
         match change:
-            case Remove(equipment=Bank()) if (seen := windows_in_service(measured, changes, change)) < count:
+            case Remove(equipment=CapacitorBank()) if (
+                seen := windows_in_service(measured, changes, change)
+            ) < count:
                 yield f"{change}: it shows in {seen:,} of {count:,} windows. The others are left as measured."
             case Remove(equipment=ActiveFilter()):
                 yield f"{change}: the meters cannot confirm that it is there, or how much it cancels."
@@ -71,7 +71,9 @@ def _equipment(measured: Equivalents, changes: Sequence[Change]) -> Iterator[str
             case FaultLevel() if rated and _far_apart(rated, measured.fault_level_mva):
                 yield f"The change starts from the measured fault level, not the configured {rated:g} MVA."
     added = [c.equipment for c in changes if isinstance(c, Add)]
-    if measured.bus.wiring == "4-wire" and any(isinstance(one, Bank) and not one.earthed for one in added):
+    if measured.bus.wiring == "4-wire" and any(
+        isinstance(one, CapacitorBank) and not one.earthed for one in added
+    ):
         yield "Unearthed equipment leaves the zero sequence alone. Add earthed=yes for a star on the neutral."
 
 
@@ -84,8 +86,8 @@ def _evidence(measured: Equivalents, prediction: Prediction) -> Iterator[str]:
     for at, window in enumerate(measured.windows):
         squares = after.gain[at, 0] * after.measured_pct[at].mean(axis=0)
         supplies = [window.points[party] for party in np.flatnonzero(window.is_utility)]
-        for path, weight in enumerate((1 - window.neutral_part, window.neutral_part)):
-            sure = np.concatenate([paths[path].orders[paths[path].measured] for paths in supplies])
+        for sequence, weight in enumerate((1 - window.zero_sequence_part, window.zero_sequence_part)):
+            sure = np.concatenate([one[sequence].orders[one[sequence].measured] for one in supplies])
             assumed += squares * weight * ~np.isin(window.orders, sure)
         whole += squares.sum()
     if assumed.sum() > NOTABLE_PART * whole:

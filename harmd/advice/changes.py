@@ -10,14 +10,14 @@ from harmd.engine.site import Bus, Section
 CAPACITOR_LOSS = 0.002  # the series resistance of a plain bank with its leads, of its reactance
 
 
-class Bank(Section):
+class CapacitorBank(Section):
     """A capacitor bank."""
 
     kvar: float = Field(ge=0.01, le=1e7)  # its output at the fundamental
     earthed: bool = False  # a star with its point on the neutral; a delta passes no zero sequence
 
     def admittance_s(self, bus: Bus, orders: Ints | Reals) -> Phasors:
-        """[path, order], per phase of the equivalent star."""
+        """[sequence, order], per phase of the equivalent star."""
         passes = np.array([[1], [self.earthed]])
         return np.asarray(passes * self.kvar * siemens_per_kva(bus) / self._impedance_pu(orders))
 
@@ -28,7 +28,7 @@ class Bank(Section):
         return f"a {self.kvar:,g} kvar capacitor bank, {'earthed' if self.earthed else 'unearthed'}"
 
 
-class TunedFilter(Bank):
+class TunedFilter(CapacitorBank):
     """A capacitor in series with a reactor: a single-tuned filter, or a detuned bank."""
 
     order: float = Field(ge=1.5, le=50)  # at which it is tuned
@@ -64,21 +64,21 @@ class ActiveFilter(Section):
 
 
 class Add(Section):
-    equipment: Bank | ActiveFilter
+    equipment: CapacitorBank | ActiveFilter
 
     def __str__(self) -> str:
         return f"Add {self.equipment}"
 
 
 class Remove(Section):
-    equipment: Bank | ActiveFilter
+    equipment: CapacitorBank | ActiveFilter
     party: str  # whose it is
 
     def __str__(self) -> str:
         return f'Remove from "{self.party}" {self.equipment}'
 
 
-class Scale(Section):
+class ScaleEmission(Section):
     """A party's source is multiplied at every order, and its impedance stays."""
 
     party: str
@@ -97,4 +97,4 @@ class FaultLevel(Section):
         return f"Change the fault level to {self.mva:,g} MVA"
 
 
-Change = Add | Remove | Scale | FaultLevel
+Change = Add | Remove | ScaleEmission | FaultLevel

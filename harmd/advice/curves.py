@@ -22,16 +22,16 @@ FINE_TUNINGS, LOSSES = np.linspace(0.97, 1.03, 25), BRANCH_LOSS * 2.0 ** np.aran
 CAPACITOR_EVIDENCE = 4.0  # how far a capacitor must lower the sum of (miss / 95 % radius)^2
 TUNING_EVIDENCE = 2.0  # and a reactor in series with it, beyond that
 LEAST_ERROR = 0.01  # of a point, so that no one point decides the fit
-CIRCUIT_ERROR = 0.3  # of the value: how far a real party may stray from the circuit
+CIRCUIT_ERROR = 0.3  # of the value: how far a real party may depart from the circuit
 BETWEEN_ERROR = 0.03  # of the value, for each order of distance to the nearest point
 BEYOND_ERROR = 0.8  # of the value, times the logarithm of how far it lies outside the points
 FUNDAMENTAL_ERROR = 0.05  # of a supply's value at the fundamental, which no harmonic pair measures
-GUESS_ERROR = 1.0  # of the value, where one path stands in for the other
+GUESS_ERROR = 1.0  # of the value, where one sequence network stands in for the other
 _SUBSETS = np.array(list(product((0.0, 1.0), repeat=3)))  # of the branches
 
 
 @dataclass(frozen=True)
-class Curve:
+class AdmittanceCurve:
     orders: Ints
     miss_s: Phasors  # the points less the circuit
     error_s: Reals
@@ -76,7 +76,7 @@ class Curve:
         value = 1 / impedance + self.capacitive(np.ones(1))[0]
         return complex(value), float(np.average(relative, weights=weight))
 
-    def doubting(self, assumed: Mask) -> Self:
+    def widened(self, assumed: Mask) -> Self:
         """An assumed point may be wrong by all that it differs from the circuit."""
         return replace(self, error_s=np.hypot(self.error_s, assumed * np.abs(self.miss_s)))
 
@@ -84,10 +84,10 @@ class Curve:
         return replace(self, error_s=np.hypot(self.error_s, GUESS_ERROR * np.abs(self.at(self.orders)[0])))
 
 
-def fit_curve(orders: Ints, admittance_s: Phasors, error_s: Reals) -> Curve:
+def fit_curve(orders: Ints, admittance_s: Phasors, error_s: Reals) -> AdmittanceCurve:
     """Weighted least squares, with no branch negative."""
     if not len(orders):
-        return Curve(orders, admittance_s, error_s, np.zeros(3), np.inf, BRANCH_LOSS)
+        return AdmittanceCurve(orders, admittance_s, error_s, np.zeros(3), np.inf, BRANCH_LOSS)
     rough = _best(orders, admittance_s, error_s, TUNINGS, np.full(len(TUNINGS), BRANCH_LOSS))
     if np.isinf(rough.tuned_order):
         return rough
@@ -95,7 +95,9 @@ def fit_curve(orders: Ints, admittance_s: Phasors, error_s: Reals) -> Curve:
     return _best(orders, admittance_s, error_s, tunings, losses)
 
 
-def _best(orders: Ints, admittance_s: Phasors, error_s: Reals, tunings: Reals, losses: Reals) -> Curve:
+def _best(
+    orders: Ints, admittance_s: Phasors, error_s: Reals, tunings: Reals, losses: Reals
+) -> AdmittanceCurve:
     weight = 1 / np.hypot(error_s, LEAST_ERROR * np.abs(admittance_s))
     shapes, target = _shapes(orders, tunings, losses) * weight[:, None], admittance_s * weight
     gram, moment = (shapes.conj().swapaxes(1, 2) @ shapes).real, (target.conj() @ shapes).real
@@ -108,7 +110,7 @@ def _best(orders: Ints, admittance_s: Phasors, error_s: Reals, tunings: Reals, l
     cost[(sizes < 0).any(axis=2)] = np.inf
     subset, tuning = np.unravel_index(cost.argmin(), cost.shape)
     best = sizes[subset, tuning]
-    return Curve(
+    return AdmittanceCurve(
         orders,
         admittance_s - shapes[tuning] @ best / weight,
         error_s,

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from harmd.advice.equivalents import LINE, NEUTRAL, Equivalents, Snapshot
+from harmd.advice.equivalents import POSITIVE, ZERO, Equivalents, WindowEquivalents
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.components import basis_for
 from harmd.engine.site import Bus
@@ -35,8 +35,8 @@ def opendss_script(measured: Equivalents, when: str) -> str:
         f"new circuit.harmd bus1=unused basekv={bus.nominal_kv:g}",
     ]
     for party, name in enumerate(measured.parties):
-        label, (line, neutral) = _identifier(f"party{party + 1}", name), admittance[party][:, orders - 1]
-        source = (line - apparent[party]) * voltage + (neutral - line) * voltage.mean(axis=0)
+        label, (positive, zero) = _identifier(f"party{party + 1}", name), admittance[party][:, orders - 1]
+        source = (positive - apparent[party]) * voltage + (zero - positive) * voltage.mean(axis=0)
         lines += ["", f"! Party {_quoted(name)}", *_star(bus, label, node, admittance[party])]
         for phase, amperes in enumerate(source, 1):
             lines += _source(f"{label}_l{phase}", f"{node}.{phase}", orders.astype(np.float64), amperes)
@@ -44,19 +44,19 @@ def opendss_script(measured: Equivalents, when: str) -> str:
     return "\n".join([*lines, "", "solve", base, "! Then: solve mode=harmonics", ""])
 
 
-def _admittance(bus: Bus, window: Snapshot) -> Phasors:
-    """[party, path, order], at every order from the fundamental up."""
+def _admittance(bus: Bus, window: WindowEquivalents) -> Phasors:
+    """[party, sequence, order], at every order from the fundamental up."""
     admittance = window.admittance(np.arange(1, window.orders[-1] + 1))[0]
     for party, curves in enumerate(window.curves):
         is_utility = window.is_utility[party]
-        admittance[party, :, 0] = curves[LINE].fundamental()[0] if is_utility else window.load_s[party]
+        admittance[party, :, 0] = curves[POSITIVE].fundamental()[0] if is_utility else window.load_s[party]
     if bus.wiring in ("3-wire", "1-phase"):
-        admittance[:, NEUTRAL] = admittance[:, LINE]
+        admittance[:, ZERO] = admittance[:, POSITIVE]
     admittance[np.abs(admittance) < OPEN_S] = OPEN_S
     return admittance
 
 
-def _voltage(bus: Bus, window: Snapshot) -> Phasors:
+def _voltage(bus: Bus, window: WindowEquivalents) -> Phasors:
     """[phase, order], with the fundamental first and each order in its natural sequence."""
     basis, orders = basis_for(bus.wiring, True), [1, *window.orders.tolist()]
     natural = [basis.labels(order).index(basis.natural(order)) for order in orders]
@@ -64,12 +64,12 @@ def _voltage(bus: Bus, window: Snapshot) -> Phasors:
 
 
 def _star(bus: Bus, label: str, node: str, admittance: Phasors) -> Iterator[str]:
-    z_line, z_neutral = 1 / admittance
-    star, hz = f"{label}_star", np.arange(1.0, len(z_line) + 1) * bus.frequency_hz
+    z_positive, z_zero = 1 / admittance
+    star, hz = f"{label}_star", np.arange(1.0, len(z_positive) + 1) * bus.frequency_hz
     nodes = "".join(f".{phase + 1}" for phase in range(bus.phases))
     ends = f"phases={bus.phases} bus1={node}{nodes} bus2={star}{'.1' * bus.phases}"
-    yield from _reactor(label, ends, hz, z_line)
-    z_earth = (z_neutral - z_line) / bus.phases + SHORT_OHM
+    yield from _reactor(label, ends, hz, z_positive)
+    z_earth = (z_zero - z_positive) / bus.phases + SHORT_OHM
     yield from _reactor(f"{label}_earth", f"phases=1 bus1={star}.1", hz, z_earth)
 
 

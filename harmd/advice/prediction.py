@@ -1,25 +1,30 @@
-"""The bus voltage and its shares after some changes, window by window.
+"""The bus after some changes: its voltage and shares, window by window, and its impedance scan.
 
 The voltage that party k alone causes is V_k = J_k / sum(Y) = c_k V + r_k. Its complex share c_k is
 (Y_k - S_k) / sum(Y), and r_k is the part that is uncorrelated with V. A change multiplies J_k by a_k and
 makes the total admittance sum(Y'), so the new voltage is sum(a_k V_k) sum(Y) / sum(Y').
+
+The scan is 1 / |sum(Y)| against frequency, in the typical window. Its peaks are the parallel resonances.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from harmd.advice.changes import Change
-from harmd.advice.equivalents import NEUTRAL, Equivalents, Snapshot
-from harmd.advice.network import DRAWS, Draws, Network, network
-from harmd.advice.refusals import refuse_impossible
+from harmd.advice.circuit import DRAWS, ChangedCircuit, Draws, changed_circuit, refuse_impossible
+from harmd.advice.equivalents import POSITIVE, ZERO, Equivalents, WindowEquivalents
 from harmd.engine.arrays import Array, Ints, Phasors, Reals
 from harmd.engine.frames import HIGHEST_ORDER
 
 MODEL_SD = 0.02  # of a predicted level: sources follow the fundamental, and loads vary within a window
+
+LOWEST_ORDER, LEAST_TOP_ORDER, SCAN_STEP = 1.5, 25, 0.025
+PROMINENCE = 1.25  # of a resonance's peak, over the valley on either side
 
 
 class Figure(NamedTuple):
@@ -37,7 +42,7 @@ class Figure(NamedTuple):
 
 
 @dataclass(frozen=True)
-class State:
+class Distortion:
     """The bus over the period, either before the changes or after. An order of None is the THD."""
 
     orders: Ints
@@ -76,8 +81,8 @@ class State:
 
 @dataclass(frozen=True)
 class Prediction:
-    before: State
-    after: State
+    before: Distortion
+    after: Distortion
     rise_pct: float  # of the fundamental voltage, on average
     highest_voltage_pct: float  # of nominal, in any window and phase, after
 
@@ -90,49 +95,118 @@ def predict(measured: Equivalents, changes: Sequence[Change]) -> Prediction:
     gain = np.empty((len(windows), DRAWS + 1, len(orders)), np.float32)
     sums, counts = np.zeros((2, 2, DRAWS + 1, len(measured.parties), len(orders) + 1))
     rises = np.empty(len(windows))
-    doubt = np.exp(2 * MODEL_SD * draws.model * bool(changes))[:, None]
+    model_error = np.exp(2 * MODEL_SD * draws.model * bool(changes))[:, None]
     for at, window in enumerate(windows):
-        circuit = network(measured, window, changes, draws)
+        circuit = changed_circuit(measured, window, changes, draws)
         parts = _projections(window, circuit)
         rises[at] = abs(circuit.rise)
-        gain[at] = np.maximum(parts[1].sum(axis=1), 0) * doubt / rises[at] ** 2
+        gain[at] = np.maximum(parts[1].sum(axis=1), 0) * model_error / rises[at] ** 2
         parts *= squares[at].mean(axis=0)
         parts = np.concatenate([parts, parts.sum(axis=-1, keepdims=True)], axis=-1)
         whole = parts.sum(axis=2, keepdims=True)
-        heard = whole > 1e-12
-        sums += parts / np.where(heard, whole, np.inf)
-        counts += heard
+        distorted = whole > 1e-12
+        sums += parts / np.where(distorted, whole, np.inf)
+        counts += distorted
     before, after = 100 * sums / np.where(counts > 0, counts, np.nan)
     before_pu = np.array([one.fundamental_v for one in windows]) / measured.bus.phase_voltage_v
     after_pu = before_pu * rises[:, None]
     return Prediction(
-        State(orders, squares, np.ones((len(windows), 1, len(orders))), before, before_pu),
-        State(orders, squares, gain, after, after_pu),
+        Distortion(orders, squares, np.ones((len(windows), 1, len(orders))), before, before_pu),
+        Distortion(orders, squares, gain, after, after_pu),
         float(100 * (rises.mean() - 1)),
         float(100 * after_pu.max()),
     )
 
 
-def _projections(window: Snapshot, circuit: Network) -> Reals:
+def _projections(window: WindowEquivalents, circuit: ChangedCircuit) -> Reals:
     """[before or after, draw, party, order]: the mean of Re(V_k V*), over that of the measured |V|^2."""
     total = circuit.total_before_s
-    weight = np.stack([1 - window.neutral_part, window.neutral_part])
-    # The meters' sums are over all components, so they describe the path that has most of the voltage.
-    on_neutral = weight[NEUTRAL] > 0.5
-    main = np.where(on_neutral, circuit.before_s[:, :, 1], circuit.before_s[:, :, 0])
+    weight = np.stack([1 - window.zero_sequence_part, window.zero_sequence_part])
+    # The meters' sums are over all components, so they describe the sequence that has most of the voltage.
+    mostly_zero = weight[ZERO] > 0.5
+    main = np.where(mostly_zero, circuit.before_s[:, :, 1], circuit.before_s[:, :, 0])
     main_total = main.sum(axis=1, keepdims=True)
     share: Phasors = ((main - window.apparent_s) / main_total)[:, :, None]
     volts = window.mean_voltage_v
-    loose = (window.uncorrelated_a / np.where(volts > 0, volts, np.inf)) ** 2
+    uncorrelated = (window.uncorrelated_a / np.where(volts > 0, volts, np.inf)) ** 2
     scale = np.abs(main_total[:, :, None]) ** -2
 
     gain = circuit.source_gain
     coherent = gain * share * (gain * share).sum(axis=1, keepdims=True).conj()
     # The r_k sum to zero, so the others mirror each one, in proportion to their own sizes.
-    others = loose.sum(axis=0) - loose
-    mirrored = loose / np.where(others > 0, others, np.inf)
+    others = uncorrelated.sum(axis=0) - uncorrelated
+    mirrored = uncorrelated / np.where(others > 0, others, np.inf)
     extra = (gain - 1).conj() * mirrored[:, None]
-    scattered = gain * loose[:, None] * ((gain - 1).conj() + extra - extra.sum(axis=1, keepdims=True))
+    scattered = gain * uncorrelated[:, None] * ((gain - 1).conj() + extra - extra.sum(axis=1, keepdims=True))
     divider = weight * np.abs(total / circuit.total_after_s) ** 2
     after = ((coherent + scale * scattered).real * divider[:, None]).sum(axis=2)
     return np.stack([share[:, :, 0].real, after])
+
+
+class Resonance(NamedTuple):
+    order: Figure
+    z_ohm: float
+
+
+class ScanPoint(NamedTuple):
+    order: int
+    z_ohm: Figure
+    measured: bool
+
+
+@dataclass(frozen=True)
+class Trace:
+    z_ohm: Reals
+    low_ohm: Reals
+    high_ohm: Reals
+    resonances: list[Resonance]
+
+
+@dataclass(frozen=True)
+class Scan:
+    sequence: int
+    orders: Reals
+    before: Trace
+    after: Trace
+    points: list[ScanPoint]  # the orders that were attributed
+
+
+def scans(measured: Equivalents, changes: Sequence[Change]) -> list[Scan]:
+    """One for each sequence network that the bus has."""
+    window, top = measured.typical, max(int(measured.orders[-1]), LEAST_TOP_ORDER)
+    orders = np.arange(round(LOWEST_ORDER / SCAN_STEP), round(top / SCAN_STEP) + 1) / round(1 / SCAN_STEP)
+    circuit = changed_circuit(measured, window, changes, Draws.seeded(len(measured.parties)), orders)
+    before, after = 1 / np.abs(circuit.total_before_s), 1 / np.abs(circuit.total_after_s)
+    sequences = (POSITIVE, ZERO) if measured.bus.wiring in ("4-wire", "split-phase") else (POSITIVE,)
+    return [
+        Scan(
+            at,
+            orders,
+            _trace(orders, before[:, at]),
+            _trace(orders, after[:, at]),
+            _scan_points(window, at, orders, before[:, at]),
+        )
+        for at in sequences
+    ]
+
+
+def _trace(orders: Reals, z_ohm: Reals) -> Trace:
+    best = z_ohm[0]
+    valleys = np.flatnonzero((best[1:-1] < best[:-2]) & (best[1:-1] <= best[2:])) + 1
+    resonances = []
+    for left, right in pairwise([0, *valleys.tolist(), len(best) - 1]):
+        peaks = left + z_ohm[:, left : right + 1].argmax(axis=1)
+        if best[peaks[0]] > PROMINENCE * max(best[left], best[right]):
+            resonances.append(Resonance(Figure.of(orders[peaks]), float(best[peaks[0]])))
+    low, high = np.percentile(z_ohm, (2.5, 97.5), axis=0)
+    return Trace(best, np.minimum(low, best), np.maximum(high, best), resonances)
+
+
+def _scan_points(window: WindowEquivalents, sequence: int, orders: Reals, z_ohm: Reals) -> list[ScanPoint]:
+    supply = max(
+        (window.points[at][sequence] for at in np.flatnonzero(window.is_utility)), key=lambda p: len(p.orders)
+    )
+    return [
+        ScanPoint(order, Figure.of(z_ohm[:, np.abs(orders - order).argmin()]), measured)
+        for order, measured in zip(supply.orders.tolist(), supply.measured.tolist(), strict=True)
+    ]

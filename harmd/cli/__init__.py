@@ -1,4 +1,7 @@
-"""The command line. Each command imports what it needs when it runs, so that `--help` is quick."""
+"""The command line: arguments only. What each command does is in `harmd.commands`.
+
+A command is imported when it runs, so that `--help` loads no numerics.
+"""
 
 import os
 import sys
@@ -6,16 +9,9 @@ from typing import Annotated
 
 import typer
 
-from harmd.cli.check import check
-from harmd.cli.convert import convert
-from harmd.cli.demo import demo
-from harmd.cli.impedance import impedance
-from harmd.cli.mute import mute
-from harmd.cli.replay import replay
-from harmd.cli.report import report
-from harmd.cli.run import run
-from harmd.cli.simulate import simulate
-from harmd.cli.what_if import what_if
+from harmd.cli.live import check, demo, mute, run, simulate
+from harmd.cli.recordings import convert, impedance, replay
+from harmd.cli.stored import report, what_if
 from harmd.errors import InputError, RunError
 
 app = typer.Typer(

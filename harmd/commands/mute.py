@@ -1,6 +1,7 @@
-"""Sets, lists and lifts mutes for `harmd mute`. Each function gives the text to print."""
+"""`harmd mute`: sets, lists and lifts mutes. Each function gives the text to print."""
 
 import re
+import time
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 
@@ -17,24 +18,20 @@ _UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _AMOUNT = r"(\d{1,6}(?:\.\d+)?) *(min|[smhd]) *"
 
 
-def period(start: str | None, until: str | None, duration: str | None, now: float) -> dict[str, datetime]:
-    begins = datetime.fromtimestamp(now, UTC) if start is None else _moment("--from", start)
-    if until is not None and duration is None:
-        ends = _moment("--until", until)
-    elif duration is not None and until is None:
-        ends = begins + _length(duration)
-    else:
-        raise InputError("a mute needs one end: give either --for or --until.")
-    if ends.timestamp() <= now:
-        raise InputError(f"the mute would end at {iso(ends.timestamp())}, which is past. Give a later end.")
-    return {"from": begins, "until": ends}
-
-
-def add(settings: Settings, fields: Mapping[str, object], now: float) -> str:
+def set_mute(
+    settings: Settings,
+    scope: Mapping[str, object],
+    start: str | None,
+    until: str | None,
+    duration: str | None,
+) -> str:
+    """`scope` has the bus, party, kind and reason."""
+    now = time.time()
+    fields = {**scope, **_period(start, until, duration, now)}
     try:
         mute = Mute.model_validate(fields)
     except ValidationError as error:
-        address, cause = explain(error, Mute, dict(fields))[0]
+        address, cause = explain(error, Mute, fields)[0]
         raise InputError(f"--{address[0]}: {cause}" if address else cause) from None
     for key, cause in unknown_in_mute(mute, settings.buses):
         raise InputError(f"--{key}: {cause}")
@@ -44,7 +41,8 @@ def add(settings: Settings, fields: Mapping[str, object], now: float) -> str:
     return _line(number, mute, now)
 
 
-def lift(settings: Settings, number: int, now: float) -> str:
+def lift_mute(settings: Settings, number: int) -> str:
+    now = time.time()
     with editing_mutes(settings.state_dir, now) as mutes:
         if number not in mutes or mutes[number].until.timestamp() <= now:
             raise InputError(f"--lift {number}: there is no such mute, or it has ended. See --list.")
@@ -56,9 +54,23 @@ def lift(settings: Settings, number: int, now: float) -> str:
     return f"Mute {number} is lifted."
 
 
-def listing(settings: Settings, now: float) -> str:
+def list_mutes(settings: Settings) -> str:
+    now = time.time()
     lines = [_line(number, mute, now) for number, mute in current_mutes(settings, now)]
     return "\n".join(lines) or "Nothing is muted."
+
+
+def _period(start: str | None, until: str | None, duration: str | None, now: float) -> dict[str, datetime]:
+    begins = datetime.fromtimestamp(now, UTC) if start is None else _moment("--from", start)
+    if until is not None and duration is None:
+        ends = _moment("--until", until)
+    elif duration is not None and until is None:
+        ends = begins + _length(duration)
+    else:
+        raise InputError("a mute needs one end: give either --for or --until.")
+    if ends.timestamp() <= now:
+        raise InputError(f"the mute would end at {iso(ends.timestamp())}, which is past. Give a later end.")
+    return {"from": begins, "until": ends}
 
 
 def _line(number: int | None, mute: Mute, now: float) -> str:

@@ -10,9 +10,26 @@ from harmd.engine.results import ALL_PHASES, Indices, Survey
 from harmd.engine.site import Bus, Party
 from harmd.engine.spectrum import Spectrum
 from harmd.engine.windows import WINDOW_S
-from harmd.quality import capacitor, distortion, transformer, unbalance
-from harmd.quality.content import Content, contents, remainder, total
-from harmd.quality.powers import Powers, effective, positive_and_unbalanced, powers, together
+from harmd.quality.definitions import (
+    Content,
+    Powers,
+    cigre_pct,
+    contents,
+    deviation_pct,
+    effective,
+    iec_pct,
+    k_factor,
+    line_voltages,
+    positive_and_unbalanced,
+    powers,
+    remainder,
+    sequences,
+    tdd_pct,
+    thd_pct,
+    together,
+    total,
+)
+from harmd.quality.equipment import capability_pct, duties, heating_current_a, working_voltage_v
 
 Figures = dict[str, float]  # by column
 
@@ -57,10 +74,10 @@ def _distortion(content: Content, party: Party) -> Figures:
         "vh_v": content.vh_v,
         "i1_a": content.i1_a,
         "ih_a": content.ih_a,
-        "thd_v_pct": distortion.thd_pct(content.vh_v, content.v1_v),
-        "thd_i_pct": distortion.thd_pct(content.ih_a, content.i1_a),
-        "tdd_pct": distortion.tdd_pct(content.ih_a, party.demand_a or math.nan),
-        "k_factor": distortion.k_factor(content),
+        "thd_v_pct": thd_pct(content.vh_v, content.v1_v),
+        "thd_i_pct": thd_pct(content.ih_a, content.i1_a),
+        "tdd_pct": tdd_pct(content.ih_a, party.demand_a or math.nan),
+        "k_factor": k_factor(content),
     }
 
 
@@ -85,9 +102,9 @@ def _system_powers(mean: Content, bus: Bus, zero_v: float, neutral: tuple[float,
 def _balance(spectrum: Spectrum, phases: Sequence[Content], bus: Bus) -> Figures:
     """The positive sequence is the one in which the bus's voltage turns."""
     v1, i1 = spectrum.v1.tolist(), spectrum.i1.tolist()
-    v, i, lines = unbalance.sequences(v1), unbalance.sequences(i1), unbalance.line_voltages(v1)
+    v, i, lines = sequences(v1), sequences(i1), line_voltages(v1)
     if abs(v.negative) > abs(v.positive):
-        v, i = unbalance.sequences(v1[::-1]), unbalance.sequences(i1[::-1])
+        v, i = sequences(v1[::-1]), sequences(i1[::-1])
     p, q, unbalanced = positive_and_unbalanced(v, i, bus.wiring == "4-wire")
     return {
         "v_positive_v": abs(v.positive),
@@ -99,11 +116,11 @@ def _balance(spectrum: Spectrum, phases: Sequence[Content], bus: Bus) -> Figures
         "p1_positive_w": p,
         "q1_positive_var": q,
         "su1_va": unbalanced,
-        "unbalance_iec_pct": unbalance.iec_pct(v),
-        "unbalance_nema_pct": unbalance.deviation_pct(lines),
-        "unbalance_ieee_pct": unbalance.deviation_pct([phase.v1_v for phase in phases]),
-        "unbalance_cigre_pct": unbalance.cigre_pct(lines),
-        "unbalance_i_pct": unbalance.iec_pct(i),
+        "unbalance_iec_pct": iec_pct(v),
+        "unbalance_nema_pct": deviation_pct(lines),
+        "unbalance_ieee_pct": deviation_pct([phase.v1_v for phase in phases]),
+        "unbalance_cigre_pct": cigre_pct(lines),
+        "unbalance_i_pct": iec_pct(i),
     }
 
 
@@ -112,13 +129,13 @@ def _equipment(spectrum: Spectrum, phases: Sequence[Content], bus: Bus, party: P
     if party.transformer_kva is not None and (eddy_pu := party.transformer_eddy_pu) is not None:
         rated_a = 1e3 * party.transformer_kva / (bus.phases * bus.phase_voltage_v)
         for figures, content in zip(found, phases, strict=True):
-            figures["transformer_capability_pct"] = transformer.capability_pct(content, eddy_pu)
-            figures["transformer_load_pct"] = 100 * transformer.heating_current_a(content, eddy_pu) / rated_a
+            figures["transformer_capability_pct"] = capability_pct(content, eddy_pu)
+            figures["transformer_load_pct"] = 100 * heating_current_a(content, eddy_pu) / rated_a
     if party.capacitor_kvar is not None:
         tuned = party.capacitor_tuned_order
-        rated_kv = party.capacitor_kv or capacitor.working_voltage_v(bus.nominal_kv, tuned)
+        rated_kv = party.capacitor_kv or working_voltage_v(bus.nominal_kv, tuned)
         rated_v = bus.phase_voltage_v * rated_kv / bus.nominal_kv
-        for figures, duty in zip(found, capacitor.duties(spectrum, rated_v, tuned), strict=True):
+        for figures, duty in zip(found, duties(spectrum, rated_v, tuned), strict=True):
             figures |= {f"capacitor_{name}": value for name, value in duty._asdict().items()}
     return found
 

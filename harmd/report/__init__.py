@@ -1,1 +1,5 @@
-"""Evidence for a period, and the sections and charts that the report shares with the page."""
+"""Stored results as statistics, sections and charts, for the report, the page and the terminal.
+
+`archive` asks the store, `statistics` sums a period, `findings` words it and `charts` lays it out. `document`
+puts the `sections` together as the report. The commands that ask for these are in `harmd.commands`.
+"""

@@ -1,22 +1,28 @@
-"""The questions that the page and the report put to a store. No answer grows with the period."""
+"""The questions that the page and the report put to a store. No answer grows with the period.
+
+A bus and its limits are as the store recorded them. A site file fills in, or overrules the limits.
+"""
 
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from harmd.config.standards import standards_for
 from harmd.engine.alerts.wiring import KIND as WIRING
 from harmd.engine.results import ALL_PHASES, Alert, Survey, Thevenin, Window
+from harmd.engine.site import Bus
 from harmd.engine.spectrum import Spectrum
 from harmd.engine.windows import WINDOW_S
-from harmd.errors import RunError
+from harmd.errors import InputError, RunError
+from harmd.quality.limits.standard import Standard
 from harmd.report.period import Period
-from harmd.report.tallies import MOSTLY
 from harmd.store.database import StoreReader
 from harmd.store.schema import ALERT, INDICES, THEVENIN, WINDOW, Row, Table, stored_columns
 
 BATCH_WINDOWS = 144  # a day
+MOSTLY = 0.5  # of the weight: with no more than this measured, a mean is marked as assumed
 _WITHIN = "bus = ? AND time > ? AND time <= ?"
 
 
@@ -181,3 +187,21 @@ class Archive(StoreReader):
     def _all(self, query: str, *values: object) -> list[Any]:
         with self._explained():
             return self._db.execute(query, values).fetchall()
+
+
+def recorded_buses(
+    archive: Archive, name: str, records: Sequence[Provenance], configured: Bus | None
+) -> list[Bus]:
+    """One bus as it was set up at different times, the latest last."""
+    if buses := [Bus.model_validate(record.settings["bus"]) for record in records if record.settings]:
+        return buses
+    if configured is None:
+        raise InputError(f'{archive.path}: the settings of bus "{name}" were not recorded. Give --config.')
+    return [configured]
+
+
+def standards_to_apply(records: Sequence[Provenance], configured: Bus | None) -> list[Standard]:
+    """The store has the tables themselves, so a user's own file need not be at hand."""
+    if configured is not None:
+        return standards_for(configured)
+    return [Standard.model_validate(table) for table in records[-1].settings.get("limits", ())]

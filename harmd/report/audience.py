@@ -6,7 +6,7 @@ from typing import Self
 
 from harmd.engine.site import UNMETERED, Bus
 from harmd.errors import InputError
-from harmd.quality.limits.supply import utilities
+from harmd.quality.limits.assessment import utilities
 from harmd.spelling import did_you_mean
 
 OTHERS = "other customers"

@@ -1,21 +1,32 @@
-"""Puts a stored period to the limits, week by week."""
+"""A stored period against the limits, week by week: the rows to keep, and the section that shows them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import groupby
+from typing import NamedTuple
 
 from harmd.clock import iso
 from harmd.engine.results import Compliance, Results, Survey
 from harmd.engine.site import Bus
 from harmd.engine.windows import WINDOW_S
-from harmd.quality.limits.assessment import assess
-from harmd.quality.limits.breaches import Contributor, review, worst_of_each
-from harmd.quality.limits.miswiring import allowing_for
+from harmd.quality.limits.assessment import PART_WEEK, allowing_for, assess, utilities
+from harmd.quality.limits.breaches import (
+    Contributor,
+    order_label,
+    review,
+    statistic_title,
+    subject,
+    worst,
+    worst_of_each,
+)
 from harmd.quality.limits.percentiles import DAY_WINDOWS, WEEK_WINDOWS
 from harmd.quality.limits.standard import Standard
-from harmd.quality.limits.supply import utilities
 from harmd.report.archive import Archive
+from harmd.report.audience import Audience
 from harmd.report.period import Period
+from harmd.report.sections import Variables
 from harmd.store.schema import SURVEY, THEVENIN
 
 WEEK_S = WEEK_WINDOWS * WINDOW_S
@@ -25,8 +36,10 @@ COLUMNS = (
     "start", "end", "coverage_pct", "table_status", "note",
 )  # fmt: skip
 
+MOST_WEEKS = 5  # that are set out one by one, which is enough for a month
 
-def weeks(
+
+def assessed_weeks(
     archive: Archive, bus: Bus, standards: Sequence[Standard], period: Period
 ) -> Iterator[list[Compliance]]:
     """Counted from the period's start; the last may be a part week. One without any window is left out."""
@@ -78,3 +91,58 @@ def _contributors(archive: Archive, row: Compliance) -> list[Contributor]:
 def csv_row(row: Compliance) -> list[object]:
     values = row._asdict() | {"start": iso(row.start), "end": iso(row.time)}
     return [values[name] for name in COLUMNS]
+
+
+class VerdictLine(NamedTuple):
+    """The worst row of a statistic."""
+
+    row: Compliance
+    statistic: str
+    order: str
+    failing: list[str]  # the other orders that fail
+
+    @property
+    def reason(self) -> str:
+        return why_no_verdict(self.row)
+
+
+def lines(rows: Sequence[Compliance]) -> list[VerdictLine]:
+    """One for each party, standard, quantity and statistic."""
+
+    def failing(row: Compliance) -> list[str]:
+        same = (r for r in rows if r.verdict == "fail" and r.time == row.time and subject(r) == subject(row))
+        return list(dict.fromkeys(r.order.upper() for r in same if r.order != row.order))
+
+    return [
+        VerdictLine(row, statistic_title(row), order_label(row), failing(row)) for row in worst_of_each(rows)
+    ]
+
+
+def section(found: Iterable[VerdictLine], audience: Audience, explained: bool) -> Variables | None:
+    """A customer sees the bus voltage and its own rows."""
+    shown = [line for line in found if not line.row.party or audience.sees(line.row.party)]
+    weeks = [list(week) for _, week in groupby(shown, key=lambda line: line.row.time)]
+    if len(weeks) > MOST_WEEKS:
+        whole = [week for week in weeks if not week[0].row.statistic.startswith(PART_WEEK)]
+        weeks = [_worst_of_weeks(whole), *weeks[len(whole) :]]
+    unchecked = any(line.row.table_status == "unchecked" for line in shown)
+    return {"weeks": weeks, "unchecked": unchecked, "explained": explained} if weeks else None
+
+
+def _worst_of_weeks(weeks: Sequence[Sequence[VerdictLine]]) -> list[VerdictLine]:
+    groups: dict[tuple[str, ...], list[VerdictLine]] = {}
+    for line in (line for week in weeks for line in week):
+        groups.setdefault(subject(line.row), []).append(line)
+    found, start, end = [], weeks[0][0].row.start, weeks[-1][0].row.time
+    for group in groups.values():
+        row, verdicts = worst(line.row for line in group), Counter(line.row.verdict for line in group)
+        tally = ", ".join(f"{number} {verdict}" for verdict, number in sorted(verdicts.items()))
+        note = "; ".join(filter(None, (f"weeks: {tally}", f"the worst ends {iso(row.time)}", row.note)))
+        line = next(line for line in group if line.row is row)
+        found.append(line._replace(row=row._replace(start=start, time=end, note=note)))
+    return found
+
+
+def why_no_verdict(row: Compliance) -> str:
+    """A note gives it last."""
+    return row.note.rpartition("; ")[2]

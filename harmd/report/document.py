@@ -1,4 +1,4 @@
-"""The report: one HTML file that needs no script, no network and no other file."""
+"""The report: one HTML file that needs no script, no network and no other file. `SECTIONS` is its outline."""
 
 import math
 import time
@@ -6,24 +6,23 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from harmd.engine.results import THD
 from harmd.engine.site import UNMETERED, Bus
-from harmd.findings import GOOD_COVERAGE_PCT
-from harmd.report import compliance, directions, indices, sections, verdicts
-from harmd.report.archive import Archive, Provenance
+from harmd.report import compliance, directions, indices, sections
+from harmd.report.archive import Archive, Provenance, recorded_buses, standards_to_apply
 from harmd.report.audience import OPERATOR, Audience
-from harmd.report.charts.bars import Axis
-from harmd.report.charts.scales import time_ticks
-from harmd.report.charts.timeline import coverage_area, timeline
-from harmd.report.digest import Digest, digest
+from harmd.report.axes import ShareAxis, time_ticks
+from harmd.report.charts import coverage_area, history_chart
+from harmd.report.compliance import VerdictLine
+from harmd.report.directions import MOST_ORDERS, Directions, period_directions
+from harmd.report.findings import GOOD_COVERAGE_PCT
 from harmd.report.period import Period
-from harmd.report.period_study import MOST_ORDERS, Study, study
-from harmd.report.recorded import recorded_buses, standards_to_apply
 from harmd.report.rendering import environment
-from harmd.report.sections import Scope, Section, Variables
-from harmd.report.settings_used import eras
+from harmd.report.sections import ReportSection, Scope, Variables
+from harmd.report.statistics import PeriodStatistics, period_statistics
 from harmd.store.schema import PAIR
 
 MAIN_HARMONICS = 3  # get words and charts of their own; the tables have the rest
@@ -33,21 +32,21 @@ MOST_NOTES = 8
 
 
 @dataclass(frozen=True)
-class Evidence(Scope):
+class ReportScope(Scope):
     """One bus's part of a report."""
 
-    digest: Digest
+    statistics: PeriodStatistics
     provenance: list[Provenance]
-    limits: list[verdicts.Line]
+    limits: list[VerdictLine]
 
     @property
     def harmonics(self) -> list[int]:
         """The largest that have shares."""
-        return [int(order) for order in self.digest.main_orders(MOST_ORDERS) if order != THD]
+        return [int(order) for order in self.statistics.main_orders(MOST_ORDERS) if order != THD]
 
     @cached_property
-    def study(self) -> Study:
-        return study(self.archive, self.bus, self.period, self.harmonics)
+    def directions(self) -> Directions:
+        return period_directions(self.archive, self.bus, self.period, self.harmonics)
 
     @property
     def simulated(self) -> bool:
@@ -62,8 +61,8 @@ def gather(
     zone: ZoneInfo,
     customer: str | None,
     configured: Bus | None,
-    limits: list[verdicts.Line] | None = None,
-) -> Evidence:
+    limits: list[VerdictLine] | None = None,
+) -> ReportScope:
     """The bus is described as it was recorded with its results; `configured` is for a store that has none.
 
     The limits, unless they have been assessed already, are the `configured` ones or else the recorded.
@@ -71,66 +70,59 @@ def gather(
     provenance = archive.provenance(name, period)
     buses = recorded_buses(archive, name, provenance, configured)
     audience = OPERATOR if customer is None else Audience.of_customer(customer, buses)
-    found = digest(archive, name, period, audience)
+    found = period_statistics(archive, name, period, audience)
     present = {party for order in found.orders.values() for party in order.parties}
     named = [party.name for party in buses[-1].parties if audience.sees(party.name)]
     colours = sections.party_colours(named, present)
     if limits is None:
         standards = standards_to_apply(provenance, configured)
-        weeks = compliance.weeks(archive, configured or buses[-1], standards, period)
-        limits = [line for rows in weeks for line in verdicts.lines(rows)]
-    return Evidence(
+        weeks = compliance.assessed_weeks(archive, configured or buses[-1], standards, period)
+        limits = [line for rows in weeks for line in compliance.lines(rows)]
+    return ReportScope(
         archive, buses[-1], period, zone, audience, found.finding(), colours, found, provenance, limits
     )
 
 
-def render(parts: Sequence[Evidence], zone: ZoneInfo, without_results: Sequence[str] = ()) -> str:
+def render(parts: Sequence[ReportScope], zone: ZoneInfo, without_results: Sequence[str] = ()) -> str:
     filled = [(part, sections.fill(SECTIONS, part)) for part in parts]
     template = environment().get_template("report.html")
     return template.render(parts=filled, without_results=without_results, zone=zone, now=time.time())
 
 
-def compiling_templates() -> Iterator[object]:
-    """Each step does ahead of time a little of what `render` would have to."""
-    shared = ("report", "standalone", "sections", "charts", "plots")
-    names = (*shared, *(f"sections/{section.name}" for section in SECTIONS))
-    return (environment().get_template(f"{name}.html") for name in names)
-
-
-def _findings(part: Evidence) -> Variables:
+def _findings(part: ReportScope) -> Variables:
     by_name = {order.order: order for order in part.finding.orders} if part.finding else {}
-    main = [by_name[name] for name in part.digest.main_orders(MAIN_HARMONICS)]
-    doubtful = defaultdict(list)
+    main = [by_name[name] for name in part.statistics.main_orders(MAIN_HARMONICS)]
+    not_measured = defaultdict(list)
     if main:
-        lead = part.digest.orders[main[0].order]
+        lead = part.statistics.orders[main[0].order]
         for party in part.colours:
             if party in lead.parties and (basis := lead.basis(party)) != "measured":
-                doubtful[basis].append(party)
+                not_measured[basis].append(party)
     return {
         "main": main,
-        "axis": Axis.holding(row for order in main for row in order.shares),
-        "coverage": part.digest.coverage,
-        "thin": part.digest.coverage.pct < GOOD_COVERAGE_PCT,
-        "doubtful": doubtful,
+        "axis": ShareAxis.holding(row for order in main for row in order.shares),
+        "coverage": part.statistics.coverage,
+        "thin": part.statistics.coverage.pct < GOOD_COVERAGE_PCT,
+        "not_measured": not_measured,
         "notes": _notes(part)[:1],
     }
 
 
-def _statistics(part: Evidence) -> Variables | None:
-    main = part.digest.main_orders(MAIN_HARMONICS)
+def _statistics(part: ReportScope) -> Variables | None:
+    main = part.statistics.main_orders(MAIN_HARMONICS)
     if part.finding is None or not main:
         return None
     ranked = sorted(part.finding.orders, key=lambda order: (*main, order.order).index(order.order))
-    return {"orders": [(order, part.digest.orders[order.order]) for order in ranked if order.known]}
+    return {"orders": [(order, part.statistics.orders[order.order]) for order in ranked if order.known]}
 
 
-def _history(part: Evidence) -> Variables | None:
-    main = part.digest.main_orders(MAIN_HARMONICS)
-    charts = [timeline(part.digest, order, part.colours, part.zone) for order in main]
+def _history(part: ReportScope) -> Variables | None:
+    main = part.statistics.main_orders(MAIN_HARMONICS)
+    charts = [history_chart(part.statistics, order, part.colours, part.zone) for order in main]
     return {"charts": charts} if charts else None
 
 
-def _pairs(part: Evidence) -> Variables:
+def _pairs(part: ReportScope) -> Variables:
     """A customer's copy counts the pairs that others made, and gives neither their times nor their sizes."""
     archive, bus, audience = part.archive, part.bus.name, part.audience
     makers: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -154,49 +146,102 @@ def _pairs(part: Evidence) -> Variables:
     return {"parties": parties, "rejected": rejected.most_common(MOST_NOTES)}
 
 
-def _notes(part: Evidence) -> list[tuple[str, int]]:
+def _notes(part: ReportScope) -> list[tuple[str, int]]:
     """A customer gets none, as any may name another party."""
-    return part.digest.coverage.notes.most_common(MOST_NOTES) if part.audience.customer is None else []
+    return part.statistics.coverage.notes.most_common(MOST_NOTES) if part.audience.customer is None else []
 
 
-def _coverage(part: Evidence) -> Variables:
-    coverage = part.digest.coverage
+def _coverage(part: ReportScope) -> Variables:
+    coverage = part.statistics.coverage
     scale, area = coverage_area(coverage)
     ticks = time_ticks(part.period, part.zone)
     return {"coverage": coverage, "scale": scale, "area": area, "ticks": ticks, "notes": _notes(part)}
 
 
-def _directions(part: Evidence) -> Variables | None:
-    return directions.measured(part, part.study, part.harmonics)
+def _directions(part: ReportScope) -> Variables | None:
+    return directions.measured(part, part.directions, part.harmonics)
 
 
-def _classical(part: Evidence) -> Variables | None:
-    return directions.classical(part, part.study, part.harmonics)
+def _classical(part: ReportScope) -> Variables | None:
+    return directions.classical(part, part.directions, part.harmonics)
 
 
-SECTIONS: tuple[Section[Evidence], ...] = (
-    Section("findings", "Findings", _findings, discreet=True),
-    Section(
+class SettingsUsed(NamedTuple):
+    """A version and its settings, as lines for a table. After the first, only what changed is listed."""
+
+    period: Period
+    windows: int
+    version: str | None
+    lines: dict[str, str]
+
+
+def _settings_used(records: Sequence[Provenance], audience: Audience) -> list[SettingsUsed]:
+    found: list[SettingsUsed] = []
+    before: dict[str, str] = {}
+    for record in records:
+        lines = dict(_settings_lines(record.settings, audience)) if record.settings else {}
+        changed = {subject: text for subject, text in lines.items() if before.get(subject) != text}
+        gone = dict.fromkeys((subject for subject in before if subject not in lines), "removed")
+        found.append(SettingsUsed(record.period, record.windows, record.version, changed | gone))
+        before = lines
+    return found
+
+
+def _settings_lines(settings: dict[str, Any], audience: Audience) -> Iterator[tuple[str, str]]:
+    yield "bus", _assignments(settings["bus"], skip=("name", "parties"))
+    for party in settings["bus"]["parties"]:
+        if audience.sees(party["name"]):
+            yield (
+                f"party {party['name']}",
+                _assignments(party | settings["meters"][party["meter"]], ("name",)),
+            )
+    for table in ("engine", "alerts"):
+        yield table, _assignments(settings[table])
+    yield "time_zone", settings["time_zone"]
+
+
+def _assignments(table: dict[str, Any], skip: Sequence[str] = (), prefix: str = "") -> str:
+    """No-break spaces keep each key with its value."""
+    return ", ".join(
+        _assignments(value, prefix=f"{key}.")
+        if isinstance(value, dict)
+        else f"{prefix}{key}\xa0=\xa0{_text(value)}"
+        for key, value in table.items()
+        if key not in skip
+    )
+
+
+def _text(value: object) -> str:
+    if isinstance(value, list):
+        return " ".join(map(_text, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+SECTIONS: tuple[ReportSection[ReportScope], ...] = (
+    ReportSection("findings", "Findings", _findings, discreet=True),
+    ReportSection(
         "limits",
         "Limits",
-        lambda part: verdicts.section(part.limits, part.audience, explained=True),
+        lambda part: compliance.section(part.limits, part.audience, explained=True),
         discreet=True,
     ),
     sections.SPECTRUM,
-    Section("history", "Over time", _history, discreet=True),
-    Section("statistics", "Means and 95th percentiles", _statistics, discreet=True),
-    Section("directions", "Levels, currents and directions", _directions, discreet=True),
-    Section("classical", "The classical methods, side by side", _classical, discreet=True),
+    ReportSection("history", "Over time", _history, discreet=True),
+    ReportSection("statistics", "Means and 95th percentiles", _statistics, discreet=True),
+    ReportSection("directions", "Levels, currents and directions", _directions, discreet=True),
+    ReportSection("classical", "The classical methods, side by side", _classical, discreet=True),
     indices.OVER_PERIOD,
     sections.IMPEDANCE,
-    Section("evidence", "The pairs behind each impedance", _pairs, discreet=True),
-    Section("alerts", "Alerts", partial(sections.alerts, most=MOST_ALERTS), discreet=True),
-    Section("coverage", "Data coverage", _coverage, discreet=True),
-    Section("assumptions", "Method and assumptions", lambda _: {}, discreet=True),
-    Section(
+    ReportSection("evidence", "The pairs behind each impedance", _pairs, discreet=True),
+    ReportSection("alerts", "Alerts", partial(sections.alerts, most=MOST_ALERTS), discreet=True),
+    ReportSection("coverage", "Data coverage", _coverage, discreet=True),
+    ReportSection("assumptions", "Method and assumptions", lambda _: {}, discreet=True),
+    ReportSection(
         "settings",
         "Version and settings",
-        lambda part: {"eras": eras(part.provenance, part.audience)},
+        lambda part: {"eras": _settings_used(part.provenance, part.audience)},
         discreet=True,
     ),
 )

@@ -5,11 +5,11 @@ from typing import NamedTuple
 from harmd.engine.results import ALL_PHASES
 from harmd.report.archive import Extent
 from harmd.report.period import Period
-from harmd.report.sections import Scope, Section, Variables
+from harmd.report.sections import ReportSection, Scope, Variables
 from harmd.wording import NO_NUMBER, digits
 
 
-class Line(NamedTuple):
+class IndexLine(NamedTuple):
     title: str
     scale: float = 1
     decimals: int | None = None  # None is three significant figures
@@ -17,43 +17,43 @@ class Line(NamedTuple):
 
 GROUPS = {
     "Distortion": {
-        "thd_v_pct": Line("Voltage THD, %", decimals=2),
-        "thd_i_pct": Line("Current THD, %", decimals=1),
-        "tdd_pct": Line("TDD, %", decimals=1),
-        "ih_a": Line("Harmonic current, A"),
-        "k_factor": Line("K-factor", decimals=2),
+        "thd_v_pct": IndexLine("Voltage THD, %", decimals=2),
+        "thd_i_pct": IndexLine("Current THD, %", decimals=1),
+        "tdd_pct": IndexLine("TDD, %", decimals=1),
+        "ih_a": IndexLine("Harmonic current, A"),
+        "k_factor": IndexLine("K-factor", decimals=2),
     },
     "Power, after IEEE 1459": {
-        "p_w": Line("Active P, kW", 1e-3),
-        "ph_w": Line("Harmonic active PH, kW", 1e-3),
-        "q1_var": Line("Reactive Q1, kvar", 1e-3),
-        "s_va": Line("Apparent S, kVA", 1e-3),
-        "sn_va": Line("Non-fundamental SN, kVA", 1e-3),
-        "su1_va": Line("Unbalanced SU1, kVA", 1e-3),
-        "power_factor": Line("True power factor", decimals=3),
-        "displacement_factor": Line("Displacement factor", decimals=3),
+        "p_w": IndexLine("Active P, kW", 1e-3),
+        "ph_w": IndexLine("Harmonic active PH, kW", 1e-3),
+        "q1_var": IndexLine("Reactive Q1, kvar", 1e-3),
+        "s_va": IndexLine("Apparent S, kVA", 1e-3),
+        "sn_va": IndexLine("Non-fundamental SN, kVA", 1e-3),
+        "su1_va": IndexLine("Unbalanced SU1, kVA", 1e-3),
+        "power_factor": IndexLine("True power factor", decimals=3),
+        "displacement_factor": IndexLine("Displacement factor", decimals=3),
     },
     "Unbalance": {
-        "unbalance_iec_pct": Line("Voltage, IEC, %", decimals=2),
-        "unbalance_nema_pct": Line("Voltage, NEMA, %", decimals=2),
-        "unbalance_ieee_pct": Line("Voltage, IEEE, %", decimals=2),
-        "unbalance_cigre_pct": Line("Voltage, CIGRE, %", decimals=2),
-        "unbalance_i_pct": Line("Current, IEC, %", decimals=1),
-        "neutral_a": Line("Neutral current, A"),
+        "unbalance_iec_pct": IndexLine("Voltage, IEC, %", decimals=2),
+        "unbalance_nema_pct": IndexLine("Voltage, NEMA, %", decimals=2),
+        "unbalance_ieee_pct": IndexLine("Voltage, IEEE, %", decimals=2),
+        "unbalance_cigre_pct": IndexLine("Voltage, CIGRE, %", decimals=2),
+        "unbalance_i_pct": IndexLine("Current, IEC, %", decimals=1),
+        "neutral_a": IndexLine("Neutral current, A"),
     },
     "Transformer, % of its nameplate": {
-        "transformer_capability_pct": Line("Capability", decimals=1),
-        "transformer_load_pct": Line("Load, with harmonic heating", decimals=1),
+        "transformer_capability_pct": IndexLine("Capability", decimals=1),
+        "transformer_load_pct": IndexLine("Load, with harmonic heating", decimals=1),
     },
     "Capacitor if switched in, % of its rating": {
-        "capacitor_voltage_pct": Line("Rms voltage", decimals=1),
-        "capacitor_peak_pct": Line("Peak voltage, at most", decimals=1),
-        "capacitor_current_pct": Line("Rms current", decimals=1),
-        "capacitor_kvar_pct": Line("Reactive power", decimals=1),
+        "capacitor_voltage_pct": IndexLine("Rms voltage", decimals=1),
+        "capacitor_peak_pct": IndexLine("Peak voltage, at most", decimals=1),
+        "capacitor_current_pct": IndexLine("Rms current", decimals=1),
+        "capacitor_kvar_pct": IndexLine("Reactive power", decimals=1),
     },
     "Measured": {
-        "harmonics": Line("Harmonics", decimals=0),
-        "highest_order": Line("Highest order", decimals=0),
+        "harmonics": IndexLine("Harmonics", decimals=0),
+        "highest_order": IndexLine("Highest order", decimals=0),
     },
 }
 
@@ -80,7 +80,7 @@ def _gather(scope: Scope, period: Period) -> Variables | None:
     return {"meters": [name for name, _ in meters], "groups": groups, "period": period} if meters else None
 
 
-def _cell(line: Line, extent: Extent | None) -> tuple[str, str]:
+def _cell(line: IndexLine, extent: Extent | None) -> tuple[str, str]:
     """The mean, and the range if there is one."""
     if extent is None:
         return NO_NUMBER, ""
@@ -94,7 +94,7 @@ def _newest(scope: Scope) -> Variables | None:
     return None if window is None else _gather(scope, Period.of_window(window.time))
 
 
-OVER_PERIOD: Section[Scope] = Section(
+OVER_PERIOD: ReportSection[Scope] = ReportSection(
     "indices", "Indices", lambda scope: _gather(scope, scope.period), discreet=True
 )
-NEWEST = Section("indices", "Indices", _newest)
+NEWEST = ReportSection("indices", "Indices", _newest)

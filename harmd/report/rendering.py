@@ -10,8 +10,9 @@ import jinja2
 from jinja2.runtime import Context
 from markupsafe import Markup
 
-from harmd import findings, wording
+from harmd import wording
 from harmd.clock import iso
+from harmd.report.findings import alert_title, interval, order_title
 from harmd.report.sections import Filled, Scope
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -33,9 +34,9 @@ def environment(*folders: Path) -> jinja2.Environment:
     templates.filters.update(
         share=wording.share,
         level=wording.level,
-        interval=findings.interval,
-        order_title=findings.order_title,
-        alert_title=findings.alert_title,
+        interval=interval,
+        order_title=order_title,
+        alert_title=alert_title,
         digits=wording.digits,
         duration=wording.duration,
         counted=wording.counted,

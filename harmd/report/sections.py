@@ -11,11 +11,10 @@ from zoneinfo import ZoneInfo
 
 from harmd.engine.results import Alert
 from harmd.engine.site import UNMETERED, Bus
-from harmd.findings import Finding
 from harmd.report.archive import Archive
 from harmd.report.audience import Audience
-from harmd.report.charts.impedance import Curve, curve
-from harmd.report.charts.spectrum import spectrum
+from harmd.report.charts import ImpedanceChart, impedance_chart, spectrum_chart
+from harmd.report.findings import Finding
 from harmd.report.period import Period
 
 PARTY_COLOURS = 12  # the .party-N classes in harmd.css
@@ -45,7 +44,7 @@ S = TypeVar("S", bound=Scope, contravariant=True)
 
 
 @dataclass(frozen=True)
-class Section(Generic[S]):
+class ReportSection(Generic[S]):
     name: str  # of its template, and its anchor
     title: str
     gather: Callable[[S], Variables | None]  # None leaves the section out
@@ -58,7 +57,7 @@ class Filled(NamedTuple):
     variables: Variables
 
 
-def fill(sections: Iterable[Section[S]], scope: S) -> list[Filled]:
+def fill(sections: Iterable[ReportSection[S]], scope: S) -> list[Filled]:
     allowed = (section for section in sections if section.discreet or scope.audience.customer is None)
     gathered = ((section, section.gather(scope)) for section in allowed)
     return [Filled(section.name, section.title, found) for section, found in gathered if found is not None]
@@ -70,14 +69,14 @@ def party_colours(configured: Sequence[str], present: Iterable[str]) -> dict[str
     return {name: str(place % PARTY_COLOURS) for place, name in enumerate(names)} | {UNMETERED: "none"}
 
 
-def curves(scope: Scope) -> list[Curve]:
+def curves(scope: Scope) -> list[ImpedanceChart]:
     rows = scope.archive.last_impedances(scope.bus.name, scope.period)
     parties = (party for party in scope.colours if scope.audience.sees(party))
-    return [found for party in parties if (found := curve(party, rows, scope.bus.wiring))]
+    return [found for party in parties if (found := impedance_chart(party, rows, scope.bus.wiring))]
 
 
 def _spectrum(scope: Scope) -> Variables | None:
-    chart = scope.finding and spectrum(scope.finding, scope.colours)
+    chart = scope.finding and spectrum_chart(scope.finding, scope.colours)
     return {"chart": chart} if chart else None
 
 
@@ -103,6 +102,6 @@ def alerts(scope: Scope, most: int) -> Variables:
     return {"alerts": listed, "standing": standing, "cut": len(history) > most}
 
 
-SPECTRUM = Section("spectrum", "Spectrum by party", _spectrum, discreet=True)
-IMPEDANCE = Section("impedance", "Impedance against order", _impedance, discreet=True)
-ORDERS = Section("orders", "Shares by order", _orders, discreet=True)
+SPECTRUM = ReportSection("spectrum", "Spectrum by party", _spectrum, discreet=True)
+IMPEDANCE = ReportSection("impedance", "Impedance against order", _impedance, discreet=True)
+ORDERS = ReportSection("orders", "Shares by order", _orders, discreet=True)

@@ -1,22 +1,27 @@
 """Who causes what over a period, for the terminal. Names go in as Text, so that none is read as markup."""
 
+from collections.abc import Sequence
+from itertools import groupby
+
 from rich.box import SIMPLE_HEAD
 from rich.table import Table
 from rich.text import Text
 
 from harmd.clock import iso
-from harmd.engine.results import THD
+from harmd.engine.results import THD, Compliance
 from harmd.engine.windows import WINDOW_S
-from harmd.report import directions
+from harmd.quality.limits.assessment import PART_WEEK
+from harmd.quality.limits.breaches import order_label, value_and_limit, worst
 from harmd.report.archive import Archive
-from harmd.report.digest import Digest
-from harmd.report.period_study import Study
+from harmd.report.compliance import MOST_WEEKS, VerdictLine, why_no_verdict
+from harmd.report.directions import CAUTION, Directions, flow_table, has_directions
+from harmd.report.statistics import PeriodStatistics
 
 MOST_ORDERS_SHOWN = 5
 MOST_NOTES_SHOWN = 5
 
 
-def summary(archive: Archive, bus: str, found: Digest | None) -> list[Text | Table]:
+def summary(archive: Archive, bus: str, found: PeriodStatistics | None) -> list[Text | Table]:
     heading = Text(f'Bus "{bus}"', style="bold")
     if found is None:
         return [heading, Text("No windows: the recording has no usable readings of this bus."), Text()]
@@ -29,17 +34,17 @@ def summary(archive: Archive, bus: str, found: Digest | None) -> list[Text | Tab
     return [heading, Text(_overview(archive, found)), shares, *notes, Text()]
 
 
-def without_shares(found: Study) -> list[Text | Table]:
+def without_shares(found: Directions) -> list[Text | Table]:
     """What can be said all the same."""
     if not (flows := found.main_flows([party.name for party in found.bus.parties])):
         return []
-    headings, rows = directions.table(flows)
+    headings, rows = flow_table(flows)
     table = Table(box=SIMPLE_HEAD, collapse_padding=True, show_edge=False)
     for heading in headings:
         table.add_column(heading, justify="right", overflow="fold")
     for row in rows:
         table.add_row(*map(Text, row))
-    caution = [Text(directions.CAUTION)] if directions.has_directions(flows) else []
+    caution = [Text(CAUTION)] if has_directions(flows) else []
     return [
         Text("What was measured, for the largest orders (directions.csv has all):"),
         table,
@@ -48,7 +53,7 @@ def without_shares(found: Study) -> list[Text | Table]:
     ]
 
 
-def _overview(archive: Archive, found: Digest) -> str:
+def _overview(archive: Archive, found: PeriodStatistics) -> str:
     period, coverage = found.period, found.coverage
     ends = f"{iso(period.start + WINDOW_S)} to {iso(period.end)}" if period.windows > 1 else iso(period.end)
     steps, useful = archive.step_counts(found.bus, period)
@@ -60,7 +65,7 @@ def _overview(archive: Archive, found: Digest) -> str:
     )
 
 
-def _table(found: Digest, orders: list[str]) -> Table:
+def _table(found: PeriodStatistics, orders: list[str]) -> Table:
     table = Table()
     for heading in ("Order", "Level %", "Party", "Share %", "95 % interval", "Status"):
         table.add_column(heading, justify="right" if "%" in heading else "left", overflow="fold")
@@ -75,3 +80,33 @@ def _table(found: Digest, orders: list[str]) -> Table:
             lead = ["", ""]
         table.add_section()
     return table
+
+
+def limits_summary(found: Sequence[VerdictLine]) -> list[Text]:
+    """Each week's worst verdict under each standard."""
+    weeks = [[line.row for line in week] for _, week in groupby(found, key=lambda line: line.row.time)]
+    texts = []
+    for rows in weeks[:MOST_WEEKS]:
+        kind = "part week" if rows[0].statistic.startswith(PART_WEEK) else "week"
+        texts.append(Text(f"Limits, {kind} to {iso(rows[0].time)}:"))
+        for standard in dict.fromkeys(row.standard for row in rows):
+            row = worst(row for row in rows if row.standard == standard)
+            mark = " (unchecked table)" if row.table_status == "unchecked" else ""
+            passed = sum(other.verdict == "pass" for other in rows if other.standard == standard)
+            rest = f" Statistics that pass: {passed}." if passed and row.verdict != "pass" else ""
+            texts.append(Text(f"  {standard}{mark}: {row.verdict}. {_reason(row)}.{rest}"))
+    if len(weeks) > MOST_WEEKS:
+        later = [worst(rows).verdict for rows in weeks[MOST_WEEKS:]]
+        texts.append(
+            Text(f"Later weeks, in compliance.csv: {len(later)}, of which {later.count('fail')} fail.")
+        )
+    return [*texts, Text()] if texts else []
+
+
+def _reason(row: Compliance) -> str:
+    whose = f"{row.quantity.capitalize()} of {row.party or 'the bus'}"
+    if row.value is None or row.limit is None:
+        return f"{whose}: {row.note}"
+    why = f" ({why_no_verdict(row)})" if row.verdict == "insufficient" else ""
+    value, limit = value_and_limit(row)
+    return f"{whose}, {order_label(row)}, {row.phase}: {value} % against {limit} %{why}"

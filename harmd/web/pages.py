@@ -18,16 +18,16 @@ from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.results import THD, Pair
 from harmd.engine.windows import WINDOW_S
 from harmd.errors import InputError, RunError
-from harmd.report import directions, indices, sections, verdicts
+from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR
-from harmd.report.charts.bars import Axis
-from harmd.report.charts.timeline import timeline
-from harmd.report.digest import Digest, digest
+from harmd.report.axes import ShareAxis
+from harmd.report.charts import history_chart
+from harmd.report.directions import period_directions
 from harmd.report.period import Period
-from harmd.report.period_study import study
 from harmd.report.rendering import environment
-from harmd.report.sections import Scope, Section, Variables, fill, party_colours
+from harmd.report.sections import ReportSection, Scope, Variables, fill, party_colours
+from harmd.report.statistics import PeriodStatistics, period_statistics
 from harmd.store.mutes import current_mutes
 from harmd.store.schema import COMPLIANCE, PAIR
 from harmd.web.views import BusView
@@ -49,7 +49,7 @@ class Pages:
     def __init__(self, settings: Settings) -> None:
         self._zone = ZoneInfo(settings.time_zone)
         self._settings = settings
-        self._histories: dict[tuple[str, Period, str], Digest] = {}
+        self._histories: dict[tuple[str, Period, str], PeriodStatistics] = {}
         self._lock = threading.Lock()
 
     def bus(
@@ -72,7 +72,7 @@ class Pages:
             scope=scope,
             sections=fill(SECTIONS, scope),
             charted=charted,
-            axis=Axis.holding(row for each in charted for row in each.shares),
+            axis=ShareAxis.holding(row for each in charted for row in each.shares),
             spans=SPANS,
             query={key: query[key] for key in ("bus", "order", "hours") if key in query},
             now=now,
@@ -85,11 +85,11 @@ class Pages:
             views=views, now=now, health=health, zone=self._zone
         )
 
-    def _history(self, archive: Archive, bus: str, period: Period, order: str) -> Digest:
+    def _history(self, archive: Archive, bus: str, period: Period, order: str) -> PeriodStatistics:
         with self._lock:
             key = (bus, period, order)
             kept = self._histories.pop(key, None)
-            self._histories[key] = kept or digest(archive, bus, period, order=order)
+            self._histories[key] = kept or period_statistics(archive, bus, period, order=order)
             if len(self._histories) > KEPT_HISTORIES:
                 del self._histories[next(iter(self._histories))]
             return self._histories[key]
@@ -127,7 +127,7 @@ def _recent(archive: Archive, bus: str, hours: int) -> Period | None:
 class PageScope(Scope):
     order: str  # that the charts over time show
     hours: int
-    history: Digest | None  # of that order
+    history: PeriodStatistics | None  # of that order
     health: Mapping[str, Any]
     settings: Settings
     now: float
@@ -156,7 +156,7 @@ class MeterState(NamedTuple):
 def _history(scope: PageScope) -> Variables | None:
     if scope.history is None:
         return None
-    chart = timeline(scope.history, scope.order, scope.colours, scope.zone)
+    chart = history_chart(scope.history, scope.order, scope.colours, scope.zone)
     return {"charts": [chart] if chart else []}
 
 
@@ -165,7 +165,9 @@ def _directions(scope: PageScope) -> Variables | None:
     window = scope.archive.latest_window(scope.bus.name)
     if window is None or (scope.finding and scope.finding.lead.known):
         return None
-    return directions.measured(scope, study(scope.archive, scope.bus, Period.of_window(window.time)), [])
+    return directions.measured(
+        scope, period_directions(scope.archive, scope.bus, Period.of_window(window.time)), []
+    )
 
 
 def _pairs(scope: PageScope) -> Variables:
@@ -207,8 +209,8 @@ def _alerts(scope: PageScope) -> Variables:
 
 
 def _limits(scope: PageScope) -> Variables | None:
-    lines = verdicts.lines(scope.archive.latest(COMPLIANCE, scope.bus.name))
-    return verdicts.section(lines, scope.audience, explained=False)
+    lines = compliance.lines(scope.archive.latest(COMPLIANCE, scope.bus.name))
+    return compliance.section(lines, scope.audience, explained=False)
 
 
 def _mutes(scope: PageScope) -> Variables | None:
@@ -221,16 +223,16 @@ def _mutes(scope: PageScope) -> Variables | None:
     return {"mutes": mutes, "problem": ""} if mutes else None
 
 
-SECTIONS: tuple[Section[PageScope], ...] = (
-    Section("directions", "Levels, currents and directions", _directions),
-    Section("history", "Over time", _history),
+SECTIONS: tuple[ReportSection[PageScope], ...] = (
+    ReportSection("directions", "Levels, currents and directions", _directions),
+    ReportSection("history", "Over time", _history),
     sections.SPECTRUM,
     sections.IMPEDANCE,
-    Section("pairs", "Recent pairs", _pairs),
-    Section("alerts", "Alerts", _alerts),
-    Section("mutes", "Muted for planned work", _mutes),
-    Section("limits", "Limits, over the last seven days", _limits),
-    Section("meters", "Meters", _meters),
+    ReportSection("pairs", "Recent pairs", _pairs),
+    ReportSection("alerts", "Alerts", _alerts),
+    ReportSection("mutes", "Muted for planned work", _mutes),
+    ReportSection("limits", "Limits, over the last seven days", _limits),
+    ReportSection("meters", "Meters", _meters),
     sections.ORDERS,
     indices.NEWEST,
 )

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from harmd.commands.stored_period import PeriodRequest
+from harmd.commands.what_if import measure
 from harmd.config import load_settings
 from harmd.engine.engine import Engine
-from harmd.report.request import Request
-from harmd.report.what_if.command import measure
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.stadium import STADIUM
@@ -36,7 +36,7 @@ def record(folder, site=STADIUM, seed=1, rename=str):
 
 
 def equivalents(folder):
-    return measure(Request(store=folder, start=FROM)).equivalents
+    return measure(PeriodRequest(store=folder, start=FROM)).equivalents
 
 
 def truly(site, seed, read):

@@ -8,8 +8,7 @@ import pytest
 
 from harmd.advice import changes as to
 from harmd.advice.curves import fit_curve
-from harmd.advice.prediction import predict
-from harmd.advice.resonance import scans
+from harmd.advice.prediction import predict, scans
 from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.simulator.simulation import START, Simulation
@@ -35,7 +34,7 @@ def quieter(factor):
 
 
 def add_bank(kvar, **more):
-    return to.Add(equipment=to.Bank(kvar=kvar, **more))
+    return to.Add(equipment=to.CapacitorBank(kvar=kvar, **more))
 
 
 FILTER = to.Add(equipment=to.TunedFilter(kvar=2000, order=4.7))
@@ -47,14 +46,14 @@ CASES = {
     "resonance at the 7th": ([add_bank(3600)], with_banks(Bank(3600))),
     "resonance at the 11th": ([add_bank(1450)], with_banks(Bank(1450))),
     "earthed, at the 9th": ([add_bank(2300, earthed=True)], with_banks(Bank(2300, earthed=True))),
-    "emission halved": ([to.Scale(party="stadium", factor=0.5)], quieter(0.5)),
+    "emission halved": ([to.ScaleEmission(party="stadium", factor=0.5)], quieter(0.5)),
     "background doubled": (
-        [to.Scale(party="utility", factor=2)],
+        [to.ScaleEmission(party="utility", factor=2)],
         replace(STADIUM, events=(BackgroundChange(-1, 2),)),
     ),
     "fault level": ([to.FaultLevel(mva=WEAK_MVA)], WEAK),
     "combined": (
-        [FILTER, to.Scale(party="stadium", factor=2)],
+        [FILTER, to.ScaleEmission(party="stadium", factor=2)],
         with_banks(Bank(2000, tuned_order=4.7), site=quieter(2)),
     ),
 }
@@ -105,7 +104,7 @@ def test_a_bank_raises_the_fundamental_and_only_an_earthed_one_meets_the_zero_se
 
 
 def test_a_bank_that_is_there_shows_its_resonance_and_can_be_removed(measured):
-    bus, removal = measured(BANKED, 1), to.Remove(equipment=to.Bank(kvar=2400), party="factory")
+    bus, removal = measured(BANKED, 1), to.Remove(equipment=to.CapacitorBank(kvar=2400), party="factory")
     scan = scans(bus, [removal])[0]
     [(order, _)] = scan.before.resonances
     assert order.value == pytest.approx(

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from harmd.advice.changes import Add, Bank
+from harmd.advice.changes import Add, CapacitorBank
 from harmd.advice.prediction import predict
+from harmd.commands.what_if import size_devices
 from harmd.config import Settings
 from harmd.engine.engine import Engine
-from harmd.report.what_if.sizing.requests import size_devices
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.stadium import STADIUM
 from harmd.store.database import STORE_FILE, Store
@@ -41,7 +41,9 @@ def advice(folder, readings, wiring, frequency_hz):
     (sheet,) = size_devices(measured, tuned=f"kvar={500 * len(mix)}")
     found = {(entry.part, entry.quantity): entry.value for entry in sheet.figures}
     return {
-        "thd_pct": predict(measured, [Add(equipment=Bank(kvar=2000 * len(mix)))]).after.mean_pct().value,
+        "thd_pct": predict(measured, [Add(equipment=CapacitorBank(kvar=2000 * len(mix)))])
+        .after.mean_pct()
+        .value,
         "siemens": found["filter", "capacitance"] * frequency_hz,
         "rating_pu": found["capacitor", "rated voltage"] / kv,
         "rms_a": found["reactor as sized", "rms current"],

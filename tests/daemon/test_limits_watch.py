@@ -5,7 +5,7 @@ from harmd.daemon.limits_watch import assess_if_due
 from harmd.report.archive import Archive
 from harmd.store.database import STORE_FILE, Store
 from harmd.store.schema import ALERT, COMPLIANCE
-from tests.limits.stored import START, bus, results, spectrum
+from tests.quality.limits.stored import START, bus, results, spectrum
 
 BUS = bus(standards=["en50160"])
 

@@ -3,14 +3,14 @@ import csv
 import numpy as np
 import pytest
 
+from harmd.commands.replay.files import replay_files
+from harmd.commands.report import write_report
+from harmd.commands.stored_period import PeriodRequest
 from harmd.config import load_settings
 from harmd.engine.site import Bus, Party
-from harmd.quality.classical import Comparison, Sides
-from harmd.quality.flows import Terms
-from harmd.replay import replay_files
+from harmd.quality.classical import ClassicalMethods, SideImpedances, Terms
 from harmd.report.archive import Archive
-from harmd.report.period_study import study
-from harmd.report.request import Request, write_report
+from harmd.report.directions import period_directions
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
 from harmd.store.database import STORE_FILE
@@ -25,8 +25,8 @@ BUS = Bus(name="pcc", nominal_kv=0.4, fault_level_mva=0.8, parties=(PARTY,))  # 
 def verdicts(network_v, customer_v, customer_ohm, err_ohm=0.0, known=1.0):
     i = (network_v - customer_v) / (1j + customer_ohm)
     v = network_v - 1j * i
-    comparison, power = Comparison(BUS, 5), v * i.conjugate()
-    sides = Sides(np.array([1j * known]), np.array([customer_ohm * known + 0j]), np.array([err_ohm]))
+    comparison, power = ClassicalMethods(BUS, 5), v * i.conjugate()
+    sides = SideImpedances(np.array([1j * known]), np.array([customer_ohm * known + 0j]), np.array([err_ohm]))
     comparison.add(Terms.of([balanced([1, 5], [VOLTS, v], [VOLTS / 10, i])]), sides)
     return comparison.verdicts(power.real, power.imag)
 
@@ -109,7 +109,7 @@ def test_a_replay_sets_the_methods_beside_the_shares_and_a_copy_has_one_meter(tm
     bus = replay(tmp_path, site_toml(SITE))
     with Archive(tmp_path / STORE_FILE) as archive:
         period = archive.stored_period(bus.name)
-        found = study(archive, bus, period, [5])
+        found = period_directions(archive, bus, period, [5])
     (flow,) = found.main_flows(["stadium"], [5])
     truths = [simulation.truth(period.end - 600 * back) for back in range(3)]
     own_v = np.linalg.norm([truth.voltage_v("stadium", 5) for truth in truths])
@@ -121,7 +121,7 @@ def test_a_replay_sets_the_methods_beside_the_shares_and_a_copy_has_one_meter(tm
     indices = table(tmp_path / "indices.csv")
     assert len(indices) == 3 * len(bus.parties) * 4
     assert float(indices[-1]["thd_v_pct"]) == pytest.approx(truths[0].level_pct(), rel=0.02)
-    write_report(Request(store=tmp_path, customer="stadium"), tmp_path / "copy.html")
+    write_report(PeriodRequest(store=tmp_path, customer="stadium"), tmp_path / "copy.html")
     whole, copy = ((tmp_path / name).read_text() for name in ("report.html", "copy.html"))
     for name in ("indices", "directions", "classical"):
         assert "factory" in section(whole, name)

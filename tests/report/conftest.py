@@ -1,6 +1,7 @@
 import pytest
 
-from harmd.report.request import Request, write_report
+from harmd.commands.report import write_report
+from harmd.commands.stored_period import PeriodRequest
 from harmd.store.database import STORE_FILE, Store
 
 
@@ -13,7 +14,7 @@ def store(tmp_path):
 @pytest.fixture
 def report(store, tmp_path):
     def report(**options):
-        write_report(Request(**{"store": tmp_path} | options), tmp_path / "report.html")
+        write_report(PeriodRequest(**{"store": tmp_path} | options), tmp_path / "report.html")
         return (tmp_path / "report.html").read_text()
 
     return report

@@ -8,11 +8,11 @@ import pytest
 from typer.testing import CliRunner
 
 from harmd.cli import app
+from harmd.commands.replay.files import replay_files
 from harmd.config import load_settings
 from harmd.daemon import Daemon
 from harmd.engine.results import Results
 from harmd.errors import InputError
-from harmd.replay import replay_files
 from harmd.report.archive import Archive
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import START, Simulation

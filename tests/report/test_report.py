@@ -2,12 +2,13 @@ from html import unescape
 
 import pytest
 
+from harmd.commands.report import write_report
+from harmd.commands.stored_period import PeriodRequest
 from harmd.config import Settings
 from harmd.engine.results import Results
 from harmd.errors import InputError
 from harmd.report import document
-from harmd.report.request import Request, write_report
-from harmd.report.sections import Section
+from harmd.report.sections import ReportSection
 from harmd.store.provenance import record_settings
 from tests.web import crowd
 from tests.web.rows import AWKWARD, NOON, SENTENCE, closed, row, shares, words
@@ -41,7 +42,7 @@ def test_a_customers_copy_holds_nothing_of_the_others(store, report, monkeypatch
     secrets = [*(party.name for party in others), *(party.meter for party in others)]
     secrets += [">20.3<", "not steady", "reversed CT", "Silent meter", '" gave no']
     secrets += [">233<"]  # the mill's reactance at the 5th
-    careless = Section("pairs-of-all", "A later section", lambda _: pytest.fail("it must be left out"))
+    careless = ReportSection("pairs-of-all", "A later section", lambda _: pytest.fail("it must be left out"))
     whole = unescape(report())
     monkeypatch.setattr(document, "SECTIONS", (*document.SECTIONS, careless))
     copy = unescape(report(customer="stadium"))
@@ -125,7 +126,7 @@ def test_stores_and_files_that_will_not_do_are_explained(store, report, tmp_path
     with pytest.raises(InputError, match="there is no store"):
         report(store=tmp_path / "absent")
     with pytest.raises(InputError, match=r"ends in \.html"):
-        write_report(Request(store=tmp_path), store.path)
+        write_report(PeriodRequest(store=tmp_path), store.path)
     for name in ("north", "south"):
         store.write(closed(shares(bus=name)))
     with pytest.raises(InputError, match='--bus, from: "north", "south"'):

@@ -8,16 +8,16 @@ from importlib.resources import files
 import numpy as np
 import pytest
 
+from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
 from harmd.errors import InputError
 from harmd.simulator.modbus import serve_meters
-from harmd.simulator.serving import serve
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.stadium import STADIUM
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.profile import load_profile, shipped_profiles
-from tests.check.checking import served
+from tests.commands.check.checking import served
 from tests.servers import HOST, free_port
 from tests.sources.support import running, until
 
@@ -57,7 +57,7 @@ async def assert_read_back(config):
 
 @pytest.mark.parametrize("name", shipped_profiles())
 async def test_the_written_configuration_reads_the_served_profile(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("harmd.simulator.serving.Playback.play", first_reading_only)
+    monkeypatch.setattr("harmd.commands.simulate.Playback.play", first_reading_only)
     async with served(tmp_path, STADIUM, profile=name) as config:
         await assert_read_back(config)
 
@@ -68,7 +68,7 @@ async def first_reading_only(playback, _):
 
 
 async def test_a_users_profile_is_found_from_wherever_the_configuration_is(tmp_path, monkeypatch):
-    monkeypatch.setattr("harmd.simulator.serving.Playback.play", first_reading_only)
+    monkeypatch.setattr("harmd.commands.simulate.Playback.play", first_reading_only)
     monkeypatch.chdir(tmp_path)
     shipped = (files("harmd.sources.modbus") / "profiles" / "pm8000.toml").read_text()
     (tmp_path / "mine.toml").write_text(shipped.replace('"high-first"', '"low-first"'))

@@ -1,9 +1,9 @@
 import pytest
 
+from harmd.commands.simulate import record
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
 from harmd.errors import InputError
-from harmd.simulator.recording import record
 from harmd.simulator.stadium import STADIUM
 
 

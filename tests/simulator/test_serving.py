@@ -12,6 +12,7 @@ import pytest
 from pymodbus.client import AsyncModbusTcpClient
 
 from harmd.clock import iso
+from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions, SimulatorSettings
@@ -20,7 +21,6 @@ from harmd.errors import InputError, RunError
 from harmd.simulator.modbus import PROFILE, serve_meters
 from harmd.simulator.mqtt import publish_to
 from harmd.simulator.playback import Playback
-from harmd.simulator.serving import serve
 from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.source import SimulatorSource
 from harmd.simulator.stadium import STADIUM

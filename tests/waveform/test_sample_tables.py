@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harmd.commands.replay.files import replay_files
 from harmd.errors import InputError
-from harmd.replay import replay_files
 from harmd.sources.files import Context, ReadOptions
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.waves.channels import channel_named, with_phases_numbered

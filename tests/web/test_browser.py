@@ -5,7 +5,8 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from harmd.report.request import Request, write_report
+from harmd.commands.report import write_report
+from harmd.commands.stored_period import PeriodRequest
 from tests.web import crowd
 from tests.web.rows import AWKWARD, NOON, SENTENCE, bus, closed, row, shares
 
@@ -94,7 +95,7 @@ async def test_a_browser_logs_in_once_and_the_token_is_in_no_address(page, start
 
 async def test_twelve_parties_fit_a_phone_and_paper(page, start, store, tmp_path):
     crowd.fill(store)
-    write_report(Request(store=tmp_path), tmp_path / "report.html")
+    write_report(PeriodRequest(store=tmp_path), tmp_path / "report.html")
     report, fetched = (tmp_path / "report.html").as_uri(), []
     await page.set_viewport_size({"width": 360, "height": 740})
     for address in (await start(crowd.BUS), report):

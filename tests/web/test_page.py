@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from harmd.engine.results import Indices, Results, Survey, Window
-from harmd.report.digest import digest
+from harmd.report.statistics import period_statistics
 from harmd.web import pages
 from tests.quality.test_indices import balanced
 from tests.web import crowd
@@ -58,9 +58,9 @@ async def test_history_is_read_off_the_event_loop_and_once_for_each_window(start
 
     def watched(*arguments, **options):
         threads.append(threading.current_thread())
-        return digest(*arguments, **options)
+        return period_statistics(*arguments, **options)
 
-    monkeypatch.setattr(pages, "digest", watched)
+    monkeypatch.setattr(pages, "period_statistics", watched)
     address = await start()
     for time in (NOON, NOON + 600):
         store.write(closed(shares(time=time)))

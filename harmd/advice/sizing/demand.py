@@ -5,15 +5,17 @@ from itertools import compress
 
 import numpy as np
 
-from harmd.advice.equivalents import Equivalents, Snapshot
-from harmd.advice.sizing.compensator import BALANCED
+from harmd.advice.equivalents import Equivalents, WindowEquivalents
 from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.components import basis_for
 from harmd.engine.frames import PHASES
 from harmd.engine.spectrum import Spectrum
 from harmd.errors import InputError
-from harmd.quality.unbalance import sequences
+from harmd.quality.definitions import sequences
 from harmd.spelling import did_you_mean
 
+SEQUENCES = basis_for("4-wire", angles=True)
+BALANCED = SEQUENCES.to_phases[:, 0]  # three unit phasors in the positive sequence
 LOADED = 0.5  # of the highest apparent power: a fixed device is sized for the windows above this
 
 
@@ -23,7 +25,7 @@ class Demand:
 
     party: int  # its place in the equivalents
     phases: tuple[str, ...]  # as the voltage turns, so that each lags the one before
-    windows: tuple[Snapshot, ...]
+    windows: tuple[WindowEquivalents, ...]
     phase_v: Reals  # [window, phase]
     power_va: Phasors  # [window, phase]: P + jQ at the fundamental
     harmonics_a: Reals  # [window, phase, order], at the orders of the equivalents; zero if not measured
@@ -57,7 +59,9 @@ class Demand:
         for window in self.windows:
             each = window.admittance(window.orders)[0]
             ratio = np.abs(each.sum(axis=0) / np.delete(each, self.party, axis=0).sum(axis=0))
-            factors.append(np.sqrt((ratio**2 * [1 - window.neutral_part, window.neutral_part]).sum(axis=0)))
+            factors.append(
+                np.sqrt((ratio**2 * [1 - window.zero_sequence_part, window.zero_sequence_part]).sum(axis=0))
+            )
         return np.asarray(self.harmonics_a * np.fmax(factors, 1)[:, None])
 
 

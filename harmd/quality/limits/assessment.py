@@ -1,24 +1,53 @@
-"""Judges a bus's voltage, and each customer's current and emission, over at most a week."""
+"""Judges a bus's voltage, and each customer's current and emission, over at most a week.
+
+Current limits depend on Isc/IL, and emission on the supply's impedance. Where those are estimates, a limit is
+known only to lie in a range, and a verdict must hold for all of it. A customer is neither passed nor failed
+on a meter that is known to be wired or scaled wrongly.
+"""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals
-from harmd.engine.frames import PHASES
+from harmd.engine.arrays import Mask, Phasors, Reals
+from harmd.engine.components import basis_for
+from harmd.engine.frames import HIGHEST_ORDER, PHASES
 from harmd.engine.results import ALL_PHASES, THD, Compliance, Survey, Thevenin
+from harmd.engine.roster import Roster
 from harmd.engine.site import Bus, Party
 from harmd.engine.windows import WINDOW_S
-from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, judge
-from harmd.quality.limits.series import Metered, Series, metered
+from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, Metered, Series, judge, metered
 from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, order_name
-from harmd.quality.limits.supply import Current, Supply, measured_supply, short_circuit
+from harmd.wording import duration
+
+SCALING_ERROR = 0.15  # of Isc from a harmonic's impedance: a supply is only roughly an inductance
+HIGHEST_SCALED_ORDER = 7  # above it, the network's capacitance tells too much
 
 DEMAND_WINDOWS = 3  # IEEE 519 takes demand over 15 or 30 minutes
-DEMAND_DOUBT = 0.2  # a week's highest demand stands in for the mean of twelve monthly ones
+DEMAND_ERROR = 0.2  # a week's highest demand stands in for the mean of twelve monthly ones
 PART_WEEK = "part_week_"
+
+HARMLESS = 0.01  # of the period: the tail that the strictest weekly percentile leaves out
+
+
+class EstimatedCurrent(NamedTuple):
+    """A current, how far it may be off as a fraction, and where it came from."""
+
+    amperes: float
+    relative_error: float
+    basis: str
+
+
+@dataclass(frozen=True)
+class SupplyImpedance:
+    """Arrays are [window, order], for the order's natural sequence. NaN where it was never measured."""
+
+    z_ohm: Phasors
+    relative_error: Reals  # the 95 % radius, as a fraction
 
 
 @dataclass(frozen=True)
@@ -32,7 +61,7 @@ class _Case:
     lenient: Reals
     unchecked: Mask
     note: str = ""
-    doubt: str = ""  # why the two differ
+    why_uncertain: str = ""  # why the two differ
     fails_early: bool = True
 
 
@@ -48,7 +77,7 @@ def assess(
     if not standards:
         return []
     windows = round((end - start) / WINDOW_S)
-    supply = measured_supply(supply_rows, bus, start, windows)
+    supply = _measured_supply(supply_rows, bus, start, windows)
     blank = Compliance(
         end, bus.name, "", "", "", ALL_PHASES, THD, "", None, None, "insufficient", start, 0, "", ""
     )  # fmt: skip
@@ -67,8 +96,22 @@ def assess(
     return of_bus + of_customers
 
 
+def allowing_for(row: Compliance, miswired_s: Mapping[str, float]) -> Compliance:
+    """`miswired_s` is how long each party's meter had a wiring alert, within the row's period."""
+    if row.party not in miswired_s or row.value is None:
+        return row
+    seconds = miswired_s[row.party]
+    note = "; ".join(filter(None, (row.note, f"its meter had a wiring fault for {duration(seconds)}")))
+    is_harmless = seconds <= HARMLESS * (row.time - row.start)
+    return row._replace(verdict=row.verdict if is_harmless else "insufficient", note=note)
+
+
+def utilities(bus: Bus) -> list[str]:
+    return [party.name for party in Roster(bus, {}).parties if party.role == "utility"]
+
+
 def _customer_rows(
-    blank: Compliance, bus: Bus, party: Party, standard: Standard, seen: Metered, supply: Supply
+    blank: Compliance, bus: Bus, party: Party, standard: Standard, seen: Metered, supply: SupplyImpedance
 ) -> Iterator[Compliance]:
     own = blank._replace(party=party.name)
     if standard.current:
@@ -94,41 +137,51 @@ def _voltage(bus: Bus, standard: Standard, rules: Rules, series: Series) -> _Cas
     return _Case(series.with_total(standard.total_to_order), rules, limit, limit, limit, unchecked, note)
 
 
-def _demand(party: Party, current: Series) -> Current | None:
+def _demand(party: Party, current: Series) -> EstimatedCurrent | None:
     if party.demand_a:
-        return Current(party.demand_a, 0, "demand_a")
+        return EstimatedCurrent(party.demand_a, 0, "demand_a")
     fundamental = current.rms[..., 1]
     given = (~np.isnan(fundamental)).sum(axis=1)
     amperes = (np.nansum(fundamental, axis=1) / np.maximum(given, 1))[given > 0]
     span = min(DEMAND_WINDOWS, len(amperes))
     highest = float(np.convolve(amperes, np.ones(span) / span, "valid").max()) if span else 0
-    return Current(highest, DEMAND_DOUBT, "the period's highest half hour") if highest > 0 else None
+    return EstimatedCurrent(highest, DEMAND_ERROR, "the period's highest half hour") if highest > 0 else None
 
 
 def _current(
-    bus: Bus, party: Party, standard: Standard, rules: Rules, seen: Metered, supply: Supply
+    bus: Bus, party: Party, standard: Standard, rules: Rules, seen: Metered, supply: SupplyImpedance
 ) -> _Case | str:
     if not rules.band(bus.nominal_kv):
         return _no_limits(bus)
     if not (il := _demand(party, seen.current)):
         return "no fundamental current to take IL from; set demand_a"
     note, ratios = f"IL {il.amperes:.4g} A from {il.basis}", (0.0, 0.0, math.inf)
-    if isc := short_circuit(bus, supply):
-        ratio, spread = isc.amperes / il.amperes, (1 + isc.doubt) * (1 + il.doubt)
+    if isc := _short_circuit(bus, supply):
+        ratio, spread = isc.amperes / il.amperes, (1 + isc.relative_error) * (1 + il.relative_error)
         note += f"; Isc {isc.amperes / 1e3:.3g} kA from {isc.basis}; Isc/IL {ratio:.1f}"
-        ratios = (ratio, ratio / spread, ratio * (1 + il.doubt) / max(1 - isc.doubt, 1e-9))
+        ratios = (ratio, ratio / spread, ratio * (1 + il.relative_error) / max(1 - isc.relative_error, 1e-9))
     elif any(band.from_ratio for band in rules.bands):
         note += "; Isc is unknown, so the limit is the lowest row's"
     bands = [band for ratio in ratios if (band := rules.band(bus.nominal_kv, ratio))]
     limit, strict, lenient = map(rules.limits, bands)
     series = seen.current.with_total(standard.total_to_order).scaled(np.full((1, 1, 1), 100 / il.amperes))
     unchecked = bands[0].unchecked_by_order()
-    doubt = "Isc/IL may lie in another row, with another verdict; set fault_level_mva and demand_a"
-    return _Case(series, rules, limit, strict, lenient, unchecked, note, doubt, fails_early=not il.doubt)
+    why_uncertain = "Isc/IL may lie in another row, with another verdict; set fault_level_mva and demand_a"
+    return _Case(
+        series,
+        rules,
+        limit,
+        strict,
+        lenient,
+        unchecked,
+        note,
+        why_uncertain,
+        fails_early=not il.relative_error,
+    )
 
 
 def _emission(
-    bus: Bus, party: Party, standard: Standard, rules: Rules, seen: Metered, supply: Supply
+    bus: Bus, party: Party, standard: Standard, rules: Rules, seen: Metered, supply: SupplyImpedance
 ) -> _Case | str:
     """|Z I|, counted in the windows in which the customer raises the voltage: where |V| > |V + Z I|."""
     capacity = bus.supply_capacity_mva or sum(each.agreed_power_mva or 0 for each in bus.parties)
@@ -140,17 +193,27 @@ def _emission(
     z = supply.z_ohm[:, None]
     lowers = np.abs(z * seen.current.rms) ** 2 + 2 * (z * seen.power.conj()).real >= 0
     series = seen.current.scaled(100 * np.abs(z) / bus.phase_voltage_v * ~lowers)
-    margin = np.median(supply.doubt, axis=0)
+    margin = np.median(supply.relative_error, axis=0)
     strict, lenient = limit / (1 + margin), limit / np.maximum(1 - margin, 1e-9)
     basis = "supply_capacity_mva" if bus.supply_capacity_mva else "the sum of the agreed powers"
     note = f"allocated from {basis}" if share > 0 else "no agreed_power_mva, so no limit"
-    doubt = "the supply impedance's error reaches across the limit"
+    why_uncertain = "the supply impedance's error reaches across the limit"
     if np.isnan(seen.power).all():
-        lenient, doubt = lenient * math.inf, "without angles or powers the value is only an upper bound"
+        lenient, why_uncertain = (
+            lenient * math.inf,
+            "without angles or powers the value is only an upper bound",
+        )
     if not share > 0:
-        strict, doubt = np.where(ORDERS > 1, np.finfo(np.float32).tiny, math.nan), ""
+        strict, why_uncertain = np.where(ORDERS > 1, np.finfo(np.float32).tiny, math.nan), ""
     return _Case(
-        series, rules, limit, strict, lenient, np.full(len(ORDERS), standard.emission.unchecked), note, doubt
+        series,
+        rules,
+        limit,
+        strict,
+        lenient,
+        np.full(len(ORDERS), standard.emission.unchecked),
+        note,
+        why_uncertain,
     )
 
 
@@ -196,9 +259,53 @@ def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[
                 "already above the limit for longer than is allowed" if found.fails[at] else "too little data"
             )
         elif row.verdict == "insufficient" and row.limit:
-            is_doubted = strict[order] < lenient[order]
-            notes.append(case.doubt if is_doubted else "too near the limit to tell from the stored quantiles")
+            is_uncertain = strict[order] < lenient[order]
+            notes.append(
+                case.why_uncertain if is_uncertain else "too near the limit to tell from the stored quantiles"
+            )
         yield row._replace(note="; ".join(filter(None, notes)))
     for phase in np.flatnonzero(~given.any(axis=1)).tolist() if given.any() else ():
         status = "unchecked" if case.unchecked[TOTAL] else heading.table_status
         yield heading._replace(phase=PHASES[phase], table_status=status, note="this phase was not measured")
+
+
+def _measured_supply(rows: Iterable[Thevenin], bus: Bus, start: float, windows: int) -> SupplyImpedance:
+    """The utilities' `rows` in parallel. A window takes the next measurement, or else the last."""
+    basis, groups = basis_for(bus.wiring, True), defaultdict(list)
+    for row in rows:
+        if row.order <= HIGHEST_ORDER and row.component == basis.natural(row.order):
+            groups[row.time, row.order].append(row)
+    z_ohm = np.full((windows, len(ORDERS)), np.nan, np.complex128)
+    relative_error, filled = np.full(z_ohm.shape, np.nan), dict[int, int]()
+    for (time, order), group in sorted(groups.items()):
+        parts = [(complex(row.r_ohm or 0, row.x_ohm or 0), row.z_err_ohm or 0.0) for row in group]
+        if all(row.status == "measured" for row in group) and (total := sum(1 / z for z, _ in parts)):
+            first, filled[order] = filled.get(order, 0), round((time - start) / WINDOW_S)
+            z_ohm[first:, order] = 1 / total
+            relative_error[first:, order] = sum(error / abs(z) ** 2 for z, error in parts) / abs(total)
+    return SupplyImpedance(z_ohm, relative_error)
+
+
+def _short_circuit(bus: Bus, supply: SupplyImpedance) -> EstimatedCurrent | None:
+    if bus.fault_level_mva:
+        return EstimatedCurrent(
+            1e6 * bus.fault_level_mva / bus.phases / bus.phase_voltage_v, 0, "fault_level_mva"
+        )
+    basis, found = basis_for(bus.wiring, True), []
+    for order in range(1, HIGHEST_SCALED_ORDER + 1):
+        z = supply.z_ohm[:, order]
+        if basis.natural(order) != "zero" and (z.imag > 0).all():
+            amperes = bus.phase_voltage_v / np.hypot(z.real / math.sqrt(order), z.imag / order)
+            relative_error = float(np.median(supply.relative_error[:, order])) + SCALING_ERROR * (order > 1)
+            found.append(
+                EstimatedCurrent(
+                    float(np.median(amperes)), relative_error, f"the supply's impedance at order {order}"
+                )
+            )
+    if not found:
+        return None
+    best = min(found, key=lambda figure: figure.relative_error)
+    apart = max(abs(figure.amperes / best.amperes - 1) - figure.relative_error for figure in found)
+    return best._replace(
+        relative_error=max(best.relative_error, apart)
+    )  # orders that disagree show a resonance

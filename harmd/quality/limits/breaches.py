@@ -8,7 +8,7 @@ from harmd.quality.limits.assessment import PART_WEEK
 
 KIND = "limit_breach"
 CLEARS_BELOW = 0.95  # of the limit, so that a value that hovers on it raises one alert
-_GRAVITY = {"pass": 0, "insufficient": 1, "fail": 2}
+_SEVERITY = {"pass": 0, "insufficient": 1, "fail": 2}
 _STATISTICS = {"p95": "95th percentile", "p99": "99th percentile", "daily_p99": "worst daily 99th percentile"}
 
 
@@ -32,7 +32,7 @@ def subject(row: Compliance) -> tuple[str, ...]:
 
 
 def worst(rows: Iterable[Compliance]) -> Compliance:
-    return max(rows, key=lambda row: (_GRAVITY[row.verdict], _used(row), row.value or 0))
+    return max(rows, key=lambda row: (_SEVERITY[row.verdict], _used(row), row.value or 0))
 
 
 def worst_of_each(rows: Iterable[Compliance]) -> list[Compliance]:
@@ -100,11 +100,11 @@ def _message(row: Compliance, failed: Sequence[Compliance], shares: Sequence[Con
         f"{row.phase} is {value} %, against {limit} %"
         + (f" ({row.note})" if row.note else "")
         + (f". Other orders that fail: {more}" if more else "")
-        + f". {_blame(shares)}"
+        + f". {_largest_contributor(shares)}"
     )
 
 
-def _blame(shares: Sequence[Contributor]) -> str:
+def _largest_contributor(shares: Sequence[Contributor]) -> str:
     if not shares:
         return "The largest contributor is not known, as this order has no shares."
     first, *rest = sorted(shares, key=lambda each: -each.share_pct)

@@ -178,8 +178,8 @@ def voltage_limits(bus: Bus, standards: Sequence[Standard]) -> list[VoltageLimit
         if rules and "weekly_p95" in rules.statistics and (band := rules.band(bus.nominal_kv)):
             values = rules.limits(band) * rules.factor("weekly_p95")
             limited = np.flatnonzero(values > 0).tolist()
-            doubted = band.unchecked_by_order() | ("weekly_p95" in rules.unchecked_statistics)
+            without_source = band.unchecked_by_order() | ("weekly_p95" in rules.unchecked_statistics)
             limit_pct = {order_name(index): float(values[index]) for index in limited}
-            unchecked = {order_name(index) for index in limited if doubted[index]}
+            unchecked = {order_name(index) for index in limited if without_source[index]}
             found.append(VoltageLimits(standard, limit_pct, unchecked))
     return found

@@ -1,1 +1,1 @@
-"""What `harmd impedance` found: as rows, as a page and for the terminal."""
+"""What `harmd impedance` found: as rows, and presented as a page and for the terminal."""

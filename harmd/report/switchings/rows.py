@@ -10,7 +10,7 @@ import numpy as np
 from harmd.clock import iso
 from harmd.engine.arrays import Reals
 from harmd.engine.frames import PHASES
-from harmd.quality.content import number
+from harmd.quality.definitions import number
 from harmd.waveform.impedance.contributions import Share
 from harmd.waveform.impedance.ratio import Estimate
 from harmd.waveform.impedance.sides import Side
@@ -71,7 +71,7 @@ class ShareRow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Findings:
+class SwitchingTables:
     study: Study
     switchings: list[SwitchingRow]
     orders: list[ImpedanceRow]
@@ -115,12 +115,12 @@ class Findings:
         return notes
 
 
-def findings_of(study: Study) -> Findings:
+def switching_tables(study: Study) -> SwitchingTables:
     orders_hz = np.linspace(1, study.highest, study.highest) * study.nominal_hz
     grid_hz = frequency_grid_hz(study.nominal_hz, study.highest)
     switchings = [_switching(event, study.meter) for event in study.events]
     shares = [_share(event, study.meter, state, share) for event, state, share in study.contributions()]
-    found = Findings(study, switchings, [], [], [], shares)
+    found = SwitchingTables(study, switchings, [], [], [], shares)
     for side in SIDES:
         for name, values in study.by_order(side).items():
             found.orders.extend(_impedances(study, side, name, values, orders_hz))

@@ -1,1 +1,1 @@
-"""`harmd what-if`: loads a period, and presents the answer."""
+"""The answer of `harmd what-if`: as tables, as a page and for the terminal."""

@@ -1,22 +1,29 @@
-"""The answer for the terminal and as a page. Names go in as text, so that none is read as markup."""
+"""The answer for the terminal, and as a page with the bus's impedance against frequency, before and after.
+
+Names go in as text, so that none is read as markup.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from rich.table import Table
 from rich.text import Text
 
 from harmd.advice.changes import Change
-from harmd.advice.equivalents import Equivalents
-from harmd.advice.resonance import Scan
+from harmd.advice.equivalents import ZERO, Equivalents
+from harmd.advice.prediction import Scan, Trace
+from harmd.advice.sizing.sheet import CAUTION, SizingSheet
+from harmd.engine.arrays import Reals
+from harmd.report.axes import WIDTH, LinearScale, LogScale, Tick
 from harmd.report.period import Period
 from harmd.report.rendering import environment
-from harmd.report.what_if.plot import Plot
-from harmd.report.what_if.sizing import output as sizing
-from harmd.report.what_if.sizing.sheet import Sheet
 from harmd.report.what_if.tables import Listing
 from harmd.wording import counted, digits
+
+SCAN_HEIGHT = 240
+HEADROOM = 1.8  # above the highest peak, for its label
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,7 @@ class Answer:
     cautions: list[str]
     scans: list[Scan]
     listings: list[Listing]
-    sheets: Sequence[Sheet] = ()
+    sheets: Sequence[SizingSheet] = ()
 
     @property
     def basis(self) -> str:
@@ -38,7 +45,7 @@ class Answer:
 def printout(answer: Answer) -> Iterator[Text | Table]:
     yield Text(f'Bus "{answer.measured.bus.name}"', style="bold")
     yield Text(answer.basis)
-    yield from sizing.printout(answer.sheets)
+    yield from _sheets(answer.sheets)
     yield from (Text(f"{change}.") for change in answer.changes)
     yield Text(answer.headline, style="bold")
     for listing in answer.listings:
@@ -53,6 +60,75 @@ def printout(answer: Answer) -> Iterator[Text | Table]:
     yield from (Text(f"- {caution}") for caution in answer.cautions)
 
 
+def _sheets(sheets: Sequence[SizingSheet]) -> Iterator[Text | Table]:
+    for sheet in sheets:
+        yield Text(sheet.title + (f' for "{sheet.party}"' if sheet.party else ""), style="bold")
+        yield Text(CAUTION)
+        table = Table("Part", "Quantity", "Value", *["Limit"] * sheet.has_limits)
+        for column in table.columns:
+            column.overflow = "fold"
+        for part, figures in sheet.parts.items():
+            for at, figure in enumerate(figures):
+                cells = ("" if at else part, figure.quantity, figure.shown, figure.judged)
+                table.add_row(*map(Text, cells[: len(table.columns)]))
+            table.add_section()
+        yield table
+        yield from (Text(f"Warning: {warning}", style="yellow") for warning in sheet.warnings)
+        yield from map(Text, (*sheet.notes, ""))
+
+
+class DrawnTrace(NamedTuple):
+    name: str
+    trace: Trace
+    line: str
+    band: str
+
+
+@dataclass(frozen=True)
+class ScanChart:
+    """An impedance scan, laid out for the page."""
+
+    scan: Scan
+    frequency_hz: int
+
+    @property
+    def title(self) -> str:
+        return "Zero sequence, through the neutral" if self.scan.sequence == ZERO else "Between the lines"
+
+    @property
+    def scale(self) -> LogScale:
+        values = self.scan.before.z_ohm, self.scan.after.z_ohm
+        return LogScale(min(map(min, values)) / HEADROOM, max(map(max, values)) * HEADROOM, SCAN_HEIGHT)
+
+    @property
+    def ticks(self) -> list[Tick]:
+        top = self.scan.orders[-1]
+        step = int(LinearScale.holding([top], 1).step)
+        return [Tick(self.x(order), f"{order * self.frequency_hz}") for order in range(0, int(top) + 1, step)]
+
+    def x(self, order: float) -> float:
+        """In percent of the width."""
+        return round(float(100 * order / self.scan.orders[-1]), 2)
+
+    @property
+    def traces(self) -> list[DrawnTrace]:
+        scale = self.scale
+
+        def edge(z_ohm: Reals) -> list[str]:
+            along = zip(self.scan.orders.tolist(), z_ohm.tolist(), strict=True)
+            return [f"{self.x(order) * WIDTH / 100:.1f},{scale.y(z)}" for order, z in along]
+
+        return [
+            DrawnTrace(
+                name,
+                t,
+                f"M{' '.join(edge(t.z_ohm))}",
+                f"M{' '.join(edge(t.high_ohm) + edge(t.low_ohm)[::-1])}z",
+            )
+            for name, t in (("before", self.scan.before), ("after", self.scan.after))
+        ]
+
+
 def page(answer: Answer, period: Period, zone: ZoneInfo) -> str:
     bus = answer.measured.bus
     template = environment().get_template("what_if.html")
@@ -63,6 +139,6 @@ def page(answer: Answer, period: Period, zone: ZoneInfo) -> str:
         period=period,
         zone=zone,
         typical=answer.measured.typical.time,
-        responses=[Plot(scan, bus.frequency_hz) for scan in answer.scans],
+        responses=[ScanChart(scan, bus.frequency_hz) for scan in answer.scans],
         pills={"pass": "good", "fail": "bad", "uncertain": ""},
     )

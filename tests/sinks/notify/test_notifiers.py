@@ -10,8 +10,8 @@ import aiomqtt
 import pytest
 from structlog.testing import capture_logs
 
-from harmd.check.notifiers import check_notifier
-from harmd.check.report import Verdict
+from harmd.commands.check.outputs import check_notifier
+from harmd.commands.check.remarks import Grade
 from harmd.config import load_settings
 from harmd.errors import InputError
 from harmd.sinks.notify.build import build_senders
@@ -195,9 +195,9 @@ async def test_check_sends_a_message_only_when_asked(tmp_path, mosquitto):
         tables += notify("mail", "apprise", smtp.url) + notify(
             "gone", "webhook", f"http://{HOST}:{free_port()}"
         )
-        for send_test, verdict in ((False, Verdict.NOTE), (True, Verdict.OK)):
+        for send_test, verdict in ((False, Grade.NOTE), (True, Grade.OK)):
             report = [await check_notifier(*each, send_test, 60) for each in senders(tmp_path, tables)]
-            assert [subject.remarks[0].verdict for subject in report] == [*[verdict] * 3, Verdict.WRONG]
+            assert [subject.remarks[0].verdict for subject in report] == [*[verdict] * 3, Grade.WRONG]
             assert len(hook.bodies) == len(smtp.mails) == send_test
 
 

@@ -1,1 +1,0 @@
-"""`harmd check`: tries a site's meters and sinks, and changes nothing."""

@@ -1,0 +1,173 @@
+"""The arguments of the commands for live meters: `run`, `check`, `mute`, `demo`, `simulate`."""
+
+import math
+import os
+import signal
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from harmd.errors import InputError
+
+SHORTEST_CHECK_S, LONGEST_CHECK_S = 1, 3600
+
+SiteFile = Annotated[Path, typer.Option("--config", "-c", help="The site's settings.")]
+ShardOption = Annotated[
+    str | None,
+    typer.Option(
+        "--shard",
+        metavar="2/4",
+        envvar="HARMD_SHARD",
+        help="Take only this part of the buses. Also HARMD_SHARD.",
+    ),
+]
+
+
+def run(
+    config: SiteFile,
+    shard: ShardOption = None,
+) -> None:
+    """Run the daemon on live meters.
+
+    It stores each party's share, serves the page and feeds InfluxDB, until SIGTERM or Ctrl-C.
+    """
+    from harmd.commands.run import run_daemon
+
+    run_daemon(config, shard)
+
+
+def check(
+    config: SiteFile,
+    seconds: Annotated[float, typer.Option(help="The longest to wait for the meters and sinks.")] = 15,
+    send_test: Annotated[bool, typer.Option("--send-test", help="Send each notifier a message.")] = False,
+    shard: ShardOption = None,
+) -> None:
+    """Try the meters and outputs, and say what looks wrong.
+
+    It also says what will be possible with these meters. It changes nothing, and can run beside the daemon.
+    """
+    if not SHORTEST_CHECK_S <= seconds <= LONGEST_CHECK_S:
+        raise InputError(
+            f"--seconds {seconds:g}: give a number from {SHORTEST_CHECK_S} to {LONGEST_CHECK_S}."
+        )
+
+    from harmd.commands.check.site import run_check
+
+    raise typer.Exit(1 if run_check(config, shard, seconds, send_test) else 0)
+
+
+def mute(
+    config: SiteFile,
+    bus: Annotated[str | None, typer.Option(help="Only this bus's alerts.")] = None,
+    party: Annotated[str | None, typer.Option(help="Only this party's alerts.")] = None,
+    kind: Annotated[str | None, typer.Option(help="Only alerts of this kind.")] = None,
+    duration: Annotated[str | None, typer.Option("--for", help="How long, such as 90m, 4h or 2d.")] = None,
+    start: Annotated[str | None, typer.Option("--from", help="The start, if it is not now.")] = None,
+    until: Annotated[str | None, typer.Option(help="The end, such as 2030-05-04T16:00+02:00.")] = None,
+    reason: Annotated[str | None, typer.Option(help="A note for whoever lists the mutes.")] = None,
+    listing: Annotated[bool, typer.Option("--list", help="Show the mutes that have not ended.")] = False,
+    lift: Annotated[int | None, typer.Option(help="End the mute of this number now.")] = None,
+) -> None:
+    """Tell nobody of some alerts during planned work. A running daemon obeys at once."""
+    setting = any(option is not None for option in (bus, party, kind, duration, start, until, reason))
+    if setting + listing + (lift is not None) != 1:
+        raise InputError("do one of these: set a mute with --for or --until, --list, or --lift NUMBER.")
+
+    from harmd.commands.mute import lift_mute, list_mutes, set_mute
+    from harmd.config import load_settings
+
+    settings = load_settings(config)
+    if listing:
+        typer.echo(list_mutes(settings))
+    elif lift is not None:
+        typer.echo(lift_mute(settings, lift))
+    else:
+        scope = {"bus": bus, "party": party, "kind": kind, "reason": reason or ""}
+        typer.echo(set_mute(settings, scope, start, until, duration))
+
+
+def demo(
+    seconds: Annotated[
+        float | None, typer.Option(min=0, help="Stop after this long. Without it, run until Ctrl-C.")
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=65535, help="The page's port. Without it, 8430, or a free one if that is taken."
+        ),
+    ] = None,
+) -> None:
+    """See harmd at work on a simulated substation.
+
+    It needs no set-up. The terminal shows the estimates beside the truth, and the page's address.
+    """
+    if seconds is not None and math.isnan(seconds):
+        raise typer.BadParameter("it must be a number.", param_hint="--seconds")
+    # Until the daemon takes the signals over, a stop that comes early must be just as clean.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        from harmd.commands.demo import run_demo
+
+        run_demo(seconds, port)
+
+
+def simulate(
+    host: Annotated[str, typer.Option(help="The address to serve Modbus TCP on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port to serve Modbus TCP on.")] = 5020,
+    profile: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME_OR_PATH", help="The register map to serve: a shipped one, or a .toml file."
+        ),
+    ] = "harmd-g4430",
+    mqtt_host: Annotated[str | None, typer.Option(help="Also publish to the MQTT broker here.")] = None,
+    mqtt_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="The broker's port, if it is not 1883.")
+    ] = None,
+    mqtt_username: Annotated[
+        str | None, typer.Option(help="Log in to the broker, with the password in HARMD_MQTT__PASSWORD.")
+    ] = None,
+    speed: Annotated[float, typer.Option(help="Simulated seconds to each real one.")] = 1,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same readings.")] = 1,
+    start: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Such as 2026-03-02T06:00:00Z. Without it, now.")
+    ] = None,
+    duration: Annotated[
+        float | None,
+        typer.Option(help="Stop after this many simulated seconds. Without it, run until Ctrl-C."),
+    ] = None,
+    write_config: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="First write a site.toml that describes this bus and its meters."),
+    ] = None,
+    write_readings: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Serve nothing, and write an hour, or --duration, for `harmd replay`."
+        ),
+    ] = None,
+) -> None:
+    """Stand in for a substation's meters.
+
+    It serves them over Modbus TCP and MQTT, or writes their readings to a file.
+    """
+    from harmd.commands.simulate import run_simulate
+    from harmd.config.simulator import ServingOptions
+
+    options = ServingOptions.checked(
+        host=host,
+        port=port,
+        profile=profile,
+        mqtt_host=mqtt_host,
+        mqtt_port=mqtt_port,
+        mqtt_username=mqtt_username,
+        mqtt_password=os.environ.get("HARMD_MQTT__PASSWORD") if mqtt_username else None,
+        speed=speed,
+        seed=seed,
+        start=start,
+        duration=duration,
+        write_config=write_config,
+    )
+    run_simulate(options, write_readings)

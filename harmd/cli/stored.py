@@ -1,0 +1,113 @@
+"""The arguments of the commands that read a stored period: `report` and `what-if`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Config = Annotated[
+    Path | None,
+    typer.Option("--config", "-c", metavar="FILE", help="The site's settings, for its store and zone."),
+]
+Store = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="A daemon's state folder, or the folder of a replay.")
+]
+BusName = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")]
+Start = Annotated[
+    str | None, typer.Option("--from", metavar="TIME", help="Such as 2026-03-01 or 2026-03-01T06:00.")
+]
+End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="A date includes that day.")]
+Zone = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Such as Europe/Berlin; the site's time_zone unless given.")
+]
+
+
+def report(
+    config: Config = None,
+    store: Store = None,
+    bus: BusName = None,
+    start: Start = None,
+    end: End = None,
+    zone: Zone = None,
+    customer: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Make this customer's copy, which names no other.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("report.html"),
+) -> None:
+    """Write the evidence for a bus and a period.
+
+    The report is one printable HTML file. Give --config for a daemon's results, or --store for a replay's.
+    """
+    from harmd.commands.report import write_report
+    from harmd.commands.stored_period import PeriodRequest
+    from harmd.config import load_settings
+
+    settings = None if config is None else load_settings(config)
+    write_report(PeriodRequest(settings, store, bus, start, end, zone, customer), out)
+    typer.echo(f"The report is in {out}")
+
+
+def _repeatable(text: str, metavar: str = "KEY=VALUE,...") -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def _sizing(device: str) -> Any:
+    return typer.Option(metavar="KEY=VALUE,...", help=f"A first sizing of {device}.")
+
+
+def what_if(
+    config: Config = None,
+    store: Store = None,
+    bus: BusName = None,
+    start: Start = None,
+    end: End = None,
+    zone: Zone = None,
+    add_bank: Annotated[list[str] | None, _repeatable("Such as kvar=1200,earthed=no.")] = None,
+    add_filter: Annotated[list[str] | None, _repeatable("Such as kvar=2000,order=4.7,quality=40.")] = None,
+    add_active_filter: Annotated[list[str] | None, _repeatable("Such as party=stadium,rating_a=30.")] = None,
+    remove_bank: Annotated[list[str] | None, _repeatable("Such as party=factory,kvar=1200.")] = None,
+    remove_filter: Annotated[
+        list[str] | None, _repeatable("Such as party=factory,kvar=900,order=4.7.")
+    ] = None,
+    remove_active_filter: Annotated[
+        list[str] | None, _repeatable("Such as party=stadium,cancel_pct=80.")
+    ] = None,
+    scale: Annotated[list[str] | None, _repeatable("Multiply a party's emission.", "PARTY=FACTOR")] = None,
+    fault_level_mva: Annotated[float | None, typer.Option(metavar="MVA", help="A new fault level.")] = None,
+    size_filter: Annotated[
+        str | None, _sizing("a tuned filter: party=stadium, or kvar=2000,order=4.7")
+    ] = None,
+    size_compensator: Annotated[
+        str | None, _sizing("a compensator for an unbalanced load: party=factory")
+    ] = None,
+    size_active_filter: Annotated[str | None, _sizing("a shunt active filter: party=stadium")] = None,
+    opendss: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the bus as measured, as an OpenDSS model.")
+    ] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The page to write. A CSV file of that name goes beside it.")
+    ] = Path("what-if.html"),
+) -> None:
+    """Predict what a change would do, or size a filter.
+
+    It starts from the equivalents measured over a period. Give --config for a daemon's results, or --store
+    for a replay's.
+    """
+    from harmd.commands.stored_period import PeriodRequest
+    from harmd.commands.what_if import parse_changes, run_what_if
+    from harmd.config import load_settings
+
+    added = {"bank": add_bank, "filter": add_filter, "active-filter": add_active_filter}
+    removed = {"bank": remove_bank, "filter": remove_filter, "active-filter": remove_active_filter}
+    changes = parse_changes(added, removed, scale, fault_level_mva)
+    settings = None if config is None else load_settings(config)
+    request = PeriodRequest(settings, store, bus, start, end, zone)
+    run_what_if(
+        request,
+        changes,
+        out,
+        opendss,
+        tuned=size_filter,
+        compensator=size_compensator,
+        active=size_active_filter,
+    )

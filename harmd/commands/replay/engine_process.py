@@ -1,0 +1,111 @@
+"""The engine on a core of its own, so that a replay reads and writes while the engine works.
+
+This module loads no numerics, so the second process can be started first, and load them beside its parent.
+"""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, suppress
+from importlib import import_module
+from itertools import chain
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from harmd.errors import RunError
+from harmd.heap import collect_seldom, loading_for_good
+
+if TYPE_CHECKING:
+    from harmd.engine.engine import Engine
+    from harmd.engine.frames import Frames
+    from harmd.engine.results import Results
+
+LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
+LISTS_AHEAD = 3  # so that the engine does not wait while results are written
+Outcome = tuple["Results", Counter[str]]  # with the readings that were dropped, by reason
+
+
+def gains_by_two_cores(paths: Sequence[Path]) -> bool:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        return cores > 1 and sum(path.stat().st_size for path in paths) >= LARGE_BYTES
+    except OSError:  # the reader will say what is wrong with the file
+        return False
+
+
+def work_through(new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]) -> Iterator[Outcome]:
+    """In this process. Each list has all meters' readings up to some time."""
+    engine = new_engine()
+    for batches in recording:
+        dropped: Counter[str] = Counter()
+        for frames in batches:
+            dropped.update(engine.feed(frames))
+        yield engine.advance(), dropped
+    yield engine.finish(), Counter()
+
+
+class EngineProcess:
+    """A second process, for one recording. It starts at once, and ends with the `with` block."""
+
+    def __init__(self) -> None:
+        context = multiprocessing.get_context("spawn")  # a fork is not safe beside the reader's threads
+        self._pipe, far = context.Pipe()
+        self._process = context.Process(target=_serve, args=(far,), daemon=True)
+        self._sender = ThreadPoolExecutor(1)  # sending waits until the engine is free
+        with closing(far):
+            self._process.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self._sender.shutdown()
+        self._pipe.close()
+
+    def work_through(
+        self, new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]
+    ) -> Iterator[Outcome]:
+        """The function's outcomes. The process works on one list while the caller prepares the next."""
+        started = self._sender.submit(self._pipe.send, new_engine)
+        sendings: deque[Future[None]] = deque()
+        for batches in chain(recording, [None]):
+            sendings.append(self._sender.submit(self._pipe.send, batches))
+            if len(sendings) > LISTS_AHEAD:
+                yield self._answer(started, sendings.popleft())
+        while sendings:
+            yield self._answer(started, sendings.popleft())
+
+    def _answer(self, *sendings: Future[None]) -> Outcome:
+        try:
+            for sending in sendings:
+                sending.result()
+            outcome: Outcome = self._pipe.recv()
+        except (EOFError, OSError):
+            self._process.join()
+            raise RunError(
+                f"the engine's process ended early, with status {self._process.exitcode}. "
+                "Check that the computer has memory to spare, and replay again."
+            ) from None
+        return outcome
+
+
+def _serve(pipe: Connection) -> None:
+    """Answers each list with its outcome, and ends when the other process does."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_seldom()
+    with loading_for_good():
+        import_module("harmd.engine.engine")
+    with suppress(EOFError, OSError):
+        for outcome in work_through(pipe.recv(), iter(pipe.recv, None)):
+            pipe.send(outcome)

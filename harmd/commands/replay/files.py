@@ -1,0 +1,142 @@
+"""From a recording, through the engine, to result files, a store and a report."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from harmd.commands.replay.engine_process import EngineProcess, Outcome, work_through
+from harmd.config import Settings
+from harmd.config.standards import standards_for
+from harmd.engine.alerts.thresholds import Thresholds
+from harmd.engine.engine import Engine
+from harmd.engine.frames import Frames
+from harmd.engine.results import Compliance, Results
+from harmd.quality.classical import Flow
+from harmd.quality.indices import index_rows
+from harmd.report import compliance, document
+from harmd.report.archive import Archive
+from harmd.report.terminal import limits_summary, summary, without_shares
+from harmd.sinks.csv_files import csv_files, write_tables
+from harmd.sources.correction import correct, meter_hookups
+from harmd.sources.files import Context, ReadOptions, Recording
+from harmd.sources.files.spool import OutOfOrderError
+from harmd.store.folders import replay_store
+from harmd.store.provenance import record_settings
+from harmd.whole_files import save
+
+REPORT_FILE = "report.html"
+
+
+def replay_files(
+    paths: Sequence[Path],
+    settings: Settings,
+    out: Path,
+    options: ReadOptions | None = None,
+    apart: EngineProcess | None = None,
+) -> None:
+    """Writes the result files, a store and a report into `out`, and prints who causes what.
+
+    The engine runs in this process, unless it is given one `apart`.
+    """
+    replay = partial(_replay, paths, settings, out, options)
+    if not apart:
+        replay(work_through, while_reading=False)
+        return
+    try:
+        replay(apart.work_through, while_reading=len(paths) == 1)
+    except OutOfOrderError:
+        apart.close()
+        with EngineProcess() as afresh:
+            replay(afresh.work_through, while_reading=False)
+
+
+def _replay(
+    paths: Sequence[Path],
+    settings: Settings,
+    out: Path,
+    options: ReadOptions | None,
+    work: Callable[[Callable[[], Engine], Iterable[list[Frames]]], Iterable[Outcome]],
+    while_reading: bool,
+) -> None:
+    terminal = Console(stderr=True)
+    bar = Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
+    task = bar.add_task("Replaying", total=1)
+    recording = Recording(
+        paths, Context(settings, options), out, lambda done: bar.update(task, completed=done)
+    )
+    hookups = meter_hookups(settings, live=False)
+    stretches = recording.while_reading() if while_reading else recording
+    corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
+    dropped: Counter[str] = Counter()
+    with csv_files(out) as write, replay_store(out) as store, bar:
+        record_settings(store, settings)
+
+        def keep(results: Results) -> None:
+            results.indices += index_rows(results.surveys, settings.buses)
+            write(results)
+            store.write(results)
+
+        for results, lost in work(_engine_maker(settings), corrected):
+            dropped += lost
+            keep(results)
+        rows, limits = _limits(store.path, settings, keep)
+        html, printout = _conclusions(store.path, settings, limits)
+        write_tables(out, {"compliance": (compliance.COLUMNS, map(compliance.csv_row, rows))})
+    save(html, out / REPORT_FILE)
+
+    console = Console()
+    for item in printout:
+        console.print(item)
+    drops = [f"Readings dropped ({reason}): {number:,}." for reason, number in dropped.items() if number]
+    for note in (*recording.notes(), *drops, f"The results and {REPORT_FILE} are in {out}"):
+        console.print(Text(note), soft_wrap=True)
+
+
+def _engine_maker(settings: Settings) -> Callable[[], Engine]:
+    """Of the engine's own types alone, so that a second process need not load harmd.config."""
+    thresholds = Thresholds(**settings.alerts.model_dump(include=set(Thresholds.model_fields)))
+    return partial(Engine, settings.buses, settings.accuracy, settings.engine, thresholds=thresholds)
+
+
+def _limits(
+    store_path: Path, settings: Settings, keep: Callable[[Results], None]
+) -> tuple[list[Compliance], dict[str, list[compliance.VerdictLine]]]:
+    """Every week's rows, and each bus's worst. A week's alerts are kept before the next is looked at."""
+    rows: list[Compliance] = []
+    lines: dict[str, list[compliance.VerdictLine]] = {bus.name: [] for bus in settings.buses}
+    with Archive(store_path) as archive:
+        for bus in settings.buses:
+            if (period := archive.stored_period(bus.name)) is None:
+                continue
+            for week in filter(None, compliance.assessed_weeks(archive, bus, standards_for(bus), period)):
+                keep(compliance.to_keep(archive, bus.name, week, week[0].time))
+                rows += week
+                lines[bus.name] += compliance.lines(week)
+    return rows, lines
+
+
+def _conclusions(
+    store_path: Path, settings: Settings, limits: dict[str, list[compliance.VerdictLine]]
+) -> tuple[str, list[Text | Table]]:
+    """The report on every bus, and the summary for the terminal."""
+    zone, parts, without_results, printout = ZoneInfo(settings.time_zone), [], [], []
+    with Archive(store_path) as archive:
+        for bus in settings.buses:
+            if period := archive.stored_period(bus.name):
+                parts.append(document.gather(archive, bus.name, period, zone, None, bus, limits[bus.name]))
+            else:
+                without_results.append(bus.name)
+            printout += summary(archive, bus.name, parts[-1].statistics if period else None)
+            if period and not parts[-1].harmonics:
+                printout += without_shares(parts[-1].directions)
+            printout += limits_summary(limits[bus.name])
+        flows = [row for part in parts for row in part.directions.flows]
+        write_tables(store_path.parent, {"directions": (Flow._fields, flows)})
+        return document.render(parts, zone, without_results), printout

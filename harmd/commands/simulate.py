@@ -1,0 +1,130 @@
+"""`harmd simulate`: plays the substation to Modbus clients and a broker, or writes it as a recording."""
+
+import asyncio
+import filecmp
+import math
+import signal
+import tempfile
+from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import structlog
+import typer
+
+from harmd.clock import iso
+from harmd.config.meters import MqttSettings
+from harmd.config.simulator import ServingOptions
+from harmd.errors import InputError
+from harmd.logs import configure_logs
+from harmd.simulator.export import Table, site_toml, write_config, write_frames
+from harmd.simulator.modbus import device_ids, serve_meters
+from harmd.simulator.mqtt import publish_to, topic
+from harmd.simulator.playback import Playback
+from harmd.simulator.simulation import START, Simulation
+from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import Substation
+from harmd.sources.modbus.profile import Profile, load_profile
+
+log = structlog.get_logger()
+
+POLLS_PER_READING = 3  # so that a late poll loses nothing
+DEFAULT_S = 3600.0  # of a recording: enough load steps to measure the supply
+LONGEST_S = 86400.0  # the readings are sorted in memory
+
+
+def run_simulate(options: ServingOptions, readings: Path | None) -> None:
+    if readings:
+        record(options, readings)
+        typer.echo(f"The readings are in {readings}")
+    else:
+        configure_logs()
+        asyncio.run(serve_until_stopped(options))
+
+
+def record(options: ServingOptions, path: Path) -> None:
+    """Writes the readings, and the bus if that is asked for. No other recording is ever replaced."""
+    duration_s = options.duration or DEFAULT_S
+    if not STADIUM.period_s <= duration_s <= LONGEST_S:
+        raise InputError(
+            f"--duration {duration_s:g}: a file holds from {STADIUM.period_s:g} to {LONGEST_S:g} seconds."
+        )
+    if options.broker:
+        raise InputError("--write-readings serves and publishes nothing. Leave out the --mqtt options.")
+    if options.write_config and options.write_config.resolve() == path.resolve():
+        raise InputError(f"{path}: the readings and the configuration each need a name of their own.")
+    simulation = Simulation(STADIUM, options.seed, options.start.timestamp() if options.start else START)
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            new = Path(folder) / "readings.csv"
+            write_frames(new, simulation.frames(duration_s))
+            if path.exists() and not filecmp.cmp(new, path, shallow=False):
+                raise InputError(f"{path}: that name is taken. Remove the file, or choose another name.")
+            if options.write_config:
+                write_config(options.write_config, site_toml(STADIUM))
+            new.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
+
+
+async def serve_until_stopped(options: ServingOptions) -> None:
+    """Until the duration is over, or SIGTERM or Ctrl-C."""
+    serving = asyncio.create_task(serve(options))
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        with suppress(NotImplementedError):  # Windows, where Ctrl-C cancels the task anyway
+            asyncio.get_running_loop().add_signal_handler(stop, serving.cancel)
+    with suppress(asyncio.CancelledError):
+        await serving
+    log.info("stopped")
+
+
+async def serve(options: ServingOptions, substation: Substation = STADIUM) -> None:
+    """Until the duration is over, or it is cancelled."""
+    broker, profile = options.broker, load_profile(options.profile_place)
+    if profile.phases < substation.bus.phases:
+        substation = replace(substation, wiring="1-phase", nominal_kv=substation.bus.phase_voltage_v / 1e3)
+    async with AsyncExitStack() as stack:
+        show = await stack.enter_async_context(serve_meters(substation, options.host, options.port, profile))
+        publish = await stack.enter_async_context(publish_to(broker)) if broker else None
+        playback = Playback(options, substation, longest_batch_s=substation.period_s)
+        if profile.clock is None or profile.clock.holds != "reading-time":
+            # Such a map cannot say "no reading yet", and its zeros would pass for an outage.
+            for frames in playback.simulation.frames(substation.period_s):
+                show(frames)
+        if options.write_config:
+            write_config(options.write_config, _config(options, substation, profile, broker))
+        log.info(
+            "serving",
+            modbus=f"{options.host}:{options.port}",
+            profile=options.profile,
+            device_ids=device_ids(substation),
+            mqtt=broker and f"{broker.host}:{broker.port}",
+            start=iso(playback.simulation.start),
+        )
+        async for batches in playback.play(options.duration or math.inf):
+            for frames in batches:
+                show(frames)
+                if publish:
+                    await publish(frames)
+        await asyncio.sleep(substation.period_s / options.speed)  # the last reading's turn in the registers
+
+
+def _config(
+    options: ServingOptions, substation: Substation, profile: Profile, broker: MqttSettings | None
+) -> str:
+    """Through the broker if there is one, as that loses no reading at any speed."""
+    ids = device_ids(substation)
+    if broker:
+        published = [{"name": name, "source": "mqtt", "topic": topic(name)} for name in ids]
+        mqtt = broker.model_dump(include={"host", "port", "username"}, exclude_none=True)
+        return site_toml(substation, published, mqtt)
+    interval_s = substation.period_s / options.speed / POLLS_PER_READING
+    polled: Table = {
+        "source": "modbus",
+        "host": {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(options.host, options.host),
+        "port": options.port,
+        "profile": str(options.profile_place),
+        "orders": [order for order in substation.orders if order in profile.orders],
+        "interval_s": round(min(max(interval_s, 0.001), 1), 3),
+    }
+    return site_toml(substation, [{"name": name, **polled, "device_id": ids[name]} for name in ids])

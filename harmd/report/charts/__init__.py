@@ -1,1 +1,0 @@
-"""Where figures fall on a chart. The templates draw them as SVG."""

@@ -1,1 +1,0 @@
-"""The `--size-` options: each device's request, and its sheet of figures."""
