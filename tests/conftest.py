@@ -1,10 +1,26 @@
+from contextlib import nullcontext
+
 import pytest
 from hypothesis import settings
 
 from tests import servers
+from tests.waiting import virtual_time
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+SLOW_FIXTURES = {"influxdb", "victoria"}  # these servers take a second or more to start
+
+
+def pytest_itemcollected(item):
+    if SLOW_FIXTURES.intersection(item.fixturenames):
+        item.add_marker("slow")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    with virtual_time() if item.get_closest_marker("virtual_time") else nullcontext():
+        return (yield)
 
 
 @pytest.fixture

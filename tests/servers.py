@@ -13,20 +13,38 @@ import pytest
 
 HOST = "127.0.0.1"
 START_LIMIT_S = 60
+PORTS = range(12_000, 32_000)  # below those that the system gives to outgoing connections
+BLOCK = 1000  # more than the whole suite takes
 
 _opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-_handed_out = set()
+
+
+def _own_ports():
+    """A process claims a block of ports by holding its first, so that tests in other processes keep out."""
+    for first in PORTS[::BLOCK]:
+        with socket.socket() as claim:
+            if _binds(claim, first):
+                yield from range(first + 1, first + BLOCK)
+
+
+def _binds(channel, port):
+    try:
+        channel.bind((HOST, port))
+    except OSError:
+        return False
+    return True
+
+
+_ports = _own_ports()
 
 
 def free_port():
-    """A loopback port that is free now, and that this process has not been given before."""
-    while True:
+    """A loopback port that is free now, and that no other test is given."""
+    for port in _ports:
         with socket.socket() as probe:
-            probe.bind((HOST, 0))
-            port = probe.getsockname()[1]
-        if port not in _handed_out:
-            _handed_out.add(port)
-            return port
+            if _binds(probe, port):
+                return port
+    raise RuntimeError(f"no port is free in {PORTS}")
 
 
 def fetch(url, form=None, body=""):

@@ -240,6 +240,7 @@ async def test_one_refused_point_does_not_hold_up_the_rest(store, api, status):
 
 
 @either_api
+@pytest.mark.virtual_time
 async def test_retry_after_is_honoured(store, api):
     asked_at = []
 

@@ -1,8 +1,12 @@
 import asyncio
 from contextlib import suppress
 
+import pytest
+
 from harmd.daemon.supervisor import LONGEST_DELAY_S, Backoff, Supervised
 from tests.waiting import until
+
+pytestmark = pytest.mark.virtual_time
 
 
 async def test_a_failed_task_is_started_again_and_reported():

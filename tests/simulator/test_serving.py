@@ -84,6 +84,7 @@ def test_the_source_names_the_meters_that_it_has():
         SimulatorSource(SimulatorSettings(), ["feeder-9"])
 
 
+@pytest.mark.virtual_time
 async def test_in_real_time_no_reading_comes_from_the_future():
     before = time.time()
     (frames, *_), *_ = [batches async for batches in Playback(SimulatorSettings()).play(3)]

@@ -15,6 +15,8 @@ from harmd.sources.modbus.source import ModbusSource, link_to
 from tests.servers import HOST, free_port
 from tests.sources.support import START, Gateway, readings, running, until
 
+pytestmark = pytest.mark.virtual_time
+
 PROFILE = load_profile("harmd-g4430")
 CLOCKLESS = PROFILE.model_copy(update={"clock": None})
 FRAMES = readings(8)

@@ -93,6 +93,7 @@ async def test_it_waits_for_the_broker_and_subscribes_again_after_a_restart(mosq
     assert inlet.times("a") == [START, START + 3]
 
 
+@pytest.mark.virtual_time
 async def test_a_broker_that_never_answers_is_hung_up_on_and_tried_again():
     heard = []
 

@@ -19,6 +19,8 @@ from harmd.sources.modbus.source import ModbusSource
 from tests.sources.rtu_line import RtuLine, sealed
 from tests.sources.support import readings, running, until
 
+pytestmark = pytest.mark.virtual_time
+
 PROFILE = load_profile("sicam-q100")  # its reads are all of one length, so replies cannot be told apart
 FRAMES = readings(2)
 IMAGES = {device: encode(PROFILE, FRAMES, device - 1) for device in (1, 2)}

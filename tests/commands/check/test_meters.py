@@ -20,6 +20,7 @@ from tests.servers import HOST, free_port
         ("umg-512", "Shares from P and Q"),
     ],
 )
+@pytest.mark.virtual_time
 async def test_a_sound_site_passes_and_is_left_as_it_was(tmp_path, profile, possible):
     async with served(tmp_path, profile=profile) as config:
         text, faults = await check(config)
@@ -41,12 +42,14 @@ async def test_a_sound_site_passes_and_is_left_as_it_was(tmp_path, profile, poss
         ({"vt_factor": 0.5, "clock_offset_s": 20}, "ratio"),
     ],
 )
+@pytest.mark.virtual_time
 async def test_a_wiring_fault_is_named_with_its_party(tmp_path, fault, words):
     async with served(tmp_path, QUICK.with_meter("stadium-feeder", **fault)) as config:
         _, faults = await check(config)
     assert any(words.lower() in found.lower() and "stadium" in found for found in faults), faults
 
 
+@pytest.mark.virtual_time
 async def test_a_meter_on_another_bus(tmp_path):
     (tmp_path / "other").mkdir()
     background = ((3, 0.5, 0), (5, 3.5, -40), (7, 2.0, 200))
@@ -58,6 +61,7 @@ async def test_a_meter_on_another_bus(tmp_path):
     assert any("same bus" in found and "factory" in found for found in faults), faults
 
 
+@pytest.mark.virtual_time
 async def test_a_feeder_that_exports_is_no_fault(tmp_path):
     solar = Customer("solar", Meter("solar-feeder"), loads=(Load(LINEAR, -1500),))
     async with served(tmp_path, replace(QUICK, customers=(*QUICK.customers, solar))) as config:
@@ -75,6 +79,7 @@ async def test_a_feeder_that_exports_is_no_fault(tmp_path):
         ("sicam-q100", '"high-first"', '"low-first"', 'swapped (set word_order = "high-first")'),
     ],
 )
+@pytest.mark.virtual_time
 async def test_a_wrong_map_is_named(tmp_path, profile, old, new, words):
     mine = tmp_path / "mine.toml"
     mine.write_text((files("harmd.sources.modbus") / "profiles" / f"{profile}.toml").read_text())
@@ -87,6 +92,7 @@ async def test_a_wrong_map_is_named(tmp_path, profile, old, new, words):
 
 
 @pytest.mark.parametrize(("profile", "repeats"), [("pm8000", True), ("harmd-g4430", False)])
+@pytest.mark.virtual_time
 async def test_polling_faster_than_a_meter_without_a_clock_refreshes_is_noted(tmp_path, profile, repeats):
     async with served(tmp_path, profile=profile) as config:
         edit(config, "interval_s = 0.167", "interval_s = 0.02")
@@ -94,6 +100,7 @@ async def test_polling_faster_than_a_meter_without_a_clock_refreshes_is_noted(tm
     assert ("readings repeat the one before" in text) is repeats
 
 
+@pytest.mark.virtual_time
 async def test_clocks_apart(tmp_path):
     async with served(tmp_path, QUICK.with_meter("factory-feeder", clock_offset_s=-18)) as config:
         _, faults = await check(config)
@@ -105,6 +112,7 @@ async def test_clocks_apart(tmp_path):
 @pytest.mark.parametrize(
     ("offset_s", "words"), [(4 * 365.25 * 86400, "1,461 days ahead"), (-3600, "60 minutes behind")]
 )
+@pytest.mark.virtual_time
 async def test_clocks_that_agree_but_not_with_the_host(tmp_path, offset_s, words):
     site = QUICK
     for meter in QUICK.meters:
@@ -114,6 +122,7 @@ async def test_clocks_that_agree_but_not_with_the_host(tmp_path, offset_s, words
     assert [words in found for found in faults] == [True] * 3
 
 
+@pytest.mark.virtual_time
 async def test_a_dead_and_a_mute_meter_are_reported_and_the_third_is_read(tmp_path):
     with socket.create_server((HOST, 0)) as mute:
         async with served(tmp_path) as config:

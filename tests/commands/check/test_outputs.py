@@ -68,6 +68,7 @@ async def test_the_second_api(victoria):
     assert b'vm_rows_invalid_total{type="influx"} 0' in fetch(victoria.url + "/metrics")
 
 
+@pytest.mark.virtual_time
 async def test_influxdb_that_is_dead_or_mute():
     assert_found(await tried(f"http://{HOST}:{free_port()}"), "WRONG", "did not answer")
     with socket.create_server((HOST, 0)) as mute:

@@ -79,6 +79,7 @@ def test_retention_spares_alerts_that_are_unsent_or_stand(store):
     assert [row.kind for row in store.rows(ALERT, "pcc")] == ["wiring"]
 
 
+@pytest.mark.virtual_time
 async def test_a_running_daemon_obeys_a_mute_and_tells_what_stands_when_it_is_lifted(tmp_path):
     async with Hook() as hook:
         config = configure(tmp_path, notify("hook", "webhook", hook.url))
@@ -97,6 +98,7 @@ async def test_a_running_daemon_obeys_a_mute_and_tells_what_stands_when_it_is_li
     assert mute(config, "--list") == "Nothing is muted.\n"
 
 
+@pytest.mark.virtual_time
 async def test_a_configured_mute_ends_by_itself_and_a_damaged_file_mutes_nothing(tmp_path):
     async with Hook() as hook:
         ends = round(time.time() + 2)

@@ -71,6 +71,7 @@ async def test_chat_markup_is_escaped_and_calls_nobody(tmp_path):
     assert r"\*big\* \[a\]" in text and "@everyone" not in text
 
 
+@pytest.mark.virtual_time
 async def test_dead_receivers_hold_up_no_other_and_lose_nothing_over_a_restart(tmp_path):
     smtp = MailServer()
     async with Hook() as good, Hook() as failing, Hook() as hanging:
