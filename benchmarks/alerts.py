@@ -7,10 +7,8 @@ from typing import NamedTuple
 from harmd.engine.engine import Engine
 from harmd.engine.results import Alert
 from harmd.simulator import equipment
-from harmd.simulator.schedules import Timetable
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import BackgroundChange, Load, Substation, SupplyChange
+from harmd.simulator.substation import STADIUM, BackgroundChange, Load, Substation, SupplyChange, Timetable
 
 HOUR_S = 3600
 EVENT_S = 4 * HOUR_S + 250

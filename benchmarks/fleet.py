@@ -22,7 +22,7 @@ from benchmarks.gateway import simulate
 from benchmarks.one_bus import WINDOW_S
 from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.engine.results import Results
-from harmd.simulator.mqtt import topic
+from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
 from harmd.store.database import Store, StoreReader
 from tests.servers import HOST, InfluxDB, Mosquitto, fetch

@@ -8,11 +8,9 @@ from harmd.daemon.scheduler import Scheduler
 from harmd.engine import snapshot
 from harmd.simulator import equipment
 from harmd.simulator.export import site_toml
-from harmd.simulator.mqtt import topic
-from harmd.simulator.schedules import Cycling
+from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Customer, Load, Meter
+from harmd.simulator.substation import STADIUM, Cycling, Feeder, Load, Meter
 from harmd.store.database import Checkpoint, Store
 
 MILL = Load(equipment.LINEAR, 900, earthed=False), Load(equipment.LARGE_DRIVE, 700, Cycling(470, low=0.3))
@@ -21,8 +19,8 @@ SUBSTATION = replace(
     STADIUM,
     customers=(
         *STADIUM.customers,
-        Customer("mill", Meter("mill-feeder"), MILL),
-        Customer("offices", Meter("offices-feeder"), OFFICES),
+        Feeder("mill", Meter("mill-feeder"), MILL),
+        Feeder("offices", Meter("offices-feeder"), OFFICES),
     ),
     orders=tuple(range(1, 51)),
     period_s=1.0,

@@ -10,7 +10,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from benchmarks.one_bus import METERS, SUBSTATION
 from harmd.simulator.export import site_toml
-from harmd.simulator.mqtt import topic
+from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
 from harmd.sources.mqtt.payload import encode
 from tests.servers import HOST

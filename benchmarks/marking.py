@@ -14,8 +14,8 @@ from harmd.engine.engine import Engine
 from harmd.engine.results import ALL_PHASES, Results
 from harmd.engine.site import Accuracy, Bus
 from harmd.engine.windows import WINDOW_S
+from harmd.simulator.circuit import Truth
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.truth import Truth
 
 LEAST_LEVEL_PCT = 0.3  # nobody disputes a smaller order
 # Silence must not be a way to score well.

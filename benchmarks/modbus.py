@@ -18,7 +18,7 @@ from benchmarks import floors, one_bus
 from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S, spawned
 from benchmarks.processes import Harmd, StuckError
 from harmd.simulator.export import site_toml
-from harmd.simulator.modbus import PROFILE, device_ids
+from harmd.simulator.serving import PROFILE, device_ids
 from harmd.simulator.simulation import Simulation
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import load_profile

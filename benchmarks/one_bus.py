@@ -9,7 +9,7 @@ from dataclasses import replace
 from benchmarks.processes import PATIENCE_S, Harmd, StuckError, cpu_s
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.simulator.simulation import START
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.store.database import StoreReader
 from harmd.store.schema import WINDOW
 

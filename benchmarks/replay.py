@@ -21,7 +21,7 @@ from harmd.clock import iso
 from harmd.engine.frames import PHASES, Frames
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 
 SITE = replace(STADIUM, wiring="3-wire", orders=(1, 5, 7, 11, 13))
 HOUR_S = 3600

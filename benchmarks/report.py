@@ -11,7 +11,7 @@ import numpy as np
 from harmd.config import Settings
 from harmd.engine.results import Contribution, Results, Window
 from harmd.simulator.simulation import START
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.store.folders import replay_store
 from harmd.store.provenance import record_settings
 

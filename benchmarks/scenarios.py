@@ -5,9 +5,19 @@ from dataclasses import dataclass, replace
 from harmd.engine.frames import Detail
 from harmd.engine.site import Accuracy, Bus
 from harmd.simulator import equipment
-from harmd.simulator.schedules import ALWAYS, Cycling, Schedule
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Bank, Customer, Load, Meter, Substation, Supply, SupplyChange
+from harmd.simulator.substation import (
+    ALWAYS,
+    STADIUM,
+    Cycling,
+    Feeder,
+    Load,
+    Meter,
+    Schedule,
+    ShuntBank,
+    Substation,
+    Supply,
+    SupplyChange,
+)
 
 HOUR_S = 3600.0
 SITE = replace(STADIUM, orders=(1, 3, 5, 7, 11, 13))
@@ -30,14 +40,14 @@ def fault_level_mva(supply: Supply) -> float:
     return 1 / (1 / supply.grid_fault_mva + supply.transformer_x_pct / 100 / supply.transformer_mva)
 
 
-def _with_customers(*customers: Customer) -> Substation:
+def _with_customers(*customers: Feeder) -> Substation:
     return replace(SITE, customers=(*SITE.customers, *customers))
 
 
-def _with_mill(bank: Bank) -> Substation:
+def _with_mill(bank: ShuntBank) -> Substation:
     """The mill distorts nothing, so any share that it is given is false blame."""
     load = Load(equipment.LINEAR, 1200, earthed=False)
-    return _with_customers(Customer("mill", Meter("mill-feeder"), (load,), (bank,)))
+    return _with_customers(Feeder("mill", Meter("mill-feeder"), (load,), (bank,)))
 
 
 def _with_supply(**changes: object) -> Substation:
@@ -83,15 +93,15 @@ def _ramps() -> Substation:
     )
 
 
-def _workshop(number: int) -> Customer:
+def _workshop(number: int) -> Feeder:
     kinds = equipment.SMALL_DRIVE, equipment.COMPUTERS, equipment.LARGE_DRIVE, equipment.ELECTRONIC_LAMPS
     switched = Load(kinds[number % len(kinds)], 100 + 25 * number, Cycling(400 + 110 * number, low=0.2))
-    return Customer(f"shop-{number}", Meter(f"shop-{number}-feeder"), (Load(equipment.LINEAR, 400), switched))
+    return Feeder(f"shop-{number}", Meter(f"shop-{number}-feeder"), (Load(equipment.LINEAR, 400), switched))
 
 
 def _unmetered() -> Substation:
     drive = Load(equipment.SMALL_DRIVE, 600, Cycling(470, low=0.3), earthed=False)
-    return _with_customers(Customer("quarry", None, (Load(equipment.LINEAR, 900), drive)))
+    return _with_customers(Feeder("quarry", None, (Load(equipment.LINEAR, 900), drive)))
 
 
 def _exporting() -> Substation:
@@ -100,7 +110,7 @@ def _exporting() -> Substation:
         resistive_fraction=0.1, spectrum=((1, 100, 0), (5, 2.5, 60), (7, 1.8, -40), (11, 0.8, 100))
     )
     output = Load(inverters, -6000, Cycling(900, low=0.4, ramp_s=30), earthed=False)
-    return _with_customers(Customer("solar-farm", Meter("solar-feeder"), (output,)))
+    return _with_customers(Feeder("solar-farm", Meter("solar-feeder"), (output,)))
 
 
 def _poor_meters() -> Substation:
@@ -121,16 +131,16 @@ def _poor_meters() -> Substation:
 # On this 170 MVA bus, 3400 kvar resonates at the 7th.
 SCENARIOS = {
     "stadium": Scenario(SITE),
-    "fixed-bank": Scenario(_with_mill(Bank(2000))),
-    "switched-bank": Scenario(_with_mill(Bank(2000, Cycling(1800)))),
-    "tuned-filter": Scenario(_with_mill(Bank(2000, tuned_order=4.7))),
-    "customer-resonance": Scenario(_with_mill(Bank(3400))),
-    "supply-resonance": Scenario(_with_supply(bus_banks=(Bank(3400),))),
+    "fixed-bank": Scenario(_with_mill(ShuntBank(2000))),
+    "switched-bank": Scenario(_with_mill(ShuntBank(2000, Cycling(1800)))),
+    "tuned-filter": Scenario(_with_mill(ShuntBank(2000, tuned_order=4.7))),
+    "customer-resonance": Scenario(_with_mill(ShuntBank(3400))),
+    "supply-resonance": Scenario(_with_supply(bus_banks=(ShuntBank(3400),))),
     "restless-background": Scenario(
         _with_supply(
             background=((3, 0.4, 40), (5, 3.0, 140), (7, 1.8, 70), (11, 0.7, -50), (13, 0.4, 130)),
             background_drift_pct=25,
-            background_flicker_pct=2,
+            background_fluctuation_pct=2,
         )
     ),
     "supply-change": Scenario(replace(SITE, events=(SupplyChange(HOUR_S, 2),)), settled_s=1.5 * HOUR_S),

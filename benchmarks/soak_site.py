@@ -10,9 +10,9 @@ from paho.mqtt.publish import multiple
 
 from benchmarks.processes import Harmd
 from harmd.simulator.export import site_toml
-from harmd.simulator.mqtt import topic
+from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.sources.mqtt.payload import encode
 from tests.servers import HOST, InfluxDB, Mosquitto
 

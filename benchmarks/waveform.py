@@ -9,10 +9,8 @@ from daqopen.channelbuffer import AcqBuffer
 from pqopen.powersystem import PowerSystem
 
 from harmd.engine.arrays import Phasors, Reals
-from harmd.waveform.connection import Connection, Tap
-from harmd.waveform.events import Limits
-from harmd.waveform.readings import Framer
-from harmd.waveform.timing import Block, pieces
+from harmd.waveform.readings import EventThresholds, Framer
+from harmd.waveform.samples import Connection, SampleBlock, Tap, pieces
 
 RATE_HZ = 12_800
 BLOCK_SAMPLES = RATE_HZ  # both get a second at a time
@@ -33,11 +31,11 @@ def waves(seconds: float, frequency_hz: float, drift_hz_s: float) -> Reals:
 def with_harmd(values: Reals) -> Phasors:
     """L1's voltage, [window, order]. Timing, events and all six channels are worked out on the way."""
     blocks = (
-        Block(np.arange(at, at + BLOCK_SAMPLES) / RATE_HZ, values[:, at : at + BLOCK_SAMPLES])
+        SampleBlock(np.arange(at, at + BLOCK_SAMPLES) / RATE_HZ, values[:, at : at + BLOCK_SAMPLES])
         for at in range(0, values.shape[1], BLOCK_SAMPLES)
     )
     connection = Connection("meter", (Tap(0), Tap(1), Tap(2)), (Tap(3), Tap(4), Tap(5)))
-    framer = Framer(50, Limits(230))
+    framer = Framer(50, EventThresholds(230))
     batches = [framer.frames(connection.samples(p, 0), p.opens, p.closes) for p in pieces(blocks)]
     return np.concatenate([frames.voltage[:, 0, : len(ORDERS)] for frames in batches if frames])
 

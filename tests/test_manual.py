@@ -21,7 +21,7 @@ from harmd.config import Settings, load_settings
 from harmd.config.standards import load_standard
 from harmd.quality.limits.standard import Standard
 from harmd.sources.build import build_sources
-from harmd.sources.files.mapping import Mapping, load_mapping
+from harmd.sources.files.context import MapFile, load_mapping
 from harmd.sources.modbus.profile import Profile, load_profile
 from harmd.store.schema import PUBLISHED
 from tests.servers import fetch, free_port
@@ -153,7 +153,7 @@ def words_in_code():
 
 
 def test_every_setting_is_documented():
-    keys = {key for key, _ in fields_within(Settings, Profile, Standard, Mapping)}
+    keys = {key for key, _ in fields_within(Settings, Profile, Standard, MapFile)}
     assert {"nominal_kv", "torn_pct", "stride", "from_ratio"} <= keys
     assert keys - words_in_code() == set()
 

@@ -24,9 +24,9 @@ from harmd.engine.results import Contribution
 from harmd.logs import configure_logs
 from harmd.report.archive import Archive
 from harmd.report.findings import Finding, interval
+from harmd.simulator.circuit import Truth
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.truth import Truth
+from harmd.simulator.substation import STADIUM
 from harmd.web.views import closed_finding
 
 SPEED = 150  # a ten-minute window every four seconds: soon enough to wait for, and long enough to read

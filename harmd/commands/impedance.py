@@ -18,10 +18,9 @@ from harmd.logs import configure_logs
 from harmd.report.switchings.presentation import page, summary
 from harmd.report.switchings.rows import ImpedanceRow, ShareRow, SwitchingRow, switching_tables
 from harmd.sinks.csv_files import write_tables
-from harmd.sources.files.context import Context
-from harmd.sources.files.options import ReadOptions
+from harmd.sources.files.context import Context, ReadOptions
 from harmd.sources.files.waves.record import load_samples
-from harmd.waveform.impedance.study import Study
+from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.readings import mains_hz
 from harmd.waveform.samples import Samples
 from harmd.whole_files import save
@@ -57,9 +56,9 @@ def run_impedance(paths: Sequence[Path], config: Path | None, out: Path, flags: 
         console.print(Text(note), soft_wrap=True)
 
 
-def _studies(paths: Sequence[Path], context: Context) -> list[Study]:
+def _studies(paths: Sequence[Path], context: Context) -> list[SwitchingStudy]:
     """One for each meter. Only one record's samples are held at a time."""
-    studies: dict[str, Study] = {}
+    studies: dict[str, SwitchingStudy] = {}
     seen: set[bytes] = set()
     for path in paths:
         samples = load_samples(path, context)
@@ -81,7 +80,7 @@ def _studies(paths: Sequence[Path], context: Context) -> list[Study]:
     return list(studies.values())
 
 
-def _new_study(path: Path, samples: Samples, context: Context) -> Study:
+def _new_study(path: Path, samples: Samples, context: Context) -> SwitchingStudy:
     bus, settings = context.bus_of(samples.meter), context.settings
     absent = [
         f"{quantity} of {phase}"
@@ -108,8 +107,10 @@ def _new_study(path: Path, samples: Samples, context: Context) -> Study:
         )
     if bus and settings:
         accuracy = settings.accuracy.get(samples.meter, Accuracy())
-        return Study(samples.meter, bus.wiring, nominal_hz, bus.phase_voltage_v, accuracy, settings.engine)
-    return Study(samples.meter, _apparent_wiring(path, samples), nominal_hz)
+        return SwitchingStudy(
+            samples.meter, bus.wiring, nominal_hz, bus.phase_voltage_v, accuracy, settings.engine
+        )
+    return SwitchingStudy(samples.meter, _apparent_wiring(path, samples), nominal_hz)
 
 
 def _apparent_wiring(path: Path, samples: Samples) -> Wiring:

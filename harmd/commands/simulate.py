@@ -17,13 +17,11 @@ from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions
 from harmd.errors import InputError
 from harmd.logs import configure_logs
-from harmd.simulator.export import Table, site_toml, write_config, write_frames
-from harmd.simulator.modbus import device_ids, serve_meters
-from harmd.simulator.mqtt import publish_to, topic
+from harmd.simulator.export import TomlTable, site_toml, write_config, write_frames
 from harmd.simulator.playback import Playback
+from harmd.simulator.serving import device_ids, publish_to, serve_meters, topic
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Substation
+from harmd.simulator.substation import STADIUM, Substation
 from harmd.sources.modbus.profile import Profile, load_profile
 
 log = structlog.get_logger()
@@ -119,7 +117,7 @@ def _config(
         mqtt = broker.model_dump(include={"host", "port", "username"}, exclude_none=True)
         return site_toml(substation, published, mqtt)
     interval_s = substation.period_s / options.speed / POLLS_PER_READING
-    polled: Table = {
+    polled: TomlTable = {
         "source": "modbus",
         "host": {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(options.host, options.host),
         "port": options.port,

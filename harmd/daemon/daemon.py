@@ -25,7 +25,7 @@ from harmd.engine.results import Window
 from harmd.sinks import influx
 from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources
-from harmd.sources.inlet import Source
+from harmd.sources.contract import Source
 from harmd.store.database import STORE_FILE, Store
 from harmd.store.folders import claimed
 from harmd.store.provenance import record_settings

@@ -1,19 +1,24 @@
-"""The substation's circuit, solved tick by tick.
+"""The substation's circuit, solved tick by tick, and the true shares that follow from it.
 
 Every party is a Norton source, I = Y V - J, with I flowing from the bus into it. Admittances are balanced, so
 each symmetrical component is solved by itself; unbalance comes from the sources. Angles are against the
 grid's own fundamental, to which the background is tied, while a load's harmonics follow the bus voltage.
+
+The voltage that a party alone would cause is V_k = J_k / sum(Y), tick by tick. Its share of a window is
+sum Re(V_k V*) / sum |V|^2. Ticks that hold a dip are left out.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from harmd.engine.arrays import Ints, Mask, Phasors, Reals
-from harmd.engine.frames import polar
-from harmd.simulator.chance import Chance
-from harmd.simulator.substation import BackgroundChange, Bank, Dip, Load, Substation, SupplyChange
+from harmd.engine.frames import PHASES, polar
+from harmd.engine.results import ALL_PHASES, THD
+from harmd.simulator.random_streams import RandomStream
+from harmd.simulator.substation import BackgroundChange, Dip, Load, ShuntBank, Substation, SupplyChange
 
 COMPONENTS = ("positive", "negative", "zero")
 POSITIVE, ZERO = 0, 2
@@ -21,10 +26,13 @@ TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer((0, 1, 2), (1, 2, 0)))
 
 MOTOR_PU = 0.03, 0.2  # a motor's locked-rotor resistance and reactance, with its transformer
 LOAD_SCALES_S = (1.7, 13.0, 110.0)
-FLICKER_SCALES_S = (1.3, 11.0)
+FLUCTUATION_SCALES_S = (1.3, 11.0)
 DRIFT_SCALES_S = (170.0, 900.0, 5000.0)
 # A reading that holds a dip's edges shows false harmonics: this much of the depth, over the order.
 DIP_LEAKAGE = 0.1
+
+# Below this an order holds only rounding errors, and has no shares.
+SILENT_V = 1e-9
 
 
 @dataclass(frozen=True)
@@ -52,11 +60,11 @@ def to_components(phases: Phasors) -> Phasors:
     return phases if phases.shape[-2] == 1 else TO_PHASES.conj().T / 3 @ phases
 
 
-class Circuit:
+class CircuitSolver:
     """Solves a substation at any ticks, in any order."""
 
-    def __init__(self, substation: Substation, chance: Chance) -> None:
-        self._site, self._chance, bus = substation, chance, substation.bus
+    def __init__(self, substation: Substation, random: RandomStream) -> None:
+        self._site, self._random, bus = substation, random, substation.bus
         self._orders = np.array(substation.orders, np.int64)
         self._phases, self._nominal_v = bus.phases, bus.phase_voltage_v
         self._siemens_per_kva = 1e3 / (self._phases * self._nominal_v**2)
@@ -80,15 +88,15 @@ class Circuit:
         fundamental = source[0, :, POSITIVE, 0] / total[:, POSITIVE, 0]
         following = polar(np.abs(fundamental)[:, None], np.angle(fundamental, True)[:, None] * self._orders)
         for party, load, name, level in running:
-            flicker = (self._chance / name / "orders").wander(end_s, LOAD_SCALES_S, self._orders)
-            drawn = level[:, None] * following * (1 + load.harmonic_flicker_pct / 100 * flicker)
+            fluctuation = (self._random / name / "orders").wander(end_s, LOAD_SCALES_S, self._orders)
+            drawn = level[:, None] * following * (1 + load.harmonic_fluctuation_pct / 100 * fluctuation)
             source[party] -= drawn[:, None] * self._load_pattern(load, name)
         return Solution(ticks, admittance, source, source.sum(axis=0) / total, np.asarray(dip.any(axis=1)))
 
     def _level(self, load: Load, end_s: Reals, name: str) -> Reals:
-        flicker = (self._chance / name / "power").wander(end_s, LOAD_SCALES_S)[:, 0].real
-        level = load.schedule.level(end_s, self._site.tick_s, self._chance, name)
-        return np.maximum(level * (1 + load.flicker_pct / 100 * flicker), 0)
+        fluctuation = (self._random / name / "power").wander(end_s, LOAD_SCALES_S)[:, 0].real
+        level = load.schedule.level(end_s, self._site.tick_s, self._random, name)
+        return np.maximum(level * (1 + load.fluctuation_pct / 100 * fluctuation), 0)
 
     def _load_admittance(self, load: Load) -> Phasors:
         """[component, order]: its power at the fundamental, and a resistor beside a motor above it."""
@@ -108,14 +116,14 @@ class Circuit:
         pattern[POSITIVE, 0] = 0  # its admittance draws that
         return np.asarray(pattern * self._passes(load.earthed))
 
-    def _banks(self, banks: tuple[Bank, ...], end_s: Reals, owner: str) -> Phasors:
+    def _banks(self, banks: tuple[ShuntBank, ...], end_s: Reals, owner: str) -> Phasors:
         total = np.zeros((len(end_s), self._phases, len(self._orders)), np.complex128)
         for number, bank in enumerate(banks):
             reactor = bank.tuned_order**-2 if bank.tuned_order else 0.0  # of the capacitor's reactance
             loss = 1 / (bank.tuned_order * bank.quality) if bank.tuned_order else bank.loss_pct / 100
             capacitor_ohm = 1 / (bank.kvar * self._siemens_per_kva * (1 - reactor))
             impedance = capacitor_ohm * (loss + 1j * (reactor * self._orders - 1 / self._orders))
-            on = bank.schedule.level(end_s, self._site.tick_s, self._chance, f"{owner}/bank {number}") >= 0.5
+            on = bank.schedule.level(end_s, self._site.tick_s, self._random, f"{owner}/bank {number}") >= 0.5
             total[on] += self._passes(bank.earthed) / impedance
         return total
 
@@ -136,20 +144,20 @@ class Circuit:
         return series + self._banks(supply.bus_banks, end_s, "bus"), source
 
     def _grid_voltage(self, end_s: Reals, dip: Reals) -> Phasors:
-        supply, orders, chance = self._site.supply, self._orders, self._chance / "grid"
-        drift = supply.background_drift_pct * chance.wander(end_s, DRIFT_SCALES_S, orders)
-        flicker = supply.background_flicker_pct * chance.wander(end_s, FLICKER_SCALES_S, orders)
-        level = self._spectrum(supply.background) * (1 + (drift + flicker) / 100)
+        supply, orders, random = self._site.supply, self._orders, self._random / "grid"
+        drift = supply.background_drift_pct * random.wander(end_s, DRIFT_SCALES_S, orders)
+        fluctuation = supply.background_fluctuation_pct * random.wander(end_s, FLUCTUATION_SCALES_S, orders)
+        level = self._spectrum(supply.background) * (1 + (drift + fluctuation) / 100)
         for event in self._site.events:
             if isinstance(event, BackgroundChange):
                 level[np.ix_(end_s > event.at_s, np.isin(orders, event.orders or orders))] *= event.factor
-        slow = (chance / "fundamental").wander(end_s, DRIFT_SCALES_S)[:, 0].real
+        slow = (random / "fundamental").wander(end_s, DRIFT_SCALES_S)[:, 0].real
         level[:, 0] = (supply.voltage_pct + supply.voltage_drift_pct * slow) / 100
         pattern = self._unbalanced(supply.background_unbalance_pct, "background")
         pattern[:, 0] = self._unbalanced(supply.unbalance_pct, "grid")[:, 0]
         phases = level[:, None] * pattern * (1 - dip[:, :, None])
         if dip.any():
-            leakage = (chance / "dip").normal(np.rint(end_s / self._site.tick_s).astype(np.int64), orders[1:])
+            leakage = (random / "dip").normal(np.rint(end_s / self._site.tick_s).astype(np.int64), orders[1:])
             phases[:, :, 1:] += dip[:, :, None] * (DIP_LEAKAGE * leakage / orders[1:])[:, None]
         return to_components(self._nominal_v * phases)
 
@@ -169,7 +177,7 @@ class Circuit:
 
     def _unbalanced(self, percent: float, name: str) -> Phasors:
         """[phase, order]: a set in each order's natural sequence, with fixed errors that average to zero."""
-        errors = (self._chance / name / "unbalance").normal(np.arange(self._phases), self._orders)
+        errors = (self._random / name / "unbalance").normal(np.arange(self._phases), self._orders)
         return np.asarray(self._balanced * (1 + percent / 100 * (errors - errors.mean(axis=0))))
 
     def _passes(self, earthed: bool) -> Reals:
@@ -181,3 +189,82 @@ class Circuit:
 
 def _lag_deg(load: Load) -> float:
     return -load.equipment.spectrum[0][2] if load.lag_deg is None else load.lag_deg
+
+
+@dataclass(frozen=True)
+class Truth:
+    """One window. Parties, orders, phases and components are named as in the engine's results."""
+
+    time: float
+    parties: tuple[str, ...]
+    orders: tuple[int, ...]
+    projection: Reals  # the mean of Re(V_k V*), by [party, phase, order]
+    voltage_squared: Reals  # of |V_k|^2
+    current_squared: Reals  # of |J_k (1 - Y_k / sum(Y))|^2
+    admittance: Phasors  # of Y_k, by [party, component, order]
+    last_admittance: Phasors  # as the window ends
+
+    def share_pct(self, party: str, order: int | str = THD, phase: str = ALL_PHASES) -> float:
+        """NaN at an order where the bus has no voltage."""
+        whole = self._pick(self.projection.sum(axis=0), order, phase)
+        part = self._pick(self.projection[self.parties.index(party)], order, phase)
+        return 100 * part / whole if whole > SILENT_V**2 else float("nan")
+
+    def voltage_v(self, party: str, order: int | str = THD, phase: str = ALL_PHASES) -> float:
+        """The rms that the party alone would cause."""
+        return float(np.sqrt(self._pick(self.voltage_squared[self.parties.index(party)], order, phase)))
+
+    def current_a(self, party: str, order: int | str = THD, phase: str = ALL_PHASES) -> float:
+        """The rms that the party drives into the others."""
+        return float(np.sqrt(self._pick(self.current_squared[self.parties.index(party)], order, phase)))
+
+    def level_pct(self, order: int | str = THD, phase: str = ALL_PHASES) -> float:
+        """The bus voltage, in percent of the fundamental."""
+        squared = self.projection.sum(axis=0)
+        return 100 * float(np.sqrt(max(self._pick(squared, order, phase), 0) / self._pick(squared, 1, phase)))
+
+    def impedance_ohm(
+        self, party: str, order: int, component: str | None = None, *, at_end: bool = False
+    ) -> complex:
+        """From the window's mean admittance, or its last; by default in the order's natural sequence."""
+        admittance = (self.last_admittance if at_end else self.admittance)[self.parties.index(party)]
+        index = 0 if len(admittance) == 1 else COMPONENTS.index(component or COMPONENTS[(order - 1) % 3])
+        siemens = complex(admittance[index, self.orders.index(order)])
+        return 1 / siemens if siemens else complex("inf")
+
+    def _pick(self, squares: Reals, order: int | str, phase: str) -> float:
+        by_order = squares.mean(axis=0) if phase == ALL_PHASES else squares[PHASES.index(phase)]
+        return float(by_order[1:].sum() if order == THD else by_order[self.orders.index(int(order))])
+
+
+def window_truth(substation: Substation, time: float, parts: Iterable[tuple[Solution, Mask]]) -> Truth | None:
+    """The truth over the chosen ticks of each solution; None if dips leave nothing."""
+    parties = tuple(dict.fromkeys(substation.seen_as))
+    members = np.array([[seen == party for seen in substation.seen_as] for party in parties], np.complex128)
+    shape = (len(parties), substation.bus.phases, len(substation.orders))
+    sums, admittance_sum, ticks = np.zeros((3, *shape)), np.zeros(shape, np.complex128), 0
+    for solution, chosen in parts:
+        if not (used := chosen & ~solution.dipped).any():
+            continue
+        admittance = np.einsum("kp,p...->k...", members, solution.admittance[:, used])
+        source = np.einsum("kp,p...->k...", members, solution.source[:, used])
+        own = source / admittance.sum(axis=0)
+        voltage, current = to_phases(own), to_phases(source - admittance * own)
+        sums[0] += (voltage * voltage.sum(axis=0).conj()).real.sum(axis=1)
+        sums[1] += (np.abs(voltage) ** 2).sum(axis=1)
+        sums[2] += (np.abs(current) ** 2).sum(axis=1)
+        admittance_sum += admittance.sum(axis=1)
+        ticks += int(used.sum())
+    if not ticks:
+        return None
+    means = sums / ticks
+    return Truth(
+        time,
+        parties,
+        substation.orders,
+        means[0],
+        means[1],
+        means[2],
+        admittance_sum / ticks,
+        admittance[:, -1],
+    )

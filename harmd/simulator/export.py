@@ -1,4 +1,4 @@
-"""A simulation as files: its readings, and the site.toml that describes it."""
+"""A simulation as files to try `harmd replay` on: its readings, and the site.toml that describes it."""
 
 import csv
 import json
@@ -20,7 +20,7 @@ COLUMNS = {
     Detail.MAGNITUDES: ("v_rms", "i_rms"),
 }
 
-Table = Mapping[str, object]
+TomlTable = Mapping[str, object]
 
 
 def write_frames(path: Path, batches: Iterable[Frames]) -> None:
@@ -35,21 +35,7 @@ def write_frames(path: Path, batches: Iterable[Frames]) -> None:
             writer.writerows(_rows(batches[batch], reading, columns))
 
 
-def _rows(frames: Frames, reading: int, columns: list[str]) -> Iterator[tuple[object, ...]]:
-    voltage, current = frames.voltage[reading], frames.current[reading]
-    values = {"v_rms": np.abs(voltage), "i_rms": np.abs(current)}
-    if frames.detail is Detail.PHASORS:
-        values |= {"v_deg": np.angle(voltage, deg=True), "i_deg": np.angle(current, deg=True)}
-    if frames.power is not None:
-        values |= {"p_w": frames.power[reading].real, "q_var": frames.power[reading].imag}
-    blank = [""] * voltage.size
-    cells = [[f"{x:.7g}" for x in values[c].ravel().tolist()] if c in values else blank for c in columns]
-    time, flag = iso(float(frames.time[reading])), int(bool(frames.flags[reading] & Flag.EVENT))
-    for channel, *row in zip(product(PHASES[: len(voltage)], frames.orders.tolist()), *cells, strict=True):
-        yield time, frames.meter, *channel, *row, flag
-
-
-def site_toml(substation: Substation, meters: Iterable[Table] = (), mqtt: Table | None = None) -> str:
+def site_toml(substation: Substation, meters: Iterable[TomlTable] = (), mqtt: TomlTable | None = None) -> str:
     """The substation's bus, which is all that `harmd replay` needs, then any [[meter]] and [mqtt] tables."""
     bus = substation.bus
     tables = [_table("[[bus]]", bus.model_dump(exclude={"parties"}, exclude_none=True))]
@@ -70,6 +56,20 @@ def write_config(path: Path, text: str) -> None:
         raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
 
 
-def _table(header: str, table: Table) -> str:
+def _rows(frames: Frames, reading: int, columns: list[str]) -> Iterator[tuple[object, ...]]:
+    voltage, current = frames.voltage[reading], frames.current[reading]
+    values = {"v_rms": np.abs(voltage), "i_rms": np.abs(current)}
+    if frames.detail is Detail.PHASORS:
+        values |= {"v_deg": np.angle(voltage, deg=True), "i_deg": np.angle(current, deg=True)}
+    if frames.power is not None:
+        values |= {"p_w": frames.power[reading].real, "q_var": frames.power[reading].imag}
+    blank = [""] * voltage.size
+    cells = [[f"{x:.7g}" for x in values[c].ravel().tolist()] if c in values else blank for c in columns]
+    time, flag = iso(float(frames.time[reading])), int(bool(frames.flags[reading] & Flag.EVENT))
+    for channel, *row in zip(product(PHASES[: len(voltage)], frames.orders.tolist()), *cells, strict=True):
+        yield time, frames.meter, *channel, *row, flag
+
+
+def _table(header: str, table: TomlTable) -> str:
     lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items()]
     return "".join([header, "\n", *lines])

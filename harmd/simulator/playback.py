@@ -1,15 +1,16 @@
-"""Plays a simulation against the clock."""
+"""Plays a simulation against the clock, for `harmd simulate` or as a source inside the daemon."""
 
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 
 from harmd.config.simulator import SimulatorSettings
 from harmd.engine.frames import Frames
+from harmd.errors import InputError
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Substation
+from harmd.simulator.substation import STADIUM, Substation
+from harmd.sources.contract import Inlet
 
 # In fast time, readings go out at most this much at once, so that no meter runs far ahead of the others.
 LONGEST_BATCH_S = 60.0
@@ -44,3 +45,32 @@ class Playback:
             played_s = self._played * period_s
             self._played += max(1, int(min(due_s - played_s, self._longest_batch_s) / period_s))
             yield self.simulation.frames(self._played * period_s, played_s)
+
+
+class SimulatorSource:
+    """Gives the readings of the named meters, or of all. `simulation` holds the truth behind them."""
+
+    name = "simulator"
+
+    def __init__(
+        self,
+        settings: SimulatorSettings,
+        meters: Collection[str] | None = None,
+        substation: Substation = STADIUM,
+    ) -> None:
+        known = [meter.name for meter in substation.meters]
+        self._meters = set(known if meters is None else meters)
+        if strangers := sorted(self._meters.difference(known)):
+            raise InputError(
+                f'meter "{strangers[0]}" has source = "simulator", but the simulated substation has no such '
+                f"meter. Name it one of: {', '.join(known)}."
+            )
+        self._playback = Playback(settings, substation)
+        self.simulation = self._playback.simulation
+
+    async def run(self, inlet: Inlet) -> None:
+        async for batches in self._playback.play():
+            for frames in batches:
+                if frames.meter in self._meters:
+                    inlet.accept(frames)
+            await inlet.room()

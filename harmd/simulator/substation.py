@@ -1,21 +1,85 @@
-"""A substation, as data. Vary one with `dataclasses.replace`.
+"""A substation, as data: what is connected, when it is on, and what happens to it.
 
-Powers are for all phases together, at nominal voltage. Times are seconds from the start of the simulation.
+Vary one, such as STADIUM, with `dataclasses.replace`. Powers are for all phases together, at nominal voltage.
+Times are seconds from the start of the simulation.
 """
 
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
+import numpy as np
+
+from harmd.engine.arrays import Reals
 from harmd.engine.frames import HIGHEST_ORDER, Detail
 from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
 from harmd.errors import InputError
+from harmd.simulator import equipment
 from harmd.simulator.equipment import Equipment
-from harmd.simulator.schedules import ALWAYS, Schedule
+from harmd.simulator.random_streams import ORIGIN, RandomStream
+
+# A cycle switches on within its first 40 %, and off within the same part of its second half.
+SWITCHING_SPAN = 0.4
 
 # The circuit is solved at least this often; a longer reading aggregates several solutions, as a meter does.
 LONGEST_TICK_S = 3.0
 SHORTEST_PERIOD_S, LONGEST_PERIOD_S = 0.2, 600.0
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """Starts at level `first`, then moves to each (time, level) of `changes`. Full load is 1."""
+
+    changes: tuple[tuple[float, float], ...] = ()
+    first: float = 1.0
+    ramp_s: float = 0.0
+
+    def level(self, end_s: Reals, tick_s: float, site: RandomStream, name: str) -> Reals:
+        """The level during the ticks that end at `end_s`."""
+        level, before = np.full(end_s.shape, float(self.first)), self.first
+        for at_s, after in sorted(self.changes):
+            level += (after - before) * _progress(end_s - at_s, self.ramp_s, tick_s)
+            before = after
+        return level
+
+
+@dataclass(frozen=True)
+class Cycling:
+    """Goes from `low` to full load and back once in each `cycle_s`, at random moments.
+
+    Whatever has the same `group` and `cycle_s` switches at the same moments.
+    """
+
+    cycle_s: float
+    low: float = 0.0
+    ramp_s: float = 0.0
+    group: str | None = None
+    from_s: float = 0.0  # it is off until then
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.ramp_s < self.cycle_s:
+            raise InputError(f"a cycle of {self.cycle_s} s must be longer than its ramp of {self.ramp_s} s")
+
+    def level(self, end_s: Reals, tick_s: float, site: RandomStream, name: str) -> Reals:
+        """The level during the ticks that end at `end_s`."""
+        random = site / "switching" / (self.group or name)
+        cycles = end_s / self.cycle_s + (random / "offset").uniform(ORIGIN)[0]
+        on = np.zeros(end_s.shape)
+        for cycle in (np.floor(cycles) - 1, np.floor(cycles)):  # a ramp may run into the next cycle
+            moments = SWITCHING_SPAN * random.uniform(cycle.astype(np.int64), np.arange(2)) + (0, 0.5)
+            done = _progress(((cycles - cycle)[:, None] - moments) * self.cycle_s, self.ramp_s, tick_s)
+            on += done[:, 0] - done[:, 1]
+        return (self.low + (1 - self.low) * on) * _progress(end_s - self.from_s, 0, tick_s)
+
+
+def _progress(since_s: Reals, ramp_s: float, tick_s: float) -> Reals:
+    """How much of a change has happened. The tick that holds a sudden one sees a part of it."""
+    return np.clip(since_s / max(ramp_s, tick_s), 0, 1)
+
+
+Schedule = Timetable | Cycling
+
+ALWAYS = Timetable()
 
 
 @dataclass(frozen=True)
@@ -48,14 +112,14 @@ class Load:
     kw: float
     schedule: Schedule = ALWAYS
     lag_deg: float | None = None  # of the fundamental current, if not the equipment's; shifts the waveform
-    flicker_pct: float = 0.5  # the standard deviation of its power
-    harmonic_flicker_pct: float = 2.0  # and that of each order by itself
+    fluctuation_pct: float = 0.5  # the standard deviation of its power
+    harmonic_fluctuation_pct: float = 2.0  # and that of each order by itself
     unbalance_pct: float = 3.0  # the standard deviation among its phases
     earthed: bool = True  # False for a delta, which passes no zero sequence
 
 
 @dataclass(frozen=True)
-class Bank:
+class ShuntBank:
     """A capacitor bank, or with `tuned_order` a filter. `kvar` is its output at the fundamental."""
 
     kvar: float
@@ -67,13 +131,13 @@ class Bank:
 
 
 @dataclass(frozen=True)
-class Customer:
-    """A feeder. Those with no meter make up the party `unmetered`."""
+class Feeder:
+    """A customer's feeder. Those with no meter make up the party `unmetered`."""
 
     name: str
     meter: Meter | None
     loads: tuple[Load, ...] = ()
-    banks: tuple[Bank, ...] = ()
+    banks: tuple[ShuntBank, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -103,10 +167,10 @@ class Supply:
         (13, 0.12, 130),
     )
     background_drift_pct: float = 10.0  # the standard deviation of each order, over minutes to hours
-    background_flicker_pct: float = 0.5  # and over seconds
+    background_fluctuation_pct: float = 0.5  # and over seconds
     background_unbalance_pct: float = 4.0
-    grid_banks: tuple[Bank, ...] = ()  # on the transformer's primary
-    bus_banks: tuple[Bank, ...] = ()  # on its secondary, but upstream of the incomer's meter
+    grid_banks: tuple[ShuntBank, ...] = ()  # on the transformer's primary
+    bus_banks: tuple[ShuntBank, ...] = ()  # on its secondary, but upstream of the incomer's meter
 
 
 @dataclass(frozen=True)
@@ -143,7 +207,7 @@ Event = SupplyChange | BackgroundChange | Dip
 class Substation:
     """One bus, with all that is connected to it and all that will happen to it."""
 
-    customers: tuple[Customer, ...]
+    customers: tuple[Feeder, ...]
     supply: Supply = Supply()
     events: tuple[Event, ...] = ()
     name: str = "pcc"
@@ -181,7 +245,7 @@ class Substation:
         return replace(self, supply=supply, customers=customers)
 
     @property
-    def parties(self) -> tuple[Supply | Customer, ...]:
+    def parties(self) -> tuple[Supply | Feeder, ...]:
         return self.supply, *self.customers
 
     @property
@@ -222,3 +286,30 @@ class Substation:
     @property
     def tick_s(self) -> float:
         return self.period_s / self.ticks_per_reading
+
+
+# The default site: a 132/11 kV substation feeding a stadium and a factory, with a G4430 on each feeder.
+STADIUM = Substation(
+    customers=(
+        Feeder(
+            "stadium",
+            Meter("stadium-feeder"),
+            loads=(
+                Load(equipment.BUILDING, 1100),
+                Load(equipment.DISCHARGE_LAMPS, 700, Cycling(1500, low=0.3)),  # floodlights
+                Load(equipment.COMPUTERS, 180, Cycling(610, low=0.4)),  # screens and broadcast
+                Load(equipment.LARGE_DRIVE, 1600, Cycling(260, low=0.55), earthed=False),  # chillers
+            ),
+        ),
+        Feeder(
+            "factory",
+            Meter("factory-feeder"),
+            loads=(
+                Load(equipment.LINEAR, 1600, earthed=False),
+                Load(equipment.ELECTRONIC_LAMPS, 200),
+                Load(equipment.AIR_CONDITIONERS, 350, Cycling(830)),
+                Load(equipment.SMALL_DRIVE, 420, Cycling(340, low=0.1), lag_deg=5, earthed=False),
+            ),
+        ),
+    )
+)

@@ -5,11 +5,11 @@ from collections import defaultdict
 from harmd.config import Settings
 from harmd.config.meters import ModbusMeter, MqttMeter, SimulatorMeter
 from harmd.errors import InputError
-from harmd.simulator.source import SimulatorSource
-from harmd.sources.correction import Corrected, meter_hookups
-from harmd.sources.inlet import Source
+from harmd.simulator.playback import SimulatorSource
+from harmd.sources.contract import Source
+from harmd.sources.correction import CorrectedSource, meter_hookups
 from harmd.sources.modbus.profile import meter_profile
-from harmd.sources.modbus.reader import Reader
+from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
 from harmd.sources.mqtt.source import MqttSource
 
@@ -32,16 +32,16 @@ def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
     if simulated := [meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)]:
         sources.append(SimulatorSource(settings.simulator, simulated))
     hookups = meter_hookups(settings, live=True)
-    return [Corrected(source, hookups) for source in sources] if hookups else sources
+    return [CorrectedSource(source, hookups) for source in sources] if hookups else sources
 
 
 def _modbus_sources(settings: Settings) -> list[ModbusSource]:
     phases = {party.meter: bus.phases for bus in settings.buses for party in bus.parties}
-    readers: dict[str, list[Reader]] = defaultdict(list)
+    readers: dict[str, list[MeterReader]] = defaultdict(list)
     for meter in settings.meters:
         if isinstance(meter, ModbusMeter):
             try:
-                reader = Reader(meter, meter_profile(meter), phases.get(meter.name))
+                reader = MeterReader(meter, meter_profile(meter), phases.get(meter.name))
             except InputError as error:
                 raise InputError(f'meter "{meter.name}": {error}') from None
             readers[meter.line].append(reader)

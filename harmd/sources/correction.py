@@ -1,4 +1,8 @@
-"""From what a meter gives to primary, line-to-neutral values: the one place for every source."""
+"""From what a meter gives to primary, line-to-neutral values: the one place for every source.
+
+Transformer ratios and polarity come first. Three-wire metering is then turned into what a meter with an
+artificial neutral and three CTs would read.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,30 +11,13 @@ import numpy as np
 
 from harmd.config import Settings
 from harmd.config.meters import Hookup, ModbusMeter
+from harmd.engine.arrays import Phasors
 from harmd.engine.frames import PHASES, Detail, Frames
 from harmd.errors import InputError
-from harmd.sources.inlet import Inlet, Source
+from harmd.sources.contract import Inlet, Source
 from harmd.sources.modbus.profile import meter_profile
-from harmd.sources.three_wire import to_line_to_neutral, with_third_current
 
-
-def correct(frames: Frames, hookup: Hookup | None) -> Frames:
-    """Applies ratios and polarity, and then fills in what three-wire metering leaves out."""
-    if hookup is None:
-        return frames
-    vt, ct = hookup.vt_ratio or 1, hookup.ct_ratio or 1
-    phases = PHASES[: frames.voltage.shape[1]]
-    signs = np.array([[-1 if phase in (hookup.reversed_cts or ()) else 1] for phase in phases])
-    with np.errstate(over="ignore", invalid="ignore"):  # the engine refuses what is not finite
-        frames = replace(
-            frames,
-            voltage=frames.voltage * vt,
-            current=frames.current * (ct * signs if frames.detail is Detail.PHASORS else ct),
-            power=None if frames.power is None else frames.power * (vt * ct * signs),
-        )
-        if hookup.missing_ct:
-            frames = with_third_current(frames, PHASES.index(hookup.missing_ct))
-        return to_line_to_neutral(frames) if hookup.line_to_line else frames
+V1_FROM_V12_DEG = -30  # on a balanced bus
 
 
 def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
@@ -54,20 +41,16 @@ def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
     return hookups
 
 
-class Corrected:
-    """A source whose readings are corrected on their way to the inlet."""
+class CorrectedSource:
+    """Stands between a source and the daemon's inlet, and corrects each reading on its way."""
 
     def __init__(self, source: Source, hookups: Mapping[str, Hookup]) -> None:
         self.name = source.name
         self._source, self._hookups = source, hookups
 
     async def run(self, inlet: Inlet) -> None:
-        await self._source.run(_CorrectingInlet(inlet, self._hookups))
-
-
-class _CorrectingInlet:
-    def __init__(self, inlet: Inlet, hookups: Mapping[str, Hookup]) -> None:
-        self._inlet, self._hookups = inlet, hookups
+        self._inlet = inlet
+        await self._source.run(self)
 
     def accept(self, frames: Frames) -> None:
         self._inlet.accept(correct(frames, self._hookups.get(frames.meter)))
@@ -77,3 +60,71 @@ class _CorrectingInlet:
 
     async def room(self) -> None:
         await self._inlet.room()
+
+
+def correct(frames: Frames, hookup: Hookup | None) -> Frames:
+    """Applies ratios and polarity, and then fills in what three-wire metering leaves out."""
+    if hookup is None:
+        return frames
+    vt, ct = hookup.vt_ratio or 1, hookup.ct_ratio or 1
+    phases = PHASES[: frames.voltage.shape[1]]
+    signs = np.array([[-1 if phase in (hookup.reversed_cts or ()) else 1] for phase in phases])
+    with np.errstate(over="ignore", invalid="ignore"):  # the engine refuses what is not finite
+        frames = replace(
+            frames,
+            voltage=frames.voltage * vt,
+            current=frames.current * (ct * signs if frames.detail is Detail.PHASORS else ct),
+            power=None if frames.power is None else frames.power * (vt * ct * signs),
+        )
+        if hookup.missing_ct:
+            frames = with_third_current(frames, PHASES.index(hookup.missing_ct))
+        return to_line_to_neutral(frames) if hookup.line_to_line else frames
+
+
+def to_line_to_neutral(frames: Frames) -> Frames:
+    """From V12, V23 and V31 to the voltages against their centre, with angles against the new V1.
+
+    The three close a triangle. Phasors therefore need only two of them, and magnitudes alone still give
+    the distance from each corner to the centre exactly. P and Q are dropped: which voltage each phase's
+    were formed with differs between meters, and only their sum has a meaning.
+    """
+    frames = _three_phases(frames)
+    if frames.detail is not Detail.PHASORS:
+        squares = frames.voltage.real**2
+        # 9 |V1|^2 = 2 |V12|^2 + 2 |V31|^2 - |V23|^2, by the length of a triangle's median
+        corners = 2 * squares + 2 * np.roll(squares, 1, axis=1) - np.roll(squares, -1, axis=1)
+        rms = np.sqrt(np.maximum(corners, 0)) / 3
+        return replace(frames, voltage=rms.astype(np.complex128), detail=Detail.MAGNITUDES, power=None)
+    sides = np.where(np.isnan(frames.voltage), _from_the_others(frames.voltage), frames.voltage)
+    # V1 = (V12 - V31) / 3
+    voltage = (sides - np.roll(sides, 1, axis=1)) / 3
+    reference = np.full(len(frames), np.radians(V1_FROM_V12_DEG))
+    if frames.orders[0] == 1:
+        fundamental = voltage[:, 0, 0]
+        reference = np.where(np.abs(fundamental) > 0, np.angle(fundamental), reference)
+    turn = np.exp(-1j * np.outer(reference, frames.orders))[:, None, :]
+    return replace(frames, voltage=voltage * turn, current=frames.current * turn)
+
+
+def with_third_current(frames: Frames, phase: int) -> Frames:
+    """The current of the phase without a CT is what the other two return. Without angles it is a gap."""
+    frames = _three_phases(frames)
+    absent = (np.arange(3) == phase)[:, None]
+    third = _from_the_others(frames.current) if frames.detail is Detail.PHASORS else np.nan
+    power = None if frames.power is None else np.where(absent, np.nan, frames.power)
+    return replace(frames, current=np.where(absent, third, frames.current), power=power)
+
+
+def _from_the_others(phasors: Phasors) -> Phasors:
+    return -np.roll(phasors, 1, axis=1) - np.roll(phasors, -1, axis=1)
+
+
+def _three_phases(frames: Frames) -> Frames:
+    if not (lacking := 3 - frames.voltage.shape[1]):
+        return frames
+
+    def padded(values: Phasors) -> Phasors:
+        return np.pad(values, ((0, 0), (0, lacking), (0, 0)), constant_values=np.nan)
+
+    power = None if frames.power is None else padded(frames.power)
+    return replace(frames, voltage=padded(frames.voltage), current=padded(frames.current), power=power)

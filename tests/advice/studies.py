@@ -10,7 +10,7 @@ from harmd.config import load_settings
 from harmd.engine.engine import Engine
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.store.database import STORE_FILE, Store
 from harmd.store.provenance import record_settings
 

@@ -12,12 +12,11 @@ from harmd.advice.prediction import predict, scans
 from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import BackgroundChange, Bank, SupplyChange
+from harmd.simulator.substation import STADIUM, BackgroundChange, ShuntBank, SupplyChange
 from tests.advice.studies import END_S, equivalents, record, true_thd, truly, with_banks
 
 STADIUM_LOADS, FACTORY = STADIUM.customers[0].loads, STADIUM.customers[1]
-BANKED = with_banks(Bank(2400))
+BANKED = with_banks(ShuntBank(2400))
 
 
 def quieter(factor):
@@ -41,11 +40,11 @@ FILTER = to.Add(equipment=to.TunedFilter(kvar=2000, order=4.7))
 WEAK = replace(STADIUM, events=(SupplyChange(-1, 2),))
 WEAK_MVA = 11**2 / abs(Simulation(WEAK).truth(START + 600).impedance_ohm("utility", 1))
 CASES = {
-    "filter": ([FILTER], with_banks(Bank(2000, tuned_order=4.7))),
-    "resonance at the 5th": ([add_bank(7000)], with_banks(Bank(7000))),
-    "resonance at the 7th": ([add_bank(3600)], with_banks(Bank(3600))),
-    "resonance at the 11th": ([add_bank(1450)], with_banks(Bank(1450))),
-    "earthed, at the 9th": ([add_bank(2300, earthed=True)], with_banks(Bank(2300, earthed=True))),
+    "filter": ([FILTER], with_banks(ShuntBank(2000, tuned_order=4.7))),
+    "resonance at the 5th": ([add_bank(7000)], with_banks(ShuntBank(7000))),
+    "resonance at the 7th": ([add_bank(3600)], with_banks(ShuntBank(3600))),
+    "resonance at the 11th": ([add_bank(1450)], with_banks(ShuntBank(1450))),
+    "earthed, at the 9th": ([add_bank(2300, earthed=True)], with_banks(ShuntBank(2300, earthed=True))),
     "emission halved": ([to.ScaleEmission(party="stadium", factor=0.5)], quieter(0.5)),
     "background doubled": (
         [to.ScaleEmission(party="utility", factor=2)],
@@ -54,7 +53,7 @@ CASES = {
     "fault level": ([to.FaultLevel(mva=WEAK_MVA)], WEAK),
     "combined": (
         [FILTER, to.ScaleEmission(party="stadium", factor=2)],
-        with_banks(Bank(2000, tuned_order=4.7), site=quieter(2)),
+        with_banks(ShuntBank(2000, tuned_order=4.7), site=quieter(2)),
     ),
 }
 # These peaks are so sharp that the meters' angle errors, which blur the damping, cost more than a tenth.
@@ -137,7 +136,7 @@ def test_an_order_that_was_never_attributed_is_magnified_with_a_wide_interval(me
     found = predict(replace(bus, windows=windows), [add_bank(1450)])
     level = found.after.mean_pct(11)
     assert level.value > 3 * found.before.mean_pct(11).value
-    assert level.low <= truly(with_banks(Bank(1450)), 1, lambda t: t.level_pct(11)) <= level.high
+    assert level.low <= truly(with_banks(ShuntBank(1450)), 1, lambda t: t.level_pct(11)) <= level.high
     assert level.high > 2 * level.low
 
 

@@ -11,7 +11,7 @@ from harmd.commands.what_if import size_devices
 from harmd.config import Settings
 from harmd.engine.engine import Engine
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.store.database import STORE_FILE, Store
 from harmd.store.provenance import record_settings
 from tests.advice.studies import END_S, equivalents

@@ -11,7 +11,8 @@ from harmd.config import load_settings
 from harmd.engine.engine import Engine
 from harmd.errors import InputError, RunError
 from harmd.simulator.simulation import Simulation
-from harmd.sources.files import input_file, spool
+from harmd.sources.files import input_file
+from harmd.sources.files import recording as recording_module
 
 SIMULATION = Simulation()
 NEW_ENGINE = partial(Engine, [SIMULATION.bus])
@@ -26,7 +27,7 @@ def work_through_apart(new_engine, recording):
 def test_a_second_process_writes_the_same_files(recorded, tmp_path, monkeypatch, stray):
     """A stray row comes after its time was worked through, and so the replay starts again."""
     monkeypatch.setattr(input_file, "CHUNK_BYTES", 200_000)
-    monkeypatch.setattr(spool, "STRETCH_SLOTS", 60)
+    monkeypatch.setattr(recording_module, "BATCH_BUCKETS", 60)
     settings, lines = (
         load_settings(recorded / "site.toml"),
         (recorded / "frames.csv").read_text().splitlines(),

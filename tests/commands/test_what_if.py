@@ -16,8 +16,7 @@ from harmd.commands import what_if
 from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.report.what_if.tables import LIMIT, AnswerRow
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Bank
+from harmd.simulator.substation import STADIUM, ShuntBank
 from tests.advice.studies import FROM, equivalents, record, with_banks
 from tests.web.rows import words
 
@@ -137,7 +136,7 @@ def test_opendss_gives_the_measured_voltages_and_agrees_about_a_new_bank(store, 
 @pytest.mark.parametrize(
     "site",
     [
-        replace(with_banks(Bank(2400)), wiring="3-wire", frequency_hz=60),
+        replace(with_banks(ShuntBank(2400)), wiring="3-wire", frequency_hz=60),
         replace(STADIUM, wiring="1-phase", supply=replace(STADIUM.supply, meter=None)),
     ],
 )

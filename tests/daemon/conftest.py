@@ -5,7 +5,7 @@ from datetime import datetime
 import pytest
 
 from harmd.simulator.export import site_toml, write_frames
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.daemon.harness import HARMD, LAST_WINDOW, LENGTH_S, SIMULATION, WINDOWS, Site, shares
 
 

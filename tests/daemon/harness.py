@@ -11,10 +11,9 @@ import aiomqtt
 
 from harmd.config.meters import MqttSettings
 from harmd.simulator.export import site_toml
-from harmd.simulator.modbus import device_ids
-from harmd.simulator.mqtt import publish_to, topic
+from harmd.simulator.serving import device_ids, publish_to, topic
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until
 

@@ -6,10 +6,9 @@ import pytest
 
 from harmd.config import load_settings
 from harmd.daemon import Daemon
-from harmd.simulator.modbus import PROFILE, serve_meters
-from harmd.simulator.mqtt import publish_to
+from harmd.simulator.serving import PROFILE, publish_to, serve_meters
 from harmd.simulator.simulation import START
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.daemon.harness import LAST_WINDOW, LENGTH_S, METERS, SIMULATION, shares, stop
 from tests.servers import HOST, free_port
 from tests.waiting import until

@@ -15,7 +15,7 @@ from harmd.daemon import Daemon
 from harmd.redaction import conceal, redact
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.servers import fetch
 from tests.waiting import until
 

@@ -15,10 +15,9 @@ import pytest
 from harmd.config import load_settings
 from harmd.daemon import Daemon, journal
 from harmd.engine.results import Results
-from harmd.simulator.modbus import PROFILE, device_ids, serve_meters
-from harmd.simulator.mqtt import publish_to
+from harmd.simulator.serving import PROFILE, device_ids, publish_to, serve_meters
 from harmd.simulator.simulation import START
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.store.database import STORE_FILE, Store, StoreReader
 from harmd.store.retention import WINDOWS_A_DAY
 from harmd.store.schema import CONTRIBUTION, FORMAT_VERSION, LIVE, WINDOW

@@ -10,9 +10,9 @@ from dataclasses import replace
 import pytest
 
 from harmd.simulator.export import site_toml
-from harmd.simulator.mqtt import publish_to, topic
+from harmd.simulator.serving import publish_to, topic
 from harmd.simulator.simulation import START
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.store.database import STORE_FILE, StoreReader
 from harmd.store.schema import ALERT, PUBLISHED
 from tests.daemon.harness import HARMD, METERS, SIMULATION, stop

@@ -14,8 +14,7 @@ from harmd.config import load_settings
 from harmd.daemon import Daemon
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Load
+from harmd.simulator.substation import STADIUM, Load
 from tests.deploy.grafana import BOARDS, interpolate
 from tests.servers import InfluxDB
 from tests.waiting import until

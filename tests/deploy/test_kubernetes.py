@@ -10,7 +10,7 @@ from pathlib import Path
 from ruamel.yaml import YAML
 
 from harmd.simulator.export import site_toml
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.daemon.harness import HARMD, METERS, stop
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until

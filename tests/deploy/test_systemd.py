@@ -16,7 +16,7 @@ import pytest
 from harmd.daemon.service import in_service
 from harmd.daemon.supervisor import Worker
 from harmd.simulator.export import site_toml
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.daemon.harness import HARMD, METERS, stop
 from tests.waiting import until
 

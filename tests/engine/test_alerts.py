@@ -6,9 +6,17 @@ from benchmarks.alerts import CASES, EVENT_S, HOUR_S, SITE, alerts_of, with_driv
 from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.engine import Engine
 from harmd.simulator import equipment
-from harmd.simulator.schedules import ALWAYS, Timetable
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import BackgroundChange, Bank, Customer, Load, Meter, SupplyChange
+from harmd.simulator.substation import (
+    ALWAYS,
+    BackgroundChange,
+    Feeder,
+    Load,
+    Meter,
+    ShuntBank,
+    SupplyChange,
+    Timetable,
+)
 
 
 def story(site, hours, **limits):
@@ -21,7 +29,7 @@ def brief(alerts):
 
 
 def mill(*banks):
-    return Customer("mill", Meter("mill-feeder"), (Load(equipment.LINEAR, 2000),), banks)
+    return Feeder("mill", Meter("mill-feeder"), (Load(equipment.LINEAR, 2000),), banks)
 
 
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.due])
@@ -65,7 +73,7 @@ def test_the_hold_and_the_margin_are_settings():
 
 def test_a_bank_that_draws_another_partys_harmonics_has_no_shift():
     site = CASES["a new drive"].site
-    alerts = story(replace(site, customers=(*site.customers, mill(Bank(1500)))), 5)
+    alerts = story(replace(site, customers=(*site.customers, mill(ShuntBank(1500)))), 5)
     assert [alert.party for alert in alerts if alert.kind == "contribution_shift"] == ["factory"]
 
 
@@ -88,7 +96,7 @@ def test_a_restart_neither_repeats_nor_loses_an_alert():
 
 
 def test_a_resonance_is_placed_and_clears_after_the_bank_is_out():
-    bank = Bank(2700, Timetable(((2 * HOUR_S, 0),)))  # on 170 MVA, at order 7.9
+    bank = ShuntBank(2700, Timetable(((2 * HOUR_S, 0),)))  # on 170 MVA, at order 7.9
     alerts = [
         a for a in story(replace(SITE, customers=(*SITE.customers, mill(bank))), 5) if a.kind == "resonance"
     ]
@@ -107,7 +115,7 @@ def test_a_silent_meter_is_named_once_and_a_short_outage_is_not():
 def test_an_estimate_is_stale_until_a_load_steps():
     schedules = ALWAYS, Timetable(((2 * HOUR_S + 100, 0.5),))
     loads = tuple(Load(equipment.LARGE_DRIVE, 900, schedule) for schedule in schedules)
-    alerts = story(replace(SITE, customers=(Customer("works", Meter("w"), loads),)), 2.5, stale_s=HOUR_S)
+    alerts = story(replace(SITE, customers=(Feeder("works", Meter("w"), loads),)), 2.5, stale_s=HOUR_S)
     assert brief(alerts) == [("stale_estimate", "utility", state) for state in ("raised", "cleared")]
     assert [alert.time for alert in alerts] == [HOUR_S + 600, 2 * HOUR_S + 600]
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from harmd.engine.site import Party
-from harmd.simulator.schedules import Timetable
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import Customer, Load, Meter, SupplyChange
+from harmd.simulator.substation import Feeder, Load, Meter, SupplyChange, Timetable
 from tests.engine.running import SITE, attribute, marks
 
 OPENS_S, CLOSES_S = 3300, 6000
@@ -60,7 +59,7 @@ def test_each_feed_keeps_its_own_impedance(tied):
 def test_a_feeder_whose_meter_goes_dead_with_it_is_not_an_interruption():
     load = Load(SITE.customers[1].loads[0].equipment, 800, Timetable(((1500, 0),)))
     simulation = Simulation(
-        replace(SITE, customers=(*SITE.customers, Customer("mill", Meter("mill"), (load,))))
+        replace(SITE, customers=(*SITE.customers, Feeder("mill", Meter("mill"), (load,))))
     )
     *others, mill = simulation.frames(3000)
     dead = replace(mill, voltage=mill.voltage * (mill.time <= simulation.start + 1500)[:, None, None])

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from harmd import Equivalent, Frames, superpose
 from harmd.simulator import equipment
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import Bank, Customer, Load, Meter
+from harmd.simulator.substation import Feeder, Load, Meter, ShuntBank
 from tests.engine.running import SITE, attribute, run, without_angles
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -105,13 +105,13 @@ def test_rescaling_changes_nothing(site, volts, amperes):
     "owns",
     [
         {"loads": (Load(equipment.LINEAR, 2000),)},
-        {"banks": (Bank(1200),)},
-        {"banks": (Bank(1200, tuned_order=4.7),)},
+        {"banks": (ShuntBank(1200),)},
+        {"banks": (ShuntBank(1200, tuned_order=4.7),)},
     ],
     ids=["linear load", "capacitor bank", "filter"],
 )
 def test_a_party_with_no_source_gets_no_share(owns, seed):
-    site = replace(SMALL, customers=(*SMALL.customers, Customer("quiet", Meter("quiet-feeder"), **owns)))
+    site = replace(SMALL, customers=(*SMALL.customers, Feeder("quiet", Meter("quiet-feeder"), **owns)))
     simulation = Simulation(site, seed)
     rows = [r for r in run(simulation, 1800).contributions if (r.party, r.phase) == ("quiet", "all")]
     last = [row for row in rows if row.time == simulation.start + 1800]

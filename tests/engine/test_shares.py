@@ -4,7 +4,7 @@ import pytest
 
 from harmd.engine.site import Tuning
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import Bank
+from harmd.simulator.substation import ShuntBank
 from tests.engine.running import SITE, marks, run
 
 STADIUM, FACTORY = SITE.customers
@@ -88,7 +88,7 @@ def test_only_the_dominant_orders_are_attributed():
 
 
 def test_an_order_without_pairs_follows_a_low_loss_bank_seen_at_the_others():
-    customers = STADIUM, replace(FACTORY, banks=(Bank(2400),))
+    customers = STADIUM, replace(FACTORY, banks=(ShuntBank(2400),))
     simulation = Simulation(replace(SITE, customers=customers, orders=tuple(range(1, 26, 2))))
     rows = [r for r in run(simulation, 5400).thevenin if (r.party, r.component) == ("factory", "positive")]
     reactance_ohm = {row.order: row.x_ohm for row in rows}

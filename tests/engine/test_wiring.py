@@ -6,7 +6,7 @@ from benchmarks.scenarios import SCENARIOS
 from harmd.engine.frames import Frames
 from harmd.engine.wiring import diagnose
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import Customer
+from harmd.simulator.substation import Feeder
 from tests.engine.running import SITE, attribute, marks, run, without_angles
 
 UNMETERED = replace(SCENARIOS["unmetered-feeder"].substation, orders=SITE.orders)
@@ -94,7 +94,7 @@ def test_sound_metering_raises_nothing(name):
 
 
 def test_an_unmetered_twin_of_a_feeder_is_not_a_wrong_ratio():
-    twin = Customer("twin", None, SITE.customers[1].loads)
+    twin = Feeder("twin", None, SITE.customers[1].loads)
     results = run(Simulation(replace(SITE, customers=(*SITE.customers, twin))), 1800)
     assert not [alert for alert in results.alerts if alert.kind == "wiring"]
 

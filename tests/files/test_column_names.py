@@ -1,6 +1,6 @@
 import pytest
 
-from harmd.sources.files.exports.meaning import PHASE_NAMES, meaning_of
+from harmd.sources.files.exports.column_names import PHASE_NAMES, meaning_of
 
 UNDERSTOOD = {
     "U H 5 L1 avg. 10 min [V]": "voltage 5 L1 V",

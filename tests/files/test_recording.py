@@ -9,7 +9,8 @@ from structlog.testing import capture_logs
 from harmd.clock import iso
 from harmd.engine.frames import Detail, Flag, Frames
 from harmd.errors import InputError
-from harmd.sources.files import Context, Recording, input_file, spool
+from harmd.sources.files import Context, Recording, input_file
+from harmd.sources.files import recording as recording_module
 from tests.files.tables import site
 
 START = 1772431200
@@ -27,8 +28,8 @@ ROWS = [
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(input_file, "CHUNK_BYTES", 4000)
-    monkeypatch.setattr(spool, "STRETCH_ROWS", 100)
-    monkeypatch.setattr(spool, "HELD_ROWS", 200)
+    monkeypatch.setattr(recording_module, "BATCH_ROWS", 100)
+    monkeypatch.setattr(recording_module, "HELD_ROWS", 200)
 
 
 def record(folder, *texts):
@@ -166,12 +167,12 @@ def test_damage_to_one_line_never_crashes_or_spreads(tmp_path):
 
 
 def test_an_ordered_file_is_handed_on_while_it_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(spool, "STRAY_SLOTS", 2)
+    monkeypatch.setattr(recording_module, "STRAY_BUCKETS", 2)
     expected = flat(record(tmp_path, [ANGLES, *ROWS]))
     for rows in (ROWS, sorted(ROWS, key=lambda row: row.split(",")[1]), [*ROWS[1:60], ROWS[0], *ROWS[60:]]):
         assert flat(record(tmp_path, [ANGLES, *rows]).while_reading()) == expected
 
     stretches = record(tmp_path, [ANGLES, *ROWS[1:], ROWS[0], ""]).while_reading()
     assert next(stretches)[0].time[0] == START
-    with pytest.raises(spool.OutOfOrderError):
+    with pytest.raises(recording_module.OutOfOrderError):
         list(stretches)

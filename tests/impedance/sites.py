@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from harmd.waveform.impedance.study import Study
+from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.samples import Samples
 from tests.impedance.circuits import GROUND, Branch, record, solve, source, supply
 
@@ -41,7 +41,7 @@ def table_4_1():
 
 
 def study_of(wiring, *waves, highest=25, nominal_v=None, seed=1, **noise):
-    study = Study("meter", wiring, 60, nominal_v, highest=highest)
+    study = SwitchingStudy("meter", wiring, 60, nominal_v, highest=highest)
     for n, (v, i) in enumerate(waves):
         recorded = record(v, i, HZ, RATE_HZ, seed=100 * seed + n, **noise)
         study.add(Samples("meter", 0.0, RATE_HZ, *recorded), f"record {n}")

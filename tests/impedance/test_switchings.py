@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from harmd.waveform.impedance.study import Study
+from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.samples import Samples
 from tests.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, record, solve, source, supply
 from tests.impedance.sites import HZ, RATE_HZ, study_of, table_3_1
@@ -53,7 +53,7 @@ def test_a_switching_at_the_edge_of_a_record_is_refused():
 
 def test_a_clipped_transient_is_left_out_and_its_steady_states_are_kept():
     v, i = record(*table_3_1(), HZ, RATE_HZ)
-    study = Study("meter", "split-phase", 60)
+    study = SwitchingStudy("meter", "split-phase", 60)
     study.add(Samples("meter", 0.0, RATE_HZ, v, np.clip(i, -130, 130)), "clipped")
     assert "clipped" in study.events[0].reason
     assert study.by_frequency("supply") == {}

@@ -12,9 +12,9 @@ from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
 from harmd.errors import InputError
-from harmd.simulator.modbus import serve_meters
+from harmd.simulator.serving import serve_meters
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.profile import load_profile, shipped_profiles
 from tests.commands.check.checking import served

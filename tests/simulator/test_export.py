@@ -6,8 +6,7 @@ from harmd.config import load_settings
 from harmd.engine.frames import Detail, Frames
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Dip, Meter
+from harmd.simulator.substation import STADIUM, Dip, Meter
 from harmd.sources.files import Context, Recording
 
 

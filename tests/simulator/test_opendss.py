@@ -9,11 +9,11 @@ import pytest
 from harmd.engine.site import Accuracy
 from harmd.simulator.equipment import COMPUTERS, DISCHARGE_LAMPS, LARGE_DRIVE
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import Bank, Customer, Load, Meter, Substation, Supply
+from harmd.simulator.substation import Feeder, Load, Meter, ShuntBank, Substation, Supply
 
 ORDERS = (1, 3, 5, 7, 9, 11, 13, 23, 25, 49)
 BACKGROUND = ((5, 0.9, 140), (7, 0.5, 70), (11, 0.2, -50))
-CALM = {"flicker_pct": 0, "harmonic_flicker_pct": 0, "unbalance_pct": 0}
+CALM = {"fluctuation_pct": 0, "harmonic_fluctuation_pct": 0, "unbalance_pct": 0}
 
 
 def perfect(name):
@@ -31,23 +31,23 @@ PLAIN = Substation(
         unbalance_pct=0,
         background=BACKGROUND,
         background_drift_pct=0,
-        background_flicker_pct=0,
+        background_fluctuation_pct=0,
         background_unbalance_pct=0,
     ),
     customers=(
-        Customer(
+        Feeder(
             "a", perfect("a"), (Load(LARGE_DRIVE, 1500, lag_deg=15, **CALM), Load(COMPUTERS, 200, **CALM))
         ),
-        Customer("b", perfect("b"), (Load(replace(DISCHARGE_LAMPS, motor_fraction=0.4), 900, **CALM),)),
+        Feeder("b", perfect("b"), (Load(replace(DISCHARGE_LAMPS, motor_fraction=0.4), 900, **CALM),)),
     ),
 )
 RESONANT = replace(
     PLAIN,
     frequency_hz=60,
-    supply=replace(PLAIN.supply, grid_banks=(Bank(30_000),)),
+    supply=replace(PLAIN.supply, grid_banks=(ShuntBank(30_000),)),
     customers=(
-        replace(PLAIN.customers[0], banks=(Bank(1200, tuned_order=4.7, earthed=True),)),
-        replace(PLAIN.customers[1], banks=(Bank(2000),)),
+        replace(PLAIN.customers[0], banks=(ShuntBank(1200, tuned_order=4.7, earthed=True),)),
+        replace(PLAIN.customers[1], banks=(ShuntBank(2000),)),
     ),
 )
 

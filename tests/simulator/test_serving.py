@@ -18,12 +18,10 @@ from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions, SimulatorSettings
 from harmd.engine.frames import Frames
 from harmd.errors import InputError, RunError
-from harmd.simulator.modbus import PROFILE, serve_meters
-from harmd.simulator.mqtt import publish_to
-from harmd.simulator.playback import Playback
+from harmd.simulator.playback import Playback, SimulatorSource
+from harmd.simulator.serving import PROFILE, publish_to, serve_meters
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.source import SimulatorSource
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import load_profile

@@ -10,10 +10,19 @@ from harmd.engine.site import Accuracy
 from harmd.errors import InputError
 from harmd.simulator.circuit import to_components
 from harmd.simulator.equipment import LARGE_DRIVE, LINEAR
-from harmd.simulator.schedules import Cycling, Timetable
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import BackgroundChange, Bank, Customer, Dip, Load, Meter, SupplyChange
+from harmd.simulator.substation import (
+    STADIUM,
+    BackgroundChange,
+    Cycling,
+    Dip,
+    Feeder,
+    Load,
+    Meter,
+    ShuntBank,
+    SupplyChange,
+    Timetable,
+)
 
 EXACT = {"accuracy": Accuracy(magnitude_pct=0, angle_deg=0), "voltage_noise_pct": 0, "current_noise_pct": 0}
 
@@ -24,7 +33,7 @@ def metered(site=STADIUM, **changes):
 
 
 def with_customer(*loads, banks=(), meter="new-feeder", site=STADIUM):
-    return replace(site, customers=(*site.customers, Customer("new", meter and Meter(meter), loads, banks)))
+    return replace(site, customers=(*site.customers, Feeder("new", meter and Meter(meter), loads, banks)))
 
 
 def power_kw(frames):
@@ -69,7 +78,7 @@ def test_ten_years_on_the_bus_is_as_healthy():
 @pytest.mark.parametrize("wiring", ["4-wire", "3-wire", "1-phase"])
 def test_truth_is_what_the_method_gives_for_exact_readings_and_known_impedances(wiring):
     steady = [
-        Customer(name, Meter(name), (Load(LARGE_DRIVE, kw, flicker_pct=0),))
+        Feeder(name, Meter(name), (Load(LARGE_DRIVE, kw, fluctuation_pct=0),))
         for name, kw in (("a", 900), ("b", 300))
     ]
     simulation = Simulation(metered(replace(STADIUM, wiring=wiring, customers=tuple(steady)), **EXACT))
@@ -92,7 +101,7 @@ def test_orders_have_their_natural_sequence_and_three_wires_carry_no_zero_sequen
 
 
 def test_a_switched_bank_changes_the_impedance_but_gets_no_share():
-    simulation = Simulation(with_customer(banks=(Bank(2000, Timetable(((900, 1),), first=0)),)))
+    simulation = Simulation(with_customer(banks=(ShuntBank(2000, Timetable(((900, 1),), first=0)),)))
     before, during = simulation.truth(START + 600), simulation.truth(START + 1200)
     assert before.impedance_ohm("new", 5) == complex("inf")
     assert during.impedance_ohm("new", 5, at_end=True).imag == pytest.approx(-(11**2) / 2 / 5)
@@ -139,7 +148,7 @@ def test_a_dip_is_flagged_and_left_out_of_the_truth():
 
 def test_a_group_switches_together_a_ramp_is_gradual_and_a_generator_exports():
     def feeder(name, kw, schedule):
-        return Customer(name, Meter(name), (Load(LINEAR, kw, schedule),))
+        return Feeder(name, Meter(name), (Load(LINEAR, kw, schedule),))
 
     shift = Cycling(200, group="shift")
     customers = feeder("a", 500, shift), feeder("b", -500, shift), feeder("c", 500, Cycling(200, ramp_s=60))

@@ -5,7 +5,7 @@ import pytest
 
 from harmd.errors import InputError
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 
 
 def read(site=STADIUM, **fault):

@@ -4,12 +4,14 @@ import asyncio
 import contextlib
 import struct
 import time
+from functools import lru_cache
 
 import numpy as np
 
 from harmd.engine.frames import Frames
 from harmd.errors import InputError
-from harmd.sources.mqtt import decoding
+from harmd.sources.modbus.codec import Codec
+from harmd.sources.mqtt import payload as mqtt_payload
 from harmd.sources.mqtt.payload import parse_own
 
 START = 1_772_431_200.0
@@ -100,7 +102,7 @@ class Gateway:
 
 
 def decode_many(meter, payloads, parse=parse_own):
-    batches, faults = decoding.decode([decoding.Messages(meter, payloads, parse)])
+    batches, faults = mqtt_payload.decode([mqtt_payload.Messages(meter, payloads, parse)])
     return batches, [fault.detail for fault in faults]
 
 
@@ -109,3 +111,13 @@ def decode(meter, payload):
     if faults:
         raise InputError(faults[0])
     return batches[0]
+
+
+def encode_registers(profile, frames, reading=0, frequency_hz=50):
+    """One reading as a meter with this profile would serve it, indexed by wire address from 0."""
+    return _codec(profile, min(frames.voltage.shape[1], profile.phases)).encode(frames, reading, frequency_hz)
+
+
+@lru_cache(maxsize=32)
+def _codec(profile, phases):
+    return Codec(profile, phases=phases)

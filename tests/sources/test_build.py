@@ -6,9 +6,8 @@ import pytest
 from harmd.config import load_settings
 from harmd.errors import InputError
 from harmd.sources.build import build_sources
-from harmd.sources.modbus.codec import encode
 from harmd.sources.modbus.profile import load_profile
-from tests.sources.support import Gateway, readings, running, until
+from tests.sources.support import Gateway, encode_registers, readings, running, until
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "meters.md").read_text(encoding="utf-8")
 MODBUS = 'source = "modbus"\nhost = "127.0.0.1"\nprofile = "harmd-g4430"\n'
@@ -40,7 +39,7 @@ def test_meters_are_grouped_by_connection(tmp_path):
 async def test_the_manuals_profile_is_found_beside_the_settings_and_read_for_the_buss_phases(tmp_path):
     (tmp_path / "mine.toml").write_text(re.search(r"```toml\n(address_base.*?)```", MANUAL, re.S)[1])
     frames = readings()
-    async with Gateway({1: encode(load_profile(tmp_path / "mine.toml"), frames)}) as gateway:
+    async with Gateway({1: encode_registers(load_profile(tmp_path / "mine.toml"), frames)}) as gateway:
         keys = f"port = {gateway.port}\norders = [5, 7]\ninterval_s = 0.01"
         (source,) = build(tmp_path, "1-phase", a=MODBUS.replace("harmd-g4430", "mine.toml") + keys)
         async with running(source) as inlet:

@@ -15,11 +15,10 @@ from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from harmd.sources.correction import correct
-from harmd.sources.modbus.codec import encode
 from harmd.sources.modbus.profile import load_profile
-from tests.sources.support import Gateway, readings, running, until
+from tests.sources.support import Gateway, encode_registers, readings, running, until
 from tests.sources.test_build import MODBUS, build
 
 
@@ -45,7 +44,7 @@ TRUE = three_wire_reading()
 
 
 async def read_live(folder, wiring, profile, frames, keys):
-    async with Gateway({1: encode(profile, frames)}) as gateway:
+    async with Gateway({1: encode_registers(profile, frames)}) as gateway:
         keys += f"\nport = {gateway.port}\norders = [5, 7]\ninterval_s = 0.01\ntimeout_s = 30"
         (source,) = build(folder, wiring, a=keys)
         async with running(source) as inlet:

@@ -8,24 +8,26 @@ import pytest
 
 from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Flag
-from harmd.sources.modbus.codec import encode
+from harmd.sources.modbus.link import link_to
 from harmd.sources.modbus.profile import load_profile
-from harmd.sources.modbus.reader import Reader
-from harmd.sources.modbus.source import ModbusSource, link_to
+from harmd.sources.modbus.reader import MeterReader
+from harmd.sources.modbus.source import ModbusSource
 from tests.servers import HOST, free_port
-from tests.sources.support import START, Gateway, readings, running, until
+from tests.sources.support import START, Gateway, encode_registers, readings, running, until
 
 pytestmark = pytest.mark.virtual_time
 
 PROFILE = load_profile("harmd-g4430")
 CLOCKLESS = PROFILE.model_copy(update={"clock": None})
 FRAMES = readings(8)
-IMAGES = [encode(PROFILE, FRAMES, index) for index in range(len(FRAMES))]
+IMAGES = [encode_registers(PROFILE, FRAMES, index) for index in range(len(FRAMES))]
 
 
 def reader_for(device=1, profile=PROFILE, **settings):
     defaults = {"interval_s": 0.01, "timeout_s": 30, "orders": (5, 7), "profile": "given"}
-    return Reader(ModbusMeter(name=f"m{device}", host=HOST, device_id=device, **defaults | settings), profile)
+    return MeterReader(
+        ModbusMeter(name=f"m{device}", host=HOST, device_id=device, **defaults | settings), profile
+    )
 
 
 def polling(port, *readers):
@@ -178,7 +180,7 @@ async def test_a_wrong_map_gives_a_likely_cause_and_no_reading(fault):
 async def test_an_outage_is_passed_on_once_the_map_is_proven():
     async with Gateway({1: IMAGES[0]}) as gateway, polling(gateway.port) as inlet:
         await until(lambda: inlet.batches)
-        gateway.devices[1] = encode(PROFILE, FRAMES, 1, frequency_hz=0)
+        gateway.devices[1] = encode_registers(PROFILE, FRAMES, 1, frequency_hz=0)
         await until(lambda: len(inlet.batches) == 2)
     assert not inlet.refused
 
@@ -231,7 +233,7 @@ async def test_frozen_values_are_refused_until_they_move_but_a_dead_bus_is_not(m
     ):
         await until(lambda: inlet.refused)
         assert len(inlet.batches) == 1
-        gateway.devices[1] = encode(PROFILE, dead)
+        gateway.devices[1] = encode_registers(PROFILE, dead)
         await until(lambda: len(inlet.batches) > 4)
     assert {reason for _, reason, _ in inlet.refused} == {"frozen"}
     assert not inlet.batches[-1].voltage.any()

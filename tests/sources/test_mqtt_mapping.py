@@ -12,10 +12,9 @@ from harmd.config import load_settings
 from harmd.config.meters import FieldMapping, MqttMeter, MqttSettings
 from harmd.engine.frames import Detail, Frames
 from harmd.errors import InputError
-from harmd.sources.mqtt.limits import DEEPEST_NESTING, Allowance, RefusedError, unwrap
 from harmd.sources.mqtt.mapping import Mapper
 from harmd.sources.mqtt.payload import encode
-from harmd.sources.mqtt.source import MqttSource
+from harmd.sources.mqtt.source import DEEPEST_NESTING, MqttSource, RefusedError, TokenBucket, unwrap
 from tests.servers import HOST
 from tests.sources.support import START, decode_many, readings, running, until
 
@@ -212,7 +211,7 @@ def test_the_size_limit_is_exact(pack):
 
 
 def test_the_rate_limit_allows_a_burst_and_recovers_but_saves_no_more():
-    allowance = Allowance(2, 0)
+    allowance = TokenBucket(2, 0)
     for now, allowed in ((0, 20), (1, 2), (1000, 20)):
         for _ in range(allowed):
             allowance.spend(now)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from harmd.engine.frames import Detail, Flag, Frames
 from harmd.errors import InputError
-from harmd.sources.mqtt import decoding
+from harmd.sources.mqtt import payload as mqtt_payload
 from harmd.sources.mqtt.payload import encode, parse_own
 from tests.sources.support import START, decode, decode_many, readings
 
@@ -96,7 +96,7 @@ def test_meters_that_are_decoded_together_get_their_own_readings_and_faults(extr
         "d": [sent(5, orders=[1, 7]), sent(6, orders=[7, 7])],
         "e": [sent(7)],
     }
-    batches, faults = decoding.decode(decoding.Messages(*each, parse_own) for each in waiting.items())
+    batches, faults = mqtt_payload.decode(mqtt_payload.Messages(*each, parse_own) for each in waiting.items())
     assert sorted(fault.meter for fault in faults) == ["b", "c", "c", "d"]
     assert [(f.meter, (f.time - START).tolist()) for f in batches] == [
         ("a", [1, 2]),

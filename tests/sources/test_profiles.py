@@ -1,4 +1,4 @@
-"""The maps here follow real meters' layouts, and their registers are written by address, not by `encode`."""
+"""The maps here follow real meters' layouts, and their registers are written by address, not encoded."""
 
 import struct
 import tomllib
@@ -11,11 +11,9 @@ from hypothesis import strategies as st
 
 from harmd.engine.frames import Flag
 from harmd.errors import InputError
-from harmd.sources.modbus.cells import Cells
-from harmd.sources.modbus.codec import Codec, encode
-from harmd.sources.modbus.plan import plan_reads
+from harmd.sources.modbus.codec import Cells, Codec, plan_reads
 from harmd.sources.modbus.profile import Cell, Coding, Profile, load_profile
-from tests.sources.support import START, readings
+from tests.sources.support import START, encode_registers, readings
 
 JANITZA = """
 address_base = 0
@@ -144,7 +142,7 @@ def test_codings_both_ways(coding, words, value):
 def test_encode_is_the_inverse_of_decode(text, phases):
     profile, frames = profile_of(text), readings(phases=phases)
     frames.current[..., 0] = 200
-    back = Codec(profile, [5, 7], phases).decode(encode(profile, frames), "m", START).frames
+    back = Codec(profile, [5, 7], phases).decode(encode_registers(profile, frames), "m", START).frames
     expected = np.array([frames.voltage, frames.current])
     tolerance = 0.4 if text is ACUVIM else 0.01  # its steps are 0.01 % of the fundamental
     np.testing.assert_allclose(
@@ -156,7 +154,7 @@ def test_encode_is_the_inverse_of_decode(text, phases):
 
 def test_harmds_own_map_is_as_documented():
     frames, profile = readings(), load_profile("harmd-g4430")
-    image = encode(profile, frames, frequency_hz=60).astype(">u2").tobytes()
+    image = encode_registers(profile, frames, frequency_hz=60).astype(">u2").tobytes()
     assert struct.unpack_from(">QIf", image) == (START * 1000, 0, 60)
     current = frames.current[0, 1, 1]
     assert struct.unpack_from(">ff", image, 2 * (24 + 24 * 4)) == pytest.approx(

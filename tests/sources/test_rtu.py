@@ -11,26 +11,25 @@ from hypothesis import strategies as st
 
 from harmd.config.meters import ModbusMeter
 from harmd.errors import InputError
-from harmd.sources.modbus.codec import encode
+from harmd.sources.modbus.link import find_reply, with_crc
 from harmd.sources.modbus.profile import load_profile
-from harmd.sources.modbus.reader import Reader
-from harmd.sources.modbus.rtu import find_reply, with_crc
+from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
 from tests.sources.rtu_line import RtuLine, sealed
-from tests.sources.support import readings, running, until
+from tests.sources.support import encode_registers, readings, running, until
 
 pytestmark = pytest.mark.virtual_time
 
 PROFILE = load_profile("sicam-q100")  # its reads are all of one length, so replies cannot be told apart
 FRAMES = readings(2)
-IMAGES = {device: encode(PROFILE, FRAMES, device - 1) for device in (1, 2)}
+IMAGES = {device: encode_registers(PROFILE, FRAMES, device - 1) for device in (1, 2)}
 MEDIA = pytest.mark.parametrize("medium", ["tcp", "serial"])
 WORDS = st.lists(st.integers(0, 0xFFFF), min_size=1, max_size=125)
 
 
 def reader_at(place, device=1, **settings):
     settings = {"interval_s": 0.01, "timeout_s": 30, "orders": (5, 7), "profile": "given"} | place | settings
-    return Reader(ModbusMeter(name=f"m{device}", device_id=device, **settings), PROFILE)
+    return MeterReader(ModbusMeter(name=f"m{device}", device_id=device, **settings), PROFILE)
 
 
 def polling(*readers):

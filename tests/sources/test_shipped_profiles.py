@@ -15,7 +15,7 @@ from harmd.engine.frames import Detail
 from harmd.errors import InputError
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import load_profile, meter_profile, shipped_profiles
-from harmd.sources.modbus.reader import Reader
+from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
 from tests.servers import HOST
 from tests.sources.support import Gateway, readings, running, until
@@ -68,7 +68,7 @@ async def polled(name, registers, outcomes=1, **settings):
     async with Gateway({1: registers}) as gateway:
         settings = {"orders": (5,), "interval_s": 0.01, "timeout_s": 30, "port": gateway.port} | settings
         meter = ModbusMeter(name="m", host=HOST, profile=name, **settings)
-        async with running(ModbusSource([Reader(meter, meter_profile(meter))])) as inlet:
+        async with running(ModbusSource([MeterReader(meter, meter_profile(meter))])) as inlet:
             await until(lambda: len(inlet.batches) + len(inlet.refused) >= outcomes)
     return inlet, gateway.requests
 

@@ -8,12 +8,12 @@ import pytest
 
 from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Flag
-from harmd.sources.modbus.codec import Codec, encode
+from harmd.sources.modbus.codec import Codec
+from harmd.sources.modbus.link import link_to
 from harmd.sources.modbus.profile import load_profile
-from harmd.sources.modbus.reader import Reader
-from harmd.sources.modbus.source import link_to
+from harmd.sources.modbus.reader import MeterReader
 from tests.servers import HOST
-from tests.sources.support import Gateway, readings
+from tests.sources.support import Gateway, encode_registers, readings
 
 BEFORE = readings()
 MAKES = pytest.mark.parametrize("name", ["sicam-q100", "pm8000", "umg-512"])
@@ -29,12 +29,12 @@ async def flags_of(name, shown, polls=1):
 
     class Refreshing(Gateway):
         async def answer(self, *request):
-            self.devices[1] = encode(profile, shown(len(self.requests)))
+            self.devices[1] = encode_registers(profile, shown(len(self.requests)))
             return await super().answer(*request)
 
     async with Refreshing({}) as gateway:
         meter = ModbusMeter(name="m", host=HOST, port=gateway.port, profile=name, orders=(5, 7), timeout_s=30)
-        reader = Reader(meter, profile)
+        reader = MeterReader(meter, profile)
         with closing(link_to(meter)) as link:
             return [(await reader.read(link, time)).flags[0] for time in range(polls)]
 
@@ -56,10 +56,10 @@ async def test_a_load_step_between_any_two_reads_never_passes_for_one_reading(na
 
 @MAKES
 async def test_a_meter_that_refreshes_at_every_read_on_a_steady_bus_is_not_torn(name):
-    def flickering(asked):
+    def fluctuating(asked):
         return replace(BEFORE, voltage=BEFORE.voltage * (1 + 1e-5 * asked))
 
-    assert await flags_of(name, flickering, 3) == [0, 0, 0]
+    assert await flags_of(name, fluctuating, 3) == [0, 0, 0]
 
 
 async def test_powers_that_exceed_voltage_times_current_are_torn():

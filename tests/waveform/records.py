@@ -6,7 +6,7 @@ from harmd.config import load_settings
 from harmd.engine.frames import Frames
 from harmd.sources.files import Context, ReadOptions
 from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.readers import read_file
+from harmd.sources.files.recording import read_file
 
 VOLTAGE = {1: 230, 5: 9 * np.exp(0.5j), 7: 4 * np.exp(-2j)}
 CURRENT = {1: 40 * np.exp(-0.4j), 5: 8 * np.exp(2.2j), 7: 3 * np.exp(1j)}

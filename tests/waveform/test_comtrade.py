@@ -9,7 +9,7 @@ from harmd.errors import InputError
 from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context
 from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.readers import read_file
+from harmd.sources.files.recording import read_file
 from harmd.sources.files.waves.record import load_samples
 from tests.waveform.records import CHANNELS, assert_true, comtrade, read, read_all, site, six
 

@@ -4,12 +4,9 @@ import numpy as np
 import pytest
 
 from harmd.engine.frames import Detail, Flag, Frames
-from harmd.waveform.connection import Connection, Tap
-from harmd.waveform.events import Limits
 from harmd.waveform.phasors import actual_frequency_hz, phasors_over
-from harmd.waveform.readings import Framer, mains_hz
-from harmd.waveform.samples import Samples
-from harmd.waveform.timing import Block, UnevenError, pieces
+from harmd.waveform.readings import EventThresholds, Framer, mains_hz
+from harmd.waveform.samples import Connection, SampleBlock, Samples, Tap, UnevenError, pieces
 from tests.waveform.records import CURRENT, VOLTAGE, assert_true, six, wave
 
 SIX = Connection("m", (Tap(0), Tap(1), Tap(2)), (Tap(3), Tap(4), Tap(5)))
@@ -17,18 +14,20 @@ SIX = Connection("m", (Tap(0), Tap(1), Tap(2)), (Tap(3), Tap(4), Tap(5)))
 
 def framed(values, rate_hz=3200, nominal_hz=50, declared_v=230):
     half = len(values) // 2
-    return Framer(nominal_hz, Limits(declared_v)).frames(
+    return Framer(nominal_hz, EventThresholds(declared_v)).frames(
         Samples("m", 1000, rate_hz, values[:half], values[half:])
     )
 
 
 def streamed(blocks, size):
-    framer = Framer(50, Limits(230))
+    framer = Framer(50, EventThresholds(230))
     return (framer.frames(SIX.samples(piece, 0), piece.opens, piece.closes) for piece in pieces(blocks, size))
 
 
 def from_stamps(time_s, values, size=10_000):
-    blocks = (Block(time_s[at : at + 999], values[:, at : at + 999]) for at in range(0, len(time_s), 999))
+    blocks = (
+        SampleBlock(time_s[at : at + 999], values[:, at : at + 999]) for at in range(0, len(time_s), 999)
+    )
     return Frames.join([frames for frames in streamed(blocks, size) if frames])
 
 
@@ -180,7 +179,7 @@ def test_memory_does_not_grow_with_the_record():
 
     def peak(seconds):
         tracemalloc.start()
-        blocks = (Block(at + np.arange(3200) / 3200, second) for at in range(seconds))
+        blocks = (SampleBlock(at + np.arange(3200) / 3200, second) for at in range(seconds))
         assert sum(len(frames) for frames in streamed(blocks, 10_000)) == 5 * seconds
         most = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -13,7 +13,7 @@ import numpy as np
 
 from harmd.engine.arrays import Mask
 from harmd.engine.frames import Detail, Frames
-from harmd.sources.inlet import Source
+from harmd.sources.contract import Source
 
 ENOUGH_READINGS = 4  # the first may be stale; the rest give a period, and outvote a load step
 ENOUGH_FAILURES = 4  # with no reading among them

@@ -24,7 +24,7 @@ from harmd.errors import InputError
 from harmd.logs import configure_logs
 from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources
-from harmd.sources.inlet import Source
+from harmd.sources.contract import Source
 from harmd.sources.mqtt.client import BrokerError, connect
 
 BROKER_SHARE = 0.8  # of the time, so that a mute broker's timeout is seen before the end

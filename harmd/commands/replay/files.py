@@ -26,7 +26,7 @@ from harmd.report.terminal import limits_summary, summary, without_shares
 from harmd.sinks.csv_files import csv_files, write_tables
 from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
-from harmd.sources.files.spool import OutOfOrderError
+from harmd.sources.files.recording import OutOfOrderError
 from harmd.store.folders import replay_store
 from harmd.store.provenance import record_settings
 from harmd.whole_files import save

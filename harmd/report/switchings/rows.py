@@ -12,10 +12,8 @@ from harmd.engine.arrays import Reals
 from harmd.engine.frames import PHASES
 from harmd.quality.definitions import number
 from harmd.waveform.impedance.contributions import Share
-from harmd.waveform.impedance.ratio import Estimate
-from harmd.waveform.impedance.sides import Side
-from harmd.waveform.impedance.study import Event, Study
-from harmd.waveform.impedance.supply import ASYMMETRY
+from harmd.waveform.impedance.methods import ASYMMETRY, MeasuredImpedance, Side
+from harmd.waveform.impedance.study import Disturbance, SwitchingStudy
 from harmd.waveform.impedance.transient import frequency_grid_hz
 
 SIDES: tuple[Side, ...] = ("supply", "load")
@@ -72,7 +70,7 @@ class ShareRow(NamedTuple):
 
 @dataclass(frozen=True)
 class SwitchingTables:
-    study: Study
+    study: SwitchingStudy
     switchings: list[SwitchingRow]
     orders: list[ImpedanceRow]
     matrix: list[ImpedanceRow]
@@ -115,7 +113,7 @@ class SwitchingTables:
         return notes
 
 
-def switching_tables(study: Study) -> SwitchingTables:
+def switching_tables(study: SwitchingStudy) -> SwitchingTables:
     orders_hz = np.linspace(1, study.highest, study.highest) * study.nominal_hz
     grid_hz = frequency_grid_hz(study.nominal_hz, study.highest)
     switchings = [_switching(event, study.meter) for event in study.events]
@@ -133,7 +131,7 @@ def switching_tables(study: Study) -> SwitchingTables:
 
 
 def _impedances(
-    study: Study, side: Side, component: str, values: Estimate, frequencies_hz: Reals
+    study: SwitchingStudy, side: Side, component: str, values: MeasuredImpedance, frequencies_hz: Reals
 ) -> Iterator[ImpedanceRow]:
     for n, hz in enumerate(frequencies_hz.tolist()):
         yield ImpedanceRow(
@@ -152,7 +150,7 @@ def _impedances(
         )
 
 
-def _share(event: Event, meter: str, state: str, share: Share) -> ShareRow:
+def _share(event: Disturbance, meter: str, state: str, share: Share) -> ShareRow:
     return ShareRow(
         iso(event.time),
         meter,
@@ -172,7 +170,7 @@ def _share(event: Event, meter: str, state: str, share: Share) -> ShareRow:
     )
 
 
-def _switching(event: Event, meter: str) -> SwitchingRow:
+def _switching(event: Disturbance, meter: str) -> SwitchingRow:
     place = iso(event.time), meter, event.record, round(event.at_s, 3), event.side
     if event.step is None:
         return SwitchingRow(*place, None, None, None, event.reason)

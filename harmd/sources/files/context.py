@@ -1,23 +1,61 @@
-"""What every reader is told: the site, the user's options, and where to report."""
+"""What passes between the user and every reader of files.
+
+A reader is told the site, the command's options and the file given with --map. It tells back what was wrong
+with a recording, or had to be assumed about it.
+"""
 
 import codecs
-from collections.abc import Callable, Sequence
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from datetime import tzinfo
+from fnmatch import fnmatchcase
+from itertools import islice
 from pathlib import Path
+from typing import Literal
+
+import structlog
+from pydantic import Field, ValidationError
 
 from harmd.config import Settings
 from harmd.config.meters import Hookup
-from harmd.engine.site import Bus
+from harmd.config.toml_file import read_toml
+from harmd.config.validation import explain, respelt
+from harmd.engine.frames import HIGHEST_ORDER
+from harmd.engine.site import Bus, Name, Section
 from harmd.errors import InputError
-from harmd.sources.files.mapping import load_mapping
-from harmd.sources.files.options import ReadOptions
-from harmd.sources.files.stamps import parse_zone
-from harmd.sources.files.tally import Tally
+from harmd.sources.files.stamps import DateOrder, parse_zone
 from harmd.spelling import did_you_mean
 
+Quantity = Literal[
+    "voltage", "current", "voltage_angle", "current_angle", "active_power", "reactive_power",
+    "time", "date", "start", "end", "flag", "meter", "phase", "order", "ignore",
+]  # fmt: skip
+Unit = Literal["V", "kV", "mV", "A", "kA", "mA", "W", "kW", "MW", "var", "kvar", "Mvar", "%", "deg", "rad"]
+
+MOST_ROWS_LOGGED = 20  # of each file; a file that is wrong throughout would bury all else
+MOST_NAMES_KEPT = 1000  # a damaged file can hold any number of different words in its meter column
 DEFAULT_METER = "meter"  # where neither a site nor the user names one
 MOST_METERS = 10_000  # without a site; a damaged file can hold any number of words in its meter column
 MOST_NAMES_SHOWN = 10
+
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """None leaves the matter to the file. Each field is the flag of the same name."""
+
+    meter: str | None = None
+    start: str | None = None
+    map: Path | None = None
+    date_order: DateOrder | None = None
+    time_zone: str | None = None
+    stamps: Literal["start", "end"] | None = None
+    encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
 
 
 class Context:
@@ -26,8 +64,8 @@ class Context:
     def __init__(self, settings: Settings | None = None, options: ReadOptions | None = None) -> None:
         self.settings, self.options = settings, options or ReadOptions()
         self.meters = settings.party_meters if settings else []
-        self.mapping = load_mapping(self.options.map)
-        self.tally = Tally()
+        self.mapping = _load_map_file(self.options.map)
+        self.tally = FileTally()
         self.records_read: set[Path] = set()  # a COMTRADE record may be given by both of its files
         self.relative_spans: dict[str, dict[Path, tuple[float, float]]] = {}  # of waveforms, by meter
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
@@ -98,7 +136,88 @@ class Context:
             raise InputError(f'--encoding: "{encoding}" is not known. Use a name such as cp1250.') from None
 
 
+class MapEntry(Section):
+    """What a column of a table holds. What is left out is taken from its name."""
+
+    name: str  # with * for any text, or # and the column's number
+    quantity: Quantity | None = None
+    order: int | None = Field(default=None, ge=1, le=HIGHEST_ORDER)
+    phase: Literal["L1", "L2", "L3", "L12", "L23", "L31"] | None = None
+    unit: Unit | None = None
+    meter: Name | None = None
+
+
+class MapFile(Section):
+    """The file given with --map, which overrules how a recording is understood."""
+
+    columns: tuple[MapEntry, ...] = Field(alias="column", default=())
+
+    def entries_for(self, name: str, position: int) -> list[MapEntry]:
+        """In the file's order. Letter case and spacing do not count."""
+        return [
+            entry for entry in self.columns if entry.name == f"#{position + 1}" or _fits(entry.name, name)
+        ]
+
+
+class FileTally:
+    """Readers report here, and the notes are shown beside the results."""
+
+    def __init__(self) -> None:
+        self.other_meters: Counter[str] = Counter()  # rows, by a name that the site does not have
+        self.first_fault: dict[Path | str, str] = {}
+        self._malformed: Counter[Path | str] = Counter()
+        self._counts: Counter[str] = Counter()
+        self._notes: dict[str, None] = {}
+
+    def note(self, sentence: str) -> None:
+        """Shown once, however often it is given."""
+        self._notes[sentence] = None
+
+    def count(self, what: str, number: int) -> None:
+        if number:
+            self._counts[what] += number
+
+    def other_meter(self, name: str, rows: int) -> None:
+        if name in self.other_meters or len(self.other_meters) < MOST_NAMES_KEPT:
+            self.other_meters[name] += rows
+
+    def malformed(self, path: Path | str, number: int, faults: Iterable[tuple[int, str]]) -> None:
+        """`faults` gives each row's line and cause, and is read only as far as it is logged."""
+        for line, cause in islice(faults, max(0, MOST_ROWS_LOGGED - self._malformed[path])):
+            self.first_fault.setdefault(path, f"line {line}: {cause}")
+            log.warning("malformed row", file=str(path), line=line, cause=cause)
+        self._malformed[path] += number
+
+    def notes(self) -> list[str]:
+        return [
+            *self._notes,
+            *(
+                f"Malformed rows in {path}, left out: {self._malformed[path]:,}. The first is {fault}."
+                for path, fault in self.first_fault.items()
+            ),
+            *(f"{what}: {number:,}." for what, number in self._counts.items()),
+        ]
+
+
 def listed(names: Sequence[str], most: int = MOST_NAMES_SHOWN) -> str:
     """For a message."""
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(f'"{name}"' for name in names[:most]) + more
+
+
+def _fits(pattern: str, name: str) -> bool:
+    pattern, name = (re.sub(r"\s", "", text).casefold() for text in (pattern, name))
+    return fnmatchcase(name, re.sub(r"[?[]", r"[\g<0>]", pattern))
+
+
+def _load_map_file(path: Path | None) -> MapFile:
+    """Raises InputError."""
+    if path is None:
+        return MapFile()
+    document = read_toml(path)
+    data = respelt(document.data, MapFile, MapFile.model_validate)
+    try:
+        return MapFile.model_validate(data)
+    except ValidationError as error:
+        faults = explain(error, MapFile, data)
+        raise InputError("\n       ".join(f"{document.place(at)}: {cause}" for at, cause in faults)) from None

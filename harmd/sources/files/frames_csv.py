@@ -10,15 +10,22 @@ import numpy as np
 from harmd.engine.arrays import Ints, Mask, Reals
 from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag
 from harmd.errors import InputError
-from harmd.sources.files import keys as key
-from harmd.sources.files.context import Context
-from harmd.sources.files.csv_blocks import Block, Words, read_blocks
-from harmd.sources.files.input_file import InputFile
+from harmd.sources.contract import LARGEST_VALUE
+from harmd.sources.files.context import Context, FileTally
+from harmd.sources.files.input_file import ColumnBlock, InputFile, Words, read_blocks
 from harmd.sources.files.layout import Layout
-from harmd.sources.files.rows import ROW, Rows
-from harmd.sources.files.tally import Tally
-from harmd.sources.files.timeline import Timeline
-from harmd.sources.values import LARGEST_VALUE
+from harmd.sources.files.rows import (
+    ROW,
+    Rows,
+    is_flagged,
+    key_fault,
+    leave_out,
+    meter_name,
+    order_number,
+    phase_index,
+    series_ids,
+)
+from harmd.sources.files.times import StampReader
 from harmd.spelling import did_you_mean
 
 KEYS = ("time", "meter", "phase", "order")
@@ -46,14 +53,14 @@ def read_frames_csv(file: InputFile, context: Context) -> Iterator[Rows]:
         for block in read_blocks(file, [words["time"]], [], layout):
             yield from block.words[words["time"]].distinct
 
-    timeline = Timeline(str(file.path), context, survey)
+    stamps = StampReader(str(file.path), context, survey)
     for block in read_blocks(file, words.values(), numbers.values(), layout):
         texts = {name: block.words[at] for name, at in words.items()}
         if only_meter:
             texts["meter"] = Words([only_meter], np.zeros(block.lines, np.int64))
         values = {name: block.numbers[at] for name, at in numbers.items()}
-        yield _rows(block, texts, values, timeline, file.path, context)
-    timeline.finish()
+        yield _rows(block, texts, values, stamps, file.path, context)
+    stamps.finish()
 
 
 def _known(cell: str) -> str | None:
@@ -69,7 +76,7 @@ def _header_row(layout: Layout) -> int | None:
     return None
 
 
-def _columns(layout: Layout, tally: Tally) -> dict[str, int]:
+def _columns(layout: Layout, tally: FileTally) -> dict[str, int]:
     place, names = f"{layout.path}, line {layout.header_line}", [_known(cell) for cell in layout.names]
     unknown = [cell for cell, name in zip(layout.names, names, strict=True) if cell and not name]
     for name in (*REQUIRED, *(PARTNERS[name] for name in names if name in PARTNERS), "meter"):
@@ -86,27 +93,27 @@ def _columns(layout: Layout, tally: Tally) -> dict[str, int]:
 
 
 def _rows(
-    block: Block,
+    block: ColumnBlock,
     words: dict[str, Words],
     numbers: dict[str, Reals],
-    timeline: Timeline,
+    stamps: StampReader,
     path: Path,
     context: Context,
 ) -> Rows:
     def position(word: str) -> float:
-        if not (name := key.meter(word)):
+        if not (name := meter_name(word)):
             return math.nan
         return _OTHER_METER if (found := context.position(name)) is None else found
 
     def series() -> Ints:
-        return key.series(keys["meter"], keys["phase"], keys["order"], keys["meter"] != _OTHER_METER)
+        return series_ids(keys["meter"], keys["phase"], keys["order"], keys["meter"] != _OTHER_METER)
 
     keys = {
         "meter": words["meter"].decoded(position),
-        "phase": words["phase"].decoded(key.phase),
-        "order": words["order"].decoded(key.order),
+        "phase": words["phase"].decoded(phase_index),
+        "order": words["order"].decoded(order_number),
     }
-    keys = {"time": timeline.seconds(words["time"], block.first_line, series), **keys}
+    keys = {"time": stamps.seconds(words["time"], block.first_line, series), **keys}
     tally = context.tally
     keep = ~_malformed(block, words, numbers, keys, path, tally)
     if (others := keep & (keys["meter"] == _OTHER_METER)).any():
@@ -120,11 +127,10 @@ def _rows(
 
     columns = keys | _values(numbers, block.lines)
     if "flag" in words:
-        columns["flags"] = words["flag"].decoded(key.is_flagged) * Flag.EVENT
-    chosen = slice(None) if keep.all() else keep
+        columns["flags"] = words["flag"].decoded(is_flagged) * Flag.EVENT
     rows = np.zeros(np.count_nonzero(keep), ROW)
     for name, column in columns.items():
-        rows[name] = column[chosen]
+        rows[name] = column[keep]
     return rows
 
 
@@ -136,22 +142,19 @@ def _values(numbers: dict[str, Reals], lines: int) -> dict[str, Reals]:
     for detail, first, second in ((Detail.POWERS, "p_w", "q_var"), (Detail.PHASORS, "v_deg", "i_deg")):
         if first in numbers:
             given = ~(np.isnan(numbers[first]) & np.isnan(numbers[second]))
-            if given.all():
-                values |= {"first": numbers[first], "second": numbers[second]}
-            else:
-                values["first"] = np.where(given, numbers[first], values["first"])
-                values["second"] = np.where(given, numbers[second], values["second"])
+            values["first"] = np.where(given, numbers[first], values["first"])
+            values["second"] = np.where(given, numbers[second], values["second"])
             values["detail"][given] = detail
     return values
 
 
 def _malformed(
-    block: Block,
+    block: ColumnBlock,
     words: dict[str, Words],
     numbers: dict[str, Reals],
     keys: dict[str, Reals],
     path: Path,
-    tally: Tally,
+    tally: FileTally,
 ) -> Mask:
     """The rows that cannot be used, which are reported unless they are blank lines."""
     wrong = {name: np.isnan(column) for name, column in keys.items()}
@@ -162,6 +165,6 @@ def _malformed(
         name = next(name for name, mask in wrong.items() if mask[row])
         if name in numbers:
             return f"{name} cannot be {numbers[name][row]:g}"
-        return key.fault(name, words[name].at(row))
+        return key_fault(name, words[name].at(row))
 
-    return key.leave_out(block, np.logical_or.reduce(list(wrong.values())), cause, path, tally)
+    return leave_out(block, np.logical_or.reduce(list(wrong.values())), cause, path, tally)

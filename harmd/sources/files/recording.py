@@ -1,23 +1,43 @@
-"""Any number of files as one recording, in time order."""
+"""Any number of files as one recording, in time order.
 
+Each file goes to the reader of its format, which gives rows in any order. They are put in time order with
+little memory, by an external merge sort, and handed on in batches.
+"""
+
+import math
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
+from harmd.engine.arrays import Ints
 from harmd.engine.frames import Detail, Frames
 from harmd.errors import InputError, RunError
 from harmd.sources.files.context import Context, listed
-from harmd.sources.files.exports import Exports
+from harmd.sources.files.exports.collection import Exports
+from harmd.sources.files.frames_csv import is_frames_csv, read_frames_csv
 from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.readers import read_file
 from harmd.sources.files.rows import ROW, VALUES, Rows, distinct, to_frames, to_rows
-from harmd.sources.files.spool import Spool
+from harmd.sources.files.waves.comtrade import is_comtrade
+from harmd.sources.files.waves.record import read_waveform
+from harmd.sources.files.waves.sample_table import is_sample_table
 from harmd.spelling import did_you_mean
 
 READING_PART = 0.5  # of the progress; the rest is for working through the frames
+
+BUCKET_S = 10
+BATCH_ROWS = 250_000  # 12 MB, and enough that numpy's cost for each call does not count
+HELD_ROWS = 2 * BATCH_ROWS  # may wait in memory
+BATCH_BUCKETS = 360  # an hour, which bounds the results in hand when readings are sparse
+STRAY_BUCKETS = 60  # ten minutes: how far behind its neighbours a row of an ordered file is looked for
+
+
+class OutOfOrderError(Exception):
+    """A row came for a time that had already been handed on."""
 
 
 class Recording:
@@ -40,37 +60,37 @@ class Recording:
             InputFile(path, context)  # a missing file is named before the others are worked through
 
     def __iter__(self) -> Iterator[list[Frames]]:
-        return (to_frames(rows, self._meters, self._tally) for rows in self._stretches())
+        return (to_frames(rows, self._meters, self._tally) for rows in self._batches())
 
     def while_reading(self) -> Iterator[list[Frames]]:
         """The same lists, with no wait for the end of a file that is in time order.
 
         Raises OutOfOrderError if it proves not to be. The caller must then start again with a new Recording.
         """
-        return (to_frames(rows, self._meters, self._tally) for rows in self._stretches(early=True))
+        return (to_frames(rows, self._meters, self._tally) for rows in self._batches(early=True))
 
     def rows(self) -> Iterator[Rows]:
         """The same readings as rows, in order. `details` is complete when the first comes."""
-        return (distinct(rows, self._tally) for rows in self._stretches())
+        return (distinct(rows, self._tally) for rows in self._batches())
 
-    def _stretches(self, early: bool = False) -> Iterator[Rows]:
+    def _batches(self, early: bool = False) -> Iterator[Rows]:
         try:
             with tempfile.TemporaryFile(dir=self._scratch_dir) as scratch:
-                spool = Spool(scratch)
+                sorter = _ExternalSort(scratch)
                 for rows in self._blocks():
-                    spool.add(rows)
+                    sorter.add(rows)
                     self._seen.update(np.flatnonzero(np.bincount(rows["meter"])).tolist())
                     self.details.update(map(Detail, np.flatnonzero(np.bincount(rows["detail"])).tolist()))
                     if early and len(self._seen) == len(self._meters):  # not meter after meter
-                        yield from spool.early_stretches()
-                        self._given = spool.rows_given / max(spool.rows, 1)
-                if not spool.rows:
+                        yield from sorter.early_batches()
+                        self._given = sorter.rows_given / max(sorter.rows, 1)
+                if not sorter.rows:
                     raise InputError(
                         " ".join([f"{self._paths[0]}: has no usable reading.", *self._tally.notes()[-1:]])
                     )
-                for rows in spool.stretches():
+                for rows in sorter.batches():
                     yield rows
-                    self._progress(READING_PART + (1 - READING_PART) * spool.rows_given / spool.rows)
+                    self._progress(READING_PART + (1 - READING_PART) * sorter.rows_given / sorter.rows)
         except OSError as error:
             raise RunError(
                 f"{self._scratch_dir}: cannot hold the readings while they are sorted: {error.strerror}. "
@@ -125,3 +145,100 @@ class Recording:
             )
         fault = self._tally.first_fault.get(path)
         return f"{path}: has no usable reading." + (f" The first fault is on {fault}." if fault else "")
+
+
+def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames] | None:
+    """Its readings in any order, by the format that it holds. Raises InputError.
+
+    None leaves the file to be tried as an analyser's export. No readings at all mean that it is read as a
+    part of another file.
+    """
+    if is_comtrade(file):
+        return read_waveform(file, context)
+    if is_frames_csv(file):
+        return read_frames_csv(file, context)
+    return read_waveform(file, context) if is_sample_table(file) else None
+
+
+class _SortedBlock(NamedTuple):
+    buckets: Ints  # those that it has rows in, ascending
+    starts: Ints  # the row where each bucket starts, and where the last one ends
+    held: Rows | None  # `starts` counts in these rows, or else in those of the scratch file
+
+
+class _ExternalSort:
+    """Add all rows, then take the batches. Every row of a batch is later than those of the one before.
+
+    Each block is sorted by bucket, a few seconds of time, and written to a scratch file. Only the place where
+    each bucket starts stays in memory. A batch is then one read from each block that reaches into it. While
+    few rows are waiting, as they are when an ordered file is handed on early, a block needs no file.
+    """
+
+    def __init__(self, scratch: BinaryIO) -> None:
+        self.rows = self.rows_given = 0
+        self._scratch = scratch
+        self._blocks: list[_SortedBlock] = []  # those with rows still to give
+        self._next_bucket = -math.inf  # all before it were given
+
+    def add(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        bucket = np.ceil(rows["time"] / BUCKET_S).astype(np.int64)
+        if (bucket[1:] < bucket[:-1]).any():
+            order = np.argsort(bucket, kind="stable")
+            bucket, rows = bucket[order], rows.take(order)
+        if bucket[0] < self._next_bucket:
+            raise OutOfOrderError
+        starts = np.flatnonzero(np.diff(bucket, prepend=bucket[0] - 1))
+        self.rows += len(rows)
+        held = rows if self.rows - self.rows_given <= HELD_ROWS else None
+        first = self._write(rows) if held is None else 0
+        self._blocks.append(_SortedBlock(bucket[starts], first + np.append(starts, len(rows)), held))
+
+    def early_batches(self) -> Iterator[Rows]:
+        """Between blocks: the batches that are complete, if the rows go on in time order."""
+        return self.batches(int(self._blocks[-1].buckets[0]) - STRAY_BUCKETS if self._blocks else math.inf)
+
+    def batches(self, before_bucket: float = math.inf) -> Iterator[Rows]:
+        """Those not yet given."""
+        if not self._blocks:
+            return
+        firsts = np.array([block.buckets[0] for block in self._blocks])
+        lasts = np.array([block.buckets[-1] for block in self._blocks])
+        for first, end, following in self._spans():
+            if following > before_bucket:
+                break
+            reaching = np.flatnonzero((firsts < end) & (lasts >= first))
+            rows = np.frombuffer(b"".join(self._read(self._blocks[i], first, end) for i in reaching), ROW)
+            self._next_bucket, self.rows_given = following, self.rows_given + len(rows)
+            yield rows
+        self._blocks = [block for block in self._blocks if block.buckets[-1] >= self._next_bucket]
+
+    def _spans(self) -> Iterator[tuple[int, int, float]]:
+        """The first bucket of each batch, the bucket after its last, and the first of the following batch."""
+        buckets, places = np.unique(np.concatenate([b.buckets for b in self._blocks]), return_inverse=True)
+        sizes = np.bincount(places, np.concatenate([np.diff(b.starts) for b in self._blocks]))
+        before = np.cumsum(sizes) - sizes
+        start = int(np.searchsorted(buckets, self._next_bucket))
+        while start < len(buckets):
+            by_rows = np.searchsorted(before, before[start] + BATCH_ROWS)
+            stop = int(min(by_rows, np.searchsorted(buckets, buckets[start] + BATCH_BUCKETS)))
+            yield (
+                int(buckets[start]),
+                int(buckets[stop - 1]) + 1,
+                int(buckets[stop]) if stop < len(buckets) else math.inf,
+            )
+            start = stop
+
+    def _write(self, rows: Rows) -> int:
+        """Returns the row of the scratch file where they start."""
+        end = self._scratch.seek(0, os.SEEK_END)
+        self._scratch.write(rows.view(np.uint8).data)
+        return end // ROW.itemsize
+
+    def _read(self, block: _SortedBlock, first: int, end: int) -> bytes | memoryview:
+        start, stop = block.starts[np.searchsorted(block.buckets, (first, end))].tolist()
+        if block.held is not None:
+            return block.held[start:stop].view(np.uint8).data
+        self._scratch.seek(start * ROW.itemsize)
+        return self._scratch.read((stop - start) * ROW.itemsize)

@@ -1,14 +1,32 @@
-"""The form that every file is read into, one row for each phase and order, and the way from it to frames."""
+"""The form that every file is read into: one row for each time, meter, phase and order.
 
-from collections.abc import Iterator, Sequence
+Here is how the cells that hold those keys are read, what becomes of a row where they are wrong, and the way
+from rows to frames and back.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames, polar
-from harmd.sources.files.tally import Tally
+from harmd.sources.contract import UNFLAGGED
+from harmd.sources.files.context import FileTally
+from harmd.sources.files.input_file import ColumnBlock
+from harmd.sources.files.layout import is_blank
+from harmd.sources.files.times import EXPECTED
+
+_EXPECTED = {"time": EXPECTED, "meter": "a name", "phase": "L1, L2 or L3", "order": "a whole number"}
+# A spreadsheet writes FALSE in the user's language.
+_ALL_WELL = UNFLAGGED | {
+    "n", "f", "off", "ok", "good", "valid", "normal", "unflagged", "not flagged", "falsch", "faux", "falso",
+    "onwaar", "fałsz", "nein", "non", "nee", "nie", "ne", "nej", "não", "нет", "ложь",
+}  # fmt: skip
 
 ROW = np.dtype(
     [
@@ -29,8 +47,55 @@ VALUES = ("v_rms", "i_rms", "first", "second")
 Rows = NDArray[np.void]
 
 
-def to_frames(rows: Rows, meters: Sequence[str], tally: Tally) -> list[Frames]:
+def meter_name(word: str) -> str:
+    """Less the quote with which `convert` keeps a spreadsheet from taking a name for a formula."""
+    return re.sub(r"(?:^|(?<=;))'(?=[-=+@])", "", word)
+
+
+def phase_index(word: str) -> float:
+    """From 0, or NaN."""
+    found = re.fullmatch(r"(?:phase ?)?(?:l ?)?([123abc])(?:-?n)?", word.lower())
+    return "123abc".index(found[1]) % 3 if found else math.nan
+
+
+def order_number(word: str) -> float:
+    """NaN unless it is a whole number."""
+    found = re.fullmatch(r"[h+]? ?([0-9]{1,9})(?:[.,]0*)?", word.lower())
+    return int(found[1]) if found else math.nan
+
+
+def is_flagged(word: str) -> bool:
+    return not (word.lower() in _ALL_WELL or is_blank(word) or re.fullmatch(r"(0x)?[0.,]+", word))
+
+
+def series_ids(*columns: Reals | Mask) -> Ints:
+    """A number for each row, the same wherever the columns are."""
+    keys = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        keys = keys * 16411 + np.nan_to_num(column, nan=-2).astype(np.int64)
+    return keys
+
+
+def key_fault(key: str, word: str) -> str:
+    return f"{key} {word[:40]!r} is not {_EXPECTED[key]}"
+
+
+def leave_out(
+    block: ColumnBlock, wrong: Mask, cause: Callable[[int], str], place: Path | str, tally: FileTally
+) -> Mask:
+    """The rows that are `wrong` or could not be parsed. They are reported, unless they are blank lines."""
+    if not block.faults and not wrong.any():
+        return wrong
+    reported = wrong & ~block.blank()
+    reported[list(block.faults)] = True
+    rows = np.flatnonzero(reported).tolist()
+    tally.malformed(place, len(rows), ((block.first_line + r, block.faults.get(r) or cause(r)) for r in rows))
+    return wrong | reported
+
+
+def to_frames(rows: Rows, meters: Sequence[str], tally: FileTally) -> list[Frames]:
     """Every reading in `rows`, whose order makes no difference."""
+    # numpy sorts integers of up to 16 bits in linear time
     by_meter = np.argsort(rows["meter"].astype(np.min_scalar_type(len(meters))), kind="stable")
     ends = np.cumsum(np.bincount(rows["meter"], minlength=len(meters)))
     return [
@@ -41,7 +106,7 @@ def to_frames(rows: Rows, meters: Sequence[str], tally: Tally) -> list[Frames]:
     ]
 
 
-def distinct(rows: Rows, tally: Tally) -> Rows:
+def distinct(rows: Rows, tally: FileTally) -> Rows:
     """By time, meter, phase and order, with a repeated row once and with none that contradicts another."""
     keys = ("order", "phase", "meter", "time")
     rows = rows.take(np.lexsort([rows[name] for name in keys]))
@@ -99,7 +164,7 @@ def _by_detail(rows: Rows) -> Iterator[tuple[Detail, Rows]]:
         yield Detail(int(detail)), rows[details == detail]
 
 
-def _frames(meter: str, rows: Rows, detail: Detail, tally: Tally) -> Frames:
+def _frames(meter: str, rows: Rows, detail: Detail, tally: FileTally) -> Frames:
     times, reading = _readings(rows["time"])
     present = np.bincount(rows["order"], minlength=HIGHEST_ORDER + 1) > 0
     orders = np.flatnonzero(present)
@@ -123,7 +188,7 @@ def _frames(meter: str, rows: Rows, detail: Detail, tally: Tally) -> Frames:
     return Frames(meter, times, orders, grid(rows["v_rms"]), grid(rows["i_rms"]), flags, detail, power)
 
 
-def _contradicted(rows: Rows, cell: Ints, tally: Tally) -> Ints:
+def _contradicted(rows: Rows, cell: Ints, tally: FileTally) -> Ints:
     """The cells that were given twice with different values. Neither can be trusted over the other."""
     if (cell[1:] > cell[:-1]).all():
         return cell[:0]

@@ -4,11 +4,10 @@ import re
 import unicodedata
 from datetime import UTC, date, timedelta, timezone, tzinfo
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from harmd.clock import zone_named
-from harmd.sources.files.options import DateOrder
-from harmd.sources.values import EARLIEST_S, LATEST_S, YEARS
+from harmd.sources.contract import EARLIEST_S, LATEST_S, YEARS
 
 DAY_S = 86400
 _EPOCH = date(1970, 1, 1)
@@ -34,7 +33,10 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)-?(\d\d)-?(\d\d)[t _]?(\d\d)(\d\d)(\d\d)(
 _DOTTED_CLOCK = re.compile(r"(?<=[ t])(\d\d?)\.(\d\d)\.(\d\d)(?=[.,]\d+$|$)")
 
 
-class Day(NamedTuple):
+DateOrder = Literal["dmy", "mdy", "ymd"]
+
+
+class WrittenDate(NamedTuple):
     """A date's three numbers as written. `order` is None where they do not show which is which."""
 
     numbers: tuple[int, int, int]
@@ -54,7 +56,7 @@ class Day(NamedTuple):
 class Stamp(NamedTuple):
     """A date, a time of day, or both."""
 
-    day: Day | None
+    day: WrittenDate | None
     clock_us: int | None
     offset_s: int | None = None
 
@@ -105,7 +107,7 @@ def parse_count(word: str) -> Stamp | None:
             return None
         micros, offset_s = round(count * 1e6), 0
     day = _EPOCH + timedelta(microseconds=micros)
-    return Stamp(Day((day.year, day.month, day.day), "ymd"), micros % (DAY_S * 10**6), offset_s)
+    return Stamp(WrittenDate((day.year, day.month, day.day), "ymd"), micros % (DAY_S * 10**6), offset_s)
 
 
 def parse_zone(name: str) -> tzinfo:
@@ -127,14 +129,14 @@ def _offset_s(zone: str) -> int | None:
 
 
 @lru_cache(maxsize=1024)
-def _day(text: str) -> Day | None:
+def _day(text: str) -> WrittenDate | None:
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = re.sub(
         r"(?<=\d)(st|nd|rd|th|er)\b|\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(de|of|at)\b|[年月日]", " ", text
     )
     if text.isascii() and text.isdigit() and _SERIALS[0] <= int(text) < _SERIALS[1]:
         day = _EPOCH + timedelta(days=int(text) - _SERIAL_OF_EPOCH)
-        return Day((day.year, day.month, day.day), "ymd")
+        return WrittenDate((day.year, day.month, day.day), "ymd")
     if compact := re.fullmatch(r"((?:19|20)\d\d)([01]\d)([0-3]\d)", text):
         text = "-".join(compact.groups())
     parts = re.findall(r"[a-z]+|\d+", text)
@@ -155,4 +157,4 @@ def _day(text: str) -> Day | None:
         return None
     elif named:
         order = "mdy" if named == [0] else "dmy"
-    return Day((int(parts[0]), int(parts[1]), int(parts[2])), order, "." in text)
+    return WrittenDate((int(parts[0]), int(parts[1]), int(parts[2])), order, "." in text)

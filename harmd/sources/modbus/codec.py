@@ -1,17 +1,22 @@
-"""From a meter's registers to a reading in harmd's conventions, and back."""
+"""From a meter's registers to a reading in harmd's conventions, and back.
 
-from collections.abc import Sequence
+There are three steps: which reads fetch the numbers, how each number lies in its registers (type, word order,
+scale and "no value" markers), and what the numbers mean (percentages, total rms and the angles' reference).
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from harmd.engine.arrays import Reals
 from harmd.engine.frames import Detail, Flag, Frames, polar
 from harmd.errors import InputError
-from harmd.sources.modbus.cells import Cells, Registers
-from harmd.sources.modbus.plan import plan_reads
-from harmd.sources.modbus.profile import Cell, Profile
+from harmd.sources.modbus.profile import Cell, Coding, Profile
+
+Registers = NDArray[np.uint16]
 
 NOMINAL_DEG = {1: [0.0], 2: [0.0, 180.0], 3: [0.0, -120.0, 120.0]}  # of each phase's fundamental voltage
 LARGEST_RMS, LARGEST_ANGLE, LARGEST_POWER = 2e6, 3600, 1e11  # beyond any grid, in V or A, degrees, and W
@@ -172,11 +177,85 @@ class Codec:
         return np.array(rows)
 
 
-def encode(profile: Profile, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
-    """One reading as a meter with this profile would serve it, indexed by wire address from 0."""
-    return _codec(profile, min(frames.voltage.shape[1], profile.phases)).encode(frames, reading, frequency_hz)
+def plan_reads(cells: Iterable[Cell], largest: int, ranges: Sequence[range]) -> list[range]:
+    """The fewest reads of at most `largest` registers that cover `cells`, as ranges of addresses.
+
+    No number is split between two reads, as its halves could come from different refreshes. A read stays
+    inside one of the documented `ranges`; with none documented, it covers only registers that are wanted.
+    """
+    reads: list[range] = []
+    for cell in sorted(cells, key=lambda cell: cell.address):
+        if reads and _can_extend(reads[-1], cell, largest, ranges):
+            reads[-1] = range(reads[-1].start, cell.end)
+        else:
+            reads.append(range(cell.address, cell.end))
+    return reads
 
 
-@lru_cache(maxsize=32)
-def _codec(profile: Profile, phases: int) -> Codec:
-    return Codec(profile, phases=phases)
+def _can_extend(read: range, cell: Cell, largest: int, ranges: Sequence[range]) -> bool:
+    if cell.end - read.start > largest:
+        return False
+    if not ranges:
+        return cell.address == read.stop
+    return any(read.start in span and cell.end - 1 in span for span in ranges)
+
+
+class Cells:
+    """Reads and writes a fixed list of numbers in registers indexed by their address. NaN is "no value"."""
+
+    def __init__(self, cells: Sequence[Cell | None]) -> None:
+        members: dict[Coding, dict[int, Cell]] = defaultdict(dict)
+        for slot, cell in enumerate(cells):
+            if cell is not None:
+                members[cell.coding][slot] = cell
+        self._count = len(cells)
+        self._groups = [_SameCoding(coding, group) for coding, group in members.items()]
+
+    def read(self, registers: Registers) -> Reals:
+        values = np.full(self._count, np.nan)
+        for group in self._groups:
+            values[group.slots] = group.read(registers)
+        return values
+
+    def write(self, registers: Registers, values: Reals) -> None:
+        for group in self._groups:
+            group.write(registers, values[group.slots])
+
+
+class _SameCoding:
+    """Numbers of one coding."""
+
+    def __init__(self, coding: Coding, cells: dict[int, Cell]) -> None:
+        self.slots = np.array(list(cells))
+        self._scale = np.array([cell.scale for cell in cells.values()], np.float64)
+        words = np.arange(coding.width)[:: 1 if coding.word_order == "high-first" else -1]
+        self._addresses = np.add.outer([cell.address for cell in cells.values()], words).ravel()
+        self._word = np.dtype("<u2" if coding.swap_bytes else ">u2")
+        self._number = np.dtype(coding.type).newbyteorder(">")
+        self._bits = np.dtype(f">u{2 * coding.width}")
+        patterns = 1 << 16 * coding.width
+        self._markers = [
+            marker % patterns for marker in coding.no_value if -patterns // 2 <= marker < patterns
+        ]
+
+    def read(self, registers: Registers) -> Reals:
+        words = registers[self._addresses].astype(self._word)
+        with np.errstate(invalid="ignore", over="ignore"):  # some meters mark a gap with a signalling NaN
+            values: Reals = words.view(self._number) * self._scale
+        missing = ~np.isfinite(values)
+        for marker in self._markers:
+            missing |= words.view(self._bits) == marker
+        values[missing] = np.nan
+        return values
+
+    def write(self, registers: Registers, values: Reals) -> None:
+        """An integer that is missing or does not fit becomes the first marker, or 0 if there is none."""
+        scaled = values / self._scale
+        if self._number.kind == "f":
+            numbers = scaled.astype(self._number)
+        else:
+            scaled, limits = np.rint(scaled), np.iinfo(self._number.name)
+            fits = (scaled >= limits.min) & (scaled < limits.max + 1.0)
+            numbers = np.where(fits, scaled, 0).astype(self._number)
+            numbers.view(self._bits)[~fits] = self._markers[0] if self._markers else 0
+        registers[self._addresses] = numbers.view(self._word)

@@ -87,7 +87,7 @@ class Clock(Register):
     holds: Literal["reading-time", "present-time"]
 
 
-class Block(Number):
+class OrderBlock(Number):
     """One quantity over a run of orders."""
 
     orders: tuple[Annotated[int, Field(ge=1)], Annotated[int, Field(le=1000)]]  # the first and the last
@@ -129,12 +129,12 @@ class Profile(Hookup):
     clock: Clock | None = None
     event: Register | None = None  # not 0 while the meter flags its readings
     frequency: Register | None = None
-    v_rms: tuple[Block, ...] = Field(min_length=1)
-    i_rms: tuple[Block, ...] = Field(min_length=1)
-    v_angle: tuple[Block, ...] = ()
-    i_angle: tuple[Block, ...] = ()
-    p_w: tuple[Block, ...] = ()
-    q_var: tuple[Block, ...] = ()
+    v_rms: tuple[OrderBlock, ...] = Field(min_length=1)
+    i_rms: tuple[OrderBlock, ...] = Field(min_length=1)
+    v_angle: tuple[OrderBlock, ...] = ()
+    i_angle: tuple[OrderBlock, ...] = ()
+    p_w: tuple[OrderBlock, ...] = ()
+    q_var: tuple[OrderBlock, ...] = ()
 
     @property
     def detail(self) -> Detail:
@@ -158,17 +158,17 @@ class Profile(Hookup):
     def wire_ranges(self) -> list[range]:
         return [range(first - self.address_base, last + 1 - self.address_base) for first, last in self.ranges]
 
-    def blocks(self, quantity: str) -> tuple[Block, ...]:
-        blocks: tuple[Block, ...] = getattr(self, quantity)
+    def blocks(self, quantity: str) -> tuple[OrderBlock, ...]:
+        blocks: tuple[OrderBlock, ...] = getattr(self, quantity)
         return blocks
 
-    def block(self, quantity: str, order: int) -> Block | None:
+    def block(self, quantity: str, order: int) -> OrderBlock | None:
         return next((block for block in self.blocks(quantity) if order in block.listed), None)
 
     def cell(self, register: Register) -> Cell:
         return Cell(register.address - self.address_base, self._coding(register), register.scale)
 
-    def block_cell(self, block: Block, phase: int, order: int) -> Cell:
+    def block_cell(self, block: OrderBlock, phase: int, order: int) -> Cell:
         coding = self._coding(block)
         offset = block.listed.index(order) * (block.stride or coding.width)
         return Cell(block.addresses[phase] + offset - self.address_base, coding, block.scale)

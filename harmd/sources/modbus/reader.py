@@ -1,26 +1,42 @@
-"""Takes one reading from one meter."""
+"""Takes one sound reading from one meter.
+
+Modbus gives registers and no promise about them, so a reading has to pass three tests:
+
+- The map is right. If the values cannot be those of a live bus, the usual mistakes are tried in turn.
+- The values are new. A meter that has not refreshed gives nothing, and a frozen one is refused.
+- Its parts are of one refresh. If not, it is flagged as torn.
+"""
 
 import math
 import time
+from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 
 from harmd.config.meters import ModbusMeter
+from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.frames import Flag, Frames
 from harmd.errors import InputError
 from harmd.sources.modbus.codec import Codec, Decoded
-from harmd.sources.modbus.diagnosis import LEAST_LIVE_V, doubt_about, likely_cause
 from harmd.sources.modbus.link import ILLEGAL_ADDRESS, Link, PollError
-from harmd.sources.modbus.profile import Profile
-from harmd.sources.modbus.tearing import Tearing
+from harmd.sources.modbus.profile import ADDRESSES, Profile
 
 TRIES = 3  # at reading between two refreshes; a meter that is faster than that gives torn readings
 PROOFS = 3  # sound readings in a row that clear a map after an impossible one, as one may be chance
 FROZEN_S = 90  # longer than the slowest refresh that a meter's manual was found to allow, which is 60 s
 DIAGNOSIS_KEEPS_S = 300  # trying other maps takes several polls' time from the line
 
+LOWEST_HZ, HIGHEST_HZ = 45, 65
+LEAST_LIVE_V = 0.1  # low enough for a meter that gives kilovolts
 
-class Reader:
+VOLTAGE_FLOOR, CURRENT_FLOOR = 0.001, 0.003  # of the fundamental: twice the error of IEC 61000-4-7 class I
+LEAST_COHERENCE = 0.8  # |P + jQ| may be this much of V I, as a subgroup's rms holds more than its own line
+HISTORY, LEAST_HISTORY = 32, 8  # readings from which a value's usual scatter is taken
+SCATTERS = 6  # times its median move: 4 standard deviations, so that noise alone seldom tears a reading
+
+
+class MeterReader:
     """Knows a meter's map, and which of its readings was seen last."""
 
     def __init__(self, meter: ModbusMeter, profile: Profile, phases: int | None = None) -> None:
@@ -32,11 +48,10 @@ class Reader:
         self._marks_readings = profile.clock is not None and profile.clock.holds == "reading-time"
         self._stamps = meter.clock == "meter" or (meter.clock is None and self._marks_readings)
         self._phases = phases
-        self._tearing = Tearing(meter.torn_pct)
+        self._tearing = _TornReadTest(meter.torn_pct)
         self._proofs_due = 1
         self._cause, self._diagnosed = "", -math.inf
         self._last_mark = math.nan
-        self._clock_words, self._clock_time = b"", math.nan  # most reads of the clock find it unchanged
         self._values, self._changed = b"", 0.0  # the last reading's, and when they were new
 
     async def read(self, link: Link, host_time: float) -> Frames | None:
@@ -48,7 +63,7 @@ class Reader:
                 raise
             if time.monotonic() - self._diagnosed > DIAGNOSIS_KEEPS_S:
                 self._diagnosed = time.monotonic()
-                self._cause = await likely_cause(self.meter, self._codec.profile, self._phases, link)
+                self._cause = await _likely_cause(self.meter, self._codec.profile, self._phases, link)
             raise PollError(error.reason, f"{error}. {self._cause}") from None
 
     async def _read(self, link: Link, host_time: float) -> Frames | None:
@@ -100,12 +115,9 @@ class Reader:
 
     async def _clock(self, link: Link) -> float:
         await self._fetch(link, self._codec.clock_reads)
-        (read,) = self._codec.clock_reads
-        if (words := self._registers[read.start : read.stop].tobytes()) != self._clock_words:
-            self._clock_words, self._clock_time = words, self._codec.time(self._registers)
-        if math.isnan(self._clock_time):
+        if math.isnan(clock := self._codec.time(self._registers)):
             raise PollError("no-value", "the clock register is empty: the meter has no reading yet")
-        return self._clock_time
+        return clock
 
     def _decode(self, stamp: float, flags: int) -> Decoded:
         try:
@@ -131,7 +143,106 @@ class Reader:
         if np.isnan(decoded.frames.voltage).all() and np.isnan(decoded.frames.current).all():
             raise PollError("no-value", 'every value is marked "no value"; check the meter\'s wiring mode')
         if self._proofs_due:
-            if doubt := doubt_about(decoded, self._codec.profile):
-                raise PollError("implausible", doubt)
+            if cause := _why_implausible(decoded, self._codec.profile):
+                raise PollError("implausible", cause)
             self._proofs_due -= 1
         return not self._proofs_due
+
+
+def _why_implausible(decoded: Decoded, profile: Profile) -> str | None:
+    """Why a reading does not look like one of a live bus, if it does not."""
+    voltage = np.abs(decoded.frames.voltage[0])
+    if profile.frequency and not LOWEST_HZ <= decoded.frequency_hz <= HIGHEST_HZ:
+        return f"the frequency reads {decoded.frequency_hz:g} Hz"
+    if not (live := voltage[:, 0] >= LEAST_LIVE_V).any():
+        return f"the fundamental voltage reads {voltage[0, 0]:.3g} V"
+    if (voltage[live, 1:] > voltage[live, :1]).any():
+        return "a voltage harmonic reads more than the fundamental"
+    if decoded.vanishing:
+        return "a value is too small to have been measured"
+    return None
+
+
+async def _likely_cause(meter: ModbusMeter, profile: Profile, phases: int | None, link: Link) -> str:
+    """Reads the meter by the maps that differ from `profile` in one usual way, and says which make sense."""
+    causes = [
+        cause
+        for cause, change in _usual_faults(profile)
+        if await _makes_sense(meter, profile.model_copy(update=change), phases, link)
+    ]
+    if not causes:
+        return (
+            "Neither another address_base nor another word_order makes sense of it: unless the bus is dead, "
+            "check that the profile is this meter's"
+        )
+    if len(causes) == 1:
+        return f"Most likely {causes[0]}"
+    # A float with its neighbour's low word is still within 1 % of the truth, so the values cannot decide.
+    return f"Either {', or '.join(causes)}. The wrong choice is up to 1 % out, so ask the meter's manual"
+
+
+def _usual_faults(profile: Profile) -> Iterator[tuple[str, dict[str, object]]]:
+    for base in (profile.address_base - 1, profile.address_base + 1):
+        yield f"the map is off by one register (set address_base = {base})", {"address_base": base}
+    order = "low-first" if profile.word_order == "high-first" else "high-first"
+    yield f'the words are swapped (set word_order = "{order}")', {"word_order": order}
+    swap = not profile.swap_bytes
+    yield f"the bytes are swapped (set swap_bytes = {str(swap).lower()} in the profile)", {"swap_bytes": swap}
+
+
+async def _makes_sense(meter: ModbusMeter, profile: Profile, phases: int | None, link: Link) -> bool:
+    codec = Codec(profile, meter.orders, phases)
+    if min(read.start for read in codec.reads) < 0 or codec.size > ADDRESSES:
+        return False
+    registers = np.zeros(codec.size, np.uint16)
+    try:
+        await link.fetch(meter, profile.function_code, codec.reads, registers)
+        return _why_implausible(codec.decode(registers, meter.name, 0), profile) is None
+    except (InputError, PollError):
+        return False
+
+
+class _TornReadTest:
+    """For a meter that does not say when it refreshes: whether values moved materially between two reads.
+
+    A fast meter's last bits always move, so equality cannot be the test.
+    """
+
+    def __init__(self, tolerance_pct: float) -> None:
+        self._tolerance = tolerance_pct / 100
+        self._moves, self._mismatches = _Scatter(), _Scatter()
+
+    def is_torn(self, reading: Frames, again: Frames | None) -> bool:
+        """`again` was read straight after `reading`, and is None if the meter had not refreshed."""
+        volts, amperes = np.abs(reading.voltage), np.abs(reading.current)
+        allowed = [self._allowed(volts, VOLTAGE_FLOOR), self._allowed(amperes, CURRENT_FLOOR)]
+        torn = False
+        if reading.power is not None:
+            allowed.append(allowed[0] * amperes + allowed[1] * volts)
+            apparent, product = np.abs(reading.power), volts * amperes
+            mismatch = np.maximum(np.maximum(apparent - product, LEAST_COHERENCE * product - apparent), 0)
+            torn = self._mismatches.stands_out(mismatch, allowed[2])
+        if again is not None:
+            torn |= self._moves.stands_out(np.abs(_values(again) - _values(reading)), np.array(allowed))
+        return torn
+
+    def _allowed(self, rms: Reals, floor: float) -> Reals:
+        return self._tolerance * rms + floor * np.nan_to_num(rms[..., :1])
+
+
+class _Scatter:
+    """Tells discrepancies from those that a meter always shows, such as an idle feeder's noise."""
+
+    def __init__(self) -> None:
+        self._past: deque[Reals] = deque(maxlen=HISTORY)
+
+    def stands_out(self, discrepancy: Reals, allowed: Reals) -> bool:
+        beyond = discrepancy > allowed
+        if beyond.any() and len(self._past) >= LEAST_HISTORY:
+            beyond &= discrepancy > SCATTERS * np.median(self._past, axis=0)
+        self._past.append(np.nan_to_num(discrepancy))
+        return bool(beyond.any())
+
+
+def _values(frames: Frames) -> Phasors:
+    return np.array([part for part in (frames.voltage, frames.current, frames.power) if part is not None])

@@ -6,28 +6,21 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import closing
 
-from harmd.config.meters import ModbusMeter
 from harmd.engine.frames import Frames
 from harmd.errors import InputError
-from harmd.sources.inlet import Inlet
-from harmd.sources.modbus.link import Link, PollError
-from harmd.sources.modbus.reader import Reader
-from harmd.sources.modbus.rtu import RtuLink
-from harmd.sources.modbus.tcp import TcpLink
+from harmd.sources.contract import Inlet
+from harmd.sources.modbus.link import Link, PollError, link_to
+from harmd.sources.modbus.reader import MeterReader
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 10.0  # the rest after a failed poll, which doubles each time
 REST_PER_WAIT = 15  # in the end a dead meter rests this many times as long as it makes others wait
 SLOW_S = 1.0  # a poll that takes longer than both this and its interval is in the others' way
 
 
-def link_to(meter: ModbusMeter) -> Link:
-    return RtuLink(meter) if meter.rtu else TcpLink(meter)
-
-
 class ModbusSource:
     """Each meter has a task of its own, and all share one connection."""
 
-    def __init__(self, readers: Sequence[Reader]) -> None:
+    def __init__(self, readers: Sequence[MeterReader]) -> None:
         first, *others = (reader.meter for reader in readers)
         for other in others:
             for key in ("baud", "parity", "stop_bits") if first.serial_port else ("rtu",):
@@ -49,7 +42,7 @@ class ModbusSource:
 class _Poller:
     """Polls one meter, and keeps it out of the others' way while it is silent or slow."""
 
-    def __init__(self, reader: Reader, link: Link, shared: bool) -> None:
+    def __init__(self, reader: MeterReader, link: Link, shared: bool) -> None:
         self._reader, self._meter, self._link, self._shared = reader, reader.meter, link, shared
         self._spare = link_to(reader.meter)
         self._hinders = False

@@ -1,24 +1,68 @@
-"""Readings from another publisher's JSON, by the paths of an [[mqtt.mapping]]."""
+"""Which meters read each topic, and how: as harmd's own JSON, or by the paths of an [[mqtt.mapping]]."""
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import msgspec
 
-from harmd.config.meters import PLACEHOLDER, FieldMapping
+from harmd.config.meters import PLACEHOLDER, FieldMapping, MqttMeter, MqttSettings
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.errors import InputError
-from harmd.sources.mqtt.payload import Message, Reading, Table, is_flagged, load, reading_of, seconds
+from harmd.sources.mqtt.payload import (
+    JsonReading,
+    JsonTable,
+    ParsedReading,
+    Parser,
+    is_flagged,
+    load,
+    parse_own,
+    reading_of,
+    seconds,
+)
+from harmd.spelling import did_you_mean
+
+Routes = dict[str, dict[str, Parser]]  # by topic, then meter
 
 MOST_RECORDS = 1000  # in one message, which bounds its work; Telegraf's batches hold as many by default
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DECODER = msgspec.json.Decoder()
 _ENCODER = msgspec.json.Encoder()
 
-Steps = tuple[tuple[str, int], ...]  # each as a key, and as a position in a list or -1
-Cell = tuple[str, int, int]  # quantity, phase and order
+_PathSteps = tuple[tuple[str, int], ...]  # each as a key, and as a position in a list or -1
+_ValueKey = tuple[str, int, int]  # quantity, phase and order
+
+
+def build_routes(settings: MqttSettings, meters: Sequence[MqttMeter]) -> Routes:
+    """Raises InputError if a mapping is unknown, or two meters would take the same readings."""
+    sharing: dict[str, list[MqttMeter]] = {}
+    for meter in meters:
+        for other in sharing.setdefault(meter.topic, []):
+            if not _differ(meter, other):
+                raise InputError(
+                    f'meters "{other.name}" and "{meter.name}" share the topic "{meter.topic}"; each needs '
+                    "its own, or a mapping and a where that tells its records apart"
+                )
+        sharing[meter.topic].append(meter)
+    return {topic: {m.name: _parser(settings, m) for m in readers} for topic, readers in sharing.items()}
+
+
+def _differ(one: MqttMeter, other: MqttMeter) -> bool:
+    if one.mapping is None or other.mapping is None:
+        return False
+    apart = any(other.where.get(path, wanted) != wanted for path, wanted in one.where.items())
+    return apart or one.mapping != other.mapping
+
+
+def _parser(settings: MqttSettings, meter: MqttMeter) -> Parser:
+    if meter.mapping is None:
+        return parse_own
+    mappings = {mapping.name: mapping for mapping in settings.mappings}
+    if meter.mapping not in mappings:
+        hint = did_you_mean(meter.mapping, list(mappings)) or " Add an [[mqtt.mapping]] of that name."
+        raise InputError(f'meter "{meter.name}": mapping "{meter.mapping}" is not defined.{hint}')
+    return Mapper(mappings[meter.mapping], meter.where).parse
 
 
 class Mapper:
@@ -31,7 +75,7 @@ class Mapper:
         self._records = _steps(mapping.records) if mapping.records else None
         self._flag = _steps(mapping.flag) if mapping.flag else None
         orders = sorted({1, *(mapping.orders or range(1, HIGHEST_ORDER + 1))})
-        self._paths: dict[Cell, str] = {
+        self._paths: dict[_ValueKey, str] = {
             (quantity, phase, order): _filled(pattern, label, order)
             for quantity, pattern in mapping.patterns.items()
             for phase, label in enumerate(mapping.phases)
@@ -39,7 +83,7 @@ class Mapper:
         }
         self._cells = [(cell, _steps(path)) for cell, path in self._paths.items()]
 
-    def parse(self, payload: bytes) -> Iterator[Reading | str]:
+    def parse(self, payload: bytes) -> Iterator[ParsedReading | str]:
         """Each of this meter's readings, or what is wrong with it. Raises ValueError for a whole message."""
         moments: dict[float, list[Any]] = {}
         for record in self._records_in(load(_DECODER, payload)):
@@ -71,7 +115,7 @@ class Mapper:
         except ValueError as error:
             raise InputError(f'"{path}", with time_unit = "{unit}": {error}') from None
 
-    def _reading(self, time: float, records: list[Any]) -> Reading:
+    def _reading(self, time: float, records: list[Any]) -> ParsedReading:
         values = self._values(records)
         if not values:
             raise InputError(
@@ -84,10 +128,10 @@ class Mapper:
         orders = sorted({order for _, _, order in values})
         tables: dict[str, Any] = {name: self._table(values, name, orders) for name in self._mapping.patterns}
         flagged = any(is_flagged(_find(record, self._flag)) for record in records) if self._flag else False
-        return reading_of(Message(time, orders, flag=flagged, **tables))
+        return reading_of(JsonReading(time, orders, flag=flagged, **tables))
 
-    def _values(self, records: list[Any]) -> dict[Cell, float]:
-        values: dict[Cell, float] = {}
+    def _values(self, records: list[Any]) -> dict[_ValueKey, float]:
+        values: dict[_ValueKey, float] = {}
         for record in records:
             for cell, steps in self._cells:
                 if (found := _find(record, steps)) is not None:
@@ -99,7 +143,7 @@ class Mapper:
                         )
         return values
 
-    def _table(self, values: dict[Cell, float], quantity: str, orders: list[int]) -> Table:
+    def _table(self, values: dict[_ValueKey, float], quantity: str, orders: list[int]) -> JsonTable:
         mapping, table = self._mapping, []
         v, i = mapping.v_scale, mapping.i_scale
         scale = {"v_rms": v, "i_rms": i, "p_w": v * i, "q_var": v * i}.get(quantity, 1.0)
@@ -124,13 +168,13 @@ def _filled(pattern: str, phase: str, order: int) -> str:
     return PLACEHOLDER.sub(fill, pattern)
 
 
-def _steps(path: str) -> Steps:
+def _steps(path: str) -> _PathSteps:
     """A dot goes one level down, unless a backslash precedes it."""
     keys = [key.replace("\\.", ".") for key in re.split(r"(?<!\\)\.", path)]
     return tuple((key, int(key) if key.isdecimal() else -1) for key in keys)
 
 
-def _find(value: Any, steps: Steps) -> Any:
+def _find(value: Any, steps: _PathSteps) -> Any:
     for key, position in steps:
         if type(value) is dict:
             value = value.get(key)

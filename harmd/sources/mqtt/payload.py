@@ -1,42 +1,68 @@
-"""harmd's JSON reading: how it is written, and how one is parsed and checked."""
+"""harmd's JSON reading: how it is written, and how messages become frames.
 
-from collections.abc import Callable, Iterable
+Messages are parsed and checked one by one, and become arrays for many meters at once. On a large site a batch
+holds one message of each meter, and most of numpy's cost is per call.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
+from itertools import compress, groupby
 from typing import Annotated, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
 
-from harmd.engine.frames import Detail, Flag, Frames
+from harmd.engine.arrays import Phasors, Reals
+from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
 from harmd.errors import InputError
-from harmd.sources.values import EARLIEST_S, LATEST_S, UNFLAGGED, YEARS
+from harmd.sources.contract import EARLIEST_S, LARGEST_VALUE, LATEST_S, UNFLAGGED, YEARS
 
 T = TypeVar("T")
-Table = list[list[float | None] | None]  # by phase, then order
+JsonTable = list[list[float | None] | None]  # by phase, then order
 
 
-class Message(msgspec.Struct, omit_defaults=True, gc=False):
+class JsonReading(msgspec.Struct, omit_defaults=True, gc=False):
+    """A message as docs/mqtt.md defines it."""
+
     time: datetime | float
     orders: Annotated[list[Annotated[int, msgspec.Meta(ge=0, le=1000)]], msgspec.Meta(max_length=1001)]
-    v_rms: Table
-    i_rms: Table
-    v_deg: Table | None = None
-    i_deg: Table | None = None
-    p_w: Table | None = None
-    q_var: Table | None = None
+    v_rms: JsonTable
+    i_rms: JsonTable
+    v_deg: JsonTable | None = None
+    i_deg: JsonTable | None = None
+    p_w: JsonTable | None = None
+    q_var: JsonTable | None = None
     flag: bool | float | str | None = None
 
 
-class Reading(NamedTuple):
+class ParsedReading(NamedTuple):
+    """A message whose tables fit together."""
+
     layout: tuple[Detail, int, list[int]]
     time: float
     flagged: bool
     values: list[float | None]  # by quantity, phase and order
 
 
-Parser = Callable[[bytes], Iterable[Reading | str]]  # a string says what is wrong with a reading
+Parser = Callable[[bytes], Iterable[ParsedReading | str]]  # a string says what is wrong with a reading
 
-_DECODER = msgspec.json.Decoder(Message)
+
+class Messages(NamedTuple):
+    """One meter's, in the order of their arrival."""
+
+    meter: str
+    payloads: Iterable[bytes]
+    parse: Parser
+
+
+class Malformed(NamedTuple):
+    """Why a message gave a meter no reading."""
+
+    meter: str
+    detail: str
+
+
+_DECODER = msgspec.json.Decoder(JsonReading)
 _ENCODER = msgspec.json.Encoder()
 _FIELDS = {
     Detail.MAGNITUDES: ("v_rms", "i_rms"),
@@ -53,7 +79,7 @@ def encode(frames: Frames, reading: int = 0) -> bytes:
         tables += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
     elif frames.power is not None:
         tables += [frames.power[reading].real, frames.power[reading].imag]
-    message = Message(
+    message = JsonReading(
         time=datetime.fromtimestamp(frames.time[reading], UTC),
         orders=frames.orders.tolist(),
         flag=1 if frames.flags[reading] & Flag.EVENT else None,
@@ -62,7 +88,17 @@ def encode(frames: Frames, reading: int = 0) -> bytes:
     return _ENCODER.encode(message)
 
 
-def parse_own(payload: bytes) -> list[Reading]:
+def decode(waiting: Iterable[Messages]) -> tuple[list[Frames], list[Malformed]]:
+    """The good readings in order, in as few batches as can be; and what is wrong with each of the rest."""
+    batches: list[Frames] = []
+    faults: list[Malformed] = []
+    for _, run in groupby(_parse_each(waiting, faults), key=lambda parsed: parsed[1].layout):
+        meters, readings = zip(*run, strict=True)
+        batches += _assemble(meters, readings, faults)
+    return batches, faults
+
+
+def parse_own(payload: bytes) -> list[ParsedReading]:
     """harmd's own message. Raises ValueError if it is malformed."""
     return [reading_of(load(_DECODER, payload))]
 
@@ -75,39 +111,27 @@ def load(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
         return decoder.decode(payload.replace(b"NaN", b"null"))
 
 
-def reading_of(message: Message) -> Reading:
+def reading_of(message: JsonReading) -> ParsedReading:
     """Raises InputError if the message's tables do not fit together."""
     detail, phases, count = _detail(message), len(message.v_rms), len(message.orders)
     if not 1 <= phases <= 3:
         raise InputError(f"v_rms has {phases} lists; it needs one for each of 1 to 3 phases")
     values: list[float | None] = []
     for name in _FIELDS[detail]:
-        table: Table | None = getattr(message, name)
+        table: JsonTable | None = getattr(message, name)
         if table is None or len(table) != phases:
             raise InputError(f"{name} needs {phases} lists, one for each phase of v_rms")
         for row in table:
             if row is not None and len(row) != count:
                 raise InputError(f"{name} has {len(row)} values for {count} orders; write null for a gap")
             values += [None] * count if row is None else row
-    return Reading((detail, phases, message.orders), seconds(message.time), is_flagged(message.flag), values)
+    return ParsedReading(
+        (detail, phases, message.orders), seconds(message.time), is_flagged(message.flag), values
+    )
 
 
 def is_flagged(flag: object) -> bool:
     return flag.strip().lower() not in UNFLAGGED if isinstance(flag, str) else bool(flag)
-
-
-def _detail(message: Message) -> Detail:
-    if _measured(message.v_deg) or _measured(message.i_deg):
-        return Detail.PHASORS
-    return Detail.POWERS if _measured(message.p_w) or _measured(message.q_var) else Detail.MAGNITUDES
-
-
-def _measured(table: Table | None) -> bool:
-    for row in table or ():
-        for value in row or ():
-            if value is not None:
-                return True
-    return False
 
 
 def seconds(time: datetime | float | str) -> float:
@@ -123,3 +147,74 @@ def seconds(time: datetime | float | str) -> float:
             f"time is outside {YEARS[0]} to {YEARS[-1]}; check the publisher's clock and its unit of time"
         )
     return time
+
+
+def _detail(message: JsonReading) -> Detail:
+    if _measured(message.v_deg) or _measured(message.i_deg):
+        return Detail.PHASORS
+    return Detail.POWERS if _measured(message.p_w) or _measured(message.q_var) else Detail.MAGNITUDES
+
+
+def _measured(table: JsonTable | None) -> bool:
+    for row in table or ():
+        for value in row or ():
+            if value is not None:
+                return True
+    return False
+
+
+def _parse_each(waiting: Iterable[Messages], faults: list[Malformed]) -> Iterator[tuple[str, ParsedReading]]:
+    for meter, payloads, parse in waiting:
+        for payload in payloads:
+            try:
+                for reading in parse(payload):
+                    if isinstance(reading, str):
+                        faults.append(Malformed(meter, reading))
+                    else:
+                        yield meter, reading
+            except (ValueError, msgspec.DecodeError, RecursionError) as error:
+                faults.append(Malformed(meter, str(error)))
+
+
+def _assemble(
+    meters: tuple[str, ...], run: tuple[ParsedReading, ...], faults: list[Malformed]
+) -> Iterator[Frames]:
+    """Each meter's batch, from readings of one layout. Orders are sorted; DC and those above 50 go."""
+    detail, phases, listed = run[0].layout
+    orders = sorted(order for order in listed if 1 <= order <= HIGHEST_ORDER)
+    if not orders or len(set(orders)) < len(orders):
+        fault = f"orders must hold some of 1 to {HIGHEST_ORDER}, with none repeated"
+        faults += [Malformed(meter, fault) for meter in meters]
+        return
+    values = np.array([reading.values for reading in run], np.float64)
+    values = values.reshape(len(run), -1, phases, len(listed))
+    if orders != listed:
+        values = values[..., [listed.index(order) for order in orders]]
+    time = np.array([reading.time for reading in run], np.float64)
+    flags = np.array([Flag.EVENT if reading.flagged else 0 for reading in run], np.int64)
+    wrong = np.abs(values) > LARGEST_VALUE
+    wrong[:, :2] |= values[:, :2] < 0
+    if wrong.any():
+        good = np.logical_not(wrong.any(axis=(1, 2, 3)))
+        fault = "an rms value is negative, or a value is absurdly large"
+        faults += [Malformed(meter, fault) for meter in compress(meters, ~good)]
+        meters, values, time, flags = tuple(compress(meters, good)), values[good], time[good], flags[good]
+    ascending, (both, powers) = np.array(orders, np.int64), _complex(values, detail)
+    for meter, own in _spans(meters):
+        power = None if powers is None else powers[own]
+        yield Frames(meter, time[own], ascending, both[own, 0], both[own, 1], flags[own], detail, power)
+
+
+def _complex(values: Reals, detail: Detail) -> tuple[Phasors, Phasors | None]:
+    """Voltage and current along axis 1, and the power if there is any."""
+    rms, rest = values[:, :2], values[:, 2:]
+    if detail is Detail.PHASORS:
+        return polar(rms, np.where(rms == 0, 0, rest)), None  # zero needs no angle
+    return rms.astype(np.complex128), rest[:, 0] + 1j * rest[:, 1] if detail is Detail.POWERS else None
+
+
+def _spans(meters: Iterable[str]) -> Iterator[tuple[str, slice]]:
+    stop = 0
+    for meter, same in groupby(meters):
+        start, stop = stop, stop + len(list(same))
+        yield meter, slice(start, stop)

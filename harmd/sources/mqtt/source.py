@@ -1,24 +1,41 @@
-"""One connection to the broker, for every meter that publishes there."""
+"""One connection to the broker, for every meter that publishes there.
+
+A message meets the limits of rate, size and nesting before it is parsed or kept. It is then written to the
+journal, acknowledged, and put in the backlog. The backlog is decoded in batches, as the engine has room.
+"""
 
 import asyncio
 import time
+import zlib
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import aiomqtt
+import numpy as np
 import structlog
 from paho.mqtt.reasoncodes import ReasonCode
 
 from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.errors import InputError
-from harmd.sources.cancellation import honour_cancellation
-from harmd.sources.inlet import Inlet
-from harmd.sources.mqtt.backlog import Backlog
+from harmd.sources.contract import Inlet, honour_cancellation
 from harmd.sources.mqtt.client import BrokerError, Take, connect, tls_context
-from harmd.sources.mqtt.limits import Allowance, RefusedError, unwrap
-from harmd.sources.mqtt.routes import build_routes
+from harmd.sources.mqtt.mapping import Routes, build_routes
+from harmd.sources.mqtt.payload import Messages, decode
 from harmd.sources.mqtt.session import Journal, client_id
+
+DEEPEST_NESTING = 32  # a reading needs 3, and a batch of Telegraf's 4
+BURST_S = 10.0  # a topic may send this many seconds' worth of messages at once
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
+_DEPTH_STEPS = np.zeros(256, np.int8)
+_DEPTH_STEPS[list(b"[{")], _DEPTH_STEPS[list(b"]}")] = 1, -1
+
+GATHER_S = 0.1  # messages this close together are decoded together, which costs far less
+BATCH_BYTES = 1_000_000  # about 10 ms of decoding, so that other tasks are not kept waiting
+OVERHEAD_BYTES = 100  # of holding a message, however short
+ONE_TOPICS_PART = 0.9  # of the room, so that one publisher's flood leaves some for the others
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 5.0
 RESUBSCRIBE_S = 30.0  # after a refusal, as someone may have mended the broker's access list
@@ -27,6 +44,82 @@ LAST_HANDOVER_BYTES = 8 * 2**20  # on a stop; a larger backlog waits in the jour
 SESSION_FOLDER = "mqtt"
 
 log = structlog.get_logger()
+
+
+class RefusedError(InputError):
+    """A message that is not parsed. `reason` is the word that it is counted under."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class Backlog:
+    """Messages that have been received, but not yet handed to the engine. Its size is bounded.
+
+    It is first in, first out across all meters, so that none runs ahead of the others.
+    """
+
+    def __init__(self, inlet: Inlet, routes: Routes, limit_bytes: float) -> None:
+        self._inlet, self._routes, self._limit_bytes = inlet, routes, limit_bytes
+        self._topic_limit_bytes = limit_bytes * (ONE_TOPICS_PART if len(routes) > 1 else 1)
+        self._messages: deque[tuple[str, bytes]] = deque()
+        self.size_bytes = 0
+        self._topic_bytes: Counter[str] = Counter()
+        self._waiting = asyncio.Event()
+
+    def __len__(self) -> int:
+        return len(self._messages)
+
+    def check_room(self, topic: str, payload: bytes) -> None:
+        """Raises RefusedError if the message does not fit."""
+        size = len(payload) + OVERHEAD_BYTES
+        if size > min(
+            self._limit_bytes - self.size_bytes, self._topic_limit_bytes - self._topic_bytes[topic]
+        ):
+            detail = "messages come faster than they can be used; slow the publisher or raise mqtt.backlog_mb"
+            raise RefusedError("overflow", detail)
+
+    def add(self, topic: str, payload: bytes) -> None:
+        self._messages.append((topic, payload))
+        self._count(topic, len(payload) + OVERHEAD_BYTES)
+        self._waiting.set()
+
+    async def deliver(self) -> None:
+        """Hand messages over for ever, as the engine has room."""
+        while True:
+            await self._waiting.wait()
+            await asyncio.sleep(GATHER_S if self.size_bytes < BATCH_BYTES else 0)
+            await self._inlet.room()
+            self._deliver_batch()
+
+    def flush(self) -> None:
+        """Hand over all that is left. The broker counts it as delivered, and will not send it again."""
+        while self._messages:
+            self._deliver_batch()
+
+    def _count(self, topic: str, size_bytes: int) -> None:
+        self.size_bytes += size_bytes
+        self._topic_bytes[topic] += size_bytes
+
+    def _deliver_batch(self) -> None:
+        by_topic: dict[str, list[bytes]] = defaultdict(list)
+        rest_bytes = self.size_bytes - BATCH_BYTES
+        while self._messages and self.size_bytes > rest_bytes:
+            topic, payload = self._messages.popleft()
+            by_topic[topic].append(payload)
+            self._count(topic, -len(payload) - OVERHEAD_BYTES)
+        if not self._messages:
+            self._waiting.clear()
+        batches, faults = decode(
+            Messages(meter, payloads, parse)
+            for topic, payloads in by_topic.items()
+            for meter, parse in self._routes.get(topic, {}).items()  # a journal may hold a former topic
+        )
+        for frames in batches:
+            self._inlet.accept(frames)
+        for meter, detail in faults:
+            self._inlet.refuse(meter, "malformed", detail)
 
 
 class MqttSource:
@@ -44,7 +137,7 @@ class MqttSource:
         self._settings = settings
         self._routes = build_routes(settings, meters)
         self._folder = None if state_dir is None else state_dir / SESSION_FOLDER
-        self._allowances = {t: Allowance(settings.max_messages_per_s, time.monotonic()) for t in self._routes}
+        self._buckets = {t: TokenBucket(settings.max_messages_per_s, time.monotonic()) for t in self._routes}
         tls_context(settings)  # a wrong file is an error of the settings, not one to retry
         self.subscribed = asyncio.Event()
         self.fault = ""  # why there is no connection
@@ -86,7 +179,7 @@ class MqttSource:
                 raise RefusedError(
                     "retained", "the broker's stored copy of an old message is not a new reading"
                 )
-            self._allowances[topic].spend(now)
+            self._buckets[topic].spend(now)
             payload = unwrap(message.payload, self._settings.max_message_kib * 1024)
             backlog.check_room(topic, payload)
         except RefusedError as error:
@@ -142,3 +235,48 @@ class MqttSource:
                 self._refuse(inlet, topic, "rejected", detail)
                 refused.append(topic)
         return refused
+
+
+class TokenBucket:
+    """Limits the rate of one topic's messages."""
+
+    def __init__(self, per_s: float, now: float) -> None:
+        self._per_s, self._left, self._at = per_s, per_s * BURST_S, now
+
+    def spend(self, now: float) -> None:
+        self._left = min(self._left + (now - self._at) * self._per_s, self._per_s * BURST_S)
+        self._at = now
+        if self._left < 1:
+            detail = f"over {self._per_s:g} messages a second; see mqtt.max_messages_per_s"
+            raise RefusedError("too-fast", detail)
+        self._left -= 1
+
+
+def unwrap(payload: bytes, limit_bytes: int) -> bytes:
+    """The message's JSON, unpacked if it is gzip. The work is bounded by the limit. Raises RefusedError."""
+    if len(payload) <= limit_bytes and payload.startswith(_GZIP_MAGIC):
+        payload = _gunzip(payload, limit_bytes + 1)
+    if len(payload) > limit_bytes:
+        detail = f"the message is over {limit_bytes // 1024} KiB; send less, or raise mqtt.max_message_kib"
+        raise RefusedError("too-large", detail)
+    if payload.count(b"[") + payload.count(b"{") > DEEPEST_NESTING and _depth(payload) > DEEPEST_NESTING:
+        raise RefusedError("too-deep", f"the message is nested more than {DEEPEST_NESTING} deep")
+    return payload
+
+
+def _gunzip(payload: bytes, most_bytes: int) -> bytes:
+    stream = zlib.decompressobj(_GZIP_WINDOW)
+    try:
+        plain = stream.decompress(payload, most_bytes)
+    except zlib.error as error:
+        raise RefusedError("malformed", f"the gzip data is damaged: {error}") from None
+    if len(plain) < most_bytes and (not stream.eof or stream.unused_data):
+        raise RefusedError("malformed", "the gzip data is cut short, or has more after its end")
+    return plain
+
+
+def _depth(text: bytes) -> int:
+    """Brackets within strings do not count."""
+    unescaped = text.replace(b"\\\\", b"").replace(b'\\"', b"")
+    outside = b"".join(unescaped.split(b'"')[::2])
+    return int(_DEPTH_STEPS[np.frombuffer(outside, np.uint8)].cumsum().max(initial=0))

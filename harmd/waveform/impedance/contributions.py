@@ -15,12 +15,12 @@ import numpy as np
 
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.components import Basis
-from harmd.waveform.impedance.ratio import COVERAGE, LEAST_SIGNAL, Estimate
-from harmd.waveform.impedance.steady import State, Step
+from harmd.waveform.impedance.methods import COVERAGE, LEAST_SIGNAL, MeasuredImpedance
+from harmd.waveform.impedance.switchings import SteadyState, SteadyStep
 
 SAME_LOAD = 0.03  # the difference in I / V at the fundamental within which a load is in the same state
 ADMITTANCE_FACTOR = 2
-MOST_DOUBT = 0.5  # in 1 + Zs Y, relative; beyond it the two sides may resonate
+MOST_DIVIDER_ERROR = 0.5  # in 1 + Zs Y, relative; beyond it the two sides may resonate
 
 
 class Share(NamedTuple):
@@ -35,16 +35,16 @@ class Share(NamedTuple):
     status: str = "unknown"
 
 
-def same_load(one: State, other: State) -> bool:
+def same_load(one: SteadyState, other: SteadyState) -> bool:
     first, second = (state.current[:, 0] / state.voltage[:, 0] for state in (one, other))
     return bool(np.linalg.norm(first - second) <= SAME_LOAD * np.linalg.norm(first))
 
 
 def shares(
-    step: Step,
-    state: State,
-    supply: Mapping[str, Estimate],
-    load: Mapping[str, Estimate],
+    step: SteadyStep,
+    state: SteadyState,
+    supply: Mapping[str, MeasuredImpedance],
+    load: Mapping[str, MeasuredImpedance],
     basis: Basis,
     least_level: float,
 ) -> list[Share]:
@@ -65,15 +65,15 @@ def shares(
             measured = np.isfinite(y_err)
             y, y_err = np.where(measured, y, 0), np.where(measured, y_err, most_s)
             source, divider = v + z * i, 1 + z * y
-            doubt = (abs(z) + z_err) * y_err / abs(divider)
+            divider_error = (abs(z) + z_err) * y_err / abs(divider)
             part = source / divider / v
             error_v = z_err * abs((i - y * v) / divider) + abs(z) * (noise_a[row] + noise_v[row] * abs(i / v))
-            error = error_v / abs(divider * v) + abs(part) * doubt / (1 - doubt)
+            error = error_v / abs(divider * v) + abs(part) * divider_error / (1 - divider_error)
         source_err_v = z_err * abs(i) + abs(z) * noise_a[row] + noise_v[row]
         for n in np.flatnonzero(supply[name].known & (abs(v) > least_v[row]) & (orders > 1)).tolist():
             load_a = float(abs(i[n] - y[n] * v[n])) if measured[n] else None
             share = Share(name, n + 1, abs(v[n]), abs(source[n]), source_err_v[n], load_a)
-            if doubt[n] <= MOST_DOUBT:
+            if divider_error[n] <= MOST_DIVIDER_ERROR:
                 status = "measured" if measured[n] else "assumed"
                 share = share._replace(supply_pct=100 * part[n].real, error_pct=100 * error[n], status=status)
             found.append(share)
@@ -85,7 +85,7 @@ def _legs(component: str) -> tuple[str, ...]:
     return ("L1", "L2") if component == "alpha" else (component,)
 
 
-def _admittance(legs: Sequence[Estimate], orders: int) -> tuple[Phasors, Reals]:
+def _admittance(legs: Sequence[MeasuredImpedance], orders: int) -> tuple[Phasors, Reals]:
     """With its error; NaN where it is not known."""
     if not legs:
         return np.full(orders, np.nan, complex), np.full(orders, np.nan)

@@ -8,15 +8,24 @@ import numpy as np
 from harmd.engine.components import basis_for
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.engine.site import Accuracy, Tuning, Wiring
-from harmd.waveform.impedance.change import Change
 from harmd.waveform.impedance.contributions import Share, same_load, shares
-from harmd.waveform.impedance.load import load_impedances
-from harmd.waveform.impedance.matrix import impedance_matrix
-from harmd.waveform.impedance.ratio import Estimate, sensor_error
-from harmd.waveform.impedance.sides import Side, measured_side
-from harmd.waveform.impedance.steady import Step, steady_step
-from harmd.waveform.impedance.supply import supply_impedances
-from harmd.waveform.impedance.switchings import Refusal, Switching, find_switchings
+from harmd.waveform.impedance.methods import (
+    MeasuredImpedance,
+    Side,
+    impedance_matrix,
+    load_impedances,
+    measured_side,
+    sensor_error,
+    supply_impedances,
+)
+from harmd.waveform.impedance.switchings import (
+    Change,
+    Refusal,
+    SteadyStep,
+    Switching,
+    find_switchings,
+    steady_step,
+)
 from harmd.waveform.impedance.transient import frequency_grid_hz, transient_change, trusted
 from harmd.waveform.phasors import highest_order
 from harmd.waveform.samples import Samples
@@ -24,20 +33,20 @@ from harmd.waveform.samples import Samples
 _METHODS = {"supply": supply_impedances, "load": load_impedances}
 
 
-class Event(NamedTuple):
+class Disturbance(NamedTuple):
     """A disturbance, and what it measures."""
 
     time: float
     record: str
     at_s: float
     side: Side | None
-    step: Step | None
+    step: SteadyStep | None
     transient: Change | None
     reason: str
 
 
 @dataclass
-class Study:
+class SwitchingStudy:
     meter: str
     wiring: Wiring
     nominal_hz: float
@@ -45,7 +54,7 @@ class Study:
     accuracy: Accuracy = field(default_factory=Accuracy)
     tuning: Tuning = field(default_factory=Tuning)
     highest: int = HIGHEST_ORDER  # falls to what the slowest record's sampling rate resolves
-    events: list[Event] = field(default_factory=list)
+    events: list[Disturbance] = field(default_factory=list)
 
     def add(self, samples: Samples, record: str) -> None:
         if (resolved := highest_order(samples.rate_hz, self.nominal_hz)) < self.highest:
@@ -60,12 +69,14 @@ class Study:
         for found in find_switchings(samples, self.nominal_hz, self.nominal_v, self.tuning):
             place = samples.start + found.at_s, record, found.at_s
             if isinstance(found, Refusal):
-                self.events.append(Event(*place, None, None, None, found.reason))
+                self.events.append(Disturbance(*place, None, None, None, found.reason))
             else:
                 side, step, transient, reason = self._measure(samples, found)
-                self.events.append(Event(*place, side, step, transient, reason))
+                self.events.append(Disturbance(*place, side, step, transient, reason))
 
-    def _measure(self, samples: Samples, found: Switching) -> tuple[Side | None, Step, Change | None, str]:
+    def _measure(
+        self, samples: Samples, found: Switching
+    ) -> tuple[Side | None, SteadyStep, Change | None, str]:
         step = steady_step(samples, found, self.highest)
         side, reason = measured_side(step)
         if side is None:
@@ -74,19 +85,19 @@ class Study:
         transient = transient_change(samples, found, step.frequency_hz, grid_hz)
         return side, step, transient, "" if transient else "its transient is clipped, and is left out"
 
-    def steps(self, side: Side) -> list[Step]:
+    def steps(self, side: Side) -> list[SteadyStep]:
         return [event.step for event in self.events if event.step and event.side == side]
 
-    def by_order(self, side: Side) -> dict[str, Estimate]:
+    def by_order(self, side: Side) -> dict[str, MeasuredImpedance]:
         """From the steady states, for orders 1, 2 and so on. Empty if no switching measures the side."""
         return self._apply(side, [step.change for step in self.steps(side)])
 
-    def by_frequency(self, side: Side) -> dict[str, Estimate]:
+    def by_frequency(self, side: Side) -> dict[str, MeasuredImpedance]:
         """From the transients, on `frequency_grid_hz`."""
         changes = [event.transient for event in self.events if event.transient and event.side == side]
         return {name: trusted(found) for name, found in self._apply(side, changes).items()}
 
-    def matrix(self, side: Side) -> list[list[Estimate]]:
+    def matrix(self, side: Side) -> list[list[MeasuredImpedance]]:
         """Empty on one phase, and on three wires, whose currents sum to zero and cannot span the phases."""
         changes = [step.change for step in self.steps(side)]
         if not changes or self.wiring in ("1-phase", "3-wire"):
@@ -94,7 +105,7 @@ class Study:
         errors = sensor_error(self.accuracy, np.linspace(1, self.highest, self.highest))
         return impedance_matrix(changes, -1 if side == "supply" else 1, errors)
 
-    def contributions(self) -> list[tuple[Event, str, Share]]:
+    def contributions(self) -> list[tuple[Disturbance, str, Share]]:
         """In the states before and after each switching that measures the supply."""
         supply, basis, found = self.by_order("supply"), basis_for(self.wiring, True), []
         upstream = self.steps("load")
@@ -107,7 +118,7 @@ class Study:
                     found += [(event, name, row) for row in rows]
         return found
 
-    def _apply(self, side: Side, changes: list[Change]) -> dict[str, Estimate]:
+    def _apply(self, side: Side, changes: list[Change]) -> dict[str, MeasuredImpedance]:
         if not changes:
             return {}
         orders = np.linspace(1, self.highest, changes[0].voltage.shape[1])

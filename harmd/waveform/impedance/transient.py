@@ -12,9 +12,8 @@ is left near half the sampling rate shows how much has folded down, and counts a
 import numpy as np
 
 from harmd.engine.arrays import Phasors, Reals
-from harmd.waveform.impedance.change import Change
-from harmd.waveform.impedance.ratio import LEAST_COHERENCE, Estimate, estimate
-from harmd.waveform.impedance.switchings import Switching
+from harmd.waveform.impedance.methods import LEAST_COHERENCE, MeasuredImpedance, blanked
+from harmd.waveform.impedance.switchings import Change, Switching
 from harmd.waveform.samples import Samples
 
 POINTS_PER_ORDER = 4  # 15 Hz at 60 Hz, as in section 5.3
@@ -56,11 +55,11 @@ def transient_change(samples: Samples, switching: Switching, hz: float, grid_hz:
     return Change(spectrum[:phases, grid], spectrum[phases:, grid], variance[:phases], variance[phases:])
 
 
-def trusted(found: Estimate) -> Estimate:
+def trusted(found: MeasuredImpedance) -> MeasuredImpedance:
     """Leaves only the frequencies that are well clear of the noise, and coherent (section 2.2.1)."""
     doubtful = (found.error_ohm > MOST_ERROR * abs(found.z_ohm)) | (found.coherence < LEAST_COHERENCE)
     reason = np.where(found.known & doubtful, "too near the noise", found.reason)
-    return estimate(found.z_ohm, found.error_ohm, found.switchings, reason, found.coherence)
+    return blanked(found.z_ohm, found.error_ohm, found.switchings, reason, found.coherence)
 
 
 def _differenced(

@@ -15,12 +15,11 @@ from harmd.commands.stored_period import PeriodRequest
 from harmd.commands.what_if import measure, size_devices
 from harmd.config import load_settings
 from harmd.errors import InputError
-from harmd.simulator.chance import Chance
-from harmd.simulator.circuit import Circuit, to_phases
+from harmd.simulator.circuit import CircuitSolver, to_phases
 from harmd.simulator.export import site_toml, write_frames
+from harmd.simulator.random_streams import RandomStream
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.stadium import STADIUM
-from harmd.simulator.substation import Bank, Customer
+from harmd.simulator.substation import STADIUM, Feeder, ShuntBank
 
 WINDOWS = 6
 ORDERS = np.array(STADIUM.orders)
@@ -49,9 +48,9 @@ def figures(sheet):
 
 def solved_with(*banks):
     """The first bank is the last party."""
-    added = (Customer(f"new {at}", None, banks=(bank,)) for at, bank in enumerate(reversed(banks)))
+    added = (Feeder(f"new {at}", None, banks=(bank,)) for at, bank in enumerate(reversed(banks)))
     site = replace(STADIUM, customers=(*STADIUM.customers, *added))
-    return Circuit(site, Chance("1")).solve(np.arange(1, 200 * WINDOWS + 1))
+    return CircuitSolver(site, RandomStream("1")).solve(np.arange(1, 200 * WINDOWS + 1))
 
 
 def by_window(components):
@@ -91,14 +90,16 @@ def test_gradys_filter():
 def test_duties_are_those_of_the_simulator(measured, kvar, order, earthed):
     (sheet,) = size_devices(measured, tuned=f"kvar={kvar},order={order},earthed={earthed}")
     found = figures(sheet)
-    truth = simulated_duties(found, Bank(kvar, tuned_order=order, quality=50 * order, earthed=earthed))
+    truth = simulated_duties(found, ShuntBank(kvar, tuned_order=order, quality=50 * order, earthed=earthed))
     assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.03)
 
 
 def test_duties_follow_the_other_changes(measured):
     text, other = "kvar=1000,order=6.58", changes.Add(equipment=changes.TunedFilter(kvar=2000, order=4.7))
     found, alone = (figures(size_devices(measured, given, tuned=text)[0]) for given in ([other], []))
-    truth = simulated_duties(found, Bank(1000, tuned_order=6.58, quality=329), Bank(2000, tuned_order=4.7))
+    truth = simulated_duties(
+        found, ShuntBank(1000, tuned_order=6.58, quality=329), ShuntBank(2000, tuned_order=4.7)
+    )
     assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.03)
     key = "reactor as sized", "harmonic current"
     assert alone[key] > 1.2 * found[key]
@@ -106,23 +107,25 @@ def test_duties_follow_the_other_changes(measured):
 
 def test_a_resonant_bank_is_turned_into_a_filter(tmp_path):
     stadium, factory = STADIUM.customers
-    site = replace(STADIUM, customers=(stadium, replace(factory, banks=(Bank(1500),))))
+    site = replace(STADIUM, customers=(stadium, replace(factory, banks=(ShuntBank(1500),))))
     resonant = measure(PeriodRequest(store=replayed(tmp_path, site))).equivalents
     removal = changes.Remove(equipment=changes.CapacitorBank(kvar=1500), party="factory")
     found = figures(size_devices(resonant, [removal], tuned="kvar=1500")[0])
     assert found["filter", "tuned order"] == 4.7  # the 11th is larger, but goes with the bank
-    truth = simulated_duties(found, Bank(1500, tuned_order=4.7, quality=235))
+    truth = simulated_duties(found, ShuntBank(1500, tuned_order=4.7, quality=235))
     assert {key: found[key] for key in truth} == pytest.approx(truth, rel=0.05)
 
 
 def test_the_worst_tolerance_the_resonance_and_the_sources_are_those_of_the_simulator(measured):
     found = figures(size_devices(measured, tuned="kvar=2000")[0])
     order = 4.7 / np.sqrt(0.95 * 0.97)
-    off = Bank(2000 * 0.95 * (1 - 4.7**-2) / (1 - order**-2), tuned_order=order, quality=50 * 0.97 * order)
+    off = ShuntBank(
+        2000 * 0.95 * (1 - 4.7**-2) / (1 - order**-2), tuned_order=order, quality=50 * 0.97 * order
+    )
     amperes = np.linalg.norm(by_window(solved_with(off).current(-1))[..., 1:], axis=2).max()
     assert found["reactor at the worst tolerance", "harmonic current"] == pytest.approx(amperes, rel=0.05)
 
-    solution = solved_with(Bank(2000, tuned_order=4.7, quality=235))
+    solution = solved_with(ShuntBank(2000, tuned_order=4.7, quality=235))
     for at, party in enumerate(("utility", "stadium", "factory")):
         alone = by_window(solution.source[at] * solution.admittance[-1] / solution.admittance.sum(axis=0))
         amperes = np.sqrt((alone[..., 1:] ** 2).sum(axis=2).mean(axis=1)).max()
@@ -155,7 +158,7 @@ def test_a_compensators_resonance_is_that_of_a_bank_of_its_size(measured):
     (sheet,) = size_devices(measured, compensator="party=factory")
     found = figures(sheet)
     kvar = sum(value for (_, name), value in found.items() if name == "output at nominal voltage")
-    volts = by_window(solved_with(Bank(kvar, earthed=True)).voltage)
+    volts = by_window(solved_with(ShuntBank(kvar, earthed=True)).voltage)
     thd_pct = 100 * np.median(np.linalg.norm(volts[..., 1:], axis=2) / volts[..., 0])
     assert found["bus, in the median window", "THD after"] == pytest.approx(thd_pct, rel=0.2)
     assert found["that load, after", "displacement power factor"] > 0.9999

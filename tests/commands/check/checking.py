@@ -9,7 +9,7 @@ from harmd.commands.check.site import check_site
 from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 from tests.servers import free_port
 from tests.waiting import until
 

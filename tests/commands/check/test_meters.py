@@ -6,7 +6,7 @@ import pytest
 
 from harmd.engine.frames import Detail
 from harmd.simulator.equipment import LINEAR
-from harmd.simulator.substation import Customer, Load, Meter
+from harmd.simulator.substation import Feeder, Load, Meter
 from tests.commands.check.checking import QUICK, check, edit, served
 from tests.servers import HOST, free_port
 
@@ -63,7 +63,7 @@ async def test_a_meter_on_another_bus(tmp_path):
 
 @pytest.mark.virtual_time
 async def test_a_feeder_that_exports_is_no_fault(tmp_path):
-    solar = Customer("solar", Meter("solar-feeder"), loads=(Load(LINEAR, -1500),))
+    solar = Feeder("solar", Meter("solar-feeder"), loads=(Load(LINEAR, -1500),))
     async with served(tmp_path, replace(QUICK, customers=(*QUICK.customers, solar))) as config:
         text, faults = await check(config)
     assert faults == []

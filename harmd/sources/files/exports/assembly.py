@@ -9,12 +9,11 @@ import numpy as np
 from harmd.engine.arrays import Phasors, Reals
 from harmd.engine.frames import Detail, Flag, Frames, polar
 from harmd.errors import InputError
+from harmd.sources.correction import to_line_to_neutral
 from harmd.sources.files.context import Context
-from harmd.sources.files.exports.account import ranges
-from harmd.sources.files.exports.meaning import LINE_TO_LINE, PERCENTS, PHASE_NAMES
-from harmd.sources.files.exports.plan import RMS, THD
-from harmd.sources.files.exports.table import Piece
-from harmd.sources.three_wire import to_line_to_neutral
+from harmd.sources.files.exports.column_names import LINE_TO_LINE, PERCENTS, PHASE_NAMES
+from harmd.sources.files.exports.plan import RMS, THD, ranges
+from harmd.sources.files.exports.table import SheetPiece
 
 BATCH_READINGS = 1000
 SAME_READING = 0.1  # of the shortest step within one export
@@ -25,7 +24,7 @@ _Kind = tuple[str, str | None]  # a quantity, and which percent if it is one
 class Assembly:
     """Value arrays are indexed [reading, phase, order], with six phases and with the rms as order 0."""
 
-    def __init__(self, meter: str, pieces: list[Piece], context: Context) -> None:
+    def __init__(self, meter: str, pieces: list[SheetPiece], context: Context) -> None:
         self._meter, self._pieces, self._context = meter, pieces, context
         channels = [c for piece in pieces for c in piece.values if (c.order or 0) >= 1]
         self._orders = np.array(sorted({RMS, 1, *(c.order or 0 for c in channels)}))

@@ -8,16 +8,12 @@ import numpy as np
 
 from harmd.engine.frames import Frames
 from harmd.errors import InputError
-from harmd.sources.files.context import Context, listed
-from harmd.sources.files.exports.account import account, left_out
+from harmd.sources.files.context import Context, MapEntry, listed
 from harmd.sources.files.exports.assembly import Assembly
-from harmd.sources.files.exports.plan import Plan, make_plan
-from harmd.sources.files.exports.sheets import Sheet, sheets_of
-from harmd.sources.files.exports.table import Piece, read_table
-from harmd.sources.files.exports.time_columns import remarked_stamps
-from harmd.sources.files.exports.units import settle_units
+from harmd.sources.files.exports.plan import Plan, account, left_out, make_plan
+from harmd.sources.files.exports.sheets import Sheet, remarked_stamps, sheets_of
+from harmd.sources.files.exports.table import SheetPiece, read_table
 from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.mapping import Column
 
 MOST_VALUES = 100_000_000  # of all exports together, which are held in memory at 8 bytes each
 
@@ -27,8 +23,8 @@ class Exports:
 
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._pieces: dict[str, list[Piece]] = defaultdict(list)
-        self._matched: set[Column] = set()
+        self._pieces: dict[str, list[SheetPiece]] = defaultdict(list)
+        self._matched: set[MapEntry] = set()
         self._values = 0
 
     def add(self, file: InputFile) -> None:
@@ -40,7 +36,6 @@ class Exports:
             if plan.time and plan.has_harmonics:
                 self._check_size(sheet, plan)
                 pieces = read_table(sheet, plan, plan.time, self._context, remarked)
-                settle_units(pieces, sheet.place, self._context)
                 if reason := self._keep(pieces, sheet, plan):
                     reasons.insert(0, reason)
                 used = used or not reason
@@ -68,7 +63,7 @@ class Exports:
                 "turn each into readings with `harmd convert`, and replay those together."
             )
 
-    def _keep(self, pieces: list[Piece], sheet: Sheet, plan: Plan) -> str | None:
+    def _keep(self, pieces: list[SheetPiece], sheet: Sheet, plan: Plan) -> str | None:
         """Files the pieces under their meters. Gives the reason if none is of use."""
         tally = self._context.tally
         if all(np.isnan(values).all() for piece in pieces for values in piece.values.values()):

@@ -1,26 +1,27 @@
-"""Which columns of a sheet are read, and as what."""
+"""Which columns of a sheet are read, and as what; and the account of that for the user."""
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import NamedTuple
 
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.errors import InputError
-from harmd.sources.files.context import Context
-from harmd.sources.files.exports.meaning import (
+from harmd.sources.files.context import Context, MapEntry, listed
+from harmd.sources.files.exports.column_names import (
     LINE_TO_LINE,
     NOT_UNDERSTOOD,
     PERCENTS,
     PHASE_NAMES,
+    ROLES,
     UNITS,
     Meaning,
+    fold,
     meaning_of,
 )
-from harmd.sources.files.exports.sheets import Sheet
-from harmd.sources.files.exports.time_columns import TIME_ROLES, TimeColumns, find_time_columns
-from harmd.sources.files.exports.vocabulary import ROLES, fold
-from harmd.sources.files.mapping import Column
+from harmd.sources.files.exports.sheets import TIME_ROLES, Sheet, TimeColumns, find_time_columns
 
 RMS, THD = 0, -1  # in place of an order. They are no readings, but show what a harmonic's number means
 KEY_ROLES = ("meter", "phase", "order")
@@ -29,8 +30,15 @@ _ELSPEC_METER = re.compile(
     r",\s*([^,@]+?)\s*@.*?(?=(\s+(average|avg|min|max)\w*)?(\s*[\[(][^()]*[\])])?\s*$)", re.I
 )
 
+_UNIT_NAMES = {
+    None: "no unit given",
+    "%": "% of the fundamental",
+    "%rms": "% of the rms",
+    "%nominal": "% of the nominal",
+}
 
-class Channel(NamedTuple):
+
+class ExportChannel(NamedTuple):
     """A series of values. None stands for what another column of the row says, or for the file's meter."""
 
     meter: str | None
@@ -46,7 +54,7 @@ class Plan:
 
     time: TimeColumns | None
     roles: dict[int, str] = field(default_factory=dict)  # a key, "flag" or CLOCK_FLAG
-    channels: dict[int, Channel] = field(default_factory=dict)
+    channels: dict[int, ExportChannel] = field(default_factory=dict)
     left_out: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))  # by kind
 
     @property
@@ -54,7 +62,7 @@ class Plan:
         return any(channel.order not in (RMS, THD) for channel in self.channels.values())
 
 
-def make_plan(sheet: Sheet, context: Context, matched: set[Column]) -> Plan:
+def make_plan(sheet: Sheet, context: Context, matched: set[MapEntry]) -> Plan:
     """Adds the entries of the mapping file that it uses to `matched`. Raises InputError."""
     names = sheet.layout.names
     entries = {at: found for at, name in enumerate(names) if (found := context.mapping.entries_for(name, at))}
@@ -126,7 +134,7 @@ def _with_title(meaning: Meaning, title: Meaning) -> Meaning:
     )
 
 
-def _overruled(meaning: Meaning, entry: Column, place: str) -> Meaning:
+def _overruled(meaning: Meaning, entry: MapEntry, place: str) -> Meaning:
     """An entry that says what a column holds brings it back. One that gives only a unit or meter does not."""
     if entry.quantity or entry.order or entry.phase:
         keeps_out = "*" in entry.name and meaning.left_out != NOT_UNDERSTOOD
@@ -154,7 +162,7 @@ def _choose(plan: Plan, meanings: dict[int, tuple[str | None, Meaning]], sheet: 
     usable = [m for _, m in meanings.values() if not m.left_out and m.order is not None]
     phased = {m.quantity for m in usable if m.phase is not None}
     spectra = {m.quantity for m in usable if m.harmonic or (m.order or 0) > 4}  # U2 L2 alone is no harmonic
-    rivals: dict[Channel, list[int]] = defaultdict(list)
+    rivals: dict[ExportChannel, list[int]] = defaultdict(list)
     for at, (meter, meaning) in meanings.items():
         order = meaning.order if meaning.harmonic or meaning.quantity in spectra else None
         if meaning.left_out == "distortion" and meaning.unit in (None, "%") and order is None:
@@ -168,7 +176,7 @@ def _choose(plan: Plan, meanings: dict[int, tuple[str | None, Meaning]], sheet: 
         if kind or order in (RMS, THD):
             plan.left_out[kind or ("rms values" if order == RMS else "distortion")].append(at)
         if meaning.quantity and not kind:
-            rivals[Channel(meter, meaning.quantity, phase, order, meaning.unit)].append(at)
+            rivals[ExportChannel(meter, meaning.quantity, phase, order, meaning.unit)].append(at)
     for channel, columns in rivals.items():
         ranks = {at: (not meanings[at][1].mean, len(meanings[at][1].unknown)) for at in columns}
         best, *others = sorted(columns, key=ranks.__getitem__)
@@ -202,3 +210,41 @@ def _why_left_out(meaning: Meaning, order: int | None, has_phase: bool) -> str |
     if not meaning.quantity or not has_phase or (is_between_lines and "voltage" not in meaning.quantity):
         return NOT_UNDERSTOOD
     return None
+
+
+def account(sheet: Sheet, plan: Plan, meters: Iterable[str]) -> str:
+    """Several lines that say how the sheet's columns were understood."""
+    names = sheet.layout.names
+    lines = [f"{sheet.place}: read as meter {listed(list(meters))}"]
+    if plan.time:
+        lines.append(f"  time: {listed([names[at] for at in plan.time.used])}")
+    for role in dict.fromkeys(plan.roles.values()):
+        lines.append(f"  {role}: {listed([names[at] for at in plan.roles if plan.roles[at] == role])}")
+    groups: dict[tuple[str | None, str, str | None], dict[int, ExportChannel]] = defaultdict(dict)
+    for at, channel in plan.channels.items():
+        if channel.order not in (RMS, THD):
+            groups[channel.meter, channel.quantity, channel.unit][at] = channel
+    for (_, quantity, unit), channels in groups.items():
+        phases = sorted({c.phase for c in channels.values() if c.phase is not None})
+        orders = sorted({c.order for c in channels.values() if c.order is not None})
+        what = [f"{quantity.replace('_', ' ')} ({_UNIT_NAMES.get(unit, unit)})"]
+        what += [" ".join(PHASE_NAMES[phase] for phase in phases)] if phases else []
+        what += [f"order{'s' * (len(orders) > 1)} {ranges(orders)}"] if orders else []
+        lines.append(f"  {', '.join(what)}: {listed([names[at] for at in channels], 1)}")
+    return "\n".join([*lines, *left_out(sheet, plan)])
+
+
+def left_out(sheet: Sheet, plan: Plan) -> list[str]:
+    """A line for each kind of column."""
+    names = {kind: [sheet.layout.names[at][:80] for at in columns] for kind, columns in plan.left_out.items()}
+    return [
+        f"  left out, {kind}: {listed(own, 5 if kind == NOT_UNDERSTOOD else 1)}"
+        for kind, own in names.items()
+        if own
+    ]
+
+
+def ranges(numbers: list[int]) -> str:
+    """Such as 1-3, 5."""
+    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

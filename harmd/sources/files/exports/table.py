@@ -1,4 +1,8 @@
-"""Reads the columns that a plan names."""
+"""Reads the columns that a plan names, and settles from the values what their names leave open.
+
+That is whether a time is the start or the end of its period, and whether a magnitude with no unit is in volts
+or amperes, or in percent.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,31 +12,41 @@ import numpy as np
 from harmd.engine.arrays import Mask, Reals
 from harmd.engine.frames import HIGHEST_ORDER
 from harmd.errors import InputError
-from harmd.sources.files import keys as key
+from harmd.sources.contract import LARGEST_VALUE
 from harmd.sources.files.context import Context
-from harmd.sources.files.csv_blocks import Block
-from harmd.sources.files.exports.meaning import UNITS
-from harmd.sources.files.exports.plan import CLOCK_FLAG, KEY_ROLES, Channel, Plan
-from harmd.sources.files.exports.sheets import Sheet
-from harmd.sources.files.exports.time_columns import TimeColumns, zone_in_header, zone_in_remarks
-from harmd.sources.files.timeline import Timeline
-from harmd.sources.values import LARGEST_VALUE
+from harmd.sources.files.exports.column_names import UNITS
+from harmd.sources.files.exports.plan import CLOCK_FLAG, KEY_ROLES, THD, ExportChannel, Plan
+from harmd.sources.files.exports.sheets import Sheet, TimeColumns, zone_in_header, zone_in_remarks
+from harmd.sources.files.input_file import ColumnBlock
+from harmd.sources.files.rows import (
+    is_flagged,
+    key_fault,
+    leave_out,
+    meter_name,
+    order_number,
+    phase_index,
+    series_ids,
+)
+from harmd.sources.files.times import StampReader
 
 TICK_S = 1  # stamps this close are of the same moment
 
+AGREEMENT = 0.15  # between a THD and the one that its orders give; few exports have all of them
+_ABSOLUTE = {"voltage": ("V", "volts"), "current": ("A", "amperes")}
+
 
 @dataclass
-class Piece:
+class SheetPiece:
     """Some rows of a sheet. Values are in volts, amperes, watts, vars, degrees or percent."""
 
     time: Reals
     flagged: Mask
-    values: dict[Channel, Reals]
+    values: dict[ExportChannel, Reals]
 
 
 def read_table(
     sheet: Sheet, plan: Plan, time: TimeColumns, context: Context, remarked: Sequence[str]
-) -> list[Piece]:
+) -> list[SheetPiece]:
     """`remarked` are the times that the file's remarks mention."""
 
     def survey() -> Iterator[str]:
@@ -42,46 +56,45 @@ def read_table(
     zone = zone_in_header(sheet.layout, time)
     if not zone and not context.options.time_zone:
         zone = zone_in_remarks(sheet.layout)
-    timeline, names = Timeline(str(sheet.path), context, survey, zone), dict[str, int]()
+    stamps, names = StampReader(str(sheet.path), context, survey, zone), dict[str, int]()
     blocks = sheet.blocks([*time.used, *plan.roles], plan.channels)
     pieces = [
-        piece for block in blocks for piece in _pieces(block, sheet, plan, time, timeline, names, context)
+        piece for block in blocks for piece in _pieces(block, sheet, plan, time, stamps, names, context)
     ]
-    timeline.finish()
+    stamps.finish()
     if pieces:
-        mentioned = timeline.moments(remarked)
+        mentioned = stamps.moments(remarked)
         _stamp_at_ends(pieces, time.marks, mentioned, sheet, context)
+    _settle_units(pieces, sheet.place, context)
     return pieces
 
 
 def _pieces(
-    block: Block,
+    block: ColumnBlock,
     sheet: Sheet,
     plan: Plan,
     time: TimeColumns,
-    timeline: Timeline,
+    stamps: StampReader,
     names: dict[str, int],
     context: Context,
-) -> Iterator[Piece]:
+) -> Iterator[SheetPiece]:
     """One for each meter, phase and order that the rows name. `names` numbers the meters."""
     decoders = {
-        "meter": lambda word: names.setdefault(key.meter(word), len(names)) if word else np.nan,
-        "phase": key.phase,
-        "order": key.order,
+        "meter": lambda word: names.setdefault(meter_name(word), len(names)) if word else np.nan,
+        "phase": phase_index,
+        "order": order_number,
     }
     words = {role: block.words[at] for at, role in reversed(plan.roles.items()) if role in KEY_ROLES}
     keys = {role: column.decoded(decoders[role]) for role, column in words.items()}
-    series = key.series(np.zeros(block.lines), *keys.values())
+    series = series_ids(np.zeros(block.lines), *keys.values())
     words["time"] = time.words(block)
-    seconds = timeline.seconds(words["time"], block.first_line, lambda: series)
+    seconds = stamps.seconds(words["time"], block.first_line, lambda: series)
     wrong = {role: np.isnan(column) for role, column in {"time": seconds, **keys}.items()}
 
     def cause(row: int) -> str:
-        return next(key.fault(role, words[role].at(row)) for role, mask in wrong.items() if mask[row])
+        return next(key_fault(role, words[role].at(row)) for role, mask in wrong.items() if mask[row])
 
-    keep = ~key.leave_out(
-        block, np.logical_or.reduce(list(wrong.values())), cause, sheet.place, context.tally
-    )
+    keep = ~leave_out(block, np.logical_or.reduce(list(wrong.values())), cause, sheet.place, context.tally)
     if "order" in keys:
         beyond = keep & ((keys["order"] < 1) | (keys["order"] > HIGHEST_ORDER))
         context.tally.count(f"Rows of orders outside 1 to {HIGHEST_ORDER}, left out", int(beyond.sum()))
@@ -99,10 +112,10 @@ def _pieces(
         said = {role: int(column[rows[0]]) for role, column in keys.items()}
         meter = list(names)[said["meter"]] if "meter" in said else None
         channels = {_completed(c, meter, said): values[at][rows] for at, c in plan.channels.items()}
-        yield Piece(seconds[rows], flagged[rows], channels)
+        yield SheetPiece(seconds[rows], flagged[rows], channels)
 
 
-def _completed(channel: Channel, meter: str | None, said: dict[str, int]) -> Channel:
+def _completed(channel: ExportChannel, meter: str | None, said: dict[str, int]) -> ExportChannel:
     """With what the row says in place of what the column's name leaves open."""
     return channel._replace(
         meter=channel.meter or meter,
@@ -111,13 +124,13 @@ def _completed(channel: Channel, meter: str | None, said: dict[str, int]) -> Cha
     )
 
 
-def _flagged(block: Block, plan: Plan, role: str) -> Mask:
-    columns = [block.words[at].decoded(key.is_flagged) > 0 for at, own in plan.roles.items() if own == role]
+def _flagged(block: ColumnBlock, plan: Plan, role: str) -> Mask:
+    columns = [block.words[at].decoded(is_flagged) > 0 for at, own in plan.roles.items() if own == role]
     flagged: Mask = np.logical_or.reduce([np.zeros(block.lines, bool), *columns])
     return flagged
 
 
-def _values(numbers: Reals, channel: Channel, sheet: Sheet, context: Context) -> Reals:
+def _values(numbers: Reals, channel: ExportChannel, sheet: Sheet, context: Context) -> Reals:
     """Instruments write numbers such as -9999 and 9.9E+37 for "no value"."""
     impossible = (np.abs(numbers) > LARGEST_VALUE) | (
         (numbers < 0) & (channel.quantity in ("voltage", "current"))
@@ -129,7 +142,7 @@ def _values(numbers: Reals, channel: Channel, sheet: Sheet, context: Context) ->
 
 
 def _stamp_at_ends(
-    pieces: list[Piece], marks: str | None, mentioned: Reals, sheet: Sheet, context: Context
+    pieces: list[SheetPiece], marks: str | None, mentioned: Reals, sheet: Sheet, context: Context
 ) -> None:
     """A column that is named the end is one, whatever the user says of plainer ones."""
     times = np.unique(np.concatenate([piece.time for piece in pieces]))
@@ -157,3 +170,53 @@ def _stamp_at_ends(
             f"{sheet.path}: each time is the start of its period, {'by --stamps' if given else why}, "
             f"so {period_s:g} s is added.{'' if given else ' --stamps end overrules that.'}"
         )
+
+
+def _settle_units(pieces: list[SheetPiece], place: str, context: Context) -> None:
+    """Gives every magnitude a unit, and says why."""
+    for quantity, (unit, name) in _ABSOLUTE.items():
+        bare = [p for p in pieces if any(_is_bare(channel, quantity) for channel in p.values)]
+        if not bare:
+            continue
+        is_100 = _near(_gathered(bare, quantity, 1), 100, 0.0001)
+        in_percent = is_100 or _near(_sum_over_thd(bare, quantity), 1, AGREEMENT)
+        why = "its fundamental is 100" if is_100 else "its orders add up to its THD"
+        context.tally.note(
+            f"{place}: {quantity} has no unit, and is taken as "
+            + (f"percent, as {why}." if in_percent else f"{name}.")
+            + " If it is not, give its unit with --map."
+        )
+        for piece in bare:
+            settled = {}
+            for channel, values in piece.values.items():
+                is_percent = in_percent and (is_100 or channel.order != 1)
+                given = channel._replace(unit="%" if is_percent else unit)
+                settled[given if _is_bare(channel, quantity) else channel] = values
+            piece.values = settled
+
+
+def _is_bare(channel: ExportChannel, quantity: str) -> bool:
+    return channel.quantity == quantity and channel.unit is None and (channel.order or 0) >= 1
+
+
+def _gathered(pieces: list[SheetPiece], quantity: str, order: int) -> list[Reals]:
+    return [v for p in pieces for c, v in p.values.items() if _is_bare(c, quantity) and c.order == order]
+
+
+def _sum_over_thd(pieces: list[SheetPiece], quantity: str) -> list[Reals]:
+    ratios = []
+    for piece in pieces:
+        for total, thd in piece.values.items():
+            if (total.quantity, total.order) == (quantity, THD):
+                own = (c for c in piece.values if (c.meter, c.phase) == (total.meter, total.phase))
+                squares = [piece.values[c] ** 2 for c in own if _is_bare(c, quantity) and c.order != 1]
+                if squares:
+                    ratios.append(np.sqrt(np.nansum(squares, axis=0))[thd > 0] / thd[thd > 0])
+    return ratios
+
+
+def _near(parts: list[Reals], target: float, tolerance: float) -> bool:
+    """Whether four in five of the values are, leaving aside those of a dead circuit."""
+    values = np.concatenate([np.zeros(0), *parts])
+    values = values[values > 0]
+    return bool(len(values) and np.mean(np.abs(values / target - 1) <= tolerance) >= 0.8)

@@ -20,7 +20,7 @@ COUNTS = re.compile(r'(?i)\W*\d+[" ]*([,;\t|])\W*\d+ *A[" ]*\1\W*\d+ *D\W*')
 
 
 @dataclass(frozen=True)
-class Scale:
+class ChannelScale:
     """A channel's value is `gain` times the stored one plus `offset`."""
 
     gain: float
@@ -29,13 +29,13 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Config:
+class ComtradeConfig:
     """Without `rates`, samples are timed by their stamps."""
 
     path: Path
     month_first: bool
     channels: list[Channel]
-    scales: list[Scale]
+    scales: list[ChannelScale]
     digitals: int
     frequency_hz: float
     rates: list[tuple[float, int]]  # each with the number of its last sample
@@ -99,7 +99,7 @@ class _Lines:
         )
 
 
-def parse_config(path: Path, text: Sequence[str], first_line: int = 1) -> Config:
+def parse_config(path: Path, text: Sequence[str], first_line: int = 1) -> ComtradeConfig:
     """Raises InputError."""
     lines = _Lines(path, text, first_line)
     revision = next(filter(None, reversed(lines.take("the station")[2:])), "1991")
@@ -127,7 +127,7 @@ def parse_config(path: Path, text: Sequence[str], first_line: int = 1) -> Config
     channels = with_phases_numbered([channel for channel, _ in described])
     scales = [scale for _, scale in described]
     offset_s = _utc_offset_s(lines) if lines else None
-    return Config(
+    return ComtradeConfig(
         path, revision == "1991", channels, scales, digitals, frequency_hz, rates, samples, (date, time),
         start_line, data_type, stamp_s, offset_s,
     )  # fmt: skip
@@ -140,7 +140,7 @@ def _alone(lines: _Lines, what: str) -> str:
     return first
 
 
-def _analog(lines: _Lines, number: int) -> tuple[Channel, Scale]:
+def _analog(lines: _Lines, number: int) -> tuple[Channel, ChannelScale]:
     cells = lines.take(f"analog channel {number}", 10)
     while len(cells) > 10 and not cells[-1]:
         cells.pop()
@@ -149,7 +149,7 @@ def _analog(lines: _Lines, number: int) -> tuple[Channel, Scale]:
     _, name, phase, circuit, unit, gain, offset, skew, _, largest, primary, secondary, side = (
         cells + [""] * 3
     )[:13]
-    scale = Scale(
+    scale = ChannelScale(
         lines.real(gain, "the multiplier"),
         lines.real(offset, "the offset", 0),
         lines.real(largest, "the maximum", 0),

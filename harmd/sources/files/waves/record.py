@@ -9,14 +9,11 @@ from harmd.engine.frames import HIGHEST_ORDER, Frames
 from harmd.errors import InputError
 from harmd.sources.files.context import Context, listed
 from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.waves.channels import Record
+from harmd.sources.files.waves.channels import Matching, Record
 from harmd.sources.files.waves.comtrade import is_comtrade, open_comtrade
-from harmd.sources.files.waves.matching import Matching
-from harmd.sources.files.waves.table import is_sample_table, open_sample_table
-from harmd.waveform.events import Limits
-from harmd.waveform.readings import WINDOW_CYCLES, Framer, mains_hz
-from harmd.waveform.samples import Samples
-from harmd.waveform.timing import PIECE_SAMPLES, Block, Piece, UnevenError, pieces
+from harmd.sources.files.waves.sample_table import is_sample_table, open_sample_table
+from harmd.waveform.readings import WINDOW_CYCLES, EventThresholds, Framer, mains_hz
+from harmd.waveform.samples import PIECE_SAMPLES, SampleBlock, SamplePiece, Samples, UnevenError, pieces
 
 MOST_SAMPLES_WHOLE = 4_000_000  # of each channel: five minutes at 12.8 kHz, in about 600 MB
 
@@ -29,14 +26,14 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
     context.records_read.add(identity)
     matching = Matching(record, context, corrected=False)
     framers: dict[str, Framer] = {}
-    stretches, duration_s = 0, 0.0
+    segments, duration_s = 0, 0.0
     for piece in _pieces(record, record.blocks(matching.positions), PIECE_SAMPLES):
-        stretches += piece.opens
+        segments += piece.opens
         for connection in matching.connections:
             samples = connection.samples(piece, record.start)
             if connection.meter not in framers:
                 framers[connection.meter] = Framer(
-                    _nominal_hz(record, samples, context), matching.limits(connection)
+                    _nominal_hz(record, samples, context), matching.thresholds(connection)
                 )
             duration_s = max(duration_s, samples.duration_s)
             if frames := framers[connection.meter].frames(samples, piece.opens, piece.closes):
@@ -48,12 +45,12 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
             f"{record.path}: its longest run of evenly timed samples lasts {duration_s:.3g} s, and has no "
             "whole cycle of at least 3 samples. Check the unit of its times, or export a longer record."
         )
-    if stretches > 1:
+    if segments > 1:
         context.tally.note(
-            f"{record.path}: gaps or changes of rate split it into {stretches:,} parts; no window spans two."
+            f"{record.path}: gaps or changes of rate split it into {segments:,} parts; no window spans two."
         )
     for connection in matching.connections:
-        for sentence in _remarks(framers[connection.meter], matching.limits(connection)):
+        for sentence in _remarks(framers[connection.meter], matching.thresholds(connection)):
             context.tally.note(f'{record.path}, meter "{connection.meter}": {sentence}.')
 
 
@@ -102,14 +99,14 @@ def _open(file: InputFile, context: Context) -> Record:
     return open_comtrade(file, context) if is_comtrade(file) else open_sample_table(file, context)
 
 
-def _pieces(record: Record, blocks: Iterator[Block], size: float) -> Iterator[Piece]:
+def _pieces(record: Record, blocks: Iterator[SampleBlock], size: float) -> Iterator[SamplePiece]:
     try:
         yield from pieces(blocks, size)
     except UnevenError as error:
         raise InputError(f"{record.path}: {error}") from None
 
 
-def _limited(record: Record, blocks: Iterator[Block]) -> Iterator[Block]:
+def _limited(record: Record, blocks: Iterator[SampleBlock]) -> Iterator[SampleBlock]:
     count = 0
     for block in blocks:
         if (count := count + len(block.time_s)) > MOST_SAMPLES_WHOLE:
@@ -134,7 +131,7 @@ def _nominal_hz(record: Record, samples: Samples, context: Context) -> int:
     return bus.frequency_hz if bus else found or (60 if (record.frequency_hz or 0) > 55 else 50)
 
 
-def _remarks(framer: Framer, limits: Limits) -> Iterator[str]:
+def _remarks(framer: Framer, thresholds: EventThresholds) -> Iterator[str]:
     for cycles, parts in sorted(framer.short.items()):
         what = "the record is" if framer.readings == 1 else f"{parts:,} of its parts are"
         window = WINDOW_CYCLES[framer.nominal_hz]
@@ -146,8 +143,12 @@ def _remarks(framer: Framer, limits: Limits) -> Iterator[str]:
             f"{framer.flagged:,} of {framer.readings:,} readings are flagged for a dip, swell, "
             "interruption or fault, or a frequency far from nominal"
         )
-    level_v, declared_v = framer.level_v, limits.declared_v
-    if level_v and declared_v and not limits.dip_pct <= 100 * level_v / declared_v <= limits.swell_pct:
+    level_v, declared_v = framer.level_v, thresholds.declared_v
+    if (
+        level_v
+        and declared_v
+        and not thresholds.dip_pct <= 100 * level_v / declared_v <= thresholds.swell_pct
+    ):
         yield (
             f"its voltage is about {level_v:.4g} V where {declared_v:.4g} V is expected. "
             "Check nominal_kv, the channels' units and the transformer ratios"

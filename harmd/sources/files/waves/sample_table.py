@@ -8,18 +8,15 @@ import numpy as np
 
 from harmd.engine.arrays import Mask
 from harmd.errors import InputError
-from harmd.sources.files import csv_blocks
+from harmd.sources.contract import LARGEST_VALUE, LATEST_S
 from harmd.sources.files.context import Context
-from harmd.sources.files.exports.time_columns import TimeColumns, zone_in_header, zone_in_remarks
-from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.layout import Layout
-from harmd.sources.files.numbers import is_number
+from harmd.sources.files.exports.sheets import TimeColumns, zone_in_header, zone_in_remarks
+from harmd.sources.files.input_file import ColumnBlock, InputFile, read_blocks
+from harmd.sources.files.layout import Layout, is_number
 from harmd.sources.files.stamps import DAY_S, parse_stamp
-from harmd.sources.files.timeline import Timeline
+from harmd.sources.files.times import StampReader, relative_start
 from harmd.sources.files.waves.channels import Record, channel_named, with_phases_numbered, words_of
-from harmd.sources.files.waves.starts import moment_of, relative_start
-from harmd.sources.values import LARGEST_VALUE, LATEST_S
-from harmd.waveform.timing import Block
+from harmd.waveform.samples import SampleBlock
 
 LONGEST_STEP_S = 0.0051  # four samples a cycle; readings of one cycle or a half come no faster than 8 ms
 EPOCH_S = 9e8  # a count of seconds beyond this is since 1970
@@ -62,9 +59,9 @@ def open_sample_table(file: InputFile, context: Context) -> Record:
             "for samples. Give the times in seconds, in a column named time_s."
         )
     if is_number(first[column]):
-        table = _Table(file, context, (column,), _unit_s(first[column], layout.names[column]))
+        table = _SampleTable(file, context, (column,), _unit_s(first[column], layout.names[column]))
     else:
-        table = _Table(file, context, (*dates[:1], column), None)
+        table = _SampleTable(file, context, (*dates[:1], column), None)
     columns = [at for at in range(len(layout.names)) if at not in table.times]
     channels = with_phases_numbered([channel_named(at + 1, layout.names[at]) for at in columns])
     origin_s = table.origin_s()
@@ -72,14 +69,14 @@ def open_sample_table(file: InputFile, context: Context) -> Record:
     if relative := origin_s < EPOCH_S:
         start = relative_start(str(file.path), context) + (origin_s if table.unit_s else 0)
 
-    def blocks(chosen: Sequence[int]) -> Iterator[Block]:
+    def blocks(chosen: Sequence[int]) -> Iterator[SampleBlock]:
         return table.blocks([columns[at] for at in chosen], origin_s)
 
     return Record(file.path, start, channels, blocks, relative=relative)
 
 
 @dataclass(frozen=True)
-class _Table:
+class _SampleTable:
     file: InputFile
     context: Context
     times: tuple[int, ...]  # the column, or those of the date and the time of day
@@ -89,12 +86,12 @@ class _Table:
         """A whole second near the first sample. Times count from it, and so keep their precision."""
         return float(np.floor(next((block.time_s[0] for block in self.blocks([], 0)), 0)))
 
-    def blocks(self, columns: Sequence[int], origin_s: float) -> Iterator[Block]:
+    def blocks(self, columns: Sequence[int], origin_s: float) -> Iterator[SampleBlock]:
         words, numbers = ((), (*self.times, *columns)) if self.unit_s else (self.times, columns)
         layout = self.file.layout
         zone = zone_in_header(layout, TimeColumns(self.times[0], self.times[-1], None, frozenset(), None))
         zone = zone or (None if self.context.options.time_zone else zone_in_remarks(layout))
-        timeline = Timeline(str(self.file.path), self.context, self._whole_stamps, zone)
+        reader = StampReader(str(self.file.path), self.context, self._whole_stamps, zone)
         before_s = -np.inf
         latest = "", 0.0  # samples share a whole second by the thousand, so it is read once
 
@@ -104,10 +101,10 @@ class _Table:
             if whole != latest[0]:
                 parsed = parse_stamp(whole)
                 clock_us = parsed.clock_us if parsed and not parsed.day else None
-                latest = whole, moment_of(timeline, whole, line) if clock_us is None else clock_us / 1e6
+                latest = whole, reader.one(whole, line) if clock_us is None else clock_us / 1e6
             return latest[1] - origin_s + fraction_s
 
-        for block in csv_blocks.read_blocks(self.file, words, numbers):
+        for block in read_blocks(self.file, words, numbers):
             if block.faults:
                 raise self._fault(block, min(block.faults), block.faults[min(block.faults)])
             filled = ~block.blank()
@@ -128,10 +125,14 @@ class _Table:
             values[np.abs(values) > LARGEST_VALUE] = np.nan  # an instrument's mark for "over range"
             if filled.any():
                 before_s = time_s[filled][-1]
-                yield Block(time_s, values) if filled.all() else Block(time_s[filled], values[:, filled])
-        timeline.finish()
+                yield (
+                    SampleBlock(time_s, values)
+                    if filled.all()
+                    else SampleBlock(time_s[filled], values[:, filled])
+                )
+        reader.finish()
 
-    def _stamps(self, block: csv_blocks.Block) -> Iterator[str]:
+    def _stamps(self, block: ColumnBlock) -> Iterator[str]:
         columns = [
             [words.distinct[at] for at in words.places.tolist()]
             for words in map(block.words.__getitem__, self.times)
@@ -139,14 +140,14 @@ class _Table:
         return (" ".join(cells).strip() for cells in zip(*columns, strict=True))
 
     def _whole_stamps(self) -> set[str]:
-        blocks = csv_blocks.read_blocks(self.file, self.times, ())
+        blocks = read_blocks(self.file, self.times, ())
         return {_parted(stamp)[0] for block in blocks for stamp in self._stamps(block)}
 
-    def _refuse(self, block: csv_blocks.Block, rows: Mask, cause: str) -> None:
+    def _refuse(self, block: ColumnBlock, rows: Mask, cause: str) -> None:
         if rows.any():
             raise self._fault(block, int(rows.argmax()), cause)
 
-    def _fault(self, block: csv_blocks.Block, row: int, cause: str) -> InputError:
+    def _fault(self, block: ColumnBlock, row: int, cause: str) -> InputError:
         return InputError(
             f"{self.file.path}, line {block.first_line + row}: {cause}. Mend or remove the line; "
             "if it is the last, the file may be cut short."

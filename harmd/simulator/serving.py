@@ -1,19 +1,23 @@
-"""Serves simulated meters over Modbus TCP."""
+"""Offers simulated readings as real meters do: in registers over Modbus TCP, or published to a broker."""
 
 import asyncio
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 
+import aiomqtt
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
+from harmd.config.meters import MqttSettings
 from harmd.engine.frames import Frames
 from harmd.errors import RunError
 from harmd.simulator.substation import Substation
+from harmd.sources.contract import honour_cancellation
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import ADDRESSES, Profile, load_profile
+from harmd.sources.mqtt.payload import encode
 
 PROFILE = "harmd-g4430"
 
@@ -61,4 +65,34 @@ async def _listen(server: ModbusTcpServer, host: str, port: int) -> None:
         cause = os.strerror(number) if number > 0 else str(error)
         raise RunError(
             f"cannot serve Modbus on {host}:{port}: {cause}. Choose another --port or --host."
+        ) from None
+
+
+def topic(meter: str) -> str:
+    return f"harmd/{meter}/frame"
+
+
+@asynccontextmanager
+async def publish_to(broker: MqttSettings) -> AsyncIterator[Callable[[Frames], Awaitable[None]]]:
+    """Gives a function that publishes a batch at QoS 1, and returns once the broker has it all."""
+    password = broker.password.get_secret_value() if broker.password else None
+    client = aiomqtt.Client(
+        broker.host, broker.port, username=broker.username, password=password, timeout=broker.timeout_s
+    )
+
+    async def publish(frames: Frames) -> None:
+        for reading in range(len(frames)):
+            await client.publish(topic(frames.meter), encode(frames, reading), qos=1)
+            honour_cancellation()
+
+    failure = "cannot reach"
+    try:
+        async with client:
+            failure = "lost"
+            yield publish
+    except (aiomqtt.MqttError, UnicodeError) as error:
+        raise RunError(
+            f"{failure} the MQTT broker at {broker.host}:{broker.port}: {error}. "
+            "Check that it is running, and check --mqtt-host and --mqtt-port. "
+            "If it wants a login, give --mqtt-username and HARMD_MQTT__PASSWORD."
         ) from None

@@ -1,6 +1,6 @@
 """Random numbers that are a pure function of a seed, a name and a position.
 
-With no generator state to carry, any stretch of a simulation can be worked out without those before it, and
+With no generator state to carry, any span of a simulation can be worked out without those before it, and
 adding a load leaves every other load's behaviour as it was.
 """
 
@@ -18,8 +18,8 @@ ORIGIN = np.zeros(1, np.int64)  # the position of what is drawn once
 
 
 @dataclass(frozen=True)
-class Chance:
-    """A named stream. `chance / "name"` is an independent one. Draws are indexed [position, lane]."""
+class RandomStream:
+    """A named stream. `stream / "name"` is an independent one. Draws are indexed [position, lane]."""
 
     key: str
 
@@ -47,8 +47,8 @@ class Chance:
             whole, part = np.divmod(time_s / scale_s + (stream / "offset").uniform(ORIGIN)[0], 1)
             knot = (whole - whole[0]).astype(np.int64)
             draws = stream.normal(int(whole[0]) + np.arange(knot[-1] + 2), lanes)
-            blend = part[:, None] * (math.pi / 2)
-            total += draws[knot] * np.cos(blend) + draws[knot + 1] * np.sin(blend)
+            angle = part[:, None] * (math.pi / 2)
+            total += draws[knot] * np.cos(angle) + draws[knot + 1] * np.sin(angle)
         return total / math.sqrt(len(scales_s))
 
     def _bits(self, positions: Ints, lanes: Ints) -> NDArray[np.uint64]:

@@ -10,19 +10,19 @@ import numpy as np
 
 from harmd.engine.arrays import Ints, Reals
 from harmd.errors import InputError
+from harmd.sources.contract import YEARS
 from harmd.sources.files.context import Context
-from harmd.sources.files.csv_blocks import Words
-from harmd.sources.files.options import DateOrder
-from harmd.sources.files.stamps import DAY_S, Day, is_count, parse_count, parse_stamp
-from harmd.sources.values import YEARS
+from harmd.sources.files.input_file import Words
+from harmd.sources.files.stamps import DAY_S, DateOrder, WrittenDate, is_count, parse_count, parse_stamp
 
 EXPECTED = f"a date and time from {YEARS[0]} to {YEARS[-1]}, such as 2026-03-02T06:00:03Z"
+DEFAULT_START = "2000-01-01T00:00:00Z"  # of a record whose times are relative
 _ORDER_NAMES: dict[DateOrder, str] = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _LONGEST_NIGHT_S = DAY_S / 4  # readings this close on either side of midnight are of one recording
 _WALL_EPOCH = datetime(1970, 1, 1)
 
 
-class Timeline:
+class StampReader:
     """The times of one table. Give it the blocks in order, and then call `finish`."""
 
     def __init__(
@@ -33,7 +33,7 @@ class Timeline:
         `zone` is the one that the table names for them.
         """
         self._place, self._context, self._survey, self._own_zone = place, context, survey, zone
-        self._first_doubtful = ""
+        self._first_ambiguous = ""
         self._repeats: dict[tuple[int, int], _RepeatedHour] = {}
 
     def seconds(self, words: Words, first_line: int, series: Callable[[], Ints] | None = None) -> Reals:
@@ -49,6 +49,16 @@ class Timeline:
                     raise self._unsettled(f"{where} is skipped by the clocks of {self._zone}")
                 hour = self._repeats.setdefault((int(keys[row]), int(first // DAY_S)), _RepeatedHour(where))
                 seconds[row] = second if hour.is_second_pass(first) else first
+        return seconds
+
+    def one(self, stamp: str, line: int) -> float:
+        """The same for a single row. NaN if `stamp` is no date and time."""
+        return float(self.seconds(Words([stamp], np.zeros(1, np.int64)), line)[0])
+
+    def only(self, stamp: str, line: int) -> float:
+        """The same where no other row follows, so there is no need to call `finish`."""
+        seconds = self.one(stamp, line)
+        self.finish()
         return seconds
 
     def moments(self, words: Iterable[str]) -> Reals:
@@ -75,7 +85,7 @@ class Timeline:
         stamp = parse_count(word) if is_count(word) else parse_stamp(word)
         if not stamp or not stamp.day or stamp.clock_us is None:
             return math.nan, math.nan
-        self._first_doubtful = self._first_doubtful or ("" if stamp.day.order else word)
+        self._first_ambiguous = self._first_ambiguous or ("" if stamp.day.order else word)
         midnight_s = _start_s(stamp.day, stamp.day.order or self._date_order)
         if midnight_s is None:
             return math.nan, math.nan
@@ -103,7 +113,7 @@ class Timeline:
     def _date_order(self) -> DateOrder:
         if self._context.options.date_order:
             return self._context.options.date_order
-        clocks: dict[Day, tuple[float, float]] = {}
+        clocks: dict[WrittenDate, tuple[float, float]] = {}
         for stamp in map(parse_stamp, self._survey()):
             if stamp and stamp.day and not stamp.day.order and stamp.clock_us is not None:
                 first, last = clocks.get(stamp.day, (math.inf, -math.inf))
@@ -111,7 +121,7 @@ class Timeline:
         order, reason = _likely_order(clocks)
         if not order:
             raise InputError(
-                f'{self._place}: in "{self._first_doubtful}" the day or the month may come first, and the '
+                f'{self._place}: in "{self._first_ambiguous}" the day or the month may come first, and the '
                 "other dates do not settle it. Give --date-order dmy or --date-order mdy."
             )
         if reason:
@@ -120,6 +130,20 @@ class Timeline:
                 f"--date-order overrules that."
             )
         return order
+
+
+def relative_start(place: str, context: Context) -> float:
+    """The moment that a relative time of zero stands for."""
+    if not (start := context.options.start):
+        context.tally.note(
+            f"{place}: its times are relative, so they count from {DEFAULT_START}. Give --start."
+        )
+    start = start or DEFAULT_START
+    if (stamp := parse_stamp(start)) and stamp.clock_us is None:
+        start += " 00:00"
+    if math.isnan(seconds := StampReader("--start", context, lambda: [start]).only(start, 1)):
+        raise InputError(f'--start: "{context.options.start}" is not {EXPECTED}.')
+    return seconds
 
 
 class _RepeatedHour:
@@ -134,7 +158,7 @@ class _RepeatedHour:
         return self.steps_back > 0
 
 
-def _likely_order(clocks: dict[Day, tuple[float, float]]) -> tuple[DateOrder | None, str]:
+def _likely_order(clocks: dict[WrittenDate, tuple[float, float]]) -> tuple[DateOrder | None, str]:
     """From each day's first and last time. The reason is empty where there is no other way to read them."""
     starts = {order: [day.start_s(order) for day in clocks] for order in _ORDER_NAMES}
     valid = {order: [s for s in days if s is not None] for order, days in starts.items()}
@@ -158,7 +182,7 @@ def _likely_order(clocks: dict[Day, tuple[float, float]]) -> tuple[DateOrder | N
     return None, ""
 
 
-_start_s = lru_cache(maxsize=1024)(Day.start_s)
+_start_s = lru_cache(maxsize=1024)(WrittenDate.start_s)
 
 
 def _offsets_s(zone: tzinfo, wall_s: int) -> tuple[int, int]:

@@ -1,0 +1,48 @@
+"""What every source keeps to: which values are usable, and how a live one hands them over and stops."""
+
+import asyncio
+from datetime import UTC, datetime
+from typing import Protocol
+
+from harmd.engine.frames import Frames
+
+YEARS = range(1971, 2200)  # outside these, a clock was never set, or a digit or the unit is wrong
+EARLIEST_S, LATEST_S = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (YEARS.start, YEARS.stop))
+LARGEST_VALUE = 1e15  # beyond any grid; instruments write such numbers for "no value"
+UNFLAGGED = frozenset({"", "0", "0.0", "false", "no"})
+
+
+class Inlet(Protocol):
+    """Where a source puts what it reads. `accept` and `refuse` are cheap, and never raise."""
+
+    def accept(self, frames: Frames) -> None:
+        """Take readings for the engine."""
+
+    def refuse(self, meter: str, reason: str, detail: str) -> None:
+        """Count and log a reading that could not be used.
+
+        `reason` is one of a few fixed words, such as "malformed" or "timeout". `detail` is for a person.
+        """
+
+    async def room(self) -> None:
+        """Wait while the engine is too far behind to take more."""
+
+
+class Source(Protocol):
+    """A task that reads meters until it is cancelled. If it raises, the daemon starts it again."""
+
+    @property
+    def name(self) -> str: ...
+
+    async def run(self, inlet: Inlet) -> None: ...
+
+
+def honour_cancellation() -> None:
+    """Raise a cancellation that was asked for but got lost inside a library.
+
+    aiomqtt and pymodbus wait with `asyncio.wait_for`, which on Python 3.11 swallows a cancellation that
+    comes at the same moment as the result. A source would then run for ever.
+    """
+    task = asyncio.current_task()
+    if task is not None and task.cancelling():
+        raise asyncio.CancelledError
