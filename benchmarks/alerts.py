@@ -4,8 +4,8 @@ import argparse
 from dataclasses import replace
 from typing import NamedTuple
 
+from harmd.core.results import Alert
 from harmd.engine.engine import Engine
-from harmd.engine.results import Alert
 from harmd.simulator import equipment
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM, BackgroundChange, Load, Substation, SupplyChange, Timetable

@@ -17,7 +17,7 @@ from benchmarks import one_bus, week
 from benchmarks.gateway import mqtt_site, publish, simulate
 from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S
 from benchmarks.processes import Harmd, StuckError, memory_mb
-from harmd.engine.results import Results
+from harmd.core.results import Results
 from harmd.simulator.simulation import Simulation
 from harmd.store.database import Store
 from tests.servers import HOST, InfluxDB, Mosquitto, VictoriaMetrics, fetch

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from benchmarks.processes import PATIENCE_S, Harmd, StuckError, cpu_s
-from harmd.engine.frames import HIGHEST_ORDER
+from harmd.core.frames import HIGHEST_ORDER
 from harmd.simulator.simulation import START
 from harmd.simulator.substation import STADIUM
 from harmd.store.database import StoreReader

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.scenarios import Scenario, fault_level_mva
-from harmd.engine.arrays import Mask, Phasors, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.frames import Detail, Frames
-from harmd.engine.site import UNMETERED
-from harmd.engine.windows import WINDOW_S
+from harmd.core.arrays import Mask, Phasors, Reals
+from harmd.core.components import basis_for
+from harmd.core.frames import Detail, Frames
+from harmd.core.results import WINDOW_S
+from harmd.core.site import UNMETERED
 
 FEWEST_READINGS = 12  # where a window holds fewer, a fit reaches back for this many
 DOMINANT_FRACTION = 0.1

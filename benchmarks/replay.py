@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmd.clock import iso
-from harmd.engine.frames import PHASES, Frames
+from harmd.core.frames import PHASES, Frames
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from harmd.config import Settings
-from harmd.engine.results import Contribution, Results, Window
+from harmd.core.results import Contribution, Results, Window
 from harmd.simulator.simulation import START
 from harmd.simulator.substation import STADIUM
 from harmd.store.folders import replay_store

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from harmd.engine.frames import Detail
-from harmd.engine.site import Accuracy, Bus
+from harmd.core.frames import Detail
+from harmd.core.site import Accuracy, Bus
 from harmd.simulator import equipment
 from harmd.simulator.substation import (
     ALWAYS,

@@ -8,12 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from harmd.core.errors import InputError
+    from harmd.core.frames import Frames
+    from harmd.core.results import Results
+    from harmd.core.site import Accuracy, Bus, Party, Tuning
+    from harmd.core.superposition import Equivalent, superpose, two_state_thevenin
     from harmd.engine.engine import Engine
-    from harmd.engine.frames import Frames
-    from harmd.engine.results import Results
-    from harmd.engine.site import Accuracy, Bus, Party, Tuning
-    from harmd.engine.superposition import Equivalent, superpose, two_state_thevenin
-    from harmd.errors import InputError
 
 __all__ = [
     "Accuracy",
@@ -30,17 +30,17 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Accuracy": "engine.site",
-    "Bus": "engine.site",
+    "Accuracy": "core.site",
+    "Bus": "core.site",
     "Engine": "engine.engine",
-    "Equivalent": "engine.superposition",
-    "Frames": "engine.frames",
-    "InputError": "errors",
-    "Party": "engine.site",
-    "Results": "engine.results",
-    "Tuning": "engine.site",
-    "superpose": "engine.superposition",
-    "two_state_thevenin": "engine.superposition",
+    "Equivalent": "core.superposition",
+    "Frames": "core.frames",
+    "InputError": "core.errors",
+    "Party": "core.site",
+    "Results": "core.results",
+    "Tuning": "core.site",
+    "superpose": "core.superposition",
+    "two_state_thevenin": "core.superposition",
 }
 
 if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any misspelt name

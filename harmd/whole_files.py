@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from harmd.errors import RunError
+from harmd.core.errors import RunError
 
 
 @contextmanager

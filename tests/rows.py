@@ -1,6 +1,6 @@
 """Made-up result rows, for tests of what stores and sends them."""
 
-from harmd.engine.results import (
+from harmd.core.results import (
     Alert,
     Compliance,
     Contribution,

@@ -4,8 +4,8 @@ import numpy as np
 from pydantic import Field
 
 from harmd.advice.equivalents import siemens_per_kva
-from harmd.engine.arrays import Ints, Phasors, Reals
-from harmd.engine.site import Bus, Section
+from harmd.core.arrays import Ints, Phasors, Reals
+from harmd.core.site import Bus, Section
 
 CAPACITOR_LOSS = 0.002  # the series resistance of a plain bank with its leads, of its reactance
 

@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
 
 SUPPLY_R_OVER_X = 0.08  # at the fundamental; the skin effect raises it as the root of the order
 BRANCH_LOSS = 0.005  # a capacitive branch's resistance, of its capacitor's reactance at the fundamental

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
-from harmd.engine.site import Name, Section
+from harmd.core.site import Name, Section
 
 DEFAULT_PORT = 8430
 SHORTEST_TOKEN = 16  # characters; guesses are not rationed, so it must be too long to guess

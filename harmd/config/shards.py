@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from harmd.config.meters import ModbusMeter
 from harmd.config.settings import Settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 
 PORT_VARIABLE = "HARMD_WEB__PORT"
 HIGHEST_PORT = 65535

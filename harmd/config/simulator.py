@@ -6,9 +6,10 @@ from typing import Self
 
 from pydantic import AwareDatetime, Field, SecretStr, ValidationError
 
-from harmd.config.meters import Host, MqttSettings, Port, name_or_path
-from harmd.engine.site import Name, Section
-from harmd.errors import InputError
+from harmd.config.common import Host, Port, name_or_path
+from harmd.config.mqtt import MqttSettings
+from harmd.core.errors import InputError
+from harmd.core.site import Name, Section
 
 
 class SimulatorSettings(Section):

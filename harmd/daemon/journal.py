@@ -12,8 +12,8 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from harmd.engine.arrays import Phasors
-from harmd.engine.frames import Detail, Frames
+from harmd.core.arrays import Phasors
+from harmd.core.frames import Detail, Frames
 
 JOURNAL_BYTES = 4 * 2**20  # several checkpoints' worth, so that those add little to what is written
 JOURNAL_S = 1800.0  # of the host's time; a longer journal would make a start slow

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import structlog
 
-from harmd.engine.frames import Frames
-from harmd.engine.pacing import MINUTE_S
+from harmd.core.frames import Frames
+from harmd.core.results import MINUTE_S
 
 WAIT_ABOVE_BYTES = 16 * 2**20  # sources that can wait do so from here
 DROP_ABOVE_BYTES = 64 * 2**20

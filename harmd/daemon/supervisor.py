@@ -8,7 +8,7 @@ from typing import TypeVar, TypeVarTuple
 
 import structlog
 
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
 
 FIRST_DELAY_S = 0.25
 LONGEST_DELAY_S = 15.0  # also how long a task must run to count as well again

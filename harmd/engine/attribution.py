@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Mask, Phasors, Reals
+from harmd.core.arrays import Array, Mask, Phasors, Reals
+from harmd.core.results import WINDOW_S
 from harmd.engine.model import Circuit, Model
-from harmd.engine.windows import WINDOW_S, Stretch
+from harmd.engine.windows import Stretch
 
 Z_95 = 1.96
 LEAST_ERROR = 0.001  # of a share: loads drift within a stretch

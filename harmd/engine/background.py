@@ -7,7 +7,7 @@ cannot follow.
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Phasors, Reals
+from harmd.core.arrays import Array, Phasors, Reals
 from harmd.engine.blend import Information
 from harmd.engine.evidence import Evidence
 

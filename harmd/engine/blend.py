@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Phasors, Reals
+from harmd.core.arrays import Array, Phasors, Reals
 
 REMOTE = 0.015  # of the probability
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, some
-from harmd.engine.roster import Roster
+from harmd.core.arrays import Mask, some
+from harmd.core.roster import Roster
 from harmd.engine.slots import Slots
 
 NO_CURRENT = 0.003  # of the largest current on the bus, over all orders together

@@ -5,7 +5,7 @@ from statistics import median
 
 import numpy as np
 
-from harmd.engine.arrays import Reals
+from harmd.core.arrays import Reals
 from harmd.engine.thevenin import Verdicts
 
 CHANGE_SIZE = 0.5  # the changes looked for, against the impedance's own size

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals, some
-from harmd.engine.site import Tuning
+from harmd.core.arrays import Mask, Reals, some
+from harmd.core.site import Tuning
 
 DEPARTURE = 0.02  # a reading that holds only part of a dip stays above 90 %, but leaves the sliding voltage
 SLIDING_SLOTS = 4  # either side; their median follows a lasting step and ignores a brief departure

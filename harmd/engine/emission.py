@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Reals
+from harmd.core.arrays import Ints, Reals
+from harmd.core.results import MINUTE_S
 from harmd.engine.model import Circuit, Model
-from harmd.engine.pacing import MINUTE_S
 from harmd.engine.profile import Profile
 from harmd.engine.windows import Stretch
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
-from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.frames import Frames
+from harmd.core.errors import InputError
+from harmd.core.frames import Frames
+from harmd.core.results import Results
+from harmd.core.site import Accuracy, Bus, Thresholds, Tuning
 from harmd.engine.pipeline import Pipeline
-from harmd.engine.results import Results
-from harmd.engine.site import Accuracy, Bus, Tuning
-from harmd.errors import InputError
 
 
 class Engine:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harmd.core.arrays import Array, Ints, Phasors, Reals, some
+from harmd.core.components import Basis, Path
 from harmd.engine import priors
-from harmd.engine.arrays import Array, Ints, Phasors, Reals, some
 from harmd.engine.background import from_steadiness
 from harmd.engine.blend import Information, blend
 from harmd.engine.changes import Suspicion, suspect
-from harmd.engine.components import Basis, Path
 from harmd.engine.evidence import Evidence
 from harmd.engine.thevenin import Sample, Verdicts, selector, solve_alone, weigh, weigh_fundamental
 

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.orders import reindex
 
 _COLUMNS = {"time": 0, "is_step": 1, "spread": 2, "v1": 3, "v1_change": 4, "bank_s": 5}

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.evidence import Evidence
 from harmd.engine.orders import reindex
 from harmd.engine.quiet import Quiet

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Reals, by_minute, some
+from harmd.core.arrays import Ints, Mask, Reals, by_minute, some
 from harmd.engine.slots import Slots
 
 FROZEN_S = 30.0  # longer than a live meter takes to refresh

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from harmd.engine.arrays import every
-from harmd.engine.frames import PHASES, Detail
+from harmd.core.arrays import every
+from harmd.core.frames import PHASES, Detail
 from harmd.engine.slots import Slots
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, every, some
-from harmd.engine.frames import Detail, Frames
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, every, some
+from harmd.core.frames import Detail, Frames
+from harmd.core.results import WINDOW_S
+from harmd.core.spectrum import FRACTIONS, SHORT_S, Spectrum
 from harmd.engine.inbox import Inbox
 from harmd.engine.slots import LARGEST_RMS, count_until
-from harmd.engine.spectrum import FRACTIONS, SHORT_S, Spectrum
-from harmd.engine.windows import WINDOW_S
 
 MOST_HELD_VALUES = 4000  # few readings are summed once a window, which is faster than once a minute
 LONGEST_SHORT_S = 1.2 * SHORT_S

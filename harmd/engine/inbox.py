@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Phasors, Reals
-from harmd.engine.frames import Detail, Frames
+from harmd.core.arrays import Ints, Phasors, Reals
+from harmd.core.frames import Detail, Frames
 
 PERIOD_SAMPLES = 15  # the period is the median of this many intervals, so a few lost readings do not move it
 HORIZON_S = 3600.0  # a longer interval is a gap or a wrong clock, not a period

@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmd.core.arrays import Mask, Reals, by_minute, leading
+from harmd.core.frames import HIGHEST_ORDER, Detail
+from harmd.core.results import MINUTE_S, WINDOW_S
+from harmd.core.roster import Roster
+from harmd.core.site import Tuning
 from harmd.engine.alerts.wiring import Metering
-from harmd.engine.arrays import Mask, Reals, by_minute, leading
 from harmd.engine.breakers import isolate
-from harmd.engine.frames import HIGHEST_ORDER, Detail
-from harmd.engine.pacing import MINUTE_S
 from harmd.engine.polarity import Bins
-from harmd.engine.roster import Roster
 from harmd.engine.search import Lesson
 from harmd.engine.signals import observe
-from harmd.engine.site import Tuning
 from harmd.engine.slots import Slots, align, slot_length
 from harmd.engine.state import BusState
-from harmd.engine.windows import WINDOW_S, Stretch, split
+from harmd.engine.windows import Stretch, split
 
 MOST_VALUES = 60_000  # voltages taken together; with more, calls no longer count and memory does
 

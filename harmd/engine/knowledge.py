@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, some
+from harmd.core.arrays import Ints, some
 from harmd.engine.banks import Bank
 from harmd.engine.estimate import Estimate
 from harmd.engine.evidence import Evidence

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from itertools import compress
 
-from harmd.engine.arrays import Ints
+from harmd.core.arrays import Ints
+from harmd.core.results import Pair
+from harmd.core.roster import Roster
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.noise import Noise
 from harmd.engine.pairs import Comparison
-from harmd.engine.results import Pair
-from harmd.engine.roster import Roster
 from harmd.engine.search import Lesson, Search
 
 PEAK_HALF_LIFE_S = 7 * 86400.0

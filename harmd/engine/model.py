@@ -5,17 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from harmd.core.arrays import Ints, Mask, Phasors, Reals, mean_along
+from harmd.core.components import Basis, Path
+from harmd.core.results import WINDOW_S
+from harmd.core.roster import Roster
 from harmd.engine import priors
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, mean_along
 from harmd.engine.background import from_flicker
 from harmd.engine.blend import Information
 from harmd.engine.changes import Suspicion
-from harmd.engine.components import Basis, Path
 from harmd.engine.estimate import Case, Estimate, estimate_customer, estimate_supply, ordinary_load
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.noise import Noise
-from harmd.engine.roster import Roster
-from harmd.engine.windows import WINDOW_S, Stretch
+from harmd.engine.windows import Stretch
 
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
 REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Reals
+from harmd.core.arrays import Ints, Reals
 from harmd.engine.orders import reindex
 from harmd.engine.quiet import Quiet
 

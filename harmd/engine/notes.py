@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from harmd.engine.roster import Roster
+from harmd.core.roster import Roster
 from harmd.engine.state import BusState
 
 ALL_FLAGGED = "every reading was flagged as a dip, swell or interruption; if that lasts, check nominal_kv"

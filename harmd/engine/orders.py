@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Reals, leading
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.site import Tuning
+from harmd.core.arrays import Array, Ints, Reals, leading
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.site import Tuning
 
 HALF_LIFE_S = 12 * 3600.0  # of an order's remembered peak, so that one idle overnight keeps its pairs
 INCUMBENCY = 2.0  # a tracked order counts for this much more, so that the choice does not flap

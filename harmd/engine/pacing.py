@@ -8,9 +8,9 @@ only when all of its live meters have made the same leap, or when the rest have 
 import math
 from collections.abc import Sequence
 
+from harmd.core.results import MINUTE_S
 from harmd.engine.inbox import HORIZON_S, Inbox
 
-MINUTE_S = 60.0
 LEAP_READINGS = 3  # from each meter, before a leap beyond the horizon is believed
 
 

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.roster import Roster
 from harmd.engine.evidence import Evidence
-from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.steps import Geometry, Step
 

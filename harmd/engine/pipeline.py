@@ -8,18 +8,16 @@ inboxes -> slots -> signals -> steps -> pairs --|-> impedances --.
 import math
 from collections.abc import Mapping
 
+from harmd.core.frames import Frames
+from harmd.core.results import MINUTE_S, WINDOW_S, Results
+from harmd.core.roster import Roster
+from harmd.core.site import Accuracy, Bus, Thresholds, Tuning
 from harmd.engine import intake, pacing, snapshot
 from harmd.engine.alerts import silence
-from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.alerts.wiring import Metering, standing_faults
-from harmd.engine.frames import Frames
-from harmd.engine.pacing import MINUTE_S
 from harmd.engine.reporting import Reporter
-from harmd.engine.results import Results
-from harmd.engine.roster import Roster
-from harmd.engine.site import Accuracy, Bus, Tuning
 from harmd.engine.state import BusState
-from harmd.engine.windows import WINDOW_S, Minute
+from harmd.engine.windows import Minute
 
 UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it was raised
 

@@ -10,8 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, by_minute, some
-from harmd.engine.roster import Roster
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute, some
+from harmd.core.roster import Roster
 from harmd.engine.signals import Signals
 from harmd.engine.wiring import Fault, describe_gain, fault
 

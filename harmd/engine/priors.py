@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.engine.blend import Prior
 
 SHORT_CIRCUIT_RATIO = 55.0  # fault current over load current, where no fault level is given

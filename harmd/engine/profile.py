@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.engine.model import Circuit, Model
 from harmd.engine.windows import Stretch
 

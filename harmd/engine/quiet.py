@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
 from harmd.engine.signals import Signals
 from harmd.engine.steps import Geometry
 

@@ -3,10 +3,9 @@
 The routine turn comes a minute before a window ends, so that the window itself closes quickly.
 """
 
+from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.engine.estimate import SETTLED_FITS, SETTLED_PAIRS
 from harmd.engine.knowledge import Knowledge
-from harmd.engine.pacing import MINUTE_S
-from harmd.engine.windows import WINDOW_S
 
 CUSTOMER_S = 3 * WINDOW_S  # a settled customer's admittance is a small part of the bus's, and moves slowly
 SLIGHT = 0.03  # of the largest load on the bus: about what the meters' errors leave to the remainder

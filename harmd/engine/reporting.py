@@ -4,21 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.arrays import Reals
+from harmd.core.arrays import Reals
+from harmd.core.frames import PHASES
+from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Results, Survey, Window
+from harmd.core.roster import Roster
+from harmd.core.site import Thresholds
 from harmd.engine.attribution import Attribution, attribute
 from harmd.engine.emission import Emission
-from harmd.engine.frames import PHASES
 from harmd.engine.knowledge import Knowledge
 from harmd.engine.model import Circuit, Model
 from harmd.engine.notes import window_note
 from harmd.engine.profile import Profile
 from harmd.engine.refits import can_wait, is_due
-from harmd.engine.results import ALL_PHASES, THD, Contribution, Results, Survey, Window
-from harmd.engine.roster import Roster
 from harmd.engine.rows import Heading, contribution_rows, thevenin_rows
 from harmd.engine.state import BusState
-from harmd.engine.windows import WINDOW_S, Stretch
+from harmd.engine.windows import Stretch
 
 
 class Reporter:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Reals
+from harmd.core.arrays import Reals
+from harmd.core.frames import PHASES
+from harmd.core.results import ALL_PHASES, THD, Contribution, Status, Thevenin
 from harmd.engine.attribution import Attribution
-from harmd.engine.frames import PHASES
 from harmd.engine.model import Circuit, Model
-from harmd.engine.results import ALL_PHASES, THD, Contribution, Status, Thevenin
 
 CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
 IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed

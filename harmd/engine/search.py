@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmd.core.arrays import Ints, Mask, Reals, by_minute, some
+from harmd.core.roster import Roster
+from harmd.core.site import Tuning
 from harmd.engine import dips, steps
-from harmd.engine.arrays import Ints, Mask, Reals, by_minute, some
 from harmd.engine.fluctuations import Fluctuations
 from harmd.engine.noise import Noise
 from harmd.engine.orders import reindex
 from harmd.engine.pairs import Comparison, Sighting, compare, sight
 from harmd.engine.quiet import quiet_comparisons
-from harmd.engine.roster import Roster
 from harmd.engine.signals import Signals
-from harmd.engine.site import Tuning
 from harmd.engine.steps import FOOT_SLOTS, Geometry
 
 

@@ -8,10 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, by_minute, every, mean_along
-from harmd.engine.components import Basis
-from harmd.engine.frames import Detail, Flag
-from harmd.engine.roster import Roster
+from harmd.core.arrays import Ints, Mask, Phasors, Reals, by_minute, every, mean_along
+from harmd.core.components import Basis
+from harmd.core.frames import Detail, Flag
+from harmd.core.roster import Roster
 from harmd.engine.slots import Slots
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
-from harmd.engine.frames import Detail, Frames
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.frames import Detail, Frames
 from harmd.engine.inbox import TOLERANCE, Inbox
 
 SLOT_LENGTHS_S = (0.2, 0.5, 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 300, 600)

@@ -6,11 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from harmd.core.arrays import Ints, Mask, Phasors, Reals, some
+from harmd.core.components import Basis, basis_for
+from harmd.core.results import WINDOW_S
+from harmd.core.roster import Roster
+from harmd.core.site import Tuning, Wiring
 from harmd.engine import gaps
 from harmd.engine.alerts.board import Board
 from harmd.engine.alerts.wiring import WiringWatch
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, some
-from harmd.engine.components import Basis, basis_for
 from harmd.engine.frozen import Repeats
 from harmd.engine.gauge import Gauge
 from harmd.engine.inbox import Inbox
@@ -19,11 +22,9 @@ from harmd.engine.learner import Learner
 from harmd.engine.noise import Noise
 from harmd.engine.orders import DominantOrders
 from harmd.engine.polarity import Polarity
-from harmd.engine.roster import Roster
 from harmd.engine.search import Search
-from harmd.engine.site import Tuning, Wiring
 from harmd.engine.slots import Slots
-from harmd.engine.windows import WINDOW_S, Minute
+from harmd.engine.windows import Minute
 
 
 @dataclass

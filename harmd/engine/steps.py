@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals, some
+from harmd.core.arrays import Mask, Reals, some
 from harmd.engine.signals import Signals
 
 FLICKER_SAMPLES = 200  # the flicker is the median jump over this many slots

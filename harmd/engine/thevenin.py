@@ -18,9 +18,9 @@ from functools import cache
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Phasors, Reals, mean_along
+from harmd.core.arrays import Mask, Phasors, Reals, mean_along
+from harmd.core.components import Basis
 from harmd.engine.blend import Information
-from harmd.engine.components import Basis
 
 TAILS = 5.0  # degrees of freedom of the residuals: now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter

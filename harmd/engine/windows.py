@@ -12,11 +12,10 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, by_minute
+from harmd.core.arrays import Ints, Mask, Phasors, Reals, by_minute
 from harmd.engine.orders import reindex
 from harmd.engine.signals import Signals
 
-WINDOW_S = 600.0
 MOST_CUTS = 8  # in one minute
 
 

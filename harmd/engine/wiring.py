@@ -10,11 +10,11 @@ from itertools import combinations
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
-from harmd.engine.frames import PHASES, Frames
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.frames import PHASES, Frames
+from harmd.core.roster import Roster
+from harmd.core.site import Bus
 from harmd.engine.inbox import Inbox
-from harmd.engine.roster import Roster
-from harmd.engine.site import Bus
 from harmd.engine.slots import Slots, align
 
 LIVE_PU = 0.005  # below this the bus is dead, which is not a wiring fault

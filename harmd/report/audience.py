@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from harmd.engine.site import UNMETERED, Bus
-from harmd.errors import InputError
-from harmd.quality.limits.assessment import utilities
-from harmd.spelling import did_you_mean
+from harmd.core.errors import InputError
+from harmd.core.site import UNMETERED, Bus
+from harmd.core.wording import did_you_mean
+from harmd.quality.limits.supply import utilities
 
 OTHERS = "other customers"
 

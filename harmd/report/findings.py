@@ -8,9 +8,9 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from harmd.engine.results import ALL_PHASES, THD, Alert, Contribution
-from harmd.engine.site import UNMETERED
-from harmd.wording import level, ordinal, share
+from harmd.core.results import ALL_PHASES, THD, Alert, Contribution
+from harmd.core.site import UNMETERED
+from harmd.core.wording import level, ordinal, share
 
 NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
 TRIFLING_PCT = 1.0  # `unmetered` is never quite nil, as meters err; below this it is not worth a mention

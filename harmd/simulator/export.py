@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from harmd.clock import iso
-from harmd.engine.frames import PHASES, Detail, Flag, Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import PHASES, Detail, Flag, Frames
 from harmd.simulator.substation import Substation
 
 CONFIG_HEADER = "# Written by `harmd simulate`, which replaces this file while this line is here.\n"

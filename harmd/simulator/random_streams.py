@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from harmd.engine.arrays import Ints, Phasors, Reals
+from harmd.core.arrays import Ints, Phasors, Reals
 
 ORIGIN = np.zeros(1, np.int64)  # the position of what is drawn once
 

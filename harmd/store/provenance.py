@@ -11,9 +11,8 @@ from typing import Any
 
 from harmd.config import Settings
 from harmd.config.standards import standards_for
-from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.site import Accuracy, Bus
-from harmd.store.database import Store
+from harmd.core.site import Accuracy, Bus, Thresholds
+from harmd.sinks.store import Store
 
 
 def record_settings(store: Store, settings: Settings) -> None:

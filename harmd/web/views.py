@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from harmd.engine.results import ALL_PHASES, Alert, Window
-from harmd.engine.site import Bus
-from harmd.engine.windows import WINDOW_S
+from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Window
+from harmd.core.site import Bus
+from harmd.findings import Finding, latest_finding
 from harmd.report.archive import Archive
-from harmd.report.findings import Finding, latest_finding
-from harmd.store.schema import CONTRIBUTION
+from harmd.sinks.tables import CONTRIBUTION
 
 STALE_S = 2 * WINDOW_S  # by then even ten-minute meters should have given a newer result
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from harmd.config import load_settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 
 BUS = """\
 [[bus]]

@@ -4,7 +4,7 @@ import pytest
 
 from harmd.config import Settings
 from harmd.config.shards import Shard, shard_of
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 
 NAMES = [f"bus-{n}" for n in range(2000)]
 

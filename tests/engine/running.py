@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from harmd.core.frames import Detail
 from harmd.engine.engine import Engine
-from harmd.engine.frames import Detail
-from harmd.simulator.substation import STADIUM
+from harmd.simulator.stadium import STADIUM
 
 SITE = replace(STADIUM, orders=(1, 3, 5, 7, 11))
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.alerts import CASES, EVENT_S, HOUR_S, SITE, alerts_of, with_drive
-from harmd.engine.alerts.thresholds import Thresholds
+from harmd.core.site import Thresholds
 from harmd.engine.engine import Engine
 from harmd.simulator import equipment
 from harmd.simulator.simulation import Simulation

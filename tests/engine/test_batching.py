@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.scenarios import SCENARIOS
+from harmd.core.results import Results
 from harmd.engine import intake
 from harmd.engine.engine import Engine
-from harmd.engine.results import Results
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Dip, SupplyChange
 from tests.engine.running import SITE, attribute, with_meters, without_angles

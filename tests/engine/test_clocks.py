@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from harmd.core.results import Results
 from harmd.engine.engine import Engine
-from harmd.engine.results import Results
 from harmd.simulator.simulation import Simulation
 from tests.engine.running import SITE, attribute, marks, run
 

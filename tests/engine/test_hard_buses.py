@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.marking import Score, Trial
 from benchmarks.scenarios import SCENARIOS, SITE, Scenario, fault_level_mva, with_meters
-from harmd.engine.frames import Detail
-from harmd.engine.site import Accuracy
+from harmd.core.frames import Detail
+from harmd.core.site import Accuracy
 
 MOST_ERROR_POINTS = 4
 LEAST_COVERED_PCT = 85

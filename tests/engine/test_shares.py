@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from harmd.engine.site import Tuning
+from harmd.core.site import Tuning
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import ShuntBank
 from tests.engine.running import SITE, marks, run

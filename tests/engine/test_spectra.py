@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from harmd.engine.frames import Frames
-from harmd.engine.spectrum import Spectrum
+from harmd.core.frames import Frames
+from harmd.core.spectrum import Spectrum
 from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.substation import Dip
 from tests.engine.running import SITE, attribute

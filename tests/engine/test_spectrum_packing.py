@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from harmd.engine.spectrum import FRACTIONS, Spectrum
+from harmd.core.spectrum import FRACTIONS, Spectrum
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from harmd.core.frames import Frames
+from harmd.core.results import Results
 from harmd.engine.engine import Engine
-from harmd.engine.frames import Frames
-from harmd.engine.results import Results
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Dip
 from tests.engine.running import SITE, attribute, marks, run, with_meters

@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.scenarios import SCENARIOS
-from harmd.engine.frames import Frames
+from harmd.core.frames import Frames
 from harmd.engine.wiring import diagnose
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Feeder

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.files.exports import collection, sheets
 from tests.files.tables import read, site, times, workbook
 

@@ -1,7 +1,7 @@
 import pytest
 
 from harmd.config import load_settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from tests.files.tables import read, site, times
 
 FRAMES = [

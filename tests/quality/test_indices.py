@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from pydantic import ValidationError
 
-from harmd.engine.results import Survey
-from harmd.engine.site import Bus, Party
-from harmd.engine.spectrum import Spectrum
+from harmd.core.results import Survey
+from harmd.core.site import Bus, Party
+from harmd.core.spectrum import Spectrum
 from harmd.quality.indices import index_rows
 
 SIX_PULSE = np.array([1, 5, 7, 11, 13, 17, 19, 23, 25])

@@ -10,8 +10,8 @@ from harmd.commands.report import write_report
 from harmd.commands.stored_period import PeriodRequest
 from harmd.config import Settings
 from harmd.config.standards import standards_for
+from harmd.core.results import Alert, Results
 from harmd.daemon.limits_watch import assess_if_due
-from harmd.engine.results import Alert, Results
 from harmd.quality.limits.breaches import value_and_limit
 from harmd.report.archive import Archive
 from harmd.report.compliance import assessed

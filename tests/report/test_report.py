@@ -5,8 +5,8 @@ import pytest
 from harmd.commands.report import write_report
 from harmd.commands.stored_period import PeriodRequest
 from harmd.config import Settings
-from harmd.engine.results import Results
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.results import Results
 from harmd.report import document
 from harmd.report.sections import ReportSection
 from harmd.store.provenance import record_settings

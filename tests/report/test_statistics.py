@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harmd.engine.results import Results
+from harmd.core.results import Results
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR, Audience
 from harmd.report.axes import time_ticks

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 
 from harmd.config import load_settings
-from harmd.engine.frames import Detail, Frames
+from harmd.core.frames import Detail, Frames
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM, Dip, Meter

@@ -6,7 +6,7 @@ import numpy as np
 import opendssdirect as dss
 import pytest
 
-from harmd.engine.site import Accuracy
+from harmd.core.site import Accuracy
 from harmd.simulator.equipment import COMPUTERS, DISCHARGE_LAMPS, LARGE_DRIVE
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Feeder, Load, Meter, ShuntBank, Substation, Supply

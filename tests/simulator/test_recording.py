@@ -2,9 +2,9 @@ import pytest
 
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
-from harmd.errors import InputError
-from harmd.simulator.export import record
-from harmd.simulator.substation import STADIUM
+from harmd.core.errors import InputError
+from harmd.simulator.recording import record
+from harmd.simulator.stadium import STADIUM
 
 
 def test_the_readings_and_their_bus_are_written(tmp_path):

@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from harmd.engine.frames import Detail, Flag, Frames
-from harmd.engine.site import Accuracy
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail, Flag, Frames
+from harmd.core.site import Accuracy
 from harmd.simulator.circuit import to_components
 from harmd.simulator.equipment import LARGE_DRIVE, LINEAR
 from harmd.simulator.simulation import START, Simulation

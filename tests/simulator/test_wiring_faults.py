@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM
 

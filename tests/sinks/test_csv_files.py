@@ -3,8 +3,8 @@ import csv
 import numpy as np
 import pytest
 
-from harmd.engine.results import Contribution, Pair, Results
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
+from harmd.core.results import Contribution, Pair, Results
 from harmd.sinks.csv_files import COLUMNS, csv_files
 from tests.rows import one_of_each
 from tests.web.rows import AWKWARD

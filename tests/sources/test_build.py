@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from harmd.config import load_settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.profile import load_profile
 from tests.sources.support import Gateway, encode_registers, readings, running, until

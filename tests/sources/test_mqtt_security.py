@@ -6,8 +6,8 @@ import pytest
 from structlog.testing import capture_logs
 
 from harmd.config import load_settings
-from harmd.config.meters import MqttSettings
-from harmd.errors import InputError
+from harmd.config.mqtt import MqttSettings
+from harmd.core.errors import InputError
 from harmd.sources.mqtt.client import BrokerError, connect
 from tests import servers
 from tests.sources.support import START, running, until

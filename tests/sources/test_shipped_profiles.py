@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harmd.config.meters import ModbusMeter
-from harmd.engine.frames import Detail
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import load_profile, meter_profile, shipped_profiles
 from harmd.sources.modbus.reader import MeterReader

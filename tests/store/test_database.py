@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from harmd.engine.results import Results
-from harmd.errors import RunError
-from harmd.store import schema
-from harmd.store.database import ROWS_AT_ONCE, Checkpoint, Store, StoreReader
-from harmd.store.schema import CONTRIBUTION, PAIR, TABLES, THEVENIN, WINDOW, Table
+from harmd.core.errors import RunError
+from harmd.core.results import Results
+from harmd.sinks import schema
+from harmd.sinks.store import ROWS_AT_ONCE, Checkpoint, Store, StoreReader
+from harmd.sinks.tables import CONTRIBUTION, PAIR, TABLES, THEVENIN, WINDOW, Table
 from tests.rows import TIME, contribution, one_of_each
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from harmd.config import load_settings
-from harmd.engine.frames import Frames
+from harmd.core.frames import Frames
 from harmd.sources.files import Context, ReadOptions
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.recording import read_file

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context
 from harmd.sources.files.input_file import InputFile

@@ -3,8 +3,8 @@
 import numpy as np
 
 from harmd.config import Settings
-from harmd.engine.results import Alert, Contribution, Pair, Results, Thevenin, Window
-from harmd.store.provenance import record_settings
+from harmd.core.results import Alert, Contribution, Pair, Results, Thevenin, Window
+from harmd.sinks.provenance import record_settings
 from tests.web.rows import AWKWARD, NOON, bus
 
 CUSTOMERS = (

@@ -3,8 +3,8 @@
 import re
 from html import unescape
 
-from harmd.engine.results import Contribution, Results, Window
-from harmd.engine.site import Bus
+from harmd.core.results import Contribution, Results, Window
+from harmd.core.site import Bus
 
 NOON = 1772452800.0  # 2026-03-02T12:00:00Z
 SENTENCE = "5th harmonic, 2.4 %: stadium 61 % (57 to 65), utility 30 %, works 9 %"

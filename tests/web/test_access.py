@@ -2,7 +2,7 @@ import aiohttp
 import pytest
 
 from harmd.config import load_settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.web import access
 from tests.web.rows import closed, shares
 

@@ -5,8 +5,8 @@ import aiohttp
 import pytest
 
 from harmd.clock import iso
-from harmd.engine.results import Results, Thevenin, Window
-from harmd.errors import RunError
+from harmd.core.errors import RunError
+from harmd.core.results import Results, Thevenin, Window
 from tests.web.rows import NOON, SENTENCE, bus, closed, row, shares
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from harmd.advice.changes import Change
 from harmd.advice.equivalents import Equivalents
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 
 CAUTION = (
     "This is a first sizing and not a design. It covers the steady state of the measured period only: "

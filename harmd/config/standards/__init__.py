@@ -5,12 +5,12 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from harmd.config.faults import explain
 from harmd.config.toml_file import read_toml
-from harmd.config.validation import explain
-from harmd.engine.site import Bus
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.site import Bus
+from harmd.core.wording import did_you_mean
 from harmd.quality.limits.standard import Standard
-from harmd.spelling import did_you_mean
 
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
 ALLOCATING = "iec61000-3-6"

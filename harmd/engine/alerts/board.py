@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
+from harmd.core.site import Thresholds
 from harmd.engine.alerts import staleness
 from harmd.engine.alerts.impedance import ImpedanceWatch
 from harmd.engine.alerts.ledger import Ledger
 from harmd.engine.alerts.resonance import ResonanceWatch
 from harmd.engine.alerts.shifts import ShiftWatch
 from harmd.engine.alerts.silence import Silence
-from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.emission import Emission
 from harmd.engine.model import Model
 from harmd.engine.profile import Profile

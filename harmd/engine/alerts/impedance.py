@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.results import Alert
+from harmd.core.roster import Roster
+from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger, figure
-from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
 from harmd.engine.profile import Profile
-from harmd.engine.results import Alert
-from harmd.engine.roster import Roster
 
 KIND = "impedance_change"
 SIGNIFICANT = 3.0  # standard deviations

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from harmd.engine.results import Alert
+from harmd.core.results import Alert
 
 
 @dataclass

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from harmd.core.results import Alert
+from harmd.core.roster import Roster
+from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.alerts.thresholds import Thresholds
 from harmd.engine.profile import Profile
-from harmd.engine.results import Alert
-from harmd.engine.roster import Roster
 
 KIND = "resonance"
 TO_RAISE = 2  # windows in a row

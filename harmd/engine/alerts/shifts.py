@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from harmd.core.arrays import Ints, Reals
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.results import Alert
+from harmd.core.roster import Roster
+from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger, figure
-from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.arrays import Ints, Reals
 from harmd.engine.emission import Emission
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.results import Alert
-from harmd.engine.roster import Roster
 
 KIND = "contribution_shift"
 DAY_S = 86400.0

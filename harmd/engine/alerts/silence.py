@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from harmd.core.results import Alert
+from harmd.core.roster import Roster
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.results import Alert
-from harmd.engine.roster import Roster
 
 KIND = "silent_meter"
 TO_CLEAR = 3  # spells with readings, in a row

@@ -1,9 +1,9 @@
 """Supply impedances that nothing has measured for a long time."""
 
+from harmd.core.arrays import Mask
+from harmd.core.results import Alert
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.arrays import Mask
 from harmd.engine.model import Model
-from harmd.engine.results import Alert
 
 KIND = "stale_estimate"
 

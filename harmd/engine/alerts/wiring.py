@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmd.core.arrays import Ints, Mask
+from harmd.core.frames import Flag
+from harmd.core.results import MINUTE_S, WINDOW_S, Alert
+from harmd.core.roster import Roster
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.arrays import Ints, Mask
-from harmd.engine.frames import Flag
-from harmd.engine.pacing import MINUTE_S
 from harmd.engine.polarity import Polarity
-from harmd.engine.results import Alert
-from harmd.engine.roster import Roster
 from harmd.engine.slots import Slots
-from harmd.engine.windows import WINDOW_S
 from harmd.engine.wiring import Picture, find_faults
 
 KIND = "wiring"

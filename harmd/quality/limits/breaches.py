@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from harmd.engine.results import THD, Alert, Compliance
+from harmd.core.results import THD, Alert, Compliance
 from harmd.quality.limits.assessment import PART_WEEK
 
 KIND = "limit_breach"

@@ -13,10 +13,10 @@ from typing import Annotated, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from harmd.engine.arrays import Mask, Reals
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.results import THD
-from harmd.engine.site import Bus, Name, Section
+from harmd.core.arrays import Mask, Reals
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.results import THD
+from harmd.core.site import Bus, Name, Section
 
 TOTAL = 0
 ORDERS = np.arange(HIGHEST_ORDER + 1)

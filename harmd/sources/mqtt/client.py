@@ -12,8 +12,8 @@ from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from harmd.config.meters import MqttSettings
-from harmd.errors import InputError, RunError
+from harmd.config.mqtt import MqttSettings
+from harmd.core.errors import InputError, RunError
 
 KEEPALIVE_S = 20  # a broker that has vanished is noticed within twice this
 # By default Mosquitto keeps 20 messages in flight and 1,000 waiting, and drops the rest of a burst without

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import structlog
 
-from harmd.errors import RunError
+from harmd.core.errors import RunError
 
 KEEP_S = 30.0  # after the engine was handed a message: three times the longest gap between checkpoints
 KEEP_BYTES = 64 * 2**20  # of messages handed over; the engine's queue holds a quarter as much

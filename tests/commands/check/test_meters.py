@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pytest
 
-from harmd.engine.frames import Detail
+from harmd.core.frames import Detail
 from harmd.simulator.equipment import LINEAR
 from harmd.simulator.substation import Feeder, Load, Meter
 from tests.commands.check.checking import QUICK, check, edit, served

@@ -3,9 +3,9 @@
 import numpy as np
 
 from harmd.config.standards import standards_for
-from harmd.engine.results import Results, Survey, Thevenin, Window
-from harmd.engine.site import Bus
-from harmd.engine.spectrum import FRACTIONS, Spectrum
+from harmd.core.results import Results, Survey, Thevenin, Window
+from harmd.core.site import Bus
+from harmd.core.spectrum import FRACTIONS, Spectrum
 from harmd.quality.limits.assessment import assess
 
 START = 1772431200.0

@@ -6,7 +6,7 @@ import pytest
 
 from harmd.config import load_settings
 from harmd.config.standards import load_standard, standards_for
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.quality.limits.standard import TOTAL, voltage_limits
 from tests.quality.limits.stored import bus
 

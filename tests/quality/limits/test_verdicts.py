@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from harmd.engine.spectrum import FRACTIONS
+from harmd.core.spectrum import FRACTIONS
 from harmd.quality.limits.percentiles import pooled_p99
 from tests.quality.limits.stored import VOLTS, WEEK, bus, fifth, judged, spectrum, supply
 

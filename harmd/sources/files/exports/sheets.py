@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from harmd.engine.arrays import Reals
-from harmd.errors import InputError
+from harmd.core.arrays import Reals
+from harmd.core.errors import InputError
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import ROLES, fold
 from harmd.sources.files.input_file import ColumnBlock, InputFile, Words, read_blocks

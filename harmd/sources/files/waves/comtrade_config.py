@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.files.layout import split
 from harmd.sources.files.waves.channels import Channel, channel_named, with_phases_numbered
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from harmd.engine.frames import HIGHEST_ORDER, Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER, Frames
 from harmd.sources.files.context import Context, listed
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.waves.channels import Matching, Record

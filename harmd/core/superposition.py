@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmd.engine.arrays import Mask, Phasors, Reals
-from harmd.errors import InputError
+from harmd.core.arrays import Mask, Phasors, Reals
+from harmd.core.errors import InputError
 
 ROUNDING = 1e-9  # a difference below this fraction of its terms is arithmetic, not measurement
 LEAST_TOTAL_ADMITTANCE = 0.01  # of the sum of their sizes; below it, an error of 1 % can be the whole total

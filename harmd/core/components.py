@@ -9,8 +9,8 @@ from functools import cache
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors
-from harmd.engine.site import Wiring
+from harmd.core.arrays import Ints, Mask, Phasors
+from harmd.core.site import Wiring
 
 _A = np.exp(2j * np.pi / 3)
 _COMPONENTS: dict[Wiring, dict[str, list[complex]]] = {  # each one's pattern over the phases

@@ -1,7 +1,8 @@
-"""Numbers, percentages and lengths of time, as every page, report and message words them."""
+"""Numbers, lengths of time and suggestions, as every page, report and message words them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
 
 NO_NUMBER = "\N{EN DASH}"
 _UNITS_S = {"day": 86400, "hour": 3600, "minute": 60}
@@ -39,3 +40,10 @@ def level(level_pct: float) -> str:
 
 def share(share_pct: float | None) -> str:
     return "unknown" if share_pct is None else f"{round(share_pct)} %"
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence to append to a message, with its leading space. Empty if nothing is close."""
+    by_folded = {name.casefold(): name for name in known if name != word}
+    close = get_close_matches(word.casefold(), by_folded, n=1)
+    return f' Did you mean "{by_folded[close[0]]}"?' if close else ""

@@ -9,6 +9,8 @@ from typing import Literal, NamedTuple
 
 Status = Literal["measured", "assumed", "unknown"]
 
+MINUTE_S = 60.0
+WINDOW_S = 600.0  # the aggregation interval of IEC 61000-4-30
 ALL_PHASES = "all"
 THD = "thd"
 

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Reals
-from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
+from harmd.core.arrays import Ints, Reals
+from harmd.core.site import UNMETERED, Accuracy, Bus, Party
 
 
 class Roster:

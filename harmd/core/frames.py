@@ -13,8 +13,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals, some
-from harmd.errors import InputError
+from harmd.core.arrays import Ints, Mask, Phasors, Reals, some
+from harmd.core.errors import InputError
 
 HIGHEST_ORDER = 50
 PHASES = ("L1", "L2", "L3")

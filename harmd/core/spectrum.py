@@ -12,7 +12,7 @@ from typing import Self
 import msgspec
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Phasors, Reals
 
 FORMAT = 1
 SHORT_S = 3.0  # the "very short" values of IEEE 519 and IEC 61000-4-30
