@@ -22,9 +22,9 @@ from benchmarks.gateway import simulate
 from benchmarks.one_bus import WINDOW_S
 from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.core.results import Results
-from harmd.simulator.mqtt import topic
+from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
-from harmd.sinks.store import Store, StoreReader
+from harmd.store.database import Store, StoreReader
 from tests.servers import HOST, InfluxDB, Mosquitto, fetch
 
 LAST_CLOSE_S = 15 * WINDOW_S

@@ -13,8 +13,8 @@ from harmd.core.components import basis_for
 from harmd.core.results import ALL_PHASES, WINDOW_S, Results
 from harmd.core.site import Accuracy, Bus
 from harmd.engine.engine import Engine
+from harmd.simulator.circuit import Truth
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.truth import Truth
 
 LEAST_LEVEL_PCT = 0.3  # nobody disputes a smaller order
 # Silence must not be a way to score well.

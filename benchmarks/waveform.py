@@ -8,7 +8,7 @@ import numpy as np
 from daqopen.channelbuffer import AcqBuffer
 from pqopen.powersystem import PowerSystem
 
-from harmd.engine.arrays import Phasors, Reals
+from harmd.core.arrays import Phasors, Reals
 from harmd.waveform.readings import EventThresholds, Framer
 from harmd.waveform.samples import Connection, SampleBlock, Tap, pieces
 

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo, available_timezones
 
-from harmd.spelling import did_you_mean
+from harmd.core.wording import did_you_mean
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -13,10 +13,10 @@ import numpy as np
 from harmd.advice.changes import ActiveFilter, Add, CapacitorBank, Change, FaultLevel, Remove, ScaleEmission
 from harmd.advice.curves import fraction_held
 from harmd.advice.equivalents import POSITIVE, ZERO, Equivalents, WindowEquivalents
-from harmd.engine.arrays import Ints, Phasors, Reals
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.errors import InputError
-from harmd.spelling import did_you_mean
+from harmd.core.arrays import Ints, Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.wording import did_you_mean
 
 DRAWS = 200
 SEED = 61000

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from harmd.advice.curves import AdmittanceCurve, fit_curve
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.results import Thevenin
-from harmd.engine.roster import Roster
-from harmd.engine.site import Bus
-from harmd.engine.spectrum import Spectrum
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.components import basis_for
+from harmd.core.results import Thevenin
+from harmd.core.roster import Roster
+from harmd.core.site import Bus
+from harmd.core.spectrum import Spectrum
 
 POSITIVE, ZERO = 0, 1
 

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from harmd.advice.equivalents import POSITIVE, ZERO, Equivalents, WindowEquivalents
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.site import Bus
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.components import basis_for
+from harmd.core.site import Bus
 
 OPEN_S = 1e-9  # OpenDSS needs a finite impedance
 SHORT_OHM = 1e-7  # and one that is not zero

@@ -18,8 +18,8 @@ import numpy as np
 from harmd.advice.changes import Change
 from harmd.advice.circuit import DRAWS, ChangedCircuit, Draws, changed_circuit, refuse_impossible
 from harmd.advice.equivalents import POSITIVE, ZERO, Equivalents, WindowEquivalents
-from harmd.engine.arrays import Array, Ints, Phasors, Reals
-from harmd.engine.frames import HIGHEST_ORDER
+from harmd.core.arrays import Array, Ints, Phasors, Reals
+from harmd.core.frames import HIGHEST_ORDER
 
 MODEL_SD = 0.02  # of a predicted level: sources follow the fundamental, and loads vary within a window
 

@@ -12,7 +12,7 @@ import typer
 from harmd.cli.live import check, demo, mute, run, simulate
 from harmd.cli.recordings import convert, impedance, replay
 from harmd.cli.stored import report, what_if
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None

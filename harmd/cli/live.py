@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 
 SHORTEST_CHECK_S, LONGEST_CHECK_S = 1, 3600
 

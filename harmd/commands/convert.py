@@ -11,8 +11,8 @@ import typer
 
 from harmd.config import Settings, load_settings
 from harmd.config.settings import LogSettings
-from harmd.engine.frames import PHASES, Detail, Flag
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import PHASES, Detail, Flag
 from harmd.logs import configure_logs
 from harmd.sinks.csv_files import as_text, quoted
 from harmd.sources.files import Context, ReadOptions, Recording

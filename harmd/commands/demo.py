@@ -18,9 +18,9 @@ from harmd.config import Settings
 from harmd.config.meters import SimulatorMeter
 from harmd.config.outputs import DEFAULT_PORT, WebSettings
 from harmd.config.simulator import SimulatorSettings
+from harmd.core.results import Contribution
 from harmd.daemon import Daemon
 from harmd.daemon.service import stop_on_signals
-from harmd.engine.results import Contribution
 from harmd.logs import configure_logs
 from harmd.report.archive import Archive
 from harmd.report.findings import Finding, interval

@@ -11,9 +11,9 @@ from rich.text import Text
 
 from harmd.config import load_settings
 from harmd.config.settings import LogSettings
-from harmd.engine.frames import PHASES
-from harmd.engine.site import Accuracy, Wiring
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import PHASES
+from harmd.core.site import Accuracy, Wiring
 from harmd.logs import configure_logs
 from harmd.report.switchings.presentation import page, summary
 from harmd.report.switchings.rows import ImpedanceRow, ShareRow, SwitchingRow, switching_tables

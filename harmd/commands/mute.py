@@ -11,7 +11,7 @@ from harmd.clock import iso
 from harmd.config import Settings
 from harmd.config.alerts import Mute, unknown_in_mute
 from harmd.config.validation import explain
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.store.mutes import current_mutes, editing_mutes
 
 _UNITS_S = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}

@@ -15,7 +15,7 @@ import typer
 from harmd.clock import iso
 from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.logs import configure_logs
 from harmd.simulator.export import TomlTable, site_toml, write_config, write_frames
 from harmd.simulator.playback import Playback

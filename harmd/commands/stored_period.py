@@ -10,12 +10,12 @@ from zoneinfo import ZoneInfo
 
 from harmd.clock import zone_named
 from harmd.config import Settings
-from harmd.engine.site import Bus
-from harmd.engine.windows import WINDOW_S
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.results import WINDOW_S
+from harmd.core.site import Bus
+from harmd.core.wording import did_you_mean
 from harmd.report.archive import Archive
 from harmd.report.period import Period
-from harmd.spelling import did_you_mean
 from harmd.store.database import STORE_FILE
 
 _YEARS = range(1970, 2200)

@@ -38,17 +38,17 @@ from harmd.advice.sizing.sheet import SizingSheet
 from harmd.advice.sizing.tuned_filter import FilterRequest, filter_sheet
 from harmd.clock import iso
 from harmd.commands.stored_period import PeriodRequest, check_page_path, opened
-from harmd.engine.results import Window
-from harmd.engine.site import Bus, Section
-from harmd.engine.spectrum import Spectrum
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.results import Window
+from harmd.core.site import Bus, Section
+from harmd.core.spectrum import Spectrum
+from harmd.core.wording import did_you_mean
 from harmd.quality.limits.standard import VoltageLimits, voltage_limits
 from harmd.report.archive import Archive, recorded_buses, standards_to_apply
 from harmd.report.period import Period
 from harmd.report.what_if.presentation import Answer, page, printout
 from harmd.report.what_if.tables import COLUMNS, SIZING_COLUMNS, answer_rows, headline, listings, sizing_rows
 from harmd.sinks.csv_files import write_tables
-from harmd.spelling import did_you_mean
 from harmd.store.schema import SURVEY, THEVENIN
 from harmd.whole_files import save
 

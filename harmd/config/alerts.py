@@ -8,10 +8,9 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, AwareDatetime, Field, SecretStr, model_validator
 
 from harmd.config.validation import SettingFault
-from harmd.engine.alerts.thresholds import Thresholds
-from harmd.engine.results import Alert
-from harmd.engine.site import UNMETERED, Bus, Name, Section
-from harmd.spelling import did_you_mean
+from harmd.core.results import Alert
+from harmd.core.site import UNMETERED, Bus, Name, Section, Thresholds
+from harmd.core.wording import did_you_mean
 
 Kind = Literal[
     "contribution_shift",

@@ -13,9 +13,9 @@ from harmd.config.settings import ENV_NESTING, ENV_PREFIX, Settings
 from harmd.config.standards import is_path, standards_for
 from harmd.config.toml_file import Address, Document, child, read_toml
 from harmd.config.validation import SettingFault, explain, keys_at, respelt, unknown_key
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.wording import did_you_mean
 from harmd.redaction import conceal, redact
-from harmd.spelling import did_you_mean
 
 MOST_FAULTS_SHOWN = 10
 _LISTS = ("bus", "meter", "notify", "mute")  # a variable cannot say which entry it means

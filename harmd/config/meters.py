@@ -19,8 +19,8 @@ from pydantic import (
     model_validator,
 )
 
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.site import Accuracy, Bus, Name, Section
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.site import Accuracy, Bus, Name, Section
 
 PLACEHOLDER = re.compile(r"\{(?:phase|order(?P<offset>-[12])?(?::0(?P<width>[23]))?)\}")
 

@@ -11,7 +11,7 @@ from harmd.config.alerts import AlertSettings, Mute, NotifySettings
 from harmd.config.meters import MeterSettings, MqttSettings
 from harmd.config.outputs import InfluxSettings, WebSettings
 from harmd.config.simulator import SimulatorSettings
-from harmd.engine.site import Accuracy, Bus, Section, Tuning
+from harmd.core.site import Accuracy, Bus, Section, Tuning
 from harmd.logs import Format, Level
 
 ENV_PREFIX = "HARMD_"

@@ -6,8 +6,7 @@ from typing import Self
 
 from pydantic import AwareDatetime, Field, SecretStr, ValidationError
 
-from harmd.config.common import Host, Port, name_or_path
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import Host, MqttSettings, Port, name_or_path
 from harmd.core.errors import InputError
 from harmd.core.site import Name, Section
 

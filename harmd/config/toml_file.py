@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from harmd.core.errors import InputError
 from harmd.decoding import LEGACY, unicode_encoding
-from harmd.errors import InputError
 
 LARGEST_FILE_BYTES = 16 << 20  # far beyond any fleet's file: a recording was probably given by mistake
 

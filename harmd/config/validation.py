@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from harmd.config.toml_file import Address, child
-from harmd.spelling import did_you_mean
+from harmd.core.wording import did_you_mean
 
 SettingFault = tuple[Address, str]
 

@@ -22,7 +22,7 @@ _COMPONENTS: dict[Wiring, dict[str, list[complex]]] = {  # each one's pattern ov
 
 
 @dataclass(frozen=True)
-class Path:
+class SequenceNetwork:
     """Components that meet the same impedance: those between the lines, or the one through the neutral."""
 
     neutral: bool
@@ -35,7 +35,7 @@ class Basis:
     angles: bool
     to_phases: Phasors  # [phase, component]
     to_components: Phasors  # [component, phase]
-    paths: tuple[Path, ...]
+    networks: tuple[SequenceNetwork, ...]
 
     @property
     def size(self) -> int:
@@ -53,11 +53,11 @@ class Basis:
         """The components under which an order is reported."""
         return list(_COMPONENTS[self.wiring]) if self.angles else [self.natural(order)]
 
-    def carries(self, path: Path, orders: Ints) -> Mask:
-        """The orders for which the path is estimated."""
+    def carries(self, network: SequenceNetwork, orders: Ints) -> Mask:
+        """The orders for which the network is estimated."""
         if self.angles:
             return np.ones(len(orders), bool)
-        return np.array([(self.natural(order) == "zero") == path.neutral for order in orders], bool)
+        return np.array([(self.natural(order) == "zero") == network.neutral for order in orders], bool)
 
 
 @cache
@@ -66,8 +66,11 @@ def basis_for(wiring: Wiring, angles: bool) -> Basis:
     count, phases = patterns.shape
     has_neutral = "zero" in _COMPONENTS[wiring]
     if angles:
-        paths = Path(False, slice(0, count - has_neutral)), Path(True, slice(count - 1, count))
-        return Basis(wiring, True, patterns.T, patterns.conj() / phases, paths[: 1 + has_neutral])
+        networks = (
+            SequenceNetwork(False, slice(0, count - has_neutral)),
+            SequenceNetwork(True, slice(count - 1, count)),
+        )
+        return Basis(wiring, True, patterns.T, patterns.conj() / phases, networks[: 1 + has_neutral])
     same = np.eye(phases, dtype=np.complex128)
-    paths = Path(False, slice(0, phases)), Path(True, slice(0, phases))
-    return Basis(wiring, False, same, same, paths[: 1 + has_neutral])
+    networks = SequenceNetwork(False, slice(0, phases)), SequenceNetwork(True, slice(0, phases))
+    return Basis(wiring, False, same, same, networks[: 1 + has_neutral])

@@ -13,6 +13,7 @@ import structlog
 from harmd.config import Settings
 from harmd.config.shards import Shard
 from harmd.config.standards import standards_for
+from harmd.core.results import Window
 from harmd.daemon.delivery import Delivery, watch_outbox
 from harmd.daemon.health import health_report, send_health
 from harmd.daemon.limits_watch import LimitsWatch
@@ -21,7 +22,6 @@ from harmd.daemon.queue import ReadingQueue
 from harmd.daemon.scheduler import Progress, Scheduler
 from harmd.daemon.service import in_service
 from harmd.daemon.supervisor import Supervised, Worker, within
-from harmd.engine.results import Window
 from harmd.sinks import influx
 from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources

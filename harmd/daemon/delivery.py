@@ -14,8 +14,8 @@ import structlog
 
 from harmd.config import Settings
 from harmd.config.outputs import InfluxSettings
+from harmd.core.results import Alert, Results
 from harmd.daemon.supervisor import Backoff, Worker, within
-from harmd.engine.results import Alert, Results
 from harmd.redaction import redact
 from harmd.sinks import influx
 from harmd.sinks.influx import line

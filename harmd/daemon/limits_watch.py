@@ -13,13 +13,13 @@ from pathlib import Path
 
 from harmd.core.results import Results
 from harmd.core.site import Bus
-from harmd.daemon.worker import Worker
+from harmd.daemon.supervisor import Worker
 from harmd.quality.limits.standard import Standard
 from harmd.report import compliance
 from harmd.report.archive import Archive
 from harmd.report.period import Period
-from harmd.sinks.store import Store
-from harmd.sinks.tables import COMPLIANCE
+from harmd.store.database import Store
+from harmd.store.schema import COMPLIANCE
 
 HOUR_S = 3600
 CATCH_UP_S = 3 * HOUR_S  # a bus further behind skips to its newest window, so that verdicts stay fresh

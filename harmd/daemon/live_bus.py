@@ -16,15 +16,14 @@ import numpy as np
 import structlog
 
 from harmd.config import Settings
+from harmd.core.frames import Frames
+from harmd.core.results import WINDOW_S, Results
+from harmd.core.site import Bus
 from harmd.daemon import journal
 from harmd.daemon.journal import Advance, BusJournal, Expire, Feed, NoteSilence, Rewind
 from harmd.daemon.queue import size_bytes
 from harmd.daemon.watermark import JUMP_S, BusWatermark, Quarantine, jumped_ahead
 from harmd.engine.engine import Engine
-from harmd.engine.frames import Frames
-from harmd.engine.results import Results
-from harmd.engine.site import Bus
-from harmd.engine.windows import WINDOW_S
 from harmd.store.database import Checkpoint, Store
 
 Dropped = Counter[tuple[str, str]]  # by meter and reason

@@ -14,8 +14,8 @@ import structlog
 from harmd.clock import iso
 from harmd.config import Settings
 from harmd.config.alerts import Mute, NotifySettings
+from harmd.core.errors import RunError
 from harmd.daemon.supervisor import Backoff, Worker, within
-from harmd.errors import RunError
 from harmd.redaction import redact
 from harmd.sinks.notify.sender import AlertMessage, Sender, SendError
 from harmd.store.cursors import Mailbox, MailboxDepth, Muted, Notice, enrol

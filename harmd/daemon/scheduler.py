@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from harmd.config import Settings
+from harmd.core.frames import Frames
+from harmd.core.results import Results
 from harmd.daemon.live_bus import Dropped, LiveBus
 from harmd.daemon.queue import batched
-from harmd.engine.frames import Frames
-from harmd.engine.results import Results
 from harmd.quality.indices import index_rows
 from harmd.store.database import Checkpoint, Store
 from harmd.store.schema import TABLES

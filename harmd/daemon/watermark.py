@@ -18,11 +18,11 @@ from statistics import median_low
 
 import numpy as np
 
+from harmd.core.arrays import Mask, Reals
+from harmd.core.frames import Frames
+from harmd.core.results import WINDOW_S
 from harmd.daemon.queue import size_bytes
-from harmd.engine.arrays import Mask, Reals
-from harmd.engine.frames import Frames
-from harmd.engine.inbox import HORIZON_S
-from harmd.engine.windows import WINDOW_S
+from harmd.engine.align.buffering import HORIZON_S
 
 CATCH_UP_S = 10.0  # how long a meter that is far behind the others is given to catch up
 JUMP_S = 960.0  # more than the period of a meter that gives quarter-hour values

@@ -1,1 +1,12 @@
-"""Frames in, results out. Nothing here does I/O or reads a clock."""
+"""From readings to shares. It does no I/O and reads no clock: its only time is that of the readings.
+
+Start at `engine.py`. The folders are the method's steps, in order:
+
+    align      the meters' readings on one time grid, and their sums over a window
+    pairs      load steps, who made them, and the noise between them
+    impedance  each party's Thevenin equivalent, from the pairs in which it stayed still
+    shares     superposition of those equivalents, with intervals
+    alerts     what operators are told
+
+docs/method.md has the theory as a whole.
+"""

@@ -1,12 +1,129 @@
-"""The engine's front door: it routes frames to their buses and gathers the results."""
+"""The engine's front door, and the steps that one bus goes through each minute.
 
+feed       hold each meter's readings until the watermark passes      align/buffering.py
+summarise  time grid, flags, load steps, running sums                 minutes.py
+absorb     check the wiring; give each pair to those it measures      impedance/learning.py
+conclude   refit the impedances; at a window's end, shares and alerts windows.py
+"""
+
+import math
 from collections.abc import Mapping, Sequence
 
 from harmd.core.errors import InputError
 from harmd.core.frames import Frames
-from harmd.core.results import Results
+from harmd.core.results import MINUTE_S, WINDOW_S, Results
+from harmd.core.roster import Roster
 from harmd.core.site import Accuracy, Bus, Thresholds, Tuning
-from harmd.engine.pipeline import Pipeline
+from harmd.engine.alerts.missing_data import raise_for_bus
+from harmd.engine.alerts.wiring import Metering, standing_faults
+from harmd.engine.align.aggregation import Minute
+from harmd.engine.align.buffering import is_ready, minute_of, passed_until
+from harmd.engine.checkpoint import dump, load
+from harmd.engine.minutes import MinuteSummary, summarise
+from harmd.engine.state import BusState
+from harmd.engine.windows import close_window, refit, rolling_rows
+
+UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it was raised
+
+
+class BusEngine:
+    """One bus, from readings to rows. `Engine` documents the public methods."""
+
+    def __init__(
+        self, bus: Bus, accuracy: Mapping[str, Accuracy], tuning: Tuning, thresholds: Thresholds, live: bool
+    ) -> None:
+        self._roster = Roster(bus, accuracy)
+        self._tuning = tuning
+        self._thresholds = thresholds
+        self._live = live
+        self._state = BusState.fresh(self._roster)
+
+    def feed(self, frames: Frames) -> dict[str, int]:
+        return self._state.buffers[self._roster.meters.index(frames.meter)].add(frames, self._state.done)
+
+    def advance(self, results: Results) -> None:
+        buffers = self._state.buffers
+        while (end := self._next_minute()) < math.inf and is_ready(
+            buffers, self._state.done, end, self._tuning.lateness_s
+        ):
+            self._work(end, passed_until(buffers, end), results)
+        for buffer in buffers:
+            buffer.limit()
+
+    def expire(self, time: float, results: Results) -> None:
+        while (end := self._next_minute()) <= time and end < math.inf:
+            self._work(end, time, results)
+
+    def note_silence(self, time: float, quiet_s: float, results: Results) -> None:
+        ledger = self._state.board.ledger
+        raise_for_bus(quiet_s, self._roster, time, ledger)
+        results.alerts += ledger.take_news()
+
+    def rewind(self) -> None:
+        self._state.rewind()
+
+    def snapshot(self) -> bytes:
+        return dump(self._state)
+
+    def restore(self, data: bytes) -> None:
+        self._state = load(data).adapted_to(self._roster)
+
+    def _next_minute(self) -> float:
+        """The end of the next minute with work in it, or infinity."""
+        state = self._state
+        if state.window_is_open:
+            return state.done + MINUTE_S
+        first = min(buffer.first_from(state.done + buffer.tolerance_s) for buffer in state.buffers)
+        if first == math.inf:
+            return first
+        return max(minute_of(first - MINUTE_S / 2), state.done + MINUTE_S)
+
+    def _work(self, end: float, until: float, results: Results) -> None:
+        """Work through the minute with this `end`, and maybe more of those that are ready `until` a time."""
+        state = self._state
+        if state.done == -math.inf:
+            for known in state.learner.parties:
+                known.redate(end - MINUTE_S)
+        summaries = summarise(state, end, until, self._roster, self._tuning)
+        for minute, summary in enumerate(summaries):
+            self._absorb(summary, end + minute * MINUTE_S, results)
+            self._conclude(end + minute * MINUTE_S, results)
+        if not summaries:
+            self._conclude(end, results)
+
+    def _absorb(self, summary: MinuteSummary, end: float, results: Results) -> None:
+        state, roster = self._state, self._roster
+        spell_s, board = max(state.slot_s, MINUTE_S), state.board
+        board.silence.review(summary.heard, spell_s, self._thresholds.silent_s, roster, end, board.ledger)
+        fault = self._inspect(summary.metering, end)
+        results.pairs += state.learner.learn(summary.update, state.slot_s, roster, trusted=not fault)
+        state.watch.polarity.add(summary.bins, roster)
+        state.lag_s = summary.lag_s
+        state.minutes.append(
+            Minute(end, summary.segments, summary.flagged_s, fault, summary.squares, summary.seconds)
+        )
+
+    def _inspect(self, metering: Metering, end: float) -> str:
+        """What is wrong with the metering, if anything."""
+        state, ledger = self._state, self._state.board.ledger
+        was_sound = not standing_faults(ledger)
+        state.watch.review(metering, state.orders.tracked, self._roster, ledger)
+        faults = standing_faults(ledger)
+        if was_sound and faults:
+            state.learner.forget_since(end - UNNOTICED_S)
+        return "; ".join(alert.message for alert in faults.values())
+
+    def _conclude(self, end: float, results: Results) -> None:
+        state = self._state
+        state.minutes = [minute for minute in state.minutes if minute.end > end - WINDOW_S]
+        state.done = end
+        refit(state, self._roster, end)
+        if end % WINDOW_S == 0 and state.minutes:
+            close_window(state, self._roster, self._thresholds, end, results, self._live)
+        elif self._live and state.minutes and state.minutes[-1].end == end:
+            results.live += rolling_rows(state, self._roster, end)
+        state.board.ledger.keep_only(self._roster.names, end)
+        results.alerts += state.board.ledger.take_news()
 
 
 class Engine:
@@ -27,62 +144,62 @@ class Engine:
     ) -> None:
         """`accuracy` is by meter name. `live` adds the rolling window to the results, once a minute."""
         options = accuracy or {}, tuning or Tuning(), thresholds or Thresholds(), live
-        self._pipelines = {bus.name: Pipeline(bus, *options) for bus in buses}
-        if len(self._pipelines) < len(buses):
+        self._buses = {bus.name: BusEngine(bus, *options) for bus in buses}
+        if len(self._buses) < len(buses):
             raise InputError("two buses have the same name; each needs its own")
-        self._readers: dict[str, list[Pipeline]] = {}
+        self._readers: dict[str, list[BusEngine]] = {}
         for bus in buses:
             for party in bus.parties:
-                self._readers.setdefault(party.meter, []).append(self._pipelines[bus.name])
+                self._readers.setdefault(party.meter, []).append(self._buses[bus.name])
 
     def feed(self, frames: Frames) -> dict[str, int]:
         """Take one meter's readings, in any order. Returns how many were dropped, by reason."""
         if frames.meter not in self._readers:
             raise InputError(f'no party reads meter "{frames.meter}"')
         dropped: dict[str, int] = {}
-        for pipeline in self._readers[frames.meter]:
-            dropped |= pipeline.feed(frames)
+        for one in self._readers[frames.meter]:
+            dropped |= one.feed(frames)
         return dropped
 
     def advance(self, bus: str | None = None) -> Results:
         """Work through every minute whose readings are all in, on one bus or on all. Cheap if none is."""
         results = Results()
-        for pipeline in self._pipelines.values() if bus is None else [self._pipeline(bus)]:
-            pipeline.advance(results)
+        for one in self._buses.values() if bus is None else [self._bus(bus)]:
+            one.advance(results)
         return results
 
     def expire(self, bus: str, time: float) -> Results:
         """Stop waiting for readings stamped up to `time`, on a bus that has fallen silent."""
         results = Results()
-        self._pipeline(bus).expire(time, results)
+        self._bus(bus).expire(time, results)
         return results
 
     def note_silence(self, bus: str, time: float, quiet_s: float) -> Results:
         """Raise the alert for a bus on which no meter has been heard for `quiet_s`, unless it stands."""
         results = Results()
-        self._pipeline(bus).note_silence(time, quiet_s, results)
+        self._bus(bus).note_silence(time, quiet_s, results)
         return results
 
     def finish(self) -> Results:
         """End the recording, which closes the last window of every bus."""
         results = Results()
-        for pipeline in self._pipelines.values():
-            pipeline.finish(results)
+        for one in self._buses.values():
+            one.expire(math.inf, results)
         return results
 
     def rewind(self, bus: str) -> None:
         """Accept any time again after a clock was put back. The open window goes; what was learnt stays."""
-        self._pipeline(bus).rewind()
+        self._bus(bus).rewind()
 
     def snapshot(self, bus: str) -> bytes:
         """All that one bus has learnt and has yet to work through. Its size is bounded."""
-        return self._pipeline(bus).snapshot()
+        return self._bus(bus).snapshot()
 
     def restore(self, bus: str, snapshot: bytes) -> None:
         """Carry on from a snapshot, keeping what still applies. Raises ValueError if it is damaged."""
-        self._pipeline(bus).restore(snapshot)
+        self._bus(bus).restore(snapshot)
 
-    def _pipeline(self, bus: str) -> Pipeline:
-        if bus not in self._pipelines:
+    def _bus(self, bus: str) -> BusEngine:
+        if bus not in self._buses:
             raise InputError(f'there is no bus "{bus}"')
-        return self._pipelines[bus]
+        return self._buses[bus]

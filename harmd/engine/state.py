@@ -11,20 +11,17 @@ from harmd.core.components import Basis, basis_for
 from harmd.core.results import WINDOW_S
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning, Wiring
-from harmd.engine import gaps
 from harmd.engine.alerts.board import Board
 from harmd.engine.alerts.wiring import WiringWatch
-from harmd.engine.frozen import Repeats
-from harmd.engine.gauge import Gauge
-from harmd.engine.inbox import Inbox
-from harmd.engine.knowledge import Knowledge
-from harmd.engine.learner import Learner
-from harmd.engine.noise import Noise
-from harmd.engine.orders import DominantOrders
-from harmd.engine.polarity import Polarity
-from harmd.engine.search import Search
-from harmd.engine.slots import Slots
-from harmd.engine.windows import Minute
+from harmd.engine.alerts.wiring_changes import Polarity
+from harmd.engine.align.aggregation import Aggregator, Minute
+from harmd.engine.align.buffering import MeterBuffer
+from harmd.engine.align.flagging import Repeats, is_whole, what_is_lacking
+from harmd.engine.align.grid import TimeGrid
+from harmd.engine.align.orders import DominantOrders
+from harmd.engine.impedance.learning import Learner, PartyState
+from harmd.engine.pairs.noise import Noise
+from harmd.engine.pairs.search import Search
 
 
 @dataclass
@@ -32,8 +29,8 @@ class BusState:
     wiring: Wiring
     nominal_kv: float
     feeds: list[tuple[str, str]]  # each metered party's meter and role, to which the arrays belong
-    inboxes: list[Inbox]
-    gauges: list[Gauge]
+    buffers: list[MeterBuffer]
+    aggregators: list[Aggregator]
     last_i1: Phasors
     learner: Learner
     watch: WiringWatch
@@ -53,8 +50,8 @@ class BusState:
             bus.wiring,
             bus.nominal_kv,
             [(party.meter, party.role) for party in bus.parties],
-            [Inbox() for _ in roster.meters],
-            [Gauge() for _ in roster.meters],
+            [MeterBuffer() for _ in roster.meters],
+            [Aggregator() for _ in roster.meters],
             np.zeros(len(roster.meters), np.complex128),
             _new_learner(roster, 0, basis_for(bus.wiring, True)),
             WiringWatch(Polarity.empty(len(roster.meters))),
@@ -78,7 +75,7 @@ class BusState:
         """Pairs with and without angles cannot be mixed, so a change starts the learning afresh."""
         if angles != self.learner.angles:
             self.learner = _new_learner(roster, len(self.orders.tracked), basis_for(self.wiring, angles))
-            self.minutes = [replace(minute, stretches=[]) for minute in self.minutes]
+            self.minutes = [replace(minute, segments=[]) for minute in self.minutes]
 
     def track(self, orders: Ints, level_pct: Reals, minute_s: float, tuning: Tuning) -> int:
         """As `DominantOrders.update`, with all that is held for each order moved to the new choice."""
@@ -88,29 +85,29 @@ class BusState:
         if old.tolist() != new.tolist():
             self.learner.move_to(old, new)
             self.minutes = [
-                replace(minute, stretches=[stretch.over(old, new) for stretch in minute.stretches])
+                replace(minute, segments=[segment.over(old, new) for segment in minute.segments])
                 for minute in self.minutes
             ]
         return taken
 
-    def note_gaps(self, slots: Slots, frozen: Mask) -> None:
+    def note_gaps(self, slots: TimeGrid, frozen: Mask) -> None:
         """`frozen` is [minute, meter]."""
-        if gaps.is_whole(slots) and not some(frozen[-1]):
+        if is_whole(slots) and not some(frozen[-1]):
             self.gaps = [""] * len(self.gaps)
             return
         for minute, is_frozen in enumerate(frozen):
             own = slots.of_minutes(minute, minute + 1)
             for meter in np.flatnonzero(is_frozen | own.fresh.any(axis=0)).tolist():
                 self.gaps[meter] = (
-                    "repeats the same values" if is_frozen[meter] else gaps.of_meter(own, meter)
+                    "repeats the same values" if is_frozen[meter] else what_is_lacking(own, meter)
                 )
 
     def rewind(self) -> None:
         """Drop the readings in hand and the open window, and accept any time again."""
-        self.inboxes = [Inbox() for _ in self.inboxes]
-        self.gauges = [Gauge() for _ in self.gauges]
+        self.buffers = [MeterBuffer() for _ in self.buffers]
+        self.aggregators = [Aggregator() for _ in self.aggregators]
         self.minutes, self.done = [], -math.inf
-        self.learner.search = Search(self.learner.search.flicker)
+        self.learner.search = Search(self.learner.search.load_fluctuation)
 
     def adapted_to(self, roster: Roster) -> Self:
         """This state under another configuration, with all that still applies."""
@@ -125,7 +122,7 @@ class BusState:
         for party, feed in enumerate(state.feeds):
             if feed in self.feeds:
                 was = self.feeds.index(feed)
-                state.inboxes[party], state.last_i1[party] = self.inboxes[was], self.last_i1[was]
+                state.buffers[party], state.last_i1[party] = self.buffers[was], self.last_i1[was]
                 state.learner.parties[party] = replace(self.learner.parties[was], fluctuations=None)
                 state.board.adopt(party, self.board, was)
                 for name, sums in vars(state.learner.noise).items():
@@ -134,5 +131,5 @@ class BusState:
 
 
 def _new_learner(roster: Roster, orders: int, basis: Basis) -> Learner:
-    parties = [Knowledge(is_utility) for is_utility in roster.is_utility.tolist()]
+    parties = [PartyState(is_utility) for is_utility in roster.is_utility.tolist()]
     return Learner(parties, Noise.empty(len(roster), orders, 4 * basis.size), basis.angles)

@@ -1,120 +1,165 @@
-"""The running sums of a window, kept per stretch.
+"""Concludes a window: refits what is due, then gives its rows, its alerts and a note on what is doubtful."""
 
-A stretch is part of a minute in which the same meters were present and no capacitor or breaker switched, so
-that every admittance is constant within it. The last ten minutes of stretches are the rolling window.
-"""
-
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Self
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals, by_minute
-from harmd.engine.orders import reindex
-from harmd.engine.signals import Signals
+from harmd.core.arrays import Reals
+from harmd.core.frames import PHASES
+from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Results, Survey, Window
+from harmd.core.roster import Roster
+from harmd.core.site import Thresholds
+from harmd.engine.align.aggregation import Segment
+from harmd.engine.impedance.circuit import Circuit, Model
+from harmd.engine.impedance.learning import PartyState, can_wait, is_due
+from harmd.engine.shares.attribution import Attribution, attribute
+from harmd.engine.shares.emission import CircuitSummary, Emission
+from harmd.engine.shares.rows import Heading, contribution_rows, thevenin_rows
+from harmd.engine.state import BusState
 
-MOST_CUTS = 8  # in one minute
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """Sums are over time, so a mean is a sum divided by `seconds`."""
-
-    time: float  # of its last slot
-    seconds: float
-    present: Mask  # [party]
-    closed: Mask  # [party]
-    fresh_s: Reals  # [party]: the time for which it had readings of its own
-    v1: float
-    i1: Phasors  # [party]
-    products: Phasors  # [party, order, V and I, V and I]: of each with the conjugate of each
-
-    @classmethod
-    def total(cls, stretches: Sequence[Self]) -> Self:
-        if len(stretches) == 1:
-            return stretches[0]
-        return cls(
-            stretches[-1].time,
-            sum(part.seconds for part in stretches),
-            np.any([part.present for part in stretches], axis=0),
-            np.any([part.closed for part in stretches], axis=0),
-            np.sum([part.fresh_s for part in stretches], axis=0),
-            sum(part.v1 for part in stretches),
-            np.sum([part.i1 for part in stretches], axis=0),
-            np.sum([part.products for part in stretches], axis=0),
-        )
-
-    @property
-    def load_s(self) -> Phasors:
-        """[party]: the fundamental admittance."""
-        return self.i1 / self.v1
-
-    def over(self, old: Ints, new: Ints) -> Self:
-        return replace(self, products=reindex(self.products, old, new, 1))
+ALL_FLAGGED = "every reading was flagged as a dip, swell or interruption; if that lasts, check nominal_kv"
+ONE_PHASE = '; for L1 alone, describe the bus as wiring = "1-phase", with nominal_kv from line to neutral'
+NO_SHARES = (
+    "so the harmonic levels can be told, but not whose they are: shares need V and I on every phase, with "
+    "angles or P and Q, and with the fundamental, in which load steps are found"
+)
 
 
-@dataclass(frozen=True)
-class Minute:
-    """The stretches of one minute, and the bus voltage at every order, attributed or not."""
+def refit(state: BusState, roster: Roster, end: float) -> None:
+    """Bring the estimates up to date, as far as is due."""
+    parties = state.learner.parties
+    due = [party for party, known in enumerate(parties) if is_due(known, end, state.slot_s)]
+    if due and (segments := [segment for group in _groups(state) for segment in group]):
+        whole = replace(Segment.total(segments), time=max(part.time for part in segments))
+        loads = np.abs(whole.load_s) / max(np.abs(whole.load_s).max(), 1e-300)
+        due = [party for party in due if not can_wait(parties[party], end, loads[party])]
+        _model(state, roster).refit(state.learner.noise, whole, due)
+        for party in due:
+            parties[party].fitted_at, parties[party].has_new_pair = end, False
 
-    end: float
-    stretches: list[Stretch]
-    flagged_s: float
-    fault: str  # in the metering, or empty
-    squares: Reals  # [phase, order from 0]: sums of |V|^2 over time
-    seconds: Reals  # [phase, order from 0]: the time behind each sum
+
+def close_window(
+    state: BusState, roster: Roster, thresholds: Thresholds, end: float, results: Results, live: bool
+) -> None:
+    model = _model(state, roster)
+    groups, heading = _groups(state), _heading(state, roster, end)
+    if states := [Segment.total(group) for group in groups]:
+        circuits = [model.circuit(part) for part in states]
+        found = _attribute(model, states, circuits, state)
+        main = int(np.argmax([part.seconds for part in states]))
+        rows = list(contribution_rows(model, heading, found, by_phase=True))
+        results.thevenin += thevenin_rows(model, end, circuits[main], found)
+        level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
+        summary = CircuitSummary.of(model, states[main], circuits[main], level_pct)
+        emission = Emission.of(model, groups, circuits, summary, state.slot_s)
+        state.board.review(model, summary, emission, thresholds, end)
+        for known in model.parties:
+            known.has_changed = False
+    else:
+        rows = _unknown_rows(state, roster, heading)
+    results.contributions += rows
+    results.surveys += _surveys(state, roster, end)
+    if live:
+        results.live += [row for row in rows if row.phase == ALL_PHASES]
+    thd_pct = next(row.level_pct for row in reversed(rows))
+    flagged_s = sum(minute.flagged_s for minute in state.minutes)
+    covered = [pct for pct in heading.coverage_pct if pct > 0]
+    note = window_note(state, roster, heading.coverage_pct[:-1], flagged_s)
+    results.windows.append(Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note))
 
 
-def split(
-    signals: Signals, phasors: Phasors, fresh: Mask, usable: Mask, switching: Reals, slot_s: float
-) -> list[list[Stretch]]:
-    """Each minute's stretches. `usable` and `switching`, the size of a reactive step, are [minute, slot]."""
-    minutes = len(usable)
-    keys = by_minute(np.concatenate([signals.present, signals.closed], axis=1), minutes)
-    is_plain = keys.all(axis=(1, 2)) & (usable & (switching == 0)).all(axis=1)
-    groups = [
-        [usable[minute]] if plain else _groups(keys[minute], usable[minute], switching[minute])
-        for minute, plain in enumerate(is_plain.tolist())
+def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contribution]:
+    """The rolling window. It leaves the state as it was, so the aligned windows do not depend on it."""
+    model = _model(state, roster)
+    states, heading = [Segment.total(group) for group in _groups(state)], _heading(state, roster, end)
+    if not states:
+        return [row for row in _unknown_rows(state, roster, heading) if row.phase == ALL_PHASES]
+    found = _attribute(model, states, [model.circuit(part) for part in states], state)
+    return list(contribution_rows(model, heading, found, by_phase=False))
+
+
+def _surveys(state: BusState, roster: Roster, end: float) -> list[Survey]:
+    """There are none while the metering has a fault."""
+    bus, sound = roster.bus, not any(minute.fault for minute in state.minutes)
+    return [
+        Survey(end, bus.name, party.name, spectrum.pack())
+        for party, aggregator, buffer in zip(bus.parties, state.aggregators, state.buffers, strict=True)
+        if (spectrum := aggregator.close(buffer.period_s, bus.phase_voltage_v)) and sound
     ]
-    owners = [minute for minute, own in enumerate(groups) for _ in own]
-    if not owners:
-        return [[] for _ in groups]
-    members = np.array([group for own in groups for group in own])
-    slots = by_minute(np.arange(len(signals)), minutes)[owners]
-    stretches = _sums(signals, phasors, fresh, slots, members, slot_s)
-    return [list(islice(stretches, len(own))) for own in groups]
 
 
-def _groups(keys: Mask, usable: Mask, switching: Reals) -> list[Mask]:
-    """The slots of each of one minute's stretches. `keys` are the parties present, and those closed."""
-    cuts = (switching > np.sort(switching)[::-1][MOST_CUTS:].max(initial=0)).cumsum().tolist()
-    groups: defaultdict[tuple[int, bytes], Mask] = defaultdict(lambda: np.zeros(len(usable), bool))
-    for slot in (usable & keys[:, : keys.shape[1] // 2].any(axis=1)).nonzero()[0].tolist():
-        groups[cuts[slot], keys[slot].tobytes()][slot] = True
+def _model(state: BusState, roster: Roster) -> Model:
+    return Model(roster, state.basis, state.orders.tracked, state.learner.parties)
+
+
+def _groups(state: BusState) -> list[list[Segment]]:
+    """The window's segments, for each state of the circuit."""
+    groups: dict[tuple[object, ...], list[Segment]] = {}
+    parties = state.learner.parties
+    sound = not any(minute.fault for minute in state.minutes)
+    for minute in state.minutes if sound and len(state.orders.tracked) else []:
+        for segment in minute.segments:
+            levels = (known.bank.level_at(segment.time) for known in parties)
+            connected = map(PartyState.is_connected, parties[:-1], segment.load_s.tolist())
+            groups.setdefault(
+                (segment.present.tobytes(), segment.closed.tobytes(), *levels, *connected), []
+            ).append(segment)
     return list(groups.values())
 
 
-def _sums(
-    signals: Signals, phasors: Phasors, fresh: Mask, slots: Ints, members: Mask, slot_s: float
-) -> Iterator[Stretch]:
-    """`slots` are those of each stretch's minute, and `members` marks its own. Both are [stretch, slot]."""
-    weight = members * slot_s
-    last = (slots * members).max(axis=1)
-    present = signals.present[last]
-    fresh = np.concatenate([fresh, fresh.all(axis=1, keepdims=True)], axis=1)
-    series = phasors[slots]
-    weighted = series.conj() * weight[:, :, None, None, None]
-    return map(
-        Stretch,
-        signals.time[last].tolist(),
-        (members.sum(axis=1) * slot_s).tolist(),
-        present,
-        signals.closed[last],
-        (fresh[slots] & members[..., None]).sum(axis=1) * slot_s * present,
-        (signals.v1[slots, -1] * weight).sum(axis=1).tolist(),
-        (signals.i1[slots] * weight[..., None]).sum(axis=1),
-        series.transpose(0, 2, 3, 4, 1) @ weighted.transpose(0, 2, 3, 1, 4),
-    )
+def _heading(state: BusState, roster: Roster, end: float) -> Heading:
+    squares = np.sum([minute.squares for minute in state.minutes], axis=0)
+    seconds = np.sum([minute.seconds for minute in state.minutes], axis=0)
+    fresh_s: Reals = np.zeros(len(roster))
+    for minute in state.minutes:
+        fresh_s = sum((segment.fresh_s for segment in minute.segments), fresh_s)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.vstack([squares / seconds, squares.sum(axis=0) / seconds.sum(axis=0)]).T
+        fundamental = np.where(mean[1] > 0, mean[1], roster.bus.phase_voltage_v**2)
+    return Heading(end, 100 * np.sqrt(mean / fundamental), np.minimum(100 * fresh_s / WINDOW_S, 100).tolist())
+
+
+def _unknown_rows(state: BusState, roster: Roster, heading: Heading) -> list[Contribution]:
+    harmonics = heading.level_pct[2:]
+    total = np.where(np.isfinite(harmonics).any(axis=0), np.sqrt(np.nansum(harmonics**2, axis=0)), np.nan)
+    levels = {str(order): heading.level_pct[order] for order in state.orders.tracked} | {THD: total}
+    phases = [*PHASES[: roster.bus.phases], ALL_PHASES]
+    return [
+        Contribution(
+            heading.time, roster.bus.name, party, phase, order, None, None, None, None, None,
+            "unknown", pct if pct >= 0 else None, coverage,
+        )
+        for party, coverage in zip(roster.names, heading.coverage_pct, strict=True)
+        for order, level in levels.items()
+        for phase, pct in zip(phases, level.tolist(), strict=True)
+    ]  # fmt: skip
+
+
+def _attribute(model: Model, states: list[Segment], circuits: list[Circuit], state: BusState) -> Attribution:
+    return attribute(model, states, circuits, state.slot_s, state.lag_s, state.watch.polarity.unproven)
+
+
+def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float) -> str:
+    """`covered_pct` is per meter."""
+    if fault := next((minute.fault for minute in reversed(state.minutes) if minute.fault), ""):
+        return f"no shares while the metering has a fault: {fault}"
+    if flagged_s and not any(covered_pct) and not any(state.gaps):
+        return ALL_FLAGGED
+    notes = [
+        f'meter "{meter}" {gap or "gave no readings"}'
+        + (f', so its party is counted within "{roster.names[-1]}"' if any(covered_pct) else "")
+        for meter, gap, pct in zip(roster.meters, state.gaps, covered_pct, strict=True)
+        if not pct
+    ]
+    if not any(covered_pct):
+        way_out = ONE_PHASE if set(state.gaps) == {"gives only L1"} else ""
+        return f"{'; '.join(notes)}, {NO_SHARES}{way_out}"
+    notes += [
+        f'meter "{meter}" seems to export, and until its load changes that may be a reversed CT'
+        for meter, unproven in zip(roster.meters, state.watch.polarity.unproven, strict=True)
+        if unproven
+    ]
+    if not len(state.orders.tracked):
+        notes.append("no order is large enough to attribute")
+    return "; ".join(notes)

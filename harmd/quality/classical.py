@@ -17,11 +17,11 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.frames import PHASES
-from harmd.engine.results import ALL_PHASES
-from harmd.engine.site import Bus, Party
-from harmd.engine.spectrum import Spectrum
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.frames import PHASES
+from harmd.core.results import ALL_PHASES
+from harmd.core.site import Bus, Party
+from harmd.core.spectrum import Spectrum
 from harmd.quality.definitions import number, ratio
 
 V2, I2, P, Q, OUTFLOW = range(5)

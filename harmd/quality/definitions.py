@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Reals
-from harmd.engine.spectrum import Spectrum
+from harmd.core.arrays import Reals
+from harmd.core.spectrum import Spectrum
 
 _A = cmath.exp(2j * math.pi / 3)
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.spectrum import Spectrum
+from harmd.core.spectrum import Spectrum
 from harmd.quality.definitions import Content, ratio, total
 
 NEAREST_TUNING = 0.03  # closer to an order than this, unknown losses and tolerances decide the current

@@ -5,11 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from harmd.engine.frames import PHASES
-from harmd.engine.results import ALL_PHASES, Indices, Survey
-from harmd.engine.site import Bus, Party
-from harmd.engine.spectrum import Spectrum
-from harmd.engine.windows import WINDOW_S
+from harmd.core.frames import PHASES
+from harmd.core.results import ALL_PHASES, WINDOW_S, Indices, Survey
+from harmd.core.site import Bus, Party
+from harmd.core.spectrum import Spectrum
 from harmd.quality.definitions import (
     Content,
     Powers,

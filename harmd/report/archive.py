@@ -10,12 +10,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from harmd.config.standards import standards_for
-from harmd.engine.alerts.wiring import KIND as WIRING
-from harmd.engine.results import ALL_PHASES, Alert, Survey, Thevenin, Window
-from harmd.engine.site import Bus
-from harmd.engine.spectrum import Spectrum
-from harmd.engine.windows import WINDOW_S
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
+from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Survey, Thevenin, Window
+from harmd.core.site import Bus
+from harmd.core.spectrum import Spectrum
+from harmd.engine.alerts.wiring import WIRING
 from harmd.quality.limits.standard import Standard
 from harmd.report.period import Period
 from harmd.store.database import StoreReader

@@ -7,7 +7,7 @@ from typing import Self
 from harmd.core.errors import InputError
 from harmd.core.site import UNMETERED, Bus
 from harmd.core.wording import did_you_mean
-from harmd.quality.limits.supply import utilities
+from harmd.quality.limits.assessment import utilities
 
 OTHERS = "other customers"
 

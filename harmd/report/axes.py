@@ -8,7 +8,7 @@ from itertools import count, takewhile
 from typing import NamedTuple, Self
 from zoneinfo import ZoneInfo
 
-from harmd.engine.results import Contribution
+from harmd.core.results import Contribution
 from harmd.report.period import Period
 
 WIDTH = 1000  # of a drawing made of SVG paths, which the browser stretches to fit

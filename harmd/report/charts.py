@@ -14,10 +14,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.results import Contribution, Thevenin
-from harmd.engine.site import Wiring
+from harmd.core.arrays import Mask, Reals
+from harmd.core.components import basis_for
+from harmd.core.results import Contribution, Thevenin
+from harmd.core.site import Wiring
 from harmd.report.archive import MOSTLY
 from harmd.report.axes import HIGHEST_PCT, LOWEST_PCT, WIDTH, LinearScale, LogScale, Tick, time_ticks
 from harmd.report.findings import Finding, OrderFinding

@@ -8,9 +8,8 @@ from itertools import groupby
 from typing import NamedTuple
 
 from harmd.clock import iso
-from harmd.engine.results import Compliance, Results, Survey
-from harmd.engine.site import Bus
-from harmd.engine.windows import WINDOW_S
+from harmd.core.results import WINDOW_S, Compliance, Results, Survey
+from harmd.core.site import Bus
 from harmd.quality.limits.assessment import PART_WEEK, allowing_for, assess, utilities
 from harmd.quality.limits.breaches import (
     Contributor,

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.results import ALL_PHASES, Contribution
-from harmd.engine.roster import Roster
-from harmd.engine.site import Bus
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.components import basis_for
+from harmd.core.results import ALL_PHASES, Contribution
+from harmd.core.roster import Roster
+from harmd.core.site import Bus
+from harmd.core.wording import NO_NUMBER, digits, level
 from harmd.quality.classical import (
     ClassicalMethods,
     DominantSide,
@@ -31,7 +32,6 @@ from harmd.report.findings import order_title
 from harmd.report.period import Period
 from harmd.report.sections import Scope, Variables
 from harmd.store.schema import SURVEY
-from harmd.wording import NO_NUMBER, digits, level
 
 MOST_ORDERS = 5
 

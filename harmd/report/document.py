@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from harmd.engine.results import THD
-from harmd.engine.site import UNMETERED, Bus
+from harmd.core.results import THD
+from harmd.core.site import UNMETERED, Bus
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive, Provenance, recorded_buses, standards_to_apply
 from harmd.report.audience import OPERATOR, Audience

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from harmd.engine.results import ALL_PHASES
+from harmd.core.results import ALL_PHASES
+from harmd.core.wording import NO_NUMBER, digits
 from harmd.report.archive import Extent
 from harmd.report.period import Period
 from harmd.report.sections import ReportSection, Scope, Variables
-from harmd.wording import NO_NUMBER, digits
 
 
 class IndexLine(NamedTuple):

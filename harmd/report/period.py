@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from harmd.engine.windows import WINDOW_S
+from harmd.core.results import WINDOW_S
 from harmd.quality.limits.percentiles import DAY_WINDOWS
 
 MOST_STEPS = 200  # of a chart: more cannot be told apart on paper, and would only swell the file

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
-from harmd.engine.results import Alert
-from harmd.engine.site import UNMETERED, Bus
+from harmd.core.results import Alert
+from harmd.core.site import UNMETERED, Bus
 from harmd.report.archive import Archive
 from harmd.report.audience import Audience
 from harmd.report.charts import ImpedanceChart, impedance_chart, spectrum_chart

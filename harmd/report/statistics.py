@@ -18,9 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Reals
-from harmd.engine.results import ALL_PHASES, THD, Contribution, Status, Window
-from harmd.engine.windows import WINDOW_S
+from harmd.core.arrays import Ints, Reals
+from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Status, Window
 from harmd.quality.definitions import number
 from harmd.report.archive import MOSTLY, Archive
 from harmd.report.audience import OPERATOR, Audience

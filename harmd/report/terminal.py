@@ -8,8 +8,7 @@ from rich.table import Table
 from rich.text import Text
 
 from harmd.clock import iso
-from harmd.engine.results import THD, Compliance
-from harmd.engine.windows import WINDOW_S
+from harmd.core.results import THD, WINDOW_S, Compliance
 from harmd.quality.limits.assessment import PART_WEEK
 from harmd.quality.limits.breaches import order_label, value_and_limit, worst
 from harmd.report.archive import Archive

@@ -14,9 +14,9 @@ from itertools import product
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
-from harmd.engine.frames import PHASES, polar
-from harmd.engine.results import ALL_PHASES, THD
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.frames import PHASES, polar
+from harmd.core.results import ALL_PHASES, THD
 from harmd.simulator.random_streams import RandomStream
 from harmd.simulator.substation import BackgroundChange, Dip, Load, ShuntBank, Substation, SupplyChange
 

@@ -6,8 +6,8 @@ import time
 from collections.abc import AsyncIterator, Collection
 
 from harmd.config.simulator import SimulatorSettings
-from harmd.engine.frames import Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Frames
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM, Substation
 from harmd.sources.contract import Inlet

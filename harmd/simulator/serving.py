@@ -11,8 +11,8 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from harmd.config.meters import MqttSettings
-from harmd.engine.frames import Frames
-from harmd.errors import RunError
+from harmd.core.errors import RunError
+from harmd.core.frames import Frames
 from harmd.simulator.substation import Substation
 from harmd.sources.contract import honour_cancellation
 from harmd.sources.modbus.codec import Codec

@@ -13,10 +13,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames
-from harmd.engine.windows import WINDOW_S
-from harmd.errors import InputError
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames
+from harmd.core.results import WINDOW_S
 from harmd.simulator.circuit import CircuitSolver, Solution, Truth, to_phases, window_truth
 from harmd.simulator.random_streams import ORIGIN, RandomStream
 from harmd.simulator.substation import STADIUM, Meter, Substation, Supply

@@ -10,10 +10,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from harmd.engine.arrays import Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail
-from harmd.engine.site import UNMETERED, Accuracy, Bus, Party
-from harmd.errors import InputError
+from harmd.core.arrays import Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER, Detail
+from harmd.core.site import UNMETERED, Accuracy, Bus, Party
 from harmd.simulator import equipment
 from harmd.simulator.equipment import Equipment
 from harmd.simulator.random_streams import ORIGIN, RandomStream

@@ -9,8 +9,8 @@ from types import NoneType
 from typing import Any, TextIO
 
 from harmd.clock import iso
-from harmd.engine.results import Alert, Contribution, Indices, Pair, Results, Thevenin, Window
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.results import Alert, Contribution, Indices, Pair, Results, Thevenin, Window
 from harmd.whole_files import replacing_all
 
 # Each key names a file and a list in Results.

@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from harmd.config import Settings
 from harmd.config.meters import ModbusMeter, MqttMeter, SimulatorMeter
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.simulator.playback import SimulatorSource
 from harmd.sources.contract import Source
 from harmd.sources.correction import CorrectedSource, meter_hookups

@@ -4,7 +4,7 @@ import asyncio
 from datetime import UTC, datetime
 from typing import Protocol
 
-from harmd.engine.frames import Frames
+from harmd.core.frames import Frames
 
 YEARS = range(1971, 2200)  # outside these, a clock was never set, or a digit or the unit is wrong
 EARLIEST_S, LATEST_S = (datetime(year, 1, 1, tzinfo=UTC).timestamp() for year in (YEARS.start, YEARS.stop))

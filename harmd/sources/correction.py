@@ -11,9 +11,9 @@ import numpy as np
 
 from harmd.config import Settings
 from harmd.config.meters import Hookup, ModbusMeter
-from harmd.engine.arrays import Phasors
-from harmd.engine.frames import PHASES, Detail, Frames
-from harmd.errors import InputError
+from harmd.core.arrays import Phasors
+from harmd.core.errors import InputError
+from harmd.core.frames import PHASES, Detail, Frames
 from harmd.sources.contract import Inlet, Source
 from harmd.sources.modbus.profile import meter_profile
 

@@ -13,7 +13,7 @@ went, and a held alert goes out once nothing mutes it.
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
-from harmd.engine.results import Alert
+from harmd.core.results import Alert
 from harmd.store.database import Store, StoreReader
 from harmd.store.schema import ALERT, PUBLISHED, Table
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from harmd.engine.results import Contribution, Results, Window
-from harmd.errors import RunError
+from harmd.core.errors import RunError
+from harmd.core.results import Contribution, Results, Window
 from harmd.store import schema
 from harmd.store.schema import CONTRIBUTION, LIVE, TABLES, THEVENIN, WINDOW, Row, Table
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
 from harmd.store.database import STORE_FILE, BulkStore, StoreReader
 from harmd.whole_files import replacing
 

@@ -13,7 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from harmd.config import Settings
 from harmd.config.alerts import Mute
-from harmd.errors import RunError
+from harmd.core.errors import RunError
 
 MUTES_FILE = "mutes.json"
 KEPT_S = 30 * 86400  # after its end, for a notifier that is still behind on the alerts of that time

@@ -12,7 +12,7 @@ from typing import Any
 from harmd.config import Settings
 from harmd.config.standards import standards_for
 from harmd.core.site import Accuracy, Bus, Thresholds
-from harmd.sinks.store import Store
+from harmd.store.database import Store
 
 
 def record_settings(store: Store, settings: Settings) -> None:

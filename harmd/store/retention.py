@@ -7,8 +7,8 @@ dated in the past are kept, and a stamp in the future ages the rest by one windo
 from typing import Any
 
 from harmd.core.results import WINDOW_S
-from harmd.sinks.store import Store
-from harmd.sinks.tables import ALERT, LIVE, TABLES, Table
+from harmd.store.database import Store
+from harmd.store.schema import ALERT, LIVE, TABLES, Table
 
 WINDOWS_A_DAY = 144
 BATCH_ROWS = 20_000  # in one transaction, so that the engine is never held up for long

@@ -12,7 +12,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
-from harmd.engine.results import (
+from harmd.core.errors import RunError
+from harmd.core.results import (
     Alert,
     Compliance,
     Contribution,
@@ -23,7 +24,6 @@ from harmd.engine.results import (
     Thevenin,
     Window,
 )
-from harmd.errors import RunError
 
 APPLICATION_ID = int.from_bytes(b"hrmd")
 FORMAT_VERSION = 1

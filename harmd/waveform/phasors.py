@@ -19,8 +19,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
-from harmd.engine.arrays import Ints, Phasors, Reals
-from harmd.engine.frames import HIGHEST_ORDER
+from harmd.core.arrays import Ints, Phasors, Reals
+from harmd.core.frames import HIGHEST_ORDER
 from harmd.waveform.samples import Samples, interpolate
 
 USABLE_BAND = 0.45  # of the rate; nearer to a half, an order cannot be told from its alias

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from harmd.engine.arrays import Mask, Phasors, Reals
-from harmd.engine.frames import Flag, Frames
+from harmd.core.arrays import Mask, Phasors, Reals
+from harmd.core.frames import Flag, Frames
 from harmd.waveform.phasors import FrequencyTrack, actual_frequency_hz, highest_order, lock, phasors_over
 from harmd.waveform.samples import Samples
 

@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Reals
+from harmd.core.arrays import Reals
 
 PIECE_SAMPLES = 200_000
 OVERLAP_S = 0.6  # holds the longest window, with a margin either side

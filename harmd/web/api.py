@@ -8,8 +8,8 @@ from typing import Any
 
 from harmd.clock import iso
 from harmd.core.errors import InputError
-from harmd.sinks.store import StoreReader
-from harmd.sinks.tables import PUBLISHED, Table
+from harmd.store.database import StoreReader
+from harmd.store.schema import PUBLISHED, Table
 from harmd.web.views import BusView
 
 DEFAULT_ROWS = 1000

@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from harmd.config import Settings
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.results import THD, Pair
-from harmd.engine.windows import WINDOW_S
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.results import THD, WINDOW_S, Pair
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR

@@ -16,8 +16,8 @@ from aiohttp.typedefs import Handler
 from harmd.config import Settings
 from harmd.config.meters import SimulatorMeter
 from harmd.config.outputs import WebSettings
-from harmd.engine.site import Bus
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
+from harmd.core.site import Bus
 from harmd.redaction import redact
 from harmd.report.archive import Archive
 from harmd.report.rendering import STYLE_FILE

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Window
 from harmd.core.site import Bus
-from harmd.findings import Finding, latest_finding
 from harmd.report.archive import Archive
-from harmd.sinks.tables import CONTRIBUTION
+from harmd.report.findings import Finding, latest_finding
+from harmd.store.schema import CONTRIBUTION
 
 STALE_S = 2 * WINDOW_S  # by then even ten-minute meters should have given a newer result
 

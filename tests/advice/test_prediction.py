@@ -9,8 +9,8 @@ import pytest
 from harmd.advice import changes as to
 from harmd.advice.curves import fit_curve
 from harmd.advice.prediction import predict, scans
-from harmd.engine.frames import Detail
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail
 from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.substation import STADIUM, BackgroundChange, ShuntBank, SupplyChange
 from tests.advice.studies import END_S, equivalents, record, true_thd, truly, with_banks

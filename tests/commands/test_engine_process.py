@@ -8,8 +8,8 @@ import pytest
 from harmd.commands.replay.engine_process import EngineProcess, gains_by_two_cores, work_through
 from harmd.commands.replay.files import replay_files
 from harmd.config import load_settings
+from harmd.core.errors import InputError, RunError
 from harmd.engine.engine import Engine
-from harmd.errors import InputError, RunError
 from harmd.simulator.simulation import Simulation
 from harmd.sources.files import input_file
 from harmd.sources.files import recording as recording_module

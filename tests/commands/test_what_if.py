@@ -13,8 +13,8 @@ from harmd.advice.opendss import opendss_script
 from harmd.advice.prediction import Figure
 from harmd.cli import app
 from harmd.commands import what_if
-from harmd.engine.frames import Detail
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail
 from harmd.report.what_if.tables import LIMIT, AnswerRow
 from harmd.simulator.substation import STADIUM, ShuntBank
 from tests.advice.studies import FROM, equivalents, record, with_banks

@@ -9,9 +9,9 @@ from pydantic import ValidationError
 from structlog.testing import capture_logs
 
 from harmd.config.outputs import InfluxSettings
+from harmd.core.results import Results
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.supervisor import Supervised, Worker
-from harmd.engine.results import Results
 from harmd.sinks.influx import Reply
 from harmd.store.database import Store
 from harmd.store.schema import PUBLISHED

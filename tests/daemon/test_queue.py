@@ -3,8 +3,8 @@ import asyncio
 import numpy as np
 from structlog.testing import capture_logs
 
+from harmd.core.frames import Frames
 from harmd.daemon.queue import DROP_ABOVE_BYTES, ReadingQueue, batched
-from harmd.engine.frames import Frames
 
 
 def reading(meter="a", time=0.0, orders=(1, 5)):

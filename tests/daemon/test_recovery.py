@@ -15,14 +15,12 @@ import pytest
 from harmd.config import load_settings
 from harmd.core.results import Results
 from harmd.daemon import Daemon, journal
-from harmd.simulator.modbus import PROFILE, device_ids, serve_meters
-from harmd.simulator.mqtt import publish_to
+from harmd.simulator.serving import PROFILE, device_ids, publish_to, serve_meters
 from harmd.simulator.simulation import START
-from harmd.simulator.stadium import STADIUM
-from harmd.sinks.retention import WINDOWS_A_DAY
-from harmd.sinks.schema import FORMAT_VERSION
-from harmd.sinks.store import STORE_FILE, Store, StoreReader
-from harmd.sinks.tables import CONTRIBUTION, LIVE, WINDOW
+from harmd.simulator.substation import STADIUM
+from harmd.store.database import STORE_FILE, Store, StoreReader
+from harmd.store.retention import WINDOWS_A_DAY
+from harmd.store.schema import CONTRIBUTION, FORMAT_VERSION, LIVE, WINDOW
 from tests.daemon.harness import LAST_WINDOW, LENGTH_S, METERS, SIMULATION, shares, stop
 from tests.rows import one_of_each
 from tests.servers import HOST, free_port

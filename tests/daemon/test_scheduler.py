@@ -8,12 +8,12 @@ import pytest
 
 from harmd.config import Settings
 from harmd.config.shards import Shard
+from harmd.core.errors import RunError
+from harmd.core.results import Results
 from harmd.daemon import journal
 from harmd.daemon.scheduler import CHECKPOINT_GAP_S, CHECKPOINTS_AT_ONCE, COMMIT_S, Scheduler
 from harmd.daemon.watermark import CATCH_UP_S
 from harmd.engine.engine import Engine
-from harmd.engine.results import Results
-from harmd.errors import RunError
 from harmd.simulator.simulation import START, Simulation
 from harmd.store.database import Checkpoint, Store
 from harmd.store.schema import ALERT, CONTRIBUTION, THEVENIN, WINDOW

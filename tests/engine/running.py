@@ -6,7 +6,7 @@ import numpy as np
 
 from harmd.core.frames import Detail
 from harmd.engine.engine import Engine
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 
 SITE = replace(STADIUM, orders=(1, 3, 5, 7, 11))
 

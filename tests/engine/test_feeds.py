@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from harmd.engine.site import Party
+from harmd.core.site import Party
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Feeder, Load, Meter, SupplyChange, Timetable
 from tests.engine.running import SITE, attribute, marks

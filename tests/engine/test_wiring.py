@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.scenarios import SCENARIOS
 from harmd.core.frames import Frames
-from harmd.engine.wiring import diagnose
+from harmd.engine.alerts.wiring_means import diagnose
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Feeder
 from tests.engine.running import SITE, attribute, marks, run, without_angles

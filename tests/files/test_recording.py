@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
 from harmd.clock import iso
-from harmd.engine.frames import Detail, Flag, Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail, Flag, Frames
 from harmd.sources.files import Context, Recording, input_file
 from harmd.sources.files import recording as recording_module
 from tests.files.tables import site

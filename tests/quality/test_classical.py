@@ -7,7 +7,7 @@ from harmd.commands.replay.files import replay_files
 from harmd.commands.report import write_report
 from harmd.commands.stored_period import PeriodRequest
 from harmd.config import load_settings
-from harmd.engine.site import Bus, Party
+from harmd.core.site import Bus, Party
 from harmd.quality.classical import ClassicalMethods, SideImpedances, Terms
 from harmd.report.archive import Archive
 from harmd.report.directions import period_directions

@@ -8,16 +8,16 @@ import pytest
 from typer.testing import CliRunner
 
 from harmd.cli import app
+from harmd.commands.replay.files import replay_files
 from harmd.config import load_settings
 from harmd.core.errors import InputError
 from harmd.core.results import Results
 from harmd.daemon import Daemon
-from harmd.replay import replay_files
 from harmd.report.archive import Archive
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import START, Simulation
-from harmd.sinks.store import STORE_FILE, Checkpoint, Store
-from harmd.sinks.tables import CONTRIBUTION, THEVENIN
+from harmd.store.database import STORE_FILE, Checkpoint, Store
+from harmd.store.schema import CONTRIBUTION, THEVENIN
 from tests.waiting import until
 from tests.web.rows import AWKWARD, words
 from tests.web.test_server import get

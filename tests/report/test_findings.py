@@ -1,8 +1,8 @@
 import pytest
 
+from harmd.core.wording import level, ordinal, share
 from harmd.report.axes import ShareAxis
 from harmd.report.findings import interval, latest_finding
-from harmd.wording import level, ordinal, share
 from tests.web.rows import NOON, SENTENCE, row, shares
 
 

@@ -11,7 +11,7 @@ import pytest
 from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.simulator.serving import serve_meters
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM

@@ -1,10 +1,10 @@
 import pytest
 
+from harmd.commands.simulate import record
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
 from harmd.core.errors import InputError
-from harmd.simulator.recording import record
-from harmd.simulator.stadium import STADIUM
+from harmd.simulator.substation import STADIUM
 
 
 def test_the_readings_and_their_bus_are_written(tmp_path):

@@ -16,8 +16,8 @@ from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions, SimulatorSettings
-from harmd.engine.frames import Frames
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
+from harmd.core.frames import Frames
 from harmd.simulator.playback import Playback, SimulatorSource
 from harmd.simulator.serving import PROFILE, publish_to, serve_meters
 from harmd.simulator.simulation import START, Simulation

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from harmd.engine.frames import Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Frames
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.mqtt import payload as mqtt_payload
 from harmd.sources.mqtt.payload import parse_own

@@ -11,8 +11,8 @@ from pydantic import ValidationError
 from harmd.commands.replay.files import replay_files
 from harmd.config import load_settings
 from harmd.config.meters import Hookup
-from harmd.engine.frames import Detail
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM

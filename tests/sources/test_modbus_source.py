@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from harmd.config.meters import ModbusMeter
-from harmd.engine.frames import Flag
+from harmd.core.frames import Flag
 from harmd.sources.modbus.link import link_to
 from harmd.sources.modbus.profile import load_profile
 from harmd.sources.modbus.reader import MeterReader

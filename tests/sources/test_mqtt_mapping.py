@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from harmd.config import load_settings
 from harmd.config.meters import FieldMapping, MqttMeter, MqttSettings
-from harmd.engine.frames import Detail, Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail, Frames
 from harmd.sources.mqtt.mapping import Mapper
 from harmd.sources.mqtt.payload import encode
 from harmd.sources.mqtt.source import DEEPEST_NESTING, MqttSource, RefusedError, TokenBucket, unwrap

@@ -6,7 +6,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from harmd.config import load_settings
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import MqttSettings
 from harmd.core.errors import InputError
 from harmd.sources.mqtt.client import BrokerError, connect
 from tests import servers

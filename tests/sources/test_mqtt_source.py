@@ -6,7 +6,7 @@ import aiomqtt
 import pytest
 
 from harmd.config.meters import MqttMeter, MqttSettings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.mqtt import source as source_module
 from harmd.sources.mqtt.client import BrokerError, connect
 from harmd.sources.mqtt.payload import encode

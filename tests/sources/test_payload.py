@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harmd.engine.frames import Detail, Flag, Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail, Flag, Frames
 from harmd.sources.mqtt import payload as mqtt_payload
 from harmd.sources.mqtt.payload import encode, parse_own
 from tests.sources.support import START, decode, decode_many, readings

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harmd.engine.frames import Flag
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Flag
 from harmd.sources.modbus.codec import Cells, Codec, plan_reads
 from harmd.sources.modbus.profile import Cell, Coding, Profile, load_profile
 from tests.sources.support import START, encode_registers, readings

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from harmd.config.meters import ModbusMeter
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.modbus.link import find_reply, with_crc
 from harmd.sources.modbus.profile import load_profile
 from harmd.sources.modbus.reader import MeterReader

@@ -8,8 +8,8 @@ import pytest
 from harmd.core.errors import RunError
 from harmd.core.results import Results
 from harmd.sinks import schema
-from harmd.sinks.store import ROWS_AT_ONCE, Checkpoint, Store, StoreReader
-from harmd.sinks.tables import CONTRIBUTION, PAIR, TABLES, THEVENIN, WINDOW, Table
+from harmd.store.database import ROWS_AT_ONCE, Checkpoint, Store, StoreReader
+from harmd.store.schema import CONTRIBUTION, PAIR, TABLES, THEVENIN, WINDOW, Table
 from tests.rows import TIME, contribution, one_of_each
 
 

@@ -3,7 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from harmd.engine.frames import Detail, Flag, Frames
+from harmd.core.frames import Detail, Flag, Frames
 from harmd.waveform.phasors import actual_frequency_hz, phasors_over
 from harmd.waveform.readings import EventThresholds, Framer, mains_hz
 from harmd.waveform.samples import Connection, SampleBlock, Samples, Tap, UnevenError, pieces

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harmd.commands.replay.files import replay_files
 from harmd.core.errors import InputError
-from harmd.replay import replay_files
 from harmd.sources.files import Context, ReadOptions
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.waves.channels import channel_named, with_phases_numbered
 from harmd.sources.files.waves.record import load_samples
-from harmd.sources.files.waves.table import is_sample_table
+from harmd.sources.files.waves.sample_table import is_sample_table
 from tests.waveform.records import CURRENT, VOLTAGE, assert_true, read, read_all, site, six, table, wave
 
 HEADER = "time_s,v_l1,v_l2,v_l3,i_l1,i_l2,i_l3"

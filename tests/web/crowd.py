@@ -4,7 +4,7 @@ import numpy as np
 
 from harmd.config import Settings
 from harmd.core.results import Alert, Contribution, Pair, Results, Thevenin, Window
-from harmd.sinks.provenance import record_settings
+from harmd.store.provenance import record_settings
 from tests.web.rows import AWKWARD, NOON, bus
 
 CUSTOMERS = (

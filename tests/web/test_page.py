@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from harmd.engine.results import Indices, Results, Survey, Window
+from harmd.core.results import Indices, Results, Survey, Window
 from harmd.report.statistics import period_statistics
 from harmd.web import pages
 from tests.quality.test_indices import balanced

@@ -22,9 +22,9 @@ from harmd.advice.changes import ActiveFilter, Add
 from harmd.advice.equivalents import Equivalents
 from harmd.advice.sizing.demand import SEQUENCES, demand_of
 from harmd.advice.sizing.sheet import SizingSheet, require_three_phases, rounded, warn_if_assumed
-from harmd.engine.arrays import Ints, Phasors, Reals
-from harmd.engine.site import Section
-from harmd.errors import InputError
+from harmd.core.arrays import Ints, Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.site import Section
 
 SAMPLES = 720  # half a degree apart: 14 to a cycle of the 50th
 _CLARKE = math.sqrt(2 / 3) * np.array([[1, -0.5, -0.5], [0, math.sqrt(3) / 2, -math.sqrt(3) / 2]])

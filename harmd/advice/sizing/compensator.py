@@ -18,8 +18,8 @@ import numpy as np
 from harmd.advice.equivalents import POSITIVE, ZERO, Equivalents
 from harmd.advice.sizing.demand import BALANCED, SEQUENCES, demand_of
 from harmd.advice.sizing.sheet import SizingSheet, require_three_phases, rounded, warn_if_assumed
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.site import Section
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.site import Section
 
 _ACROSS = np.vstack([np.eye(3), np.eye(3) - np.roll(np.eye(3), 1, axis=1)])  # [element, phase]
 

@@ -6,13 +6,13 @@ from itertools import compress
 import numpy as np
 
 from harmd.advice.equivalents import Equivalents, WindowEquivalents
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.frames import PHASES
-from harmd.engine.spectrum import Spectrum
-from harmd.errors import InputError
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.components import basis_for
+from harmd.core.errors import InputError
+from harmd.core.frames import PHASES
+from harmd.core.spectrum import Spectrum
+from harmd.core.wording import did_you_mean
 from harmd.quality.definitions import sequences
-from harmd.spelling import did_you_mean
 
 SEQUENCES = basis_for("4-wire", angles=True)
 BALANCED = SEQUENCES.to_phases[:, 0]  # three unit phasors in the positive sequence

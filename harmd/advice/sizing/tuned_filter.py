@@ -23,9 +23,9 @@ from harmd.advice.equivalents import POSITIVE, Equivalents, WindowEquivalents
 from harmd.advice.prediction import predict
 from harmd.advice.sizing.demand import Demand, demand_of
 from harmd.advice.sizing.sheet import SizingSheet, rounded, warn_if_assumed
-from harmd.engine.arrays import Array, Ints, Phasors, Reals
-from harmd.engine.site import Section
-from harmd.errors import InputError
+from harmd.core.arrays import Array, Ints, Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.site import Section
 from harmd.quality.equipment import Duty, duties
 
 TUNING = 0.94  # of the order: Grady's 4.7 for the 5th. An ageing capacitor moves the notch upwards.

@@ -11,8 +11,8 @@ from statistics import median_low
 
 import numpy as np
 
-from harmd.engine.arrays import Mask
-from harmd.engine.frames import Detail, Frames
+from harmd.core.arrays import Mask
+from harmd.core.frames import Detail, Frames
 from harmd.sources.contract import Source
 
 ENOUGH_READINGS = 4  # the first may be stale; the rest give a period, and outvote a load step

@@ -11,11 +11,11 @@ import numpy as np
 
 from harmd.commands.check.listening import PASSING_REASONS, Received
 from harmd.commands.check.remarks import Remark, note, ok, wrong
-from harmd.engine.frames import PHASES, Detail, Flag
-from harmd.engine.site import UNMETERED, Bus
-from harmd.engine.windows import WINDOW_S
-from harmd.engine.wiring import diagnose
-from harmd.wording import duration
+from harmd.core.frames import PHASES, Detail, Flag
+from harmd.core.results import WINDOW_S
+from harmd.core.site import UNMETERED, Bus
+from harmd.core.wording import duration
+from harmd.engine.alerts.wiring_means import diagnose
 
 GIVES = {
     Detail.PHASORS: "magnitudes and angles",

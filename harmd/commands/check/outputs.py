@@ -21,7 +21,7 @@ import aiohttp
 from harmd.commands.check.remarks import Remark, Subject, note, ok, wrong
 from harmd.config.alerts import NotifySettings
 from harmd.config.outputs import InfluxSettings, WebSettings
-from harmd.errors import RunError
+from harmd.core.errors import RunError
 from harmd.redaction import redact
 from harmd.sinks.influx import Reply
 from harmd.sinks.notify.sender import Sender, SendError, trial_message

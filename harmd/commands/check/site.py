@@ -20,7 +20,7 @@ from harmd.commands.check.remarks import Grade, Subject, count, ok, render, wron
 from harmd.config import Settings, load_settings
 from harmd.config.meters import MeterSettings, ModbusMeter, MqttMeter, MqttSettings, SimulatorMeter
 from harmd.config.shards import Shard
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.logs import configure_logs
 from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources

@@ -18,13 +18,13 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from harmd.errors import RunError
+from harmd.core.errors import RunError
 from harmd.heap import collect_seldom, loading_for_good
 
 if TYPE_CHECKING:
+    from harmd.core.frames import Frames
+    from harmd.core.results import Results
     from harmd.engine.engine import Engine
-    from harmd.engine.frames import Frames
-    from harmd.engine.results import Results
 
 LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
 LISTS_AHEAD = 3  # so that the engine does not wait while results are written

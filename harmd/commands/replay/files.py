@@ -14,10 +14,10 @@ from rich.text import Text
 from harmd.commands.replay.engine_process import EngineProcess, Outcome, work_through
 from harmd.config import Settings
 from harmd.config.standards import standards_for
-from harmd.engine.alerts.thresholds import Thresholds
+from harmd.core.frames import Frames
+from harmd.core.results import Compliance, Results
+from harmd.core.site import Thresholds
 from harmd.engine.engine import Engine
-from harmd.engine.frames import Frames
-from harmd.engine.results import Compliance, Results
 from harmd.quality.classical import Flow
 from harmd.quality.indices import index_rows
 from harmd.report import compliance, document

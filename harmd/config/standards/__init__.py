@@ -5,8 +5,8 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from harmd.config.faults import explain
 from harmd.config.toml_file import read_toml
+from harmd.config.validation import explain
 from harmd.core.errors import InputError
 from harmd.core.site import Bus
 from harmd.core.wording import did_you_mean

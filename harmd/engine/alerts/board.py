@@ -7,20 +7,17 @@ from typing import Self
 import numpy as np
 
 from harmd.core.site import Thresholds
-from harmd.engine.alerts import staleness
-from harmd.engine.alerts.impedance import ImpedanceWatch
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.alerts.resonance import ResonanceWatch
+from harmd.engine.alerts.missing_data import SilenceWatch, review_staleness
+from harmd.engine.alerts.network import ImpedanceWatch, ResonanceWatch
 from harmd.engine.alerts.shifts import ShiftWatch
-from harmd.engine.alerts.silence import Silence
-from harmd.engine.emission import Emission
-from harmd.engine.model import Model
-from harmd.engine.profile import Profile
+from harmd.engine.impedance.circuit import Model
+from harmd.engine.shares.emission import CircuitSummary, Emission
 
 
 @dataclass
 class Board:
-    silence: Silence
+    silence: SilenceWatch
     shifts: list[ShiftWatch]  # per party
     impedances: list[ImpedanceWatch]
     resonance: ResonanceWatch = field(default_factory=ResonanceWatch)
@@ -29,7 +26,7 @@ class Board:
 
     @classmethod
     def empty(cls, parties: int) -> Self:
-        silence = Silence([0.0] * (parties - 1), [0] * (parties - 1))
+        silence = SilenceWatch([0.0] * (parties - 1), [0] * (parties - 1))
         return cls(
             silence, [ShiftWatch() for _ in range(parties)], [ImpedanceWatch() for _ in range(parties)]
         )
@@ -40,14 +37,14 @@ class Board:
         self.since = earlier.since
 
     def review(
-        self, model: Model, profile: Profile, emission: Emission, limits: Thresholds, end: float
+        self, model: Model, summary: CircuitSummary, emission: Emission, limits: Thresholds, end: float
     ) -> None:
         """Take a window that has shares."""
         roster, ledger = model.roster, self.ledger
         self.since = min(self.since, end)
-        for party in np.flatnonzero(profile.in_use).tolist():
-            self.impedances[party].review(profile, party, roster, limits, end, ledger)
+        for party in np.flatnonzero(summary.in_use).tolist():
+            self.impedances[party].review(summary, party, roster, limits, end, ledger)
         for party, watch in enumerate(self.shifts):
             watch.review(emission, party, roster, limits, end, ledger)
-        self.resonance.review(profile, roster, limits, end, ledger)
-        staleness.review(model, profile.in_use, self.since, limits.stale_s, end, ledger)
+        self.resonance.review(summary, roster, limits, end, ledger)
+        review_staleness(model, summary.in_use, self.since, limits.stale_s, end, ledger)

@@ -15,9 +15,9 @@ from harmd.core.results import Alert
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger, figure
-from harmd.engine.emission import Emission
+from harmd.engine.shares.emission import Emission
 
-KIND = "contribution_shift"
+CONTRIBUTION_SHIFT = "contribution_shift"
 DAY_S = 86400.0
 DAYS = 8  # with today, so that the same day of last week is in
 SETTLING_S = 1200.0  # beyond the hold: minutes so recent may be part of the shift, and are not yet usual
@@ -30,7 +30,7 @@ AFTERMATH_S = 3600.0  # a further move within this time is the same event
 
 
 @dataclass
-class Day:
+class DailyRange:
     """Arrays are [order from 0]."""
 
     number: int
@@ -59,7 +59,7 @@ class Recent:
 class ShiftWatch:
     """For one party."""
 
-    days: list[Day] = field(default_factory=list)
+    days: list[DailyRange] = field(default_factory=list)
     recent: list[Recent] = field(default_factory=list)
     clears_at: float = 0.0  # the level at which a standing alert's order is back
 
@@ -80,7 +80,7 @@ class ShiftWatch:
         if held.sum() * emission.spell_s < HELD * limits.shift_hold_s:
             return
 
-        alert = ledger.find(KIND, roster.names[party])
+        alert = ledger.find(CONTRIBUTION_SHIFT, roster.names[party])
         if alert and self._is_back(alert, emission.orders, both[0, held]):
             ledger.clear(alert, time, "back in its usual range")
         elif alert and time >= alert.time + limits.settle_s:
@@ -93,7 +93,7 @@ class ShiftWatch:
     def _remember(self, window: Recent) -> None:
         number = int(window.time[-1] // DAY_S)
         if not self.days or self.days[-1].number != number:
-            self.days = [*self.days, Day(number)][-DAYS:]
+            self.days = [*self.days, DailyRange(number)][-DAYS:]
         day = self.days[-1]
         ranked = np.sort(window.over(np.arange(HIGHEST_ORDER + 1))[0], axis=0)
         skipped = len(ranked) // 6  # one odd minute is not a habit
@@ -147,4 +147,6 @@ class ShiftWatch:
         if others := [str(order) for order in orders[rose | fell] if order != orders[at]]:
             message += f"; order{'s' * (len(others) > 1)} {', '.join(others)} moved too"
         levels = float(before[at]), float(after[at])
-        return Alert(time, roster.bus.name, name, KIND, str(orders[at]), "raised", message, *levels, unit)
+        return Alert(
+            time, roster.bus.name, name, CONTRIBUTION_SHIFT, str(orders[at]), "raised", message, *levels, unit
+        )

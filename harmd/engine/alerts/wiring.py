@@ -10,11 +10,11 @@ from harmd.core.frames import Flag
 from harmd.core.results import MINUTE_S, WINDOW_S, Alert
 from harmd.core.roster import Roster
 from harmd.engine.alerts.ledger import Ledger
-from harmd.engine.polarity import Polarity
-from harmd.engine.slots import Slots
-from harmd.engine.wiring import Picture, find_faults
+from harmd.engine.alerts.wiring_changes import Polarity
+from harmd.engine.alerts.wiring_means import MeterMeans, find_faults
+from harmd.engine.align.grid import TimeGrid
 
-KIND = "wiring"
+WIRING = "wiring"
 TO_RAISE = 3  # minutes with readings, in a row
 TO_CLEAR = 5
 LONGEST_COMMON_LAG_S = 15.0  # readings further apart than this cannot be compared between meters
@@ -27,7 +27,7 @@ CAUSE_VOLTAGE = 0.01  # between the meters
 class Metering(NamedTuple):
     """What shows the wiring in one `minute` of some `slots`."""
 
-    slots: Slots
+    slots: TimeGrid
     minute: int
     is_open: Mask  # [slot, meter], of that minute
     end: float  # of its last slot
@@ -54,8 +54,8 @@ class WiringWatch:
         self.remainder_a = metering.i1[-1]
         slots = metering.slots.of_minutes(metering.minute, metering.minute + 1)
         usable, simultaneous = _comparable(slots, metering.is_open)
-        picture = Picture.of(slots, usable, roster, tracked)
-        faults = find_faults(picture, roster, simultaneous)
+        means = MeterMeans.of(slots, usable, roster, tracked)
+        faults = find_faults(means, roster, simultaneous)
         # Unmetered load of the same kind as a feeder's looks like a wrong ratio, until the load changes.
         faults = {k: f for k, f in faults.items() if f.ratio is None or self.polarity.supports(k, roster)}
         if raised:
@@ -63,7 +63,7 @@ class WiringWatch:
         if not faults and ((simultaneous and due) or raised):
             faults = self.polarity.faults(roster, np.array([name in raised for name in roster.names[:-1]]))
         messages = {found.party: found.message for found in faults.values()}
-        heard = {roster.names[meter] for meter in picture.meters.tolist()}
+        heard = {roster.names[meter] for meter in means.meters.tolist()}
         self._update(messages, heard, roster, metering.end, ledger)
 
     def _gives_cause(self, currents: list[complex], voltages: list[float]) -> bool:
@@ -87,12 +87,12 @@ class WiringWatch:
             if streak < (TO_CLEAR if party in raised else min(TO_RAISE, self.minutes)):
                 self.streaks[party] = streak
             elif party in messages:
-                ledger.raise_(Alert(time, roster.bus.name, party, KIND, "", "raised", messages[party]))
+                ledger.raise_(Alert(time, roster.bus.name, party, WIRING, "", "raised", messages[party]))
             else:
                 ledger.clear(raised[party], time, "no longer seen")
 
 
-def _comparable(slots: Slots, is_open: Mask) -> tuple[Mask, bool]:
+def _comparable(slots: TimeGrid, is_open: Mask) -> tuple[Mask, bool]:
     """The [slot, meter] readings that show the wiring, and whether the meters' cover nearly the same time."""
     usable = slots.fresh & ~is_open & np.isfinite(slots.voltage[..., 0]).all(axis=2)
     usable &= (slots.flags & Flag.EVENT.value) == 0
@@ -103,4 +103,4 @@ def _comparable(slots: Slots, is_open: Mask) -> tuple[Mask, bool]:
 
 def standing_faults(ledger: Ledger) -> dict[str, Alert]:
     """By party."""
-    return {alert.party: alert for alert in ledger.standing if alert.kind == KIND}
+    return {alert.party: alert for alert in ledger.standing if alert.kind == WIRING}

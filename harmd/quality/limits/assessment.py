@@ -13,16 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Phasors, Reals
-from harmd.engine.components import basis_for
-from harmd.engine.frames import HIGHEST_ORDER, PHASES
-from harmd.engine.results import ALL_PHASES, THD, Compliance, Survey, Thevenin
-from harmd.engine.roster import Roster
-from harmd.engine.site import Bus, Party
-from harmd.engine.windows import WINDOW_S
+from harmd.core.arrays import Mask, Phasors, Reals
+from harmd.core.components import basis_for
+from harmd.core.frames import HIGHEST_ORDER, PHASES
+from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Compliance, Survey, Thevenin
+from harmd.core.roster import Roster
+from harmd.core.site import Bus, Party
+from harmd.core.wording import duration
 from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, Metered, Series, judge, metered
 from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, order_name
-from harmd.wording import duration
 
 SCALING_ERROR = 0.15  # of Isc from a harmonic's impedance: a supply is only roughly an inductance
 HIGHEST_SCALED_ORDER = 7  # above it, the network's capacitance tells too much

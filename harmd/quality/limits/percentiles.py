@@ -12,12 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Mask, Reals
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.results import Survey
-from harmd.engine.site import Bus
-from harmd.engine.spectrum import FRACTIONS, Spectrum
-from harmd.engine.windows import WINDOW_S
+from harmd.core.arrays import Array, Mask, Reals
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.results import WINDOW_S, Survey
+from harmd.core.site import Bus
+from harmd.core.spectrum import FRACTIONS, Spectrum
 from harmd.quality.limits.standard import ORDERS, TOTAL, Statistic
 
 LEAST_SECONDS = WINDOW_S / 2  # fewer do not make a ten-minute value

@@ -15,10 +15,10 @@ from typing import NamedTuple
 from rich.table import Table
 from rich.text import Text
 
+from harmd.core.wording import digits
 from harmd.report.axes import WIDTH, LinearScale, Tick
 from harmd.report.rendering import environment
 from harmd.report.switchings.rows import ImpedanceRow, SwitchingTables
-from harmd.wording import digits
 
 HIGHEST_ORDER_SHOWN = 13
 MOST_REASONS_SHOWN = 5

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from harmd.clock import iso
-from harmd.engine.arrays import Reals
-from harmd.engine.frames import PHASES
+from harmd.core.arrays import Reals
+from harmd.core.frames import PHASES
 from harmd.quality.definitions import number
 from harmd.waveform.impedance.contributions import Share
 from harmd.waveform.impedance.methods import ASYMMETRY, MeasuredImpedance, Side

@@ -15,12 +15,12 @@ from harmd.advice.changes import Change
 from harmd.advice.equivalents import ZERO, Equivalents
 from harmd.advice.prediction import Scan, Trace
 from harmd.advice.sizing.sheet import CAUTION, SizingSheet
-from harmd.engine.arrays import Reals
+from harmd.core.arrays import Reals
+from harmd.core.wording import counted, digits
 from harmd.report.axes import WIDTH, LinearScale, LogScale, Tick
 from harmd.report.period import Period
 from harmd.report.rendering import environment
 from harmd.report.what_if.tables import Listing
-from harmd.wording import counted, digits
 
 SCAN_HEIGHT = 240
 HEADROOM = 1.8  # above the highest peak, for its label

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from harmd.advice.equivalents import Equivalents
 from harmd.advice.prediction import Figure, Prediction
 from harmd.advice.sizing.sheet import SizingSheet
-from harmd.engine.results import THD
+from harmd.core.results import THD
+from harmd.core.wording import NO_NUMBER
 from harmd.quality.limits.standard import VoltageLimits
-from harmd.wording import NO_NUMBER
 
 COLUMNS = (
     "bus", "quantity", "order", "party", "standard", "limit_pct", "limit_unchecked",

@@ -13,7 +13,7 @@ from importlib import import_module
 import apprise
 
 from harmd.config.alerts import NotifySettings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sinks.notify.sender import AlertMessage, SendError, without_address
 
 LONGEST_CAUSE = 300

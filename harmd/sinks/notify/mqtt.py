@@ -9,7 +9,7 @@ import aiomqtt
 
 from harmd.config.alerts import NotifySettings
 from harmd.config.meters import MqttSettings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sinks.notify.sender import AlertMessage, SendError
 from harmd.sources.mqtt.client import BrokerError, connect, tls_context
 

@@ -14,8 +14,8 @@ from urllib.parse import unquote
 from pydantic import SecretStr
 
 from harmd.clock import iso
-from harmd.engine.results import Alert
-from harmd.errors import InputError, RunError
+from harmd.core.errors import InputError, RunError
+from harmd.core.results import Alert
 from harmd.redaction import MASK, conceal, redact
 
 SHORTEST_TOKEN = 12  # characters; striking out shorter parts everywhere would hit ordinary words

@@ -11,7 +11,7 @@ from yarl import URL
 
 from harmd.config.alerts import NotifySettings
 from harmd.config.outputs import is_http_address
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sinks.notify.sender import AlertMessage, SendError, reveal
 
 

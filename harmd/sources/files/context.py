@@ -22,11 +22,11 @@ from harmd.config import Settings
 from harmd.config.meters import Hookup
 from harmd.config.toml_file import read_toml
 from harmd.config.validation import explain, respelt
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.site import Bus, Name, Section
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.site import Bus, Name, Section
+from harmd.core.wording import did_you_mean
 from harmd.sources.files.stamps import DateOrder, parse_zone
-from harmd.spelling import did_you_mean
 
 Quantity = Literal[
     "voltage", "current", "voltage_angle", "current_angle", "active_power", "reactive_power",

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Mask, Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag
-from harmd.errors import InputError
+from harmd.core.arrays import Ints, Mask, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag
+from harmd.core.wording import did_you_mean
 from harmd.sources.contract import LARGEST_VALUE
 from harmd.sources.files.context import Context, FileTally
 from harmd.sources.files.input_file import ColumnBlock, InputFile, Words, read_blocks
@@ -26,7 +27,6 @@ from harmd.sources.files.rows import (
     series_ids,
 )
 from harmd.sources.files.times import StampReader
-from harmd.spelling import did_you_mean
 
 KEYS = ("time", "meter", "phase", "order")
 NUMBERS = ("v_rms", "v_deg", "i_rms", "i_deg", "p_w", "q_var")

@@ -19,9 +19,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from harmd.core.arrays import Ints, Mask, Reals
+from harmd.core.errors import InputError
 from harmd.decoding import LEGACY, unicode_encoding, utf8_with_strays
-from harmd.engine.arrays import Ints, Mask, Reals
-from harmd.errors import InputError
 from harmd.sources.files.context import Context
 from harmd.sources.files.layout import BLANKS, SPACES, Layout, find_layout, salvaged, split
 

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from harmd.engine.arrays import Reals
-from harmd.errors import InputError
+from harmd.core.arrays import Reals
+from harmd.core.errors import InputError
 
 BLANKS = ["", "NA", "N/A", "n/a", "null", "NULL", "-", "--", "---", "- - -"]
 _BLANK = r"(?i)^([-–—*?_ ]*|#?n[/.]?[av]\.?|null|none|nil|nan|\\n)$"  # noqa: RUF001

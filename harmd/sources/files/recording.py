@@ -14,9 +14,10 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Ints
-from harmd.engine.frames import Detail, Frames
-from harmd.errors import InputError, RunError
+from harmd.core.arrays import Ints
+from harmd.core.errors import InputError, RunError
+from harmd.core.frames import Detail, Frames
+from harmd.core.wording import did_you_mean
 from harmd.sources.files.context import Context, listed
 from harmd.sources.files.exports.collection import Exports
 from harmd.sources.files.frames_csv import is_frames_csv, read_frames_csv
@@ -25,7 +26,6 @@ from harmd.sources.files.rows import ROW, VALUES, Rows, distinct, to_frames, to_
 from harmd.sources.files.waves.comtrade import is_comtrade
 from harmd.sources.files.waves.record import read_waveform
 from harmd.sources.files.waves.sample_table import is_sample_table
-from harmd.spelling import did_you_mean
 
 READING_PART = 0.5  # of the progress; the rest is for working through the frames
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from harmd.engine.arrays import Ints, Mask, Phasors, Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Frames, polar
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.frames import HIGHEST_ORDER, Detail, Frames, polar
 from harmd.sources.contract import UNFLAGGED
 from harmd.sources.files.context import FileTally
 from harmd.sources.files.input_file import ColumnBlock

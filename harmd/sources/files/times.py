@@ -8,8 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from harmd.engine.arrays import Ints, Reals
-from harmd.errors import InputError
+from harmd.core.arrays import Ints, Reals
+from harmd.core.errors import InputError
 from harmd.sources.contract import YEARS
 from harmd.sources.files.context import Context
 from harmd.sources.files.input_file import Words

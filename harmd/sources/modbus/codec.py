@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harmd.engine.arrays import Reals
-from harmd.engine.frames import Detail, Flag, Frames, polar
-from harmd.errors import InputError
+from harmd.core.arrays import Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail, Flag, Frames, polar
 from harmd.sources.modbus.profile import Cell, Coding, Profile
 
 Registers = NDArray[np.uint16]

@@ -14,10 +14,10 @@ from pydantic import Field, ValidationError, model_validator
 from harmd.config.meters import Hookup, ModbusMeter
 from harmd.config.toml_file import read_toml
 from harmd.config.validation import explain
-from harmd.engine.frames import HIGHEST_ORDER, Detail
-from harmd.engine.site import Section
-from harmd.errors import InputError
-from harmd.spelling import did_you_mean
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER, Detail
+from harmd.core.site import Section
+from harmd.core.wording import did_you_mean
 
 LARGEST_READ = 125  # the protocol's limit, in registers
 ADDRESSES = 65536

@@ -15,9 +15,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from harmd.config.meters import ModbusMeter
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.frames import Flag, Frames
-from harmd.errors import InputError
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import Flag, Frames
 from harmd.sources.modbus.codec import Codec, Decoded
 from harmd.sources.modbus.link import ILLEGAL_ADDRESS, Link, PollError
 from harmd.sources.modbus.profile import ADDRESSES, Profile

@@ -6,8 +6,8 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import closing
 
-from harmd.engine.frames import Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Frames
 from harmd.sources.contract import Inlet
 from harmd.sources.modbus.link import Link, PollError, link_to
 from harmd.sources.modbus.reader import MeterReader

@@ -12,7 +12,7 @@ from aiomqtt.exceptions import MqttConnectError
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from harmd.config.mqtt import MqttSettings
+from harmd.config.meters import MqttSettings
 from harmd.core.errors import InputError, RunError
 
 KEEPALIVE_S = 20  # a broker that has vanished is noticed within twice this

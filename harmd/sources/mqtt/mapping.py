@@ -8,8 +8,9 @@ from typing import Any
 import msgspec
 
 from harmd.config.meters import PLACEHOLDER, FieldMapping, MqttMeter, MqttSettings
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.wording import did_you_mean
 from harmd.sources.mqtt.payload import (
     JsonReading,
     JsonTable,
@@ -21,7 +22,6 @@ from harmd.sources.mqtt.payload import (
     reading_of,
     seconds,
 )
-from harmd.spelling import did_you_mean
 
 Routes = dict[str, dict[str, Parser]]  # by topic, then meter
 

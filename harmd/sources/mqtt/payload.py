@@ -12,9 +12,9 @@ from typing import Annotated, NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
-from harmd.errors import InputError
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
 from harmd.sources.contract import EARLIEST_S, LARGEST_VALUE, LATEST_S, UNFLAGGED, YEARS
 
 T = TypeVar("T")

@@ -18,7 +18,7 @@ import structlog
 from paho.mqtt.reasoncodes import ReasonCode
 
 from harmd.config.meters import MqttMeter, MqttSettings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sources.contract import Inlet, honour_cancellation
 from harmd.sources.mqtt.client import BrokerError, Take, connect, tls_context
 from harmd.sources.mqtt.mapping import Routes, build_routes

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.components import Basis
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.components import Basis
 from harmd.waveform.impedance.methods import COVERAGE, LEAST_SIGNAL, MeasuredImpedance
 from harmd.waveform.impedance.switchings import SteadyState, SteadyStep
 

@@ -11,9 +11,9 @@ from typing import Literal
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Ints, Mask, Phasors, Reals
-from harmd.engine.components import Basis
-from harmd.engine.site import Accuracy
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.components import Basis
+from harmd.core.site import Accuracy
 from harmd.waveform.impedance.switchings import Change, SteadyStep
 
 COVERAGE = 2.5  # standard deviations to 95 %; more than 2, as each variance comes from a few cycles

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.engine.components import basis_for
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.engine.site import Accuracy, Tuning, Wiring
+from harmd.core.components import basis_for
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.site import Accuracy, Tuning, Wiring
 from harmd.waveform.impedance.contributions import Share, same_load, shares
 from harmd.waveform.impedance.methods import (
     MeasuredImpedance,

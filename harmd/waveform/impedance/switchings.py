@@ -17,8 +17,8 @@ from typing import Self
 
 import numpy as np
 
-from harmd.engine.arrays import Array, Mask, Phasors, Reals
-from harmd.engine.site import Tuning
+from harmd.core.arrays import Array, Mask, Phasors, Reals
+from harmd.core.site import Tuning
 from harmd.waveform.phasors import highest_order, lock, phasors_over
 from harmd.waveform.samples import Samples
 

@@ -11,7 +11,7 @@ is left near half the sampling rate shows how much has folded down, and counts a
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
+from harmd.core.arrays import Phasors, Reals
 from harmd.waveform.impedance.methods import LEAST_COHERENCE, MeasuredImpedance, blanked
 from harmd.waveform.impedance.switchings import Change, Switching
 from harmd.waveform.samples import Samples

@@ -14,7 +14,7 @@ from harmd.commands.replay.files import replay_files
 from harmd.commands.stored_period import PeriodRequest
 from harmd.commands.what_if import measure, size_devices
 from harmd.config import load_settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.simulator.circuit import CircuitSolver, to_phases
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.random_streams import RandomStream

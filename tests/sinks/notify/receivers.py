@@ -13,7 +13,7 @@ from aiosmtpd.smtp import SMTP
 from harmd.config import load_settings
 from harmd.core.results import Alert, Results
 from harmd.daemon import Daemon
-from harmd.sinks.store import Store
+from harmd.store.database import Store
 from tests.servers import HOST, free_port
 from tests.waiting import until
 

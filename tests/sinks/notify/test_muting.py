@@ -11,8 +11,8 @@ import harmd.engine.alerts
 from harmd.cli import app
 from harmd.clock import iso
 from harmd.config.alerts import Kind
-from harmd.engine.results import Results
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.results import Results
 from harmd.store.cursors import Mailbox, enrol
 from harmd.store.database import Store
 from harmd.store.mutes import MUTES_FILE

@@ -13,7 +13,7 @@ from structlog.testing import capture_logs
 from harmd.commands.check.outputs import check_notifier
 from harmd.commands.check.remarks import Grade
 from harmd.config import load_settings
-from harmd.errors import InputError
+from harmd.core.errors import InputError
 from harmd.sinks.notify.build import build_senders
 from harmd.sinks.notify.sender import AlertMessage, SendError
 from harmd.web.metrics import exposition

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmd.engine.arrays import Phasors, Reals
-from harmd.engine.frames import Detail, Flag, Frames, polar
-from harmd.errors import InputError
+from harmd.core.arrays import Phasors, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import Detail, Flag, Frames, polar
 from harmd.sources.correction import to_line_to_neutral
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import LINE_TO_LINE, PERCENTS, PHASE_NAMES

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmd.engine.frames import Frames
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import Frames
 from harmd.sources.files.context import Context, MapEntry, listed
 from harmd.sources.files.exports.assembly import Assembly
 from harmd.sources.files.exports.plan import Plan, account, left_out, make_plan

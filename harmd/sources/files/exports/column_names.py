@@ -11,7 +11,7 @@ import unicodedata
 from dataclasses import dataclass
 from itertools import pairwise
 
-from harmd.engine.frames import PHASES
+from harmd.core.frames import PHASES
 
 # Found anywhere in a word, as German and Chinese join theirs. At one place in a word the first listed wins.
 _STEMS = {

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import NamedTuple
 
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER
 from harmd.sources.files.context import Context, MapEntry, listed
 from harmd.sources.files.exports.column_names import (
     LINE_TO_LINE,

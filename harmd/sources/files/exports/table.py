@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Mask, Reals
-from harmd.engine.frames import HIGHEST_ORDER
-from harmd.errors import InputError
+from harmd.core.arrays import Mask, Reals
+from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER
 from harmd.sources.contract import LARGEST_VALUE
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import UNITS

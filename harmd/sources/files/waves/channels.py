@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from harmd.engine.frames import PHASES
-from harmd.errors import InputError
+from harmd.core.errors import InputError
+from harmd.core.frames import PHASES
 from harmd.sources.files.context import Context, MapEntry, listed
 from harmd.waveform.readings import EventThresholds
 from harmd.waveform.samples import Connection, SampleBlock, Tap

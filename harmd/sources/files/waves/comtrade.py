@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from harmd.core.arrays import Reals
+from harmd.core.errors import InputError
 from harmd.decoding import LEGACY, unicode_encoding
-from harmd.engine.arrays import Reals
-from harmd.errors import InputError
 from harmd.sources.files.context import Context
 from harmd.sources.files.input_file import CHUNK_BYTES, HEAD_BYTES, InputFile, read_blocks
 from harmd.sources.files.layout import Layout

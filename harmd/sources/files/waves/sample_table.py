@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.engine.arrays import Mask
-from harmd.errors import InputError
+from harmd.core.arrays import Mask
+from harmd.core.errors import InputError
 from harmd.sources.contract import LARGEST_VALUE, LATEST_S
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.sheets import TimeColumns, zone_in_header, zone_in_remarks

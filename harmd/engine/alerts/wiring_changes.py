@@ -1,0 +1,260 @@
+"""Finds metering faults in how the currents change, which works even where much of the load is not metered.
+
+Whatever a feeder's current does, the incomer's must do too. And a lagging load that comes on must lower the
+voltage, however much its feeder exports.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute, some
+from harmd.core.roster import Roster
+from harmd.engine.alerts.wiring_means import WiringFault, describe_gain, fault
+from harmd.engine.align.signals import Signals
+
+BIN_S = 20.0  # means over this long are compared, so that clocks a few seconds apart matter little
+MINUTE_MEANS = (1, 2, 3, 2, 1)  # makes changes between minutes from those between bins
+MEMORY_BINS = 120
+LATEST_BINS = 9
+OUTLIER = 3.0  # times the median misfit
+STEP_LEVERAGE = 6.0  # otherwise 1, as an unmetered load may switch in step with a metered one
+VOTE_MEMORY = 60
+SIGNIFICANT = 5.0  # standard errors
+TOLERATED_GAIN = 0.25
+UNRELATED_GAIN = 0.1
+CLEAR_STEP = 0.03  # of a meter's current, and five times what the voltage moved
+CLEAR_EXPORT = 0.2  # of a meter's apparent power
+LEAST_NOISE = 3e-4  # of a meter's current
+NOISE_BIAS = 0.4  # standard errors, for changes that may be nothing but noise
+SURE_VOTES = 3.5  # standard deviations of a fair vote
+
+
+class Bins(NamedTuple):
+    """One minute's. The fields are as in `Polarity`."""
+
+    number: int
+    changes: Phasors
+    last_i1: Phasors
+    last_v1: Reals
+    noise_a: Reals
+    votes: Reals
+    ballots: Reals
+
+
+@dataclass
+class Polarity:
+    """The latest changes from one bin to the next."""
+
+    changes: Phasors  # [bin, meter], in fundamental current
+    votes: Reals  # [meter]: the steps that moved the voltage the wrong way, less those that did not
+    ballots: Reals
+    last_i1: Phasors  # [meter], in the last bin
+    last_v1: Reals  # empty after a gap
+    noise_a: Reals  # [meter]: the change from bin to bin that its own noise would make
+    proven: Mask  # [meter]: it was seen to be the right way round, even though it exports
+
+    @classmethod
+    def empty(cls, meters: int) -> Self:
+        currents = np.zeros((1, meters), np.complex128)
+        votes, ballots, noise_a = np.zeros((3, meters))
+        return cls(currents[:0], votes, ballots, currents[0], np.empty(0), noise_a, np.zeros(meters, bool))
+
+    @property
+    def unproven(self) -> Mask:
+        """[meter]: it seems to export, and nothing has yet told that from a reversed CT."""
+        return (self.last_i1.real < -CLEAR_EXPORT * np.abs(self.last_i1)) & ~self.proven
+
+    def binned(self, signals: Signals, usable: Mask, slot_s: float, roster: Roster) -> list[Bins | None]:
+        """The next minutes, for `add`; None for one with a gap. `usable` is [minute, slot]."""
+        minutes, each = usable.shape
+        whole: list[bool] = np.logical_and.reduce(
+            usable & by_minute(signals.present[:, -1], minutes), 1
+        ).tolist()
+        starts, sizes = _bins(slot_s, each)
+        currents = by_minute(signals.i1[:, :-1], minutes)
+        i1 = np.add.reduceat(currents, starts, axis=1) / sizes * roster.polarity
+        v1 = np.add.reduceat(by_minute(signals.v1[:, :-1], minutes), starts, axis=1) / sizes
+        change = _changes(i1, self.last_i1)
+        rise = _changes(v1, self.last_v1 if len(self.last_v1) else v1[0, 0]) / np.maximum(v1, 1e-30)
+        follows = [bool(len(self.last_v1)), *whole[:-1]]
+        clear = np.abs(change) > np.maximum(CLEAR_STEP, 5 * np.abs(rise)) * np.abs(i1)
+        clear[:, 0] &= np.array(follows)[:, None]
+        noise_a = LEAST_NOISE * np.abs(i1[:, -1])
+        if each > 2 * len(starts):
+            jitter = _median(np.abs(currents[:, 1:] - currents[:, :-1]).swapaxes(0, 1))
+            noise_a = np.maximum(noise_a, 1.2 * jitter / (each / len(starts)) ** 0.5)
+        changes = [own if joined else own[1:] for own, joined in zip(change, follows, strict=True)]
+        columns = (
+            [len(starts)] * minutes,
+            changes,
+            i1[:, -1],
+            v1[:, -1],
+            noise_a,
+            *_votes(change, rise, clear),
+        )
+        return [bins if is_whole else None for bins, is_whole in zip(map(Bins, *columns), whole, strict=True)]
+
+    def add(self, bins: Bins | None, roster: Roster) -> None:
+        if bins is None:
+            self.last_v1 = self.last_v1[:0]
+            return
+        self.last_i1, self.last_v1 = bins.last_i1, bins.last_v1
+        self.changes = np.concatenate([self.changes, bins.changes])[-MEMORY_BINS:]
+        self.noise_a += (bins.noise_a - self.noise_a) * (bins.number / max(len(self.changes), bins.number))
+        if some(bins.ballots):
+            fading = 1 - bins.ballots / VOTE_MEMORY
+            self.votes, self.ballots = fading * self.votes + bins.votes, fading * self.ballots + bins.ballots
+        if some(self.last_i1.real < 0) and some(self.unproven):
+            self.proven |= self.unproven & self._is_forward(roster)
+
+    def _is_forward(self, roster: Roster) -> Mask:
+        forward: Mask = self.votes < -0.5 * SURE_VOTES * np.sqrt(self.ballots + 1)
+        if roster.has_cross_check:
+            feeds = roster.is_utility[:-1]
+            gains, errors = self.gains(roster, STEP_LEVERAGE)
+            agrees = (np.abs(gains - 1) < 0.6) & (np.abs(gains + 1) > SIGNIFICANT * errors)
+            forward[~feeds] |= agrees
+            forward[feeds] |= agrees.any()
+            forward |= abs(self.last_i1 @ roster.polarity) < 0.1 * np.abs(self.last_i1)  # the bus balances
+        return forward
+
+    def gains(self, roster: Roster, leverage: float = 1.0) -> tuple[Phasors, Reals]:
+        """Per feeder, the factor that turns its changes into the incomers', and its standard error.
+
+        No change counts for more than `leverage` times a typical one. The weights shun what the fit does not
+        explain, which is mostly the steps of unmetered load. A feeder's own noise never reaches the incomer,
+        and so pulls its factor towards zero.
+        """
+        feeds = roster.is_utility[:-1]
+        count = int((~feeds).sum())
+        if not roster.has_cross_check or len(self.changes) < 2 * count + 6:
+            return np.ones(count, np.complex128), np.full(count, np.inf)
+        size = np.linalg.norm(self.changes[:, ~feeds], axis=1)
+        scale = np.maximum(size, leverage * _median(size) + 1e-30)
+        scaled = self.changes / scale[:, None]
+        drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
+        weight, ridge = np.ones(len(fed)), 1e-9 * np.eye(count)
+        for _ in range(4):
+            weighted = drawn.conj().T * weight
+            inverse = np.linalg.inv(weighted @ drawn + ridge)
+            gains = inverse @ (weighted @ fed)
+            left = np.abs(fed - drawn @ gains) ** 2
+            weight = 1 / (1 + left / (OUTLIER**2 * _median(left) + 1e-6))
+        variance = max(float(weight @ left), 1e-6) / max(weight.sum() - count, 1)
+        spread = np.abs(np.diag(inverse))
+        noise = np.minimum(self.noise_a[~feeds] ** 2 * (weight @ scale**-2) * spread, 1e6)
+        return gains, np.hypot(np.sqrt(variance * spread), NOISE_BIAS * noise)
+
+    def forget_if_mended(self, roster: Roster) -> None:
+        """Drop the older changes if the latest ones fit sound meters much better than the faulty ones."""
+        feeds, latest = roster.is_utility[:-1], self.changes[-LATEST_BINS:]
+        if len(self.changes) > LATEST_BINS:
+            drawn, fed = latest[:, ~feeds], latest[:, feeds].sum(axis=1)
+            sound, faulty = np.abs(fed - drawn.sum(axis=1)), np.abs(fed - drawn @ self.gains(roster)[0])
+            if np.median(sound) < 0.25 * np.median(faulty):
+                self.changes = latest
+
+    def faults(self, roster: Roster, standing: Mask) -> dict[int, WiringFault]:
+        """By party. A meter with a `standing` fault needs only half the proof, so that it does not flap.
+
+        Clocks that are seconds apart shrink the factors, so a wrong ratio must show in minute means too.
+        """
+        proof = np.where(standing, 0.5, 1.0)
+        found = self._suspects(roster, standing, proof)
+        if all(suspect.ratio is None for suspect in found.values()):
+            return found
+        count = max(len(self.changes) - len(MINUTE_MEANS) + 1, 0)
+        slow = sum(weight * self.changes[at : at + count] for at, weight in enumerate(MINUTE_MEANS))
+        off = np.abs(replace(self, changes=np.asarray(slow)).gains(roster)[0] - 1)
+        return {
+            party: suspect
+            for party, suspect in found.items()
+            if suspect.ratio is None or _concerning(party, off, roster) > proof[party] * TOLERATED_GAIN
+        }
+
+    def _suspects(self, roster: Roster, standing: Mask, proof: Reals) -> dict[int, WiringFault]:
+        exports = self.last_i1.real < 0
+        backwards = exports & (self.votes > proof * SURE_VOTES * np.sqrt(self.ballots))
+        text = "reversed CT: it seems to export, but the voltage rises when its load does"
+        found = {party: fault(roster, party, text) for party in np.flatnonzero(backwards).tolist()}
+        gains, errors = self.gains(roster)
+        if not len(gains) or np.isinf(errors).all():
+            return found
+        feeders, feeds = np.flatnonzero(~roster.is_utility[:-1]), np.flatnonzero(roster.is_utility)
+        errors = errors * np.minimum(proof[feeders], proof[feeds].min())
+        common, common_error = np.average(gains, weights=errors**-2), (errors**-2).sum() ** -0.5
+        alike = (np.abs(gains - common) < np.maximum(3 * errors / proof.min(), 0.15 * abs(common))).all()
+        if alike and len(feeds) == 1 and abs(common) > UNRELATED_GAIN and _is_wrong(common, common_error):
+            if (
+                exports[feeds[0]]
+                and not exports[feeders].any()
+                and common.real < 0
+                and abs(common.imag) < 0.5
+            ):
+                common = np.complex128(-1)
+            if common == -1 or standing[feeds[0]] or (np.abs(gains - 1) > 2.5 * errors).sum() > 1:
+                return {int(feeds[0]): fault(roster, feeds[0], *describe_gain(1 / common))}
+        wrong = _is_wrong(gains, errors)
+        for party, gain, error in zip(feeders[wrong].tolist(), gains[wrong], errors[wrong], strict=True):
+            if abs(gain) < max(UNRELATED_GAIN, 3 * error):
+                text = "not on the same bus: its load does not reach the incomer"
+                found[party] = fault(roster, party, text)
+            else:
+                found[party] = fault(roster, party, *describe_gain(gain))
+        if exports[feeders].any():  # no unmetered load can mimic a reversal, so here steps may count for more
+            gains, errors = self.gains(roster, STEP_LEVERAGE)
+            margin = SIGNIFICANT * errors * proof[feeders]
+            reversed_ = exports[feeders] & (np.abs(gains + 1) < 0.6) & (np.abs(gains - 1) > margin)
+            found |= {
+                party: fault(roster, party, *describe_gain(-1)) for party in feeders[reversed_].tolist()
+            }
+        return found
+
+    def supports(self, party: int, roster: Roster) -> bool:
+        """Whether the changes, too, suggest that this meter's ratio is wrong."""
+        gains, errors = self.gains(roster)
+        return _concerning(party, np.abs(gains - 1) - np.maximum(0.08, 3 * errors), roster) > 0
+
+
+def _changes(means: Array, before: Array) -> Array:
+    """[minute, bin, meter]: from the bin before."""
+    bins = means.reshape(-1, len(before))
+    changes: Array = bins - np.concatenate([before[None], bins[:-1]])
+    return changes.reshape(means.shape)
+
+
+def _votes(change: Phasors, rise: Reals, clear: Mask) -> tuple[Reals, Reals]:
+    """[minute, meter]: votes and ballots. A sign counts if resistive and inductive supplies agree on it."""
+    resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
+    size = np.abs(change)
+    clear = clear & (resistive == inductive) & (size > 0.5 * size.max(axis=2, keepdims=True))
+    return (clear * inductive * np.sign(rise)).sum(axis=1), clear.sum(axis=1, dtype=np.float64)
+
+
+def _concerning(party: int, by_feeder: Reals, roster: Roster) -> float:
+    """A feeder's own value, or for an incomer the largest."""
+    return float(
+        by_feeder.max() if roster.is_utility[party] else by_feeder[(~roster.is_utility[:party]).sum()]
+    )
+
+
+@cache
+def _bins(slot_s: float, slots: int) -> tuple[Ints, Ints]:
+    """Where each of a minute's bins starts, and a column of their sizes."""
+    starts = np.unique(np.arange(0, 60, BIN_S) // slot_s).astype(np.int64)
+    return starts, np.diff(starts, append=slots)[:, None]
+
+
+def _median(values: Reals) -> Reals:
+    """Along the first axis. For so few values it is many times faster than numpy's."""
+    middle: Reals = np.sort(values, axis=0)[len(values) // 2]
+    return middle
+
+
+def _is_wrong(gain: Array | complex, error: Array | float) -> Mask:
+    precise = error < 0.2 * np.maximum(np.abs(gain), 1)
+    wrong: Mask = precise & (np.abs(gain - 1) > np.maximum(TOLERATED_GAIN, SIGNIFICANT * error))
+    return wrong

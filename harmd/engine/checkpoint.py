@@ -1,0 +1,100 @@
+"""Saves a bus's state as MessagePack, which unlike pickle cannot run code when it is read.
+
+A checkpoint holds field names. So any change to the fields under `BusState` needs a new `FORMAT`, and a step
+in `_MIGRATIONS` that brings the last one up to it. A field that is unknown or missing after those steps is
+refused: its default would stand for what was learnt, and nobody would know.
+"""
+
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from harmd.engine.state import BusState
+
+FORMAT = 2
+_DTYPES = {np.dtype(kind).str for kind in (bool, np.int64, np.float16, np.float32, np.float64, np.complex128)}
+
+Saved = dict[str, Any]
+
+
+def dump(state: BusState) -> bytes:
+    body = msgspec.msgpack.encode(state, enc_hook=_encode)
+    return bytes([FORMAT]) + zlib.crc32(body).to_bytes(4) + body
+
+
+def load(data: bytes) -> BusState:
+    """Raises ValueError, with the cause, unless all of it can be read."""
+    body = memoryview(data)[5:]
+    if zlib.crc32(body).to_bytes(4) != data[1:5] or not body:
+        raise ValueError("the saved state is damaged")
+    if not 1 <= data[0] <= FORMAT:
+        raise ValueError(
+            f"the saved state has format {data[0]}, and this release reads formats 1 to {FORMAT}"
+        )
+    try:
+        saved = msgspec.msgpack.decode(body)
+        for version in range(data[0], FORMAT):
+            _MIGRATIONS[version](saved)
+        state = msgspec.msgpack.decode(msgspec.msgpack.encode(saved), type=BusState, dec_hook=_decode)
+    except KeyError as error:
+        raise ValueError(f"the saved state lacks the field {error.args[0]}") from error
+    except (msgspec.DecodeError, TypeError) as error:
+        raise ValueError(f"the saved state is damaged: {error}") from error
+    if mismatch := next(_mismatches(saved, msgspec.msgpack.decode(dump(state)[5:]), ""), None):
+        raise ValueError(f"the saved state {mismatch}")
+    return state
+
+
+def _mismatches(saved: Any, read: Any, place: str) -> Iterator[str]:
+    """How the fields that were `saved` differ from those of the state that was `read` from them."""
+    if isinstance(saved, dict) and isinstance(read, dict):
+        yield from (f"has the unknown field {place}{name}" for name in saved if name not in read)
+        yield from (f"lacks the field {place}{name}" for name in read if name not in saved)
+        for name in saved.keys() & read.keys():
+            yield from _mismatches(saved[name], read[name], f"{place}{name}.")
+    elif isinstance(saved, list) and isinstance(read, list):
+        if len(saved) != len(read):  # an alert is saved as the list of its fields
+            yield f"has {len(saved)} fields in {place[:-1]}, where {len(read)} belong"
+        for both in zip(saved, read, strict=False):
+            yield from _mismatches(*both, place)
+
+
+def _rename(saved: Saved, **new_names: str) -> None:
+    for old, new in new_names.items():
+        saved[new] = saved.pop(old)
+
+
+def _from_format_1(saved: Saved) -> None:
+    _rename(saved, inboxes="buffers", gauges="aggregators")
+    _rename(saved["learner"]["search"], flicker="load_fluctuation")
+    for minute in saved["minutes"]:
+        _rename(minute, stretches="segments")
+    for party in saved["learner"]["parties"]:
+        _rename(party, evidence="pairs")
+        for estimate in party["estimates"]:
+            _rename(estimate, doubt="added_sd", plausibility="log_evidence")
+
+
+_MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1}
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, complex):
+        return value.real, value.imag
+    if isinstance(value, np.generic):
+        return value.item()
+    raise NotImplementedError(f"cannot save a {type(value)}")
+
+
+def _decode(kind: type, value: Any) -> Any:
+    if kind is complex:
+        return complex(*value)
+    dtype, shape, data = value
+    if dtype not in _DTYPES:
+        raise ValueError(f"an array has the type {dtype}")
+    return np.frombuffer(data, dtype).reshape(shape).copy()

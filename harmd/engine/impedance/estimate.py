@@ -1,0 +1,260 @@
+"""Estimates one party's impedance or admittance, from its pairs and its prior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from harmd.core.arrays import Array, Ints, Phasors, Reals, some
+from harmd.core.components import Basis, SequenceNetwork
+from harmd.engine.impedance import priors
+from harmd.engine.impedance.averaging import Information, average_models
+from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
+from harmd.engine.impedance.fit import (
+    PairScores,
+    Sample,
+    fundamental_information,
+    reweighted_pass,
+    selector,
+    solve_alone,
+)
+from harmd.engine.impedance.instrumental import from_steadiness
+from harmd.engine.pairs.comparison import PairSet
+
+ASYMMETRY = 0.012  # no network is quite balanced or linear, so no one pair is better than this
+ASYMMETRY_WITHOUT_ANGLES = 0.025  # each phase also carries some of the other sequences
+CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
+COLD_PASSES = (False, False, False, False, True, True)  # whether each pass takes out the drift's bias
+WARM_PASSES = (False, True)
+SETTLED_PASSES = (True,)
+SETTLED_FITS = 6
+SETTLED_PAIRS = 20  # with so many, one more changes little
+RETRY_PASSES = (False, False, True, True, True, True)
+RETRY_WINDOWS = 4
+MISFIT_WEIGHT = 0.4  # repeats of one load's step share their errors, so their misfits do not simply add
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A utility's Z or a customer's Y, on one network."""
+
+    unknowns: Phasors  # [order, term]
+    covariance: Reals  # [order, unknown, unknown]
+    data_sd: Reals  # [order]: the error if that order's own pairs were all there was
+    added_sd: Reals  # [order]: a further error while a change is suspected
+    log_evidence: float  # see `average_models`
+    z1: complex = 0j  # a utility's fundamental impedance
+    age: int = 0  # how often it has been refreshed
+
+    @property
+    def is_settled(self) -> bool:
+        return self.age >= SETTLED_FITS and not some(self.added_sd)
+
+
+Improve = Callable[[Estimate, bool], tuple[Estimate, PairScores]]
+Size = Callable[[Estimate], Reals]
+
+
+@dataclass(frozen=True)
+class Case:
+    """All that is known of one party on one network."""
+
+    basis: Basis
+    network: SequenceNetwork
+    orders: Ints
+    pairs: PairSet | None
+    covariance: Reals  # [order, observable, observable], of the quiet comparisons
+    previous: Estimate | None
+
+    def sample(self, pairs: PairSet, change: Array, utility: bool) -> Sample:
+        pick = selector(self.basis, self.network.components.start, self.network.components.stop, utility)
+        flat, count, axes = pick.reshape(-1, pick.shape[2]), *pick.shape[:2]
+        by_order = np.ascontiguousarray(change.transpose(1, 2, 0), np.float64)
+        changes = (flat @ by_order).reshape(len(self.orders), count, axes, -1)
+        if not self.basis.angles:
+            changes *= self.basis.carries(self.network, self.orders)[:, None, None, None]
+        covariance = (flat @ self.covariance @ flat.T).reshape(-1, count, axes, count, axes).swapaxes(2, 3)
+        offset = np.zeros((len(self.orders), len(pairs)), np.complex128)
+        leakage = np.zeros(offset.shape)
+        if self.basis.angles and len(self.basis.networks) > 1:
+            x = np.split(by_order, 2, axis=1)[int(utility)]
+            leakage = CROSSTALK**2 * np.maximum((x**2).sum(axis=1) - (changes[:, 1] ** 2).sum(axis=1), 0)
+        terms = np.ones((len(pairs), 1))
+        noise = self._least_current_noise() if utility else 0.0
+        return Sample(
+            changes, covariance, leakage, pairs.spread, terms, offset, pairs.is_step, noise,
+            is_quadratic=not self.basis.angles,
+        )  # fmt: skip
+
+    def _least_current_noise(self) -> float:
+        """The quietest order and component has little in it but the meter's own noise."""
+        variances = self.covariance.diagonal(axis1=1, axis2=2)[:, 2 * self.basis.size :]
+        return float(variances.min()) if self.basis.angles and variances.size > 2 else 0.0
+
+    @property
+    def steps(self) -> int:
+        return self.pairs.steps if self.pairs else 0
+
+    @property
+    def asymmetry(self) -> float:
+        return ASYMMETRY if self.basis.angles else ASYMMETRY_WITHOUT_ANGLES
+
+
+def estimate_supply(
+    case: Case, expected_ohm: float, relative_sd: float, v1_variance: float, line: Estimate | None
+) -> tuple[Estimate, ChangePoint | None]:
+    """A utility's impedance. For the neutral network, `line` is the estimate of the other."""
+    orders = np.concatenate([[1], case.orders])
+    pairs = case.pairs
+
+    def solve(current: Estimate | None, information: Information) -> Estimate:
+        scale = max(abs(current.z1), 1e-3 * expected_ohm) if current else expected_ohm
+        prior = priors.supply_prior(orders, expected_ohm, relative_sd, scale, case.network.neutral)
+        unknowns, covariance, log_evidence = average_models(prior, information)
+        data_sd = _data_sd(information)[1:]
+        return Estimate(
+            unknowns[1:], covariance[1:], data_sd, 0 * data_sd, log_evidence, complex(unknowns[0, 0])
+        )
+
+    def improve(current: Estimate, debias: bool) -> tuple[Estimate, PairScores]:
+        assert pairs is not None
+        change = (
+            _reference_corrected(pairs, case.orders, (line or current).z1)
+            if case.basis.angles
+            else pairs.change
+        )
+        error_floor = case.asymmetry * np.abs(current.unknowns[:, 0]) + 1e-5 * expected_ohm
+        harmonic, scores = reweighted_pass(
+            case.sample(pairs, change, True), current.unknowns, error_floor, debias
+        )
+        first = Information.none(1) if line else _fundamental(pairs, v1_variance, current.z1)
+        return solve(current, first.followed_by(harmonic)), scores
+
+    def expected() -> Estimate:
+        """From the fundamental alone."""
+        none = Information.none(len(case.orders))
+        first = _fundamental(pairs, v1_variance, 0) if pairs and not line else Information.none(1)
+        return solve(None, first.followed_by(none))
+
+    def rough() -> Phasors:
+        assert pairs is not None
+        return solve_alone(case.sample(pairs, pairs.change, True))
+
+    return _settle(case, improve, expected, rough, lambda estimate: np.abs(estimate.unknowns[:, 0]))
+
+
+def estimate_customer(
+    case: Case,
+    customer: priors.CustomerFacts,
+    lowest_bank_s: float,
+    extra: Information,
+    bus_s: Reals,
+    leakage: float,
+) -> tuple[Estimate, ChangePoint | None]:
+    """A customer's admittance beyond its ordinary load.
+
+    `extra` is information from outside its pairs. `bus_s` is the size of the whole bus's admittance per
+    order, and `leakage` the part of it that meter errors may add to any one pair.
+    """
+    prior = priors.customer_prior(case.orders, customer, case.network.neutral)
+    pairs = case.pairs
+
+    def solve(information: Information) -> Estimate:
+        data_sd = _data_sd(information)
+        unknowns, covariance, log_evidence = average_models(prior, information)
+        return Estimate(unknowns, covariance, data_sd, 0 * data_sd, log_evidence)
+
+    if not pairs:
+        return solve(extra), None
+    terms = np.stack([np.ones(len(pairs)), pairs.bank_s - lowest_bank_s], axis=1)[:, : 1 + customer.switches]
+    offset = load_admittance(case.orders, pairs.load_s, case.network)
+    sample = replace(case.sample(pairs, pairs.change, False), terms=terms, offset=offset)
+    if not case.basis.angles:
+        extra = from_steadiness(pairs, terms, offset)
+
+    def improve(current: Estimate, debias: bool) -> tuple[Estimate, PairScores]:
+        size = np.abs(current.unknowns @ terms.T + offset).mean(axis=1)
+        error_floor = np.hypot(case.asymmetry * size, leakage * bus_s)
+        information, scores = reweighted_pass(sample, current.unknowns, error_floor, debias)
+        return solve(information + extra), scores
+
+    if case.previous and case.previous.unknowns.shape[1] != terms.shape[1]:
+        case = replace(case, previous=None)
+
+    def size(estimate: Estimate) -> Reals:
+        largest: Reals = np.abs(estimate.unknowns @ terms.T + offset).max(axis=1)
+        return largest + 0.3 * bus_s
+
+    return _settle(
+        case, improve, lambda: solve(extra), lambda: solve_alone(sample) - offset.mean(axis=1), size
+    )
+
+
+def load_admittance(orders: Ints, load_s: Phasors, network: SequenceNetwork) -> Phasors:
+    return priors.ordinary_load(orders, load_s) * (0.5 if network.neutral else 1)
+
+
+def _settle(
+    case: Case, improve: Improve, expected: Callable[[], Estimate], rough: Callable[[], Phasors], size: Size
+) -> tuple[Estimate, ChangePoint | None]:
+    """Iterate from the last estimate, or else from the `expected` one.
+
+    Without angles a pair confines the unknown only to a circle, and circles cross twice. So from time to time
+    the search starts afresh, from the prior and from a `rough` solution, and the likeliest end point wins.
+    """
+    if not case.pairs:
+        return expected(), None
+
+    def follow(current: Estimate, passes: tuple[bool, ...]) -> tuple[Estimate, PairScores, float]:
+        rounds = []
+        for debias in passes:
+            current, scores = improve(current, debias)
+            rounds.append(scores)
+        return current, rounds[0], current.log_evidence - MISFIT_WEIGHT * rounds[-1].misfit
+
+    ends, change_point = [], None
+    if case.basis.angles and case.previous and case.previous.is_settled and case.steps >= SETTLED_PAIRS:
+        best, scores, _ = follow(case.previous, SETTLED_PASSES)
+        if (change_point := likeliest_change(scores, size(case.previous))).is_faint:
+            return replace(best, age=case.previous.age + 1), change_point
+    if case.previous:
+        ends.append(follow(case.previous, WARM_PASSES if case.basis.angles else RETRY_PASSES[-2:]))
+        change_point = likeliest_change(ends[0][1], size(case.previous))
+    age = case.previous.age + 1 if case.previous else 0
+    if case.basis.angles and not ends:
+        ends.append(follow(expected(), COLD_PASSES))
+    elif not case.basis.angles and (age < RETRY_WINDOWS or age % RETRY_WINDOWS == 0):
+        start, guess = expected(), rough()
+        unknowns = start.unknowns.copy()
+        unknowns[:, 0] = np.where(np.isfinite(guess), guess, unknowns[:, 0])
+        ends += [follow(start, RETRY_PASSES), follow(replace(start, unknowns=unknowns), RETRY_PASSES)]
+    best, _, top = max(ends, key=lambda end: end[2])
+    added_sd = np.square(change_point.added_sd) if change_point else 0.0
+    for rival, _, score in ends:  # a rival that is nearly as likely widens the intervals
+        added_sd += np.exp((score - top) / 2) * np.abs(rival.unknowns[:, 0] - best.unknowns[:, 0]) ** 2 / 2
+    return replace(best, added_sd=np.sqrt(added_sd + 0 * best.added_sd), age=age), change_point
+
+
+def _reference_corrected(pairs: PairSet, orders: Ints, z1: complex) -> Reals:
+    """The changes as the upstream source sees them.
+
+    Meters refer angles to the bus's fundamental, which a step turns against that source by a small angle.
+    Order h seems to turn h times as far.
+    """
+    angle = (z1 * -pairs.i1_change).imag / pairs.v1
+    turned = pairs.middle.view(np.complex64) * (1j * angle[:, None] * orders)[..., None]
+    corrected: Reals = pairs.change - turned.view(np.float64)
+    return corrected
+
+
+def _fundamental(pairs: PairSet, v1_variance: float, z1: complex) -> Information:
+    steps = pairs.is_step
+    if not steps.any():
+        return Information.none(1)
+    i_change = pairs.i1_change[steps]
+    variance = pairs.spread[steps] * v1_variance + np.abs(0.03 * z1 * i_change) ** 2 + 1e-300
+    return fundamental_information(pairs.v1_change[steps], i_change, variance, z1)
+
+
+def _data_sd(information: Information) -> Reals:
+    return 1 / np.sqrt((information.precision[:, 0, 0] + information.precision[:, 1, 1]) / 2 + 1e-300)

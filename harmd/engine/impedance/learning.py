@@ -1,0 +1,237 @@
+"""What has been learnt about each party, how each minute adds to it, and when it is estimated again.
+
+Estimating is the engine's costliest work. Its routine turn comes a minute before a window ends, so that the
+window itself closes quickly.
+"""
+
+from dataclasses import dataclass, field
+from itertools import compress
+
+import numpy as np
+
+from harmd.core.arrays import Ints, some
+from harmd.core.results import MINUTE_S, WINDOW_S, Pair
+from harmd.core.roster import Roster
+from harmd.engine.impedance.estimate import SETTLED_FITS, SETTLED_PAIRS, Estimate
+from harmd.engine.pairs.comparison import PairSet, StepPair
+from harmd.engine.pairs.noise import FluctuationSums, Noise
+from harmd.engine.pairs.search import MinuteUpdate, Search
+
+REACTIVE_RATIO = 4.0  # a step whose Q is this many times its P is a bank
+RECALL = 0.2  # a level within this fraction of the step from one seen before is that level
+MOST_CHANGES = 400
+
+MOST_PAIRS = {True: 240, False: 120}  # for a utility, and for a customer
+OLDEST_PAIR_S = 7 * 86400.0
+DISCONNECTED = 0.01  # of its peak load: below this a customer's breaker is taken to be open
+PEAK_HALF_LIFE_S = 7 * 86400.0
+UNTRUSTED = "the metering has a fault"
+CUSTOMER_S = 3 * WINDOW_S  # a settled customer's admittance is a small part of the bus's, and moves slowly
+SLIGHT_LOAD = 0.03  # of the largest load on the bus: about what the meters' errors leave to the remainder
+
+
+@dataclass
+class SwitchedBank:
+    """A customer's switched capacitors: the fundamental susceptance, counted from the first level seen."""
+
+    times: list[float] = field(default_factory=list)
+    levels_s: list[float] = field(default_factory=lambda: [0.0])  # before each time, then the present one
+
+    def observe(self, time: float, change_s: complex, load_s: complex) -> None:
+        """Take a step of this party, as the change in its fundamental admittance."""
+        step = change_s.imag
+        if abs(step) < REACTIVE_RATIO * abs(change_s.real):
+            step -= change_s.real * min(max(load_s.imag / (load_s.real or 1), -0.8), -0.3)
+            if not self._leads_to_known_level(step) or abs(step) < abs(change_s.real):
+                return
+        level = self.levels_s[-1] + step
+        nearest = min(self.levels_s, key=lambda known: abs(known - level))
+        self.times = [*self.times, time][-MOST_CHANGES:]
+        self.levels_s = [*self.levels_s, nearest if abs(nearest - level) < RECALL * abs(step) else level]
+        del self.levels_s[: -len(self.times) - 1]
+
+    def level_at(self, time: float) -> float:
+        if not self.times or self.times[-1] <= time:
+            return self.levels_s[-1]
+        later = next((n for n, at in enumerate(reversed(self.times)) if at <= time), len(self.times))
+        return self.levels_s[-1 - later]
+
+    def _leads_to_known_level(self, step_s: float) -> bool:
+        """A bank that switches together with a load is recognised only by its size."""
+        return any(abs(known - self.levels_s[-1] - step_s) < RECALL * abs(step_s) for known in self.levels_s)
+
+
+@dataclass
+class PartyState:
+    """About one party."""
+
+    is_utility: bool
+    pairs: PairSet | None = None
+    fluctuations: FluctuationSums | None = None
+    bank: SwitchedBank = field(default_factory=SwitchedBank)
+    estimates: list[Estimate] = field(default_factory=list)  # per network
+    peak_load_s: float = 0.0
+    fitted_at: float = -np.inf
+    has_new_pair: bool = False  # since then
+    has_changed: bool = False  # its pairs proved a change of impedance during the open window
+
+    @property
+    def steps(self) -> int:
+        """How many of its pairs come from load steps."""
+        return self.pairs.steps if self.pairs else 0
+
+    @property
+    def is_widened(self) -> bool:
+        return any(some(estimate.added_sd) for estimate in self.estimates)
+
+    def is_connected(self, load_s: complex) -> bool:
+        return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
+
+    def take_pair(self, pair: PairSet, angles: bool) -> None:
+        if angles and not self.is_utility:
+            pair = pair.without_middle()  # of no use to a customer's estimate
+        self.has_new_pair = True
+        self._remember(pair.but(bank_s=self.bank.levels_s[-1]))
+
+    def take_fluctuations(self, latest: FluctuationSums) -> None:
+        self.fluctuations = self.fluctuations + latest if self.fluctuations else latest
+        if self.fluctuations.is_ripe:
+            ripe, self.fluctuations = self.fluctuations.as_pairs(), None
+            if ripe:
+                self._remember(ripe)
+
+    def all_pairs(self) -> PairSet | None:
+        """The pairs, with those from the fluctuations that are still being gathered."""
+        unripe = self.fluctuations.as_pairs() if self.fluctuations else None
+        return _in_order(self.pairs, unripe) if unripe else self.pairs
+
+    def forget_before(self, time: float) -> None:
+        if self.pairs and self.pairs.time[0] < time:
+            self.pairs = self.pairs[self.pairs.time >= time] or None
+        if self.fluctuations and self.fluctuations.began < time:
+            self.fluctuations = None
+
+    def redate(self, now: float) -> None:
+        """After a clock was put back: nothing can have been learnt in the future."""
+        if self.pairs and self.pairs.time[-1] > now:
+            self.pairs = self.pairs.but(time=np.minimum(self.pairs.time, now))
+        self.bank.times = [min(time, now) for time in self.bank.times]
+        self.fluctuations, self.fitted_at = None, min(self.fitted_at, now)
+
+    def expire(self, now: float) -> None:
+        self.forget_before(now - OLDEST_PAIR_S)
+        if self.bank.times and self.bank.times[-1] < now - OLDEST_PAIR_S:  # it has become a fixed bank
+            self.bank = SwitchedBank()
+            self.pairs = self.pairs and self.pairs.but(bank_s=0)
+
+    def forget_since(self, time: float) -> None:
+        self.pairs = self.pairs and (self.pairs[self.pairs.time < time] or None)
+        self.fluctuations, self.estimates, self.peak_load_s = None, [], 0.0
+        if self.bank.times and self.bank.times[-1] >= time:
+            self.bank, self.pairs = SwitchedBank(), None
+
+    def move_to(self, old: Ints, new: Ints) -> None:
+        self.pairs = self.pairs and self.pairs.over(old, new)
+        self.fluctuations = self.fluctuations and self.fluctuations.over(old, new)
+        self.estimates = []
+
+    def _remember(self, more: PairSet) -> None:
+        pairs = _in_order(self.pairs, more)
+        surplus = len(pairs) - MOST_PAIRS[self.is_utility]
+        # Steps are worth more than fluctuations, which may fill only a third of a full memory.
+        if surplus > 0:
+            weak = ~pairs.is_step
+            dropped = max(min(surplus, int(np.count_nonzero(weak)) - len(pairs) // 3), 0)
+            if dropped:
+                pairs = pairs[~weak | (weak.cumsum() > dropped)]
+            pairs = pairs[surplus - dropped :]
+        self.pairs = pairs
+
+
+def _in_order(pairs: PairSet | None, more: PairSet) -> PairSet:
+    if pairs is None:
+        return more
+    joined = pairs.followed_by(more)
+    return joined if pairs.time[-1] <= more.time[0] else joined[np.argsort(joined.time, kind="stable")]
+
+
+@dataclass
+class Learner:
+    """Gives each minute's pairs and noise to the parties that they are about."""
+
+    parties: list[PartyState]
+    noise: Noise
+    angles: bool
+    search: Search = field(default_factory=Search)
+
+    def learn(self, update: MinuteUpdate, slot_s: float, roster: Roster, trusted: bool) -> list[Pair]:
+        """Unless the metering is `trusted`, steps are listed but nothing is learnt from them."""
+        fading = 0.5 ** (update.slots * slot_s / PEAK_HALF_LIFE_S)
+        for known, load_s in zip(self.parties, update.peak_load_s, strict=False):
+            known.peak_load_s = max(known.peak_load_s * fading, load_s)
+        rows = []
+        for pair in update.pairs:
+            rows += self._take(pair if trusted else pair._replace(flaw=UNTRUSTED, disturbed=True), roster)
+        if trusted and update.noise:
+            self.noise.add(update.noise, update.slots, slot_s)
+            feeds = (known for known in self.parties if known.is_utility)
+            for known, fluctuations in zip(feeds, update.fluctuations, strict=True):
+                known.take_fluctuations(fluctuations)
+        return rows
+
+    def forget_since(self, time: float) -> None:
+        """Drop what was learnt from readings that have since proved wrong."""
+        self.noise = Noise.empty(*self.noise.moments.shape[:3])
+        for known in self.parties:
+            known.forget_since(time)
+
+    def move_to(self, old: Ints, new: Ints) -> None:
+        """Carry on with another set of orders."""
+        self.noise.move_to(old, new)
+        self.search.move_to(old, new)
+        for known in self.parties:
+            known.move_to(old, new)
+
+    def _take(self, pair: StepPair, roster: Roster) -> list[Pair]:
+        moved = " + ".join(sorted(compress(roster.names, pair.moved)))
+
+        def row(used_for: str, reason: str) -> Pair:
+            return Pair(pair.time, roster.bus.name, moved, used_for, not reason, reason, pair.size_a)
+
+        rows = []
+        for party, (known, load_s) in enumerate(zip(self.parties, pair.load_s, strict=True)):
+            if pair.moved[party]:
+                if not known.is_utility and not pair.disturbed:
+                    known.bank.observe(pair.time, pair.change_s[party], load_s)
+            elif pair.flaw or not (pair.closed[party] and known.is_connected(load_s)):
+                continue
+            elif pair.seen[party]:
+                known.take_pair(pair.by_party[party : party + 1], self.angles)
+                rows.append(row(roster.names[party], ""))
+            else:
+                rows.append(row(roster.names[party], "it spans a gap in the readings"))
+        return rows or [row("", pair.flaw or "every party moved at once")]
+
+
+def is_due(known: PartyState, end: float, slot_s: float) -> bool:
+    """Whether to estimate this party at the `end` of a minute."""
+    if not known.estimates or known.estimates[0].unknowns.shape[1] != 1 + bool(known.bank.times):
+        return True
+    if known.is_utility and known.has_new_pair and (known.steps < SETTLED_PAIRS or known.is_widened):
+        return True
+    if (end + (MINUTE_S if slot_s <= MINUTE_S else 0)) % WINDOW_S:
+        return False
+    if known.is_utility or known.is_widened or known.estimates[0].age < SETTLED_FITS:
+        return True
+    return end >= known.fitted_at + CUSTOMER_S or any(at > known.fitted_at for at in known.bank.times[-1:])
+
+
+def can_wait(known: PartyState, end: float, load: float) -> bool:
+    """Whether a party that is due has only its prior, and a `load` that is too small a part to matter."""
+    if known.is_utility or known.pairs or known.bank.times or not known.estimates:
+        return False
+    return (
+        load < SLIGHT_LOAD
+        and end < known.fitted_at + CUSTOMER_S
+        and known.estimates[0].unknowns.shape[1] == 1
+    )

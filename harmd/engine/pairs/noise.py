@@ -1,0 +1,178 @@
+"""A/B comparisons where nothing switched, and the two things that they tell.
+
+They show how much a pair changes by itself, from drifting sources and meter noise. And they hold small pairs
+of their own: a customer's harmonics follow its fundamental current and the background does not, so the part
+of them that follows is as good as a small step.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Self
+
+import numpy as np
+
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
+from harmd.engine.align.orders import reindex
+from harmd.engine.align.signals import Signals
+from harmd.engine.pairs.comparison import PairSet
+from harmd.engine.pairs.steps import Geometry
+
+MEMORY_S = 2400.0
+SHORTEST_MEMORY = 100  # comparisons, for meters that report seldom
+SPAN_S = 1800.0  # how much of the fluctuations is distilled into one set of pairs
+WANTED_COMPARISONS = 40  # comparisons, likewise
+
+
+@dataclass(frozen=True)
+class Quiet:
+    """Arrays are [minute, comparison, party, ...], and zero where a step, dip or gap spoils a comparison."""
+
+    time: Reals  # [minute]: of its last comparison
+    valid: Mask
+    v1_change: Reals
+    i1_change: Phasors
+    change: Reals
+    latest: Signals  # for each minute one slot, as the operating point
+
+
+def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Geometry) -> Quiet:
+    """The comparisons that end just before slot `stop`.
+
+    `unsettled` is [minute, slot], over the slots that each minute's comparisons span.
+    """
+    minutes, length = len(unsettled), geometry.length
+    each = unsettled.shape[1] - length + 1
+    part = slice(stop - minutes * each - length + 1, stop)
+    firsts: Ints = part.start + each * np.arange(minutes)
+    absent = ~(signals.present & signals.closed)[firsts[:, None] + np.arange(unsettled.shape[1])]
+    spoilt = unsettled[..., None] | absent
+    valid = ~reduce(np.logical_or, [spoilt[:, lag : lag + each] for lag in range(length)])
+    weight = valid / geometry.side
+
+    def changes(series: Array) -> Array:
+        apart = series[part][geometry.separation :] - series[part][: -geometry.separation]
+        total = reduce(np.add, [apart[lag : lag + minutes * each] for lag in range(geometry.side)])
+        masked: Array = by_minute(total, minutes) * weight.reshape(valid.shape + (1,) * (series.ndim - 2))
+        return masked
+
+    lasts = firsts + unsettled.shape[1] - 1
+    latest = signals[lasts - valid.any(axis=2)[:, ::-1].argmax(axis=1)]
+    return Quiet(
+        signals.time[lasts], valid, changes(signals.v1), changes(signals.i1), changes(signals.values), latest
+    )
+
+
+@dataclass
+class Noise:
+    """Sums over quiet comparisons."""
+
+    count: Reals  # [party, order]
+    moments: Reals  # [party, order, observable, observable]
+    v1_count: Reals  # [party]
+    v1_moment: Reals
+
+    @classmethod
+    def empty(cls, parties: int, orders: int, observables: int) -> Self:
+        shape = (parties, orders, observables, observables)
+        return cls(np.zeros(shape[:2]), np.zeros(shape), np.zeros(parties), np.zeros(parties))
+
+    @classmethod
+    def by_minute(cls, quiet: Quiet) -> list[Self]:
+        change = quiet.change.transpose(0, 2, 3, 1, 4)
+        count = quiet.valid.sum(axis=1, dtype=np.float64)
+        moments, v1_moment = change.swapaxes(3, 4) @ change, (quiet.v1_change**2).sum(axis=1)
+        return list(map(cls, count[..., None], moments, count, v1_moment))
+
+    def add(self, later: Self, slots: int, slot_s: float) -> None:
+        """What came before fades by the time of so many `slots`."""
+        keep = math.exp(-slots / max(MEMORY_S / slot_s, SHORTEST_MEMORY))
+        self.moments = keep * self.moments + later.moments
+        self.count = keep * self.count + later.count
+        self.v1_moment = keep * self.v1_moment + later.v1_moment
+        self.v1_count = keep * self.v1_count + later.v1_count
+
+    def covariance(self, party: int) -> Reals:
+        covariance: Reals = self.moments[party] / np.maximum(self.count[party], 1)[:, None, None]
+        return covariance
+
+    def move_to(self, old: Ints, new: Ints) -> None:
+        self.count, self.moments = reindex(self.count, old, new, 1), reindex(self.moments, old, new, 1)
+
+
+@dataclass
+class FluctuationSums:
+    """One utility's quiet changes, regressed on the customers' active and reactive currents."""
+
+    began: float
+    time: float
+    count: int
+    overlap: float  # how many comparisons share each slot's noise
+    gram: Reals  # [instrument, instrument]
+    change: Reals  # [instrument, order, observable]
+    i1_change: Phasors  # [instrument]
+    v1: float
+    middle: Reals  # [order, observable]
+
+    @classmethod
+    def by_minute(cls, quiet: Quiet, party: int, customers: Mask, geometry: Geometry) -> list[Self]:
+        valid, change = quiet.valid[:, :, party], quiet.change[:, :, party]
+        currents = np.ascontiguousarray(quiet.i1_change[:, :, customers] * valid[..., None])
+        instruments = currents.view(np.float64).swapaxes(1, 2)
+        time = quiet.time.tolist()
+        columns = (
+            time,
+            time,
+            valid.sum(axis=1).tolist(),
+            [0.8 * geometry.separation] * len(time),
+            instruments @ instruments.swapaxes(1, 2),
+            (instruments @ change.reshape(*valid.shape, -1)).reshape(
+                *instruments.shape[:2], *change.shape[2:]
+            ),
+            (instruments @ quiet.i1_change[:, :, party, None])[..., 0],
+            quiet.latest.v1[:, party].tolist(),
+            quiet.latest.values[:, party],
+        )
+        return list(map(cls, *columns))
+
+    def __add__(self, later: Self) -> Self:
+        return type(self)(
+            self.began,
+            later.time,
+            self.count + later.count,
+            self.overlap,
+            self.gram + later.gram,
+            self.change + later.change,
+            self.i1_change + later.i1_change,
+            later.v1,
+            later.middle,
+        )
+
+    @property
+    def is_ripe(self) -> bool:
+        return self.time - self.began >= SPAN_S and self.count >= WANTED_COMPARISONS
+
+    def as_pairs(self) -> PairSet | None:
+        """One pair for each independent way in which the customers' currents moved."""
+        power, directions = np.linalg.eigh(self.gram)
+        kept = power > 1e-6 * power.max(initial=0)
+        kept[: max(len(kept) - self.count // 3, 0)] = False  # few comparisons support only the strongest ways
+        if not kept.any() or not self.v1:
+            return None
+        weights = (directions[:, kept] / np.sqrt(power[kept])).T
+        change = np.einsum("pi,iho->pho", weights, self.change)
+        middle = np.broadcast_to(self.middle, change.shape)
+        return PairSet.of(
+            change,
+            middle,
+            time=self.began,
+            spread=self.overlap,
+            v1=self.v1,
+            i1_change=weights @ self.i1_change,
+        )
+
+    def over(self, old: Ints, new: Ints) -> Self:
+        """The same, for another set of orders."""
+        return replace(
+            self, change=reindex(self.change, old, new, 1), middle=reindex(self.middle, old, new, 0)
+        )

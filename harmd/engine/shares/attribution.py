@@ -1,0 +1,201 @@
+"""Each party's part in the bus voltage, by superposition.
+
+With I_k = Y_k V - J_k flowing into party k, the voltage that k alone would cause is V_k = J_k / sum(Y). Its
+share is the projection of V_k on V over the window, sum Re(V_k V*) / sum |V|^2. The shares add up to one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from harmd.core.arrays import Array, Mask, Phasors, Reals
+from harmd.core.results import WINDOW_S
+from harmd.engine.align.aggregation import Segment
+from harmd.engine.impedance.circuit import Circuit, Model
+
+Z_95 = 1.96
+LEAST_ERROR = 0.001  # of a share: loads drift within a segment
+AVERAGING_ERROR = 0.06  # of a share, times a slot's part of the window: a mean hides what varied within it
+LAG_ERROR = 0.45  # of a share, times the part of the window by which readings straddle its edges
+UNSEEN_ERROR = 0.3  # of a share, times the part of the window for which a meter was absent
+LEAST_SEEN = 0.1  # a party seen for less of the window than this gets no share
+LARGEST_ASSUMED_ERROR = 0.05  # what priors may add to the interval of a share that counts as measured
+
+
+@dataclass(frozen=True)
+class Attribution:
+    """Arrays are [party, order, phase], where the last phase is all of them together."""
+
+    share: Reals
+    below: Reals  # how far the 95 % interval reaches
+    above: Reals
+    voltage_v: Reals
+    current_a: Reals
+    power: Reals  # [order, phase]: the mean of |V|^2
+    known: Mask  # [party]
+    measured: Mask  # [party, order]
+    source_a: Reals  # [party, order, component]: the rms of J
+
+
+@dataclass(frozen=True)
+class _Part:
+    """Sums over one state of the circuit, [..., party, order, phase]."""
+
+    power: Reals
+    projection: Phasors
+    trials: Reals  # [error, sign, party in error, ...]
+    apparent: Phasors  # of I_k / sum(Y)
+    divider: Phasors  # of Y_k V / sum(Y)
+    voltage: Reals
+    current: Reals
+    source: Reals
+    measured: Mask
+
+
+def attribute(
+    model: Model,
+    states: Sequence[Segment],
+    circuits: Sequence[Circuit],
+    slot_s: float,
+    lag_s: float,
+    unproven: Mask,
+) -> Attribution:
+    """Shares over a window, given as one segment for each state of the circuit.
+
+    `lag_s` is how far the readings are from ending when their slots do. `unproven` meters may be reversed.
+    """
+    parts = [_superpose(model, *both) for both in zip(states, circuits, strict=True)]
+    present = np.array([state.present for state in states], np.float64)
+    present[:, -1] = 1
+    seconds = np.array([state.seconds for state in states]) @ present
+    known = seconds >= LEAST_SEEN * seconds[-1]
+    present *= known
+    powers = np.array([part.power for part in parts])
+    power = powers.sum(axis=0)
+    weight = np.tensordot(present.T, powers, 1) + 1e-300
+
+    def summed(name: str) -> Array:
+        terms = (getattr(part, name) * here[:, None, None] for part, here in zip(parts, present, strict=True))
+        return np.asarray(sum(terms))
+
+    def balanced(shares: Array) -> Array:
+        shares[..., -1, :, :] = 1 - shares[..., :-1, :, :].sum(axis=-3)
+        return shares
+
+    vector = balanced(summed("projection") / weight)
+    share = vector.real
+    moves = balanced(summed("trials") / weight) - share
+    up, down = (np.maximum(sign * moves, 0).max(axis=1) ** 2 for sign in (1, -1))
+
+    unseen = np.where(known[:, None, None], 1 - weight / weight[-1], 0)
+    unseen[-1] = unseen.sum(axis=0)
+    common = (UNSEEN_ERROR * unseen) ** 2 + _switching_error(parts, states, share, slot_s) ** 2
+    voltage = summed("voltage") / np.maximum(seconds, 1e-300)[:, None, None]
+    cancellation = np.maximum(
+        voltage.sum(axis=0) * seconds[-1] / weight[-1], 0.5
+    )  # opposed sources swing more
+    timing = (AVERAGING_ERROR * slot_s / WINDOW_S) ** 2 + (LAG_ERROR * lag_s / WINDOW_S) ** 2
+    common += LEAST_ERROR**2 + timing * cancellation
+    apparent = summed("apparent") / weight
+    common += Z_95**2 * _sensor_variance(model, vector, apparent, summed("divider") / weight)
+    if unproven.any():
+        common += (2 * np.abs(apparent[:-1][unproven]).sum(axis=0)) ** 2
+
+    main = parts[int(powers[..., -1].sum(axis=1).argmax())].measured
+    by_party = np.maximum(up, down).sum(axis=0)[..., -1]
+    assumed = (by_party * ~main[:, None]).sum(axis=0)
+    supply_measured = main[model.roster.is_utility].any(axis=0) & ~unproven.any()
+    duration = np.maximum(seconds, 1e-300)[:, None, None]
+    return Attribution(
+        share,
+        np.sqrt(down.sum(axis=(0, 1)) + common),
+        np.sqrt(up.sum(axis=(0, 1)) + common),
+        np.sqrt(voltage),
+        np.sqrt(summed("current") / duration),
+        power / seconds[-1],
+        known,
+        supply_measured & (assumed <= np.maximum(LARGEST_ASSUMED_ERROR**2, by_party.sum(axis=0) - assumed)),
+        np.sqrt(summed("source") / duration),
+    )
+
+
+def _superpose(model: Model, state: Segment, circuit: Circuit) -> _Part:
+    size, to_phases = model.basis.size, model.basis.to_phases
+    vv, iv, ii = (
+        state.products[..., a : a + size, b : b + size] for a, b in ((0, 0), (size, 0), (size, size))
+    )
+
+    # Each meter's I V* is scaled to the common bus voltage, and the remainder's makes up the balance.
+    strength = np.einsum("khcc->khc", vv).real
+    own = strength.sum(axis=2)
+    flow = iv * (own[-1] / np.where(own > 0, own, np.inf))[..., None, None]
+    flow[-1] = -flow[:-1].sum(axis=0)
+    bus, flow = (_with_all(moment @ to_phases.conj().T * to_phases.T) for moment in (vv[-1], flow))
+
+    admittance = circuit.admittance()
+    total = admittance.sum(axis=0)
+    apparent = (flow / total[..., None]).sum(axis=2)
+    divider = ((admittance / total)[..., None] * bus).sum(axis=2)
+
+    y = admittance[..., None]
+    mixed = y * iv.conj().swapaxes(2, 3)
+    jj = y * vv * y.conj().swapaxes(2, 3) - mixed - mixed.conj().swapaxes(2, 3) + ii
+
+    def mean_square(gain: Phasors) -> Reals:
+        """Per phase, of the source seen through a gain on each component."""
+        through = to_phases * gain[..., None, :]
+        return _with_all(np.maximum(((through @ jj) * through.conj()).sum(axis=3).real, 0))
+
+    return _Part(
+        power=bus.sum(axis=1).real,
+        projection=divider - apparent,
+        trials=_trials(circuit, admittance, bus, flow),
+        apparent=apparent,
+        divider=divider,
+        voltage=mean_square(1 / total),
+        current=mean_square(1 - admittance / total),
+        source=np.maximum(np.einsum("khcc->khc", jj).real, 0),
+        measured=np.take_along_axis(circuit.measured, strength[-1].argmax(axis=1)[None, :, None], 2)[..., 0],
+    )
+
+
+def _trials(circuit: Circuit, admittance: Phasors, bus: Phasors, flow: Phasors) -> Reals:
+    """The projections with each party's value moved, in turn, to either end of each of its errors."""
+    ends = circuit.value + Z_95 * circuit.errors[:, None] * np.array([1, -1])[:, None, None, None]
+    shift = circuit.admittance(ends) - admittance
+    inverse = 1 / (admittance.sum(axis=0) + shift)
+    sources = admittance[..., None] * bus - flow
+    trials: Reals = np.einsum("esjhc,khcp->esjkhp", inverse, sources).real
+    each = np.arange(len(admittance))
+    trials[:, :, each, each] += ((shift * inverse)[..., None] * bus).sum(axis=4).real
+    return trials
+
+
+def _with_all(by_phase: Array) -> Array:
+    return np.concatenate([by_phase, by_phase.mean(axis=-1, keepdims=True)], axis=-1)
+
+
+def _sensor_variance(model: Model, vector: Phasors, apparent: Array, divider: Array) -> Reals:
+    """A meter's error scales both the current that it reads and the admittance learnt from it."""
+    meters = np.arange(len(vector) - 1)
+    effect = -divider[:-1, None] * vector
+    effect[meters, meters] += vector[:-1]
+    effect[:, -1] += apparent[:-1]
+    gain = model.roster.gain_sd[:, None, None, None] * effect.real
+    angle = np.multiply.outer(model.roster.angle_sd_rad, model.orders)[:, None, :, None] * effect.imag
+    variance: Reals = 2 * (gain**2 + angle**2).sum(axis=0)  # a voltage channel and a current channel
+    variance[..., -1] /= min(variance.shape[-1] - 1, 2)  # the phases' errors partly cancel
+    return variance
+
+
+def _switching_error(parts: Sequence[_Part], states: Sequence[Segment], share: Reals, slot_s: float) -> Reals:
+    """The readings around a switching belong to neither state of the circuit."""
+    if len({state.present.tobytes() for state in states}) == len(states):
+        return np.zeros(share.shape)
+    power = sum(part.power for part in parts) + 1e-300
+    loudest = np.max([part.power / state.seconds for part, state in zip(parts, states, strict=True)], axis=0)
+    divider = np.array([part.divider / (part.power + 1e-300) for part in parts])
+    swing = np.abs(divider - divider[0]).max(axis=(0, 1))
+    error: Reals = np.minimum(2 * max(slot_s, 2) * loudest / power, 1) * swing + 0 * share
+    return error
