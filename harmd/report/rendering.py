@@ -10,8 +10,8 @@ import jinja2
 from jinja2.runtime import Context
 from markupsafe import Markup
 
-from harmd import wording
 from harmd.clock import iso
+from harmd.core import wording
 from harmd.report.findings import alert_title, interval, order_title
 from harmd.report.sections import Filled, Scope
 

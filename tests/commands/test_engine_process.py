@@ -78,13 +78,16 @@ def test_a_missing_file_is_left_for_the_reader_to_name(tmp_path):
 
 
 def test_the_command_starts_the_process_before_it_loads_the_numerics():
+    """Typer loads pydantic itself, when it parses the arguments."""
     code = """
 import sys
 from harmd.cli import app
 from harmd.commands import replay
 
+assert "pydantic" not in sys.modules
+
 def started():
-    print(sorted({"numpy", "pyarrow", "pydantic"} & set(sys.modules)))
+    print(sorted({"numpy", "pyarrow"} & set(sys.modules)))
     sys.exit()
 
 replay.gains_by_two_cores, replay.EngineProcess = lambda paths: True, started
