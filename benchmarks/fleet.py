@@ -18,8 +18,7 @@ from paho.mqtt.client import CallbackAPIVersion, Client
 
 from benchmarks import fleet_needs
 from benchmarks.fleet_site import METERS, SUBSTATION, bus_names, copy_for, fleet_toml, learn, meter_names
-from benchmarks.gateway import simulate
-from benchmarks.one_bus import WINDOW_S
+from benchmarks.one_bus import WINDOW_S, simulate
 from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.core.results import Results
 from harmd.simulator.serving import topic

@@ -14,8 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import one_bus, week
-from benchmarks.gateway import mqtt_site, publish, simulate
-from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S
+from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S, mqtt_site, publish, simulate
 from benchmarks.processes import Harmd, StuckError, memory_mb
 from harmd.core.results import Results
 from harmd.simulator.simulation import Simulation

@@ -15,8 +15,19 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import floors, one_bus
-from benchmarks.gateway import TOPICS, Second, mqtt_site, publish, simulate
-from benchmarks.one_bus import SPAWN, SUBSTATION, WARM_S, WINDOW_S, spawned, wait_until
+from benchmarks.one_bus import (
+    SPAWN,
+    SUBSTATION,
+    TOPICS,
+    WARM_S,
+    WINDOW_S,
+    Second,
+    mqtt_site,
+    publish,
+    simulate,
+    spawned,
+    wait_until,
+)
 from benchmarks.processes import Harmd
 from harmd.simulator.simulation import Simulation
 from harmd.sources.mqtt.client import IN_FLIGHT

@@ -1,17 +1,27 @@
-"""What the benchmarks of one live bus share: its readings, the clock on a process, and the verdict."""
+"""What the benchmarks of one live bus share: its readings, their gateway, the timing and the verdict."""
 
+import logging
 import multiprocessing
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
+
+import msgspec
+import numpy as np
+from paho.mqtt.client import CallbackAPIVersion, Client
 
 from benchmarks.processes import PATIENCE_S, Harmd, StuckError, cpu_s
 from harmd.core.frames import HIGHEST_ORDER
-from harmd.simulator.simulation import START
+from harmd.simulator.export import site_toml
+from harmd.simulator.serving import topic
+from harmd.simulator.simulation import START, Simulation
 from harmd.simulator.substation import STADIUM
+from harmd.sources.mqtt.payload import encode
 from harmd.store.database import StoreReader
 from harmd.store.schema import WINDOW
+from tests.servers import HOST
 
 SUBSTATION = replace(STADIUM, period_s=1.0, orders=tuple(range(1, HIGHEST_ORDER + 1)))
 METERS = [meter.name for meter in SUBSTATION.meters]
@@ -21,6 +31,13 @@ WARM_S = WINDOW_S + OVERLAP_S  # the readings of the start-up, which are not tim
 FULL_COVERAGE_PCT = 99.9  # one lost reading costs a window 0.17 %
 
 SPAWN = multiprocessing.get_context("spawn")
+
+DECIMALS = 4  # about a meter's digits. With all 17, `json.loads` is far slower, which would flatter harmd
+TOPICS = [topic(meter) for meter in METERS]
+
+Second = list[tuple[str, bytes]]  # each meter's topic and payload
+
+logging.getLogger("paho").setLevel(logging.CRITICAL)  # it reports its own orderly disconnection as an error
 
 
 @contextmanager
@@ -80,3 +97,34 @@ def report(case: str, until_s: int, harmd_rate: float, floor_rate: float, target
         flush=True,
     )
     return ratio >= target
+
+
+def mqtt_site(port: int) -> str:
+    meters = [{"name": meter, "source": "mqtt", "topic": topic(meter)} for meter in METERS]
+    return site_toml(SUBSTATION, meters, {"port": port})
+
+
+def simulate(simulation: Simulation, after_s: int, until_s: int) -> list[Second]:
+    batches = simulation.frames(until_s, after_s)
+    return [[(topic(f.meter), _rounded(encode(f, n))) for f in batches] for n in range(until_s - after_s)]
+
+
+def publish(port: int, seconds: list[Second], speed: float) -> None:
+    """At QoS 1 and `speed` times real time, evenly spaced. Returns once the broker has them all."""
+    client = Client(CallbackAPIVersion.VERSION2)
+    client.connect(HOST, port)
+    client.loop_start()
+    began = time.monotonic()
+    for number, (name, payload) in enumerate(chain.from_iterable(seconds)):
+        time.sleep(max(0, began + number / len(METERS) / speed - time.monotonic()))
+        receipt = client.publish(name, payload, qos=1)
+    receipt.wait_for_publish()
+    client.disconnect()
+    client.loop_stop()
+
+
+def _rounded(payload: bytes) -> bytes:
+    message = msgspec.json.decode(payload)
+    for name in ("v_rms", "i_rms", "v_deg", "i_deg"):
+        message[name] = np.round(message[name], DECIMALS).tolist()
+    return msgspec.json.encode(message)

@@ -4,20 +4,31 @@ python -m benchmarks.soak [--days 30] [--seed 1]
 """
 
 import argparse
+import logging
 import random
 import shutil
 import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from statistics import median
 
+from paho.mqtt.publish import multiple
+
 from benchmarks.one_bus import WINDOW_S
-from benchmarks.processes import StuckError, memory_mb
-from benchmarks.soak_site import SUBSTATION, Site
+from benchmarks.processes import Harmd, StuckError, memory_mb
+from harmd.simulator.export import site_toml
+from harmd.simulator.serving import topic
+from harmd.simulator.simulation import Simulation
+from harmd.simulator.substation import STADIUM
+from harmd.sources.mqtt.payload import encode
 from harmd.store.database import StoreReader
 from harmd.store.schema import PUBLISHED
+from tests.servers import HOST, InfluxDB, Mosquitto
 
 STRETCH_S = 7200  # of readings, published at once; at most one kill falls in each
 STRETCHES_A_DAY = 86400 // STRETCH_S
@@ -26,6 +37,47 @@ LONGEST_PAUSE_S = 0.6  # before a kill, so that it can find the daemon at any st
 LONGEST_OUTAGE = 0.1  # of the run, for InfluxDB: three days in thirty
 MOST_GROWTH_PCT = 5.0  # caches and the allocator move the resident size by less
 FULL_COVERAGE_PCT = 99.9  # one lost reading costs a window 5 %
+
+
+# Few readings and orders, so that a month takes minutes. There are as many windows as on any site.
+SUBSTATION = replace(STADIUM, period_s=30.0, orders=(1, 5, 7))
+
+Message = tuple[str, bytes, int, bool]  # topic, payload, QoS, retain
+
+logging.getLogger("paho").setLevel(logging.CRITICAL)  # it reports its own orderly disconnection as an error
+
+
+class Site:
+    """A simulated substation's gateway, Mosquitto, `harmd run` and InfluxDB, on loopback."""
+
+    def __init__(self, folder: Path, seed: int) -> None:
+        for name in ("broker", "influxdb", "daemon"):
+            (folder / name).mkdir()
+        self.broker, self.influxdb = Mosquitto(folder / "broker"), InfluxDB(folder / "influxdb")
+        self.daemon = Harmd(folder / "daemon")
+        self.simulation = Simulation(SUBSTATION, seed)
+        meters = [{"name": m.name, "source": "mqtt", "topic": topic(m.name)} for m in SUBSTATION.meters]
+        site = site_toml(SUBSTATION, meters, {"port": self.broker.port})
+        self.daemon.configure(f'{site}[influx]\nurl = "{self.influxdb.url}"\n')
+
+    def messages(self, after_s: float, until_s: float) -> list[Message]:
+        """In time order, with the meters taking turns."""
+        batches = self.simulation.frames(until_s, after_s)
+        return [(topic(f.meter), encode(f, n), 1, False) for n in range(len(batches[0])) for f in batches]
+
+    def publish(self, messages: list[Message]) -> None:
+        if messages:
+            multiple(list(messages), HOST, self.broker.port)
+
+    def subscribe_after(self, start: Callable[[], None]) -> None:
+        """Start the broker or the daemon, and wait until the two have met."""
+        before = self.daemon.logged('"subscribed"')
+        start()
+        self.daemon.wait("a subscription", lambda: self.daemon.logged('"subscribed"') > before)
+
+    def wait_for_window(self, end_s: float) -> None:
+        stored = partial(self.daemon.has_stored, SUBSTATION.name, self.simulation.start + end_s)
+        self.daemon.wait(f"the window that ends {end_s / 3600:g} hours in", stored)
 
 
 def plan_kills(stretches: int, chance: random.Random) -> dict[int, str]:

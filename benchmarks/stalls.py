@@ -18,8 +18,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import one_bus, week
-from benchmarks.gateway import mqtt_site, publish, simulate
-from benchmarks.one_bus import METERS, OVERLAP_S, SUBSTATION, WARM_S
+from benchmarks.one_bus import METERS, OVERLAP_S, SUBSTATION, WARM_S, mqtt_site, publish, simulate
 from benchmarks.processes import Harmd, memory_mb
 from harmd.simulator.simulation import START, Simulation
 from harmd.store.database import StoreReader

@@ -7,8 +7,7 @@ from itertools import product
 from pathlib import Path
 
 from benchmarks import one_bus
-from benchmarks.gateway import publish, simulate
-from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S
+from benchmarks.one_bus import SUBSTATION, WARM_S, WINDOW_S, publish, simulate
 from benchmarks.processes import Harmd
 from harmd.quality.limits.percentiles import WEEK_WINDOWS
 from harmd.simulator.simulation import START, Simulation

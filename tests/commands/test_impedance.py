@@ -3,9 +3,9 @@ import shutil
 import numpy as np
 import pytest
 
-from tests.impedance.circuits import record, write_csv
-from tests.impedance.commands import SITE, harmd, ohms, rows
-from tests.impedance.sites import HZ, RATE_HZ, table_3_1, table_4_1
+from tests.waveform.impedance.circuits import record, write_csv
+from tests.waveform.impedance.commands import SITE, harmd, ohms, rows
+from tests.waveform.impedance.sites import HZ, RATE_HZ, table_3_1, table_4_1
 
 
 def recorded(path, v, i, rate_hz=RATE_HZ):

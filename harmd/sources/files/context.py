@@ -64,7 +64,7 @@ class Context:
     def __init__(self, settings: Settings | None = None, options: ReadOptions | None = None) -> None:
         self.settings, self.options = settings, options or ReadOptions()
         self.meters = settings.party_meters if settings else []
-        self.mapping = _load_map_file(self.options.map)
+        self.mapping = load_mapping(self.options.map)
         self.tally = FileTally()
         self.records_read: set[Path] = set()  # a COMTRADE record may be given by both of its files
         self.relative_spans: dict[str, dict[Path, tuple[float, float]]] = {}  # of waveforms, by meter
@@ -210,7 +210,7 @@ def _fits(pattern: str, name: str) -> bool:
     return fnmatchcase(name, re.sub(r"[?[]", r"[\g<0>]", pattern))
 
 
-def _load_map_file(path: Path | None) -> MapFile:
+def load_mapping(path: Path | None) -> MapFile:
     """Raises InputError."""
     if path is None:
         return MapFile()

@@ -11,7 +11,7 @@ from harmd.core.errors import InputError
 from harmd.core.frames import Detail, Flag, Frames
 from harmd.sources.files import Context, Recording, input_file
 from harmd.sources.files import recording as recording_module
-from tests.files.tables import site
+from tests.sources.files.tables import site
 
 START = 1772431200
 ANGLES = "time,meter,phase,order,v_rms,v_deg,i_rms,i_deg"

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from harmd.core.errors import InputError
 from harmd.sources.files.exports import collection, sheets
-from tests.files.tables import read, site, times, workbook
+from tests.sources.files.tables import read, site, times, workbook
 
 T0, T1 = "2026-03-17T06:00:00Z", "2026-03-17T06:10:00Z"
 FLAGGING = """Analyzer:;PQM-711

@@ -135,6 +135,6 @@ def test_every_message_is_either_a_reading_or_a_fault(fields, noise):
 
 
 def test_the_manuals_message_is_a_reading():
-    manual = (Path(__file__).parents[2] / "docs/mqtt.md").read_text()
+    manual = (Path(__file__).parents[3] / "docs/mqtt.md").read_text()
     frames = decode("m", re.search(r"```json\n(.*?)```", manual, re.S)[1].encode())
     assert (frames.detail, frames.voltage.shape) == (Detail.PHASORS, (1, 3, 2))

@@ -6,8 +6,17 @@ import numpy as np
 import pytest
 
 from harmd.waveform.impedance.transient import frequency_grid_hz
-from tests.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, solve, source, supply
-from tests.impedance.sites import BACKGROUND, HZ, LOADS, at_order, capacitor, study_of, table_3_1, table_4_1
+from tests.waveform.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, solve, source, supply
+from tests.waveform.impedance.sites import (
+    BACKGROUND,
+    HZ,
+    LOADS,
+    at_order,
+    capacitor,
+    study_of,
+    table_3_1,
+    table_4_1,
+)
 
 ODD = np.array([1, 3, 5, 7, 9, 11])
 GRID_HZ = frequency_grid_hz(60, 25)

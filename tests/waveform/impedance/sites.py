@@ -6,7 +6,7 @@ import numpy as np
 
 from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.samples import Samples
-from tests.impedance.circuits import GROUND, Branch, record, solve, source, supply
+from tests.waveform.impedance.circuits import GROUND, Branch, record, solve, source, supply
 
 HZ, RATE_HZ = 59.8, 256 * 60
 BACKGROUND = dict.fromkeys((3, 5, 7, 9, 11), 0.01)

@@ -2,7 +2,7 @@ import pytest
 
 from harmd.config import load_settings
 from harmd.core.errors import InputError
-from tests.files.tables import read, site, times
+from tests.sources.files.tables import read, site, times
 
 FRAMES = [
     ["time", "meter", "phase", "order", "v_rms", "i_rms", "p_w", "q_var"],

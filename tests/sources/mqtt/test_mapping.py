@@ -32,7 +32,7 @@ def mapped(message, **keys):
 
 
 async def through_example(name, port, published, count):
-    settings = load_settings(Path(__file__).parents[2] / f"config/{name}.toml")
+    settings = load_settings(Path(__file__).parents[3] / f"config/{name}.toml")
     source = MqttSource(settings.mqtt.model_copy(update={"port": port}), settings.meters)
     async with running(source) as inlet, aiomqtt.Client(HOST, port, timeout=60) as client:
         await until(source.subscribed.is_set)

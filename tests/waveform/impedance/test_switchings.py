@@ -5,8 +5,8 @@ import pytest
 
 from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.samples import Samples
-from tests.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, record, solve, source, supply
-from tests.impedance.sites import HZ, RATE_HZ, study_of, table_3_1
+from tests.waveform.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, record, solve, source, supply
+from tests.waveform.impedance.sites import HZ, RATE_HZ, study_of, table_3_1
 
 
 def only_reason(study):

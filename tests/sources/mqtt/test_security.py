@@ -10,8 +10,8 @@ from harmd.config.meters import MqttSettings
 from harmd.core.errors import InputError
 from harmd.sources.mqtt.client import BrokerError, connect
 from tests import servers
+from tests.sources.mqtt.test_source import messages, source_for
 from tests.sources.support import START, running, until
-from tests.sources.test_mqtt_source import messages, source_for
 
 PASSWORD = "correct horse"
 
@@ -114,7 +114,7 @@ def test_an_unusable_file_is_named_before_any_connection(right, change, cause):
 
 
 def test_credentials_come_from_the_environment_and_stay_hidden(monkeypatch):
-    path = Path(__file__).parents[2] / "config/pqopen.toml"
+    path = Path(__file__).parents[3] / "config/pqopen.toml"
     monkeypatch.setenv("HARMD_MQTT__PASSWORD", PASSWORD)
     with pytest.raises(InputError, match="password needs username") as error:
         load_settings(path)

@@ -15,7 +15,7 @@ from harmd.sources.modbus.link import find_reply, with_crc
 from harmd.sources.modbus.profile import load_profile
 from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
-from tests.sources.rtu_line import RtuLine, sealed
+from tests.sources.modbus.rtu_line import RtuLine, sealed
 from tests.sources.support import encode_registers, readings, running, until
 
 pytestmark = pytest.mark.virtual_time

@@ -7,8 +7,8 @@ from structlog.testing import capture_logs
 
 from harmd.sources.mqtt import source as source_module
 from harmd.sources.mqtt.session import KEEP_S, SEGMENT_S, Journal, client_id
+from tests.sources.mqtt.test_source import messages, publish, source_for
 from tests.sources.support import START, running, until
-from tests.sources.test_mqtt_source import messages, publish, source_for
 
 
 async def visit(source):

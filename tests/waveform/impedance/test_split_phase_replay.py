@@ -3,9 +3,17 @@
 import numpy as np
 import pytest
 
-from tests.impedance.circuits import GROUND, STEPS_PER_CYCLE, Branch, solve, source, supply, write_csv
-from tests.impedance.commands import SITE, harmd, ohms, rows
-from tests.impedance.sites import HZ, at_order
+from tests.waveform.impedance.circuits import (
+    GROUND,
+    STEPS_PER_CYCLE,
+    Branch,
+    solve,
+    source,
+    supply,
+    write_csv,
+)
+from tests.waveform.impedance.commands import SITE, harmd, ohms, rows
+from tests.waveform.impedance.sites import HZ, at_order
 
 SELF, MUTUAL = 0.1093 + 0.066j, 0.0552 + 0.0277j  # Nino's Table 3-2
 SAMPLES_PER_CYCLE, SOLVED_CYCLES, HELD_CYCLES, ROUNDS = 32, 4, 240, 4
