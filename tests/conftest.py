@@ -9,7 +9,7 @@ from tests.waiting import virtual_time
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 
-SLOW_FIXTURES = {"influxdb", "victoria"}  # these servers take a second or more to start
+SLOW_FIXTURES = {"influxdb", "victoria", "resumed"}  # their servers take a second or more to start
 
 
 def pytest_itemcollected(item):

@@ -79,6 +79,7 @@ def wait_for(process, words):
         seen += line
 
 
+@pytest.mark.slow
 def test_the_first_commands_work_in_the_order_given(tmp_path):
     """Only ports and durations are changed. `scripts/demo` is taken as already installed."""
     shutil.copytree(ROOT / "config", tmp_path / "config", ignore=shutil.ignore_patterns("state"))

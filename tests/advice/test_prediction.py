@@ -67,6 +67,7 @@ def measured(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("case", CASES)
 def test_the_thd_is_close_and_the_interval_holds_it(measured, case, seed):

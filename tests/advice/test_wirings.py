@@ -50,6 +50,7 @@ def advice(folder, readings, wiring, frequency_hz):
     }
 
 
+@pytest.mark.slow
 def test_every_wiring_and_frequency_gets_the_same_advice_for_each_phase(tmp_path):
     readings = list(Simulation(STADIUM).frames(END_S))
     whole = advice(tmp_path / "whole", readings, "4-wire", 50)

@@ -1,6 +1,8 @@
 import subprocess
 import sys
 
+import pytest
+
 from harmd.commands.convert import convert_files
 from harmd.commands.replay.files import replay_files
 from harmd.config import load_settings
@@ -14,6 +16,7 @@ def convert(folder, *flags):
     return subprocess.run(command, capture_output=True, text=True, cwd=folder)
 
 
+@pytest.mark.slow
 def test_it_needs_no_site_and_replaces_its_file_only_when_all_went_well(tmp_path):
     (tmp_path / "export.csv").write_text(EXPORT)
     (tmp_path / "frames.csv").write_text("earlier")

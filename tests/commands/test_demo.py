@@ -15,6 +15,8 @@ import pytest
 
 from harmd.config.outputs import DEFAULT_PORT
 
+pytestmark = pytest.mark.slow
+
 TABLE_ROW = re.compile(r"(THD|\d+) +(\w+) +(-?[\d.]+) % +(-?[\d.]+) % +-?\d+ to -?\d+ +(measured|assumed)")
 PATIENCE_S = 120
 

@@ -23,6 +23,7 @@ def work_through_apart(new_engine, recording):
         return list(apart.work_through(new_engine, recording))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stray", [False, True])
 def test_a_second_process_writes_the_same_files(recorded, tmp_path, monkeypatch, stray):
     """A stray row comes after its time was worked through, and so the replay starts again."""

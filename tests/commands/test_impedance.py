@@ -7,6 +7,8 @@ from tests.waveform.impedance.circuits import record, write_csv
 from tests.waveform.impedance.commands import SITE, harmd, ohms, rows
 from tests.waveform.impedance.sites import HZ, RATE_HZ, table_3_1, table_4_1
 
+pytestmark = pytest.mark.slow
+
 
 def recorded(path, v, i, rate_hz=RATE_HZ):
     return write_csv(path, *record(v, i, HZ, rate_hz), rate_hz)

@@ -50,6 +50,7 @@ def test_it_says_who_causes_what(whole):
     assert "THD" in printed and "stadium" in printed
 
 
+@pytest.mark.slow
 def test_the_first_half_gives_the_same_windows_as_the_whole(recorded, whole, tmp_path):
     replay_changed(recorded, tmp_path, lambda lines: lines[: len(lines) // 2])
     until = iso(START + 1200)
@@ -58,6 +59,7 @@ def test_the_first_half_gives_the_same_windows_as_the_whole(recorded, whole, tmp
         assert rows(tmp_path, table, until) == rows(whole[0], table, until)
 
 
+@pytest.mark.slow
 def test_shuffled_rows_and_a_malformed_one_change_no_result(recorded, whole, tmp_path):
     done = replay_changed(
         recorded, tmp_path, lambda lines: ["x", *random.Random(1).sample(lines, len(lines))]
@@ -68,6 +70,7 @@ def test_shuffled_rows_and_a_malformed_one_change_no_result(recorded, whole, tmp
         assert rows(tmp_path, table) == rows(whole[0], table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "config", "message"),
     [

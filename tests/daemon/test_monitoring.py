@@ -104,6 +104,7 @@ raise KeyError(secret)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format", ["text", "json"])
 def test_a_secret_reaches_no_log(tmp_path, format):
     (tmp_path / "site.toml").write_text(site_toml(STADIUM, mqtt={"username": "me", "password": PASSWORD}))

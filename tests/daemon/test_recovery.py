@@ -26,6 +26,8 @@ from tests.rows import one_of_each
 from tests.servers import HOST, free_port
 from tests.waiting import until
 
+pytestmark = pytest.mark.slow
+
 BUS = STADIUM.bus.name
 YEARS_S = 3 * 365 * 86400
 

@@ -155,6 +155,7 @@ def shifted(by_s, meter=None):
     return lambda frames: replace(frames, time=frames.time + by_s * (meter in (None, frames.meter)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("journal_bytes", [100_000, journal.JOURNAL_BYTES])
 def test_crashes_change_no_result(store, monkeypatch, journal_bytes):
     monkeypatch.setattr(journal, "JOURNAL_BYTES", journal_bytes)
@@ -226,6 +227,7 @@ def test_a_clock_that_jumps_and_comes_back_costs_only_the_readings_between(store
     assert store.latest_window(BUS).coverage_pct == pytest.approx(80, abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump_s", [YEARS_S, -YEARS_S])
 def test_a_clock_that_jumps_for_good_is_followed_with_nothing_lost(store, jump_s):
     scheduler = started(store)

@@ -19,6 +19,8 @@ from tests.daemon.harness import HARMD, METERS, SIMULATION, stop
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until
 
+pytestmark = pytest.mark.slow
+
 # "south" falls to shard 1 of 2 and the others to shard 2. It shares its incomer with "east".
 FEEDS = {
     "north": [f"north-{meter}" for meter in METERS],

@@ -19,6 +19,8 @@ from tests.deploy.grafana import BOARDS, interpolate
 from tests.servers import InfluxDB
 from tests.waiting import until
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '<b>A&B "x", =1+1</b>'
 BUS = r"O'Neil/11 kV \ (a|b) \/.*$/ OR 1=1 --"
 MISWIRED_BUS = "O'Neil"  # the start of the other's name, which a loose match would take in

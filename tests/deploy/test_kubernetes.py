@@ -7,6 +7,7 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
+import pytest
 from ruamel.yaml import YAML
 
 from harmd.simulator.export import site_toml
@@ -35,6 +36,7 @@ def test_it_agrees_with_itself_and_with_the_image():
     assert CONTAINER["args"][-1] == f"{mounts['site']}/site.toml"
 
 
+@pytest.mark.slow
 def test_the_last_pod_starts_and_answers_its_probes_without_the_token(tmp_path):
     replicas, port = STATEFUL_SET["replicas"], free_port()
     meters = [{"name": name, "source": "simulator"} for name in METERS]

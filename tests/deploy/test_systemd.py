@@ -89,6 +89,7 @@ async def test_no_pings_unless_this_process_is_watched(manager, worker, monkeypa
     assert manager.heard() == ["READY=1", "STOPPING=1"]
 
 
+@pytest.mark.slow
 async def test_harmd_run_is_ready_then_alive_then_stopping(manager, tmp_path):
     meters = [{"name": name, "source": "simulator"} for name in METERS]
     (tmp_path / "site.toml").write_text(site_toml(STADIUM, meters) + "[web]\nport = 0\n")

@@ -32,6 +32,7 @@ def mill(*banks):
     return Feeder("mill", Meter("mill-feeder"), (Load(equipment.LINEAR, 2000),), banks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.due])
 def test_one_event_raises_one_alert_for_its_own_party(name):
     (alert,) = story(CASES[name].site, 5.5)
@@ -42,6 +43,7 @@ def test_one_event_raises_one_alert_for_its_own_party(name):
     assert f"order {alert.order}" in alert.message
 
 
+@pytest.mark.slow
 def test_the_levels_before_and_after_are_the_true_ones():
     (alert,) = story(replace(SITE, events=(BackgroundChange(EVENT_S, 4, orders=(7,)),)), 5)
     background_v = 0.005 * SITE.bus.phase_voltage_v
@@ -49,6 +51,7 @@ def test_the_levels_before_and_after_are_the_true_ones():
     assert (alert.before, alert.after) == pytest.approx((background_v, 4 * background_v), rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_shift_clears_when_it_ends_and_is_routine_when_it_comes_again():
     spells = [(EVENT_S + hour * HOUR_S, level) for hour, level in enumerate([1, 0, 1, 0])]
     alerts = story(with_drive(*spells), 8)
@@ -56,27 +59,32 @@ def test_a_shift_clears_when_it_ends_and_is_routine_when_it_comes_again():
     assert 0 < alerts[1].time - spells[1][0] <= 1200
 
 
+@pytest.mark.slow
 def test_a_short_run_is_no_shift():
     assert story(with_drive((EVENT_S, 1), (EVENT_S + 400, 0)), 5) == []
 
 
+@pytest.mark.slow
 def test_a_lasting_shift_becomes_the_usual():
     raised, cleared = story(CASES["a new drive"].site, 6.5, settle_s=HOUR_S)
     assert (cleared.state, cleared.time - raised.time) == ("cleared", HOUR_S)
 
 
+@pytest.mark.slow
 def test_the_hold_and_the_margin_are_settings():
     (alert,) = story(CASES["a new drive"].site, 5.5, shift_hold_s=2400)
     assert 2000 < alert.time - EVENT_S <= 3000
     assert story(CASES["a new drive"].site, 5, shift_pct=1000) == []
 
 
+@pytest.mark.slow
 def test_a_bank_that_draws_another_partys_harmonics_has_no_shift():
     site = CASES["a new drive"].site
     alerts = story(replace(site, customers=(*site.customers, mill(ShuntBank(1500)))), 5)
     assert [alert.party for alert in alerts if alert.kind == "contribution_shift"] == ["factory"]
 
 
+@pytest.mark.slow
 def test_an_impedance_change_clears_when_it_is_undone():
     events = SupplyChange(2 * HOUR_S + 250, 2), SupplyChange(3 * HOUR_S + 250, 0.5)
     alerts = story(replace(SITE, events=events), 4.5)
@@ -84,6 +92,7 @@ def test_an_impedance_change_clears_when_it_is_undone():
     assert alerts[0].after / alerts[0].before == pytest.approx(1.77, rel=0.1)  # the grid's part stays
 
 
+@pytest.mark.slow
 def test_a_restart_neither_repeats_nor_loses_an_alert():
     simulation = Simulation(replace(with_drive((EVENT_S, 1), (EVENT_S + HOUR_S, 0)), period_s=6))
     engine, alerts = Engine([SITE.bus]), []
@@ -95,6 +104,7 @@ def test_a_restart_neither_repeats_nor_loses_an_alert():
     assert alerts == alerts_of(simulation, 6)
 
 
+@pytest.mark.slow
 def test_a_resonance_is_placed_and_clears_after_the_bank_is_out():
     bank = ShuntBank(2700, Timetable(((2 * HOUR_S, 0),)))  # on 170 MVA, at order 7.9
     alerts = [

@@ -101,6 +101,7 @@ def minute_by_minute(bus, batches):
     return results
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_many_minutes_at_once_give_exactly_the_rows_of_one_at_a_time(case, monkeypatch):
     bus, batches = CASES[case]()

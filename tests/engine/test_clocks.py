@@ -59,6 +59,7 @@ def test_one_meter_that_resumes_alone_after_a_long_gap_is_followed():
     assert [window.time - SIMULATION.start - YEARS_S for window in results.windows] == [1200, 1800]
 
 
+@pytest.mark.slow
 def test_what_waits_from_a_wrong_clock_is_bounded():
     engine = Engine([SITE.bus])
     frames = SIMULATION.frames(3000)[0]

@@ -23,6 +23,7 @@ def score(trial, **options):
     return Score.of(trial.marks(trial.run(**options)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_shares_are_near_the_truth_and_their_intervals_hold_it(name):
     found = score(shortened(name))
@@ -67,6 +68,7 @@ def test_pairs_overrule_a_wrong_fault_level(factor):
     assert found.covered_pct >= LEAST_COVERED_PCT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("party", "kvar"), [("mill", 600), ("mill", 5000), ("factory", 2000)])
 def test_pairs_overrule_a_wrong_capacitor_bank(party, kvar):
     """The mill has 2000 kvar, and the factory none."""

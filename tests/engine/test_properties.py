@@ -66,6 +66,7 @@ def share_totals(results):
     return totals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", SITES)
 def test_shares_sum_to_100(site):
     bus, _, results = recording(site)
@@ -75,6 +76,7 @@ def test_shares_sum_to_100(site):
     assert totals == pytest.approx(dict.fromkeys(totals, 100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", SITES)
 def test_renaming_changes_nothing(site):
     bus, batches, expected = recording(site)
@@ -85,12 +87,14 @@ def test_renaming_changes_nothing(site):
     assert_same(attribute(renamed, [replace(f, meter=f.meter[::-1]) for f in batches]), expected, names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", SITES)
 def test_reordering_changes_nothing(site):
     bus, batches, expected = recording(site)
     assert_same(attribute(bus.model_copy(update={"parties": bus.parties[::-1]}), batches[::-1]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("site", ["phasors", "powers"])
 @pytest.mark.parametrize(("volts", "amperes"), [(12, 1), (1, 0.01), (0.4 / 11, 30)])
 def test_rescaling_changes_nothing(site, volts, amperes):
@@ -100,6 +104,7 @@ def test_rescaling_changes_nothing(site, volts, amperes):
     assert_same(results, expected, volts=volts, amperes=amperes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize(
     "owns",
@@ -181,6 +186,7 @@ ODDITIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("meters", "site"),
     [((0, 1, 2), "phasors"), ((0,), "powers"), ((1,), "phasors")],
@@ -213,6 +219,7 @@ def shares(parties):
     return {name: part.share_pct for name, part in superpose(parties).items()}
 
 
+@pytest.mark.slow
 @given(BUSES)
 def test_superposed_shares_sum_to_100_and_obey_kirchhoff(parties):
     parts = superpose(parties).values()

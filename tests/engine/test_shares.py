@@ -56,6 +56,7 @@ def test_a_pair_measures_everyone_but_its_maker(hour):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "seconds"),
     [
@@ -87,6 +88,7 @@ def test_only_the_dominant_orders_are_attributed():
     }
 
 
+@pytest.mark.slow
 def test_an_order_without_pairs_follows_a_low_loss_bank_seen_at_the_others():
     customers = STADIUM, replace(FACTORY, banks=(ShuntBank(2400),))
     simulation = Simulation(replace(SITE, customers=customers, orders=tuple(range(1, 26, 2))))

@@ -20,6 +20,7 @@ def rms(values):
     return np.sqrt((np.abs(values) ** 2).mean(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period_s", [0.2, 1, 3, 60])
 def test_a_spectrum_is_the_mean_of_its_windows_own_readings(period_s):
     frames = Simulation(replace(SITE, period_s=period_s)).frames(1200)[1]

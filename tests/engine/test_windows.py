@@ -11,6 +11,7 @@ from harmd.simulator.substation import Dip
 from tests.engine.running import SITE, attribute, marks, run, with_meters
 
 
+@pytest.mark.slow
 def test_windows_follow_the_clock_and_the_end_of_a_recording_closes_the_last():
     simulation = Simulation(SITE)
     windows = attribute(simulation.bus, simulation.frames(1500, after_s=150)).windows
@@ -18,6 +19,7 @@ def test_windows_follow_the_clock_and_the_end_of_a_recording_closes_the_last():
     assert [window.coverage_pct for window in windows] == [75, 100, 50]
 
 
+@pytest.mark.slow
 def test_the_rolling_window_is_refreshed_each_minute_and_leaves_the_aligned_ones_alone():
     simulation = Simulation(SITE)
     live, plain = run(simulation, 1800, live=True), run(simulation, 1800)
@@ -30,6 +32,7 @@ def test_the_rolling_window_is_refreshed_each_minute_and_leaves_the_aligned_ones
     assert row.share_pct == pytest.approx(simulation.truth(row.time).share_pct("stadium", 5), abs=3)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_batching_or_on_restarts():
     simulation = Simulation(with_meters(SITE, lost_fraction=0.05, clock_offset_s=1.3))
     engine, pieces = Engine([simulation.bus], live=True), Results()
@@ -51,6 +54,7 @@ def test_a_damaged_snapshot_is_refused():
             engine.restore("pcc", damaged)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residual_pct", [0, 60, 95, 125])
 def test_dips_swells_and_interruptions_are_left_out(residual_pct):
     site = replace(with_meters(SITE, flags_dips=False), events=(Dip(1521, 6, residual_pct),))
@@ -87,6 +91,7 @@ def test_a_dead_meter_holds_the_others_only_for_the_lateness():
     assert fifth["unmetered"].share_low_pct < truth < fifth["unmetered"].share_high_pct
 
 
+@pytest.mark.slow
 def test_duplicate_late_and_shuffled_readings_do_no_harm():
     simulation = Simulation(SITE)
     engine = Engine([simulation.bus])
@@ -106,6 +111,7 @@ def test_one_reading_without_angles_is_only_a_gap():
     assert attribute(simulation.bus, [incomer[:-1], bare, *feeders]).windows[0].coverage_pct == 99.5
 
 
+@pytest.mark.slow
 def test_buses_are_independent():
     first = Simulation(SITE, seed=1)
     parties = tuple(p.model_copy(update={"meter": f"other {p.meter}"}) for p in SITE.bus.parties)

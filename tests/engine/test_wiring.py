@@ -38,6 +38,7 @@ def assert_raised(results, party, words):
     assert words in results.windows[-1].note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("party", ["utility", "factory"])
 @pytest.mark.parametrize("name", FAULTS)
 @pytest.mark.parametrize("site", [SITE, UNMETERED], ids=["all metered", "some not"])
@@ -76,6 +77,7 @@ def test_a_meter_on_another_bus():
     assert_raised(attribute(simulation.bus, [incomer, stadium, elsewhere]), "factory", "not on the same bus")
 
 
+@pytest.mark.slow
 def test_a_mended_fault_clears_and_leaves_no_trace():
     good, bad = Simulation(SITE), Simulation(miswired(SITE, "factory", reversed_cts=(0, 1, 2)))
     halves = zip(bad.frames(900), good.frames(5400, after_s=900), strict=True)
@@ -86,6 +88,7 @@ def test_a_mended_fault_clears_and_leaves_no_trace():
     assert covered > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["exporting-feeder", "unmetered-feeder", "poor-meters", "switched-bank"])
 def test_sound_metering_raises_nothing(name):
     simulation = Simulation(replace(SCENARIOS[name].substation, orders=SITE.orders))
@@ -114,6 +117,7 @@ def test_a_true_export_beside_unmetered_load_is_soon_believed():
     assert not results.windows[2].note
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 4])
 def test_clocks_that_are_seconds_apart_are_no_wrong_ratio(seed):
     poor = SCENARIOS["poor-meters"]
@@ -121,6 +125,7 @@ def test_clocks_that_are_seconds_apart_are_no_wrong_ratio(seed):
     assert attribute(poor.bus, frames, accuracy=poor.substation.accuracy).alerts == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("minute", [0, 3, 6])
 def test_a_fault_that_upsets_no_balance_withholds_the_window_in_which_it_begins(minute):
     """Two phases exchanged in both voltage and current leave every power as it was."""

@@ -103,6 +103,7 @@ def test_a_feeder_without_a_fundamental_still_gives_levels_and_directions(tmp_pa
     assert "no share customer -15.0 W network 160 var" in section(html, "classical")
 
 
+@pytest.mark.slow
 def test_a_replay_sets_the_methods_beside_the_shares_and_a_copy_has_one_meter(tmp_path):
     simulation = Simulation(SITE)
     write_frames(tmp_path / "frames.csv", simulation.frames(1800))

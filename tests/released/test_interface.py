@@ -1,5 +1,7 @@
 """Programs written against the release keep working: every line of interface.txt is still true."""
 
+import pytest
+
 from tests.released import interface
 from tests.released.running import HERE
 
@@ -23,6 +25,7 @@ def test_the_python_api():
     assert broken(interface.python(), "python") == []
 
 
+@pytest.mark.slow
 def test_csv_columns_keep_their_names_and_places(tmp_path):
     assert broken(interface.csv_columns(tmp_path), "csv") == []
 

@@ -62,6 +62,7 @@ def stored(request, tmp_path):
     return unpack(request.param, tmp_path) / place / STORE, options, rows
 
 
+@pytest.mark.slow
 def test_a_report_gives_the_stored_shares(stored, tmp_path):
     store, options, rows = stored
     harmd("report", *options, "--bus", "angles", cwd=tmp_path)
@@ -73,6 +74,7 @@ def test_a_report_gives_the_stored_shares(stored, tmp_path):
     assert_kept(rows, store)
 
 
+@pytest.mark.slow
 def test_what_if_starts_from_the_stored_equivalents(stored, tmp_path):
     store, options, rows = stored
     harmd("what-if", *options, "--bus", "angles", "--scale", "stadium=2", cwd=tmp_path)

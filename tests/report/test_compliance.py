@@ -27,6 +27,7 @@ def store(tmp_path):
         yield opened
 
 
+@pytest.mark.slow
 def test_replay_keeps_a_whole_week_apart_from_the_rest(tmp_path, capsys):
     lines = ["time,meter,phase,order,v_rms,i_rms"]
     for n in range(WEEK + 20):
@@ -115,6 +116,7 @@ def test_the_report_uses_the_recorded_contract_and_minds_its_reader(store, tmp_p
     assert ">works<" not in copies["mill"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("faulty_windows", "verdict"), [(0, "fail"), (6, "fail"), (500, "insufficient")])
 def test_a_miswired_meter_convicts_nobody(store, tmp_path, faulty_windows, verdict):
     site = bus({"demand_a": 100}, fault_level_mva=100, standards=["ieee519-2022"])

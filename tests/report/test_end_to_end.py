@@ -42,6 +42,7 @@ def is_text_in(html):
     return AWKWARD in words(html) and "<b>A&" not in html
 
 
+@pytest.mark.slow
 def test_a_replay_keeps_the_name_as_text_and_a_second_replaces_the_first(tmp_path, capsys):
     out = replay(tmp_path, 1800)
     for table, column in (("contributions", "party"), ("thevenin", "party"), ("pairs", "used_for")):

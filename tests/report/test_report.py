@@ -86,6 +86,7 @@ def test_dates_are_whole_days_in_the_sites_zone(store, report):
     assert "2026-03-29 07:50 EDT" in words(report(zone="America/New_York"))
 
 
+@pytest.mark.slow
 def test_a_year_makes_a_file_no_larger_than_a_week_does(store, report):
     record_settings(store, crowd.settings())
     results = Results()

@@ -55,6 +55,7 @@ async def assert_read_back(config):
     np.testing.assert_allclose(power, READING.voltage * READING.current.conj(), rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_profiles())
 async def test_the_written_configuration_reads_the_served_profile(tmp_path, monkeypatch, name):
     monkeypatch.setattr("harmd.commands.simulate.Playback.play", first_reading_only)

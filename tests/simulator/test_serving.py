@@ -130,6 +130,7 @@ async def test_the_written_configuration_reads_the_served_meters(source, tmp_pat
         np.testing.assert_allclose(got.current[-1], sent.current[-1], rtol=1e-5)
 
 
+@pytest.mark.slow
 async def test_every_reading_of_the_duration_is_published(mosquitto):
     async with aiomqtt.Client(HOST, mosquitto.port) as client:
         await client.subscribe("harmd/stadium-feeder/frame", qos=1)
@@ -145,6 +146,7 @@ async def test_every_reading_of_the_duration_is_published(mosquitto):
     np.testing.assert_allclose(got.current, Simulation(seed=7).frames(90)[1].current)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_stops_it_cleanly(stop, mosquitto):
     with simulate("--mqtt-port", mosquitto.port, "--speed", 1e6) as process:

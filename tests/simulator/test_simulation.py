@@ -40,6 +40,7 @@ def power_kw(frames):
     return (frames.voltage * frames.current.conj())[:, :, 0].real.sum(axis=1) / 1e3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period_s", [0.2, 3, 10])
 def test_readings_do_not_depend_on_how_they_are_asked_for(period_s):
     site = metered(replace(STADIUM, period_s=period_s, orders=(1, 5)), lost_fraction=0.1)
@@ -59,6 +60,7 @@ def test_the_seed_decides_the_readings_and_the_start_only_dates_them():
     assert not np.allclose(first.current, other.current, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_span():
     def peak(until_s):
         tracemalloc.start()

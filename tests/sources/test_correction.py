@@ -119,6 +119,7 @@ def replayed_shares(folder, site, batches, meters=()):
     }
 
 
+@pytest.mark.slow
 def test_a_recording_of_secondary_line_to_line_values_gives_the_same_shares(tmp_path):
     site = replace(STADIUM, wiring="3-wire", orders=(1, 5, 7))
     true = Simulation(site).frames(1800)

@@ -10,6 +10,8 @@ from harmd.commands.stored_period import PeriodRequest
 from tests.web import crowd
 from tests.web.rows import AWKWARD, NOON, SENTENCE, bus, closed, row, shares
 
+pytestmark = pytest.mark.slow
+
 PATIENCE_MS = 60_000
 
 

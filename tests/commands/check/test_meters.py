@@ -147,6 +147,7 @@ async def test_magnitudes_over_mqtt_give_no_shares(tmp_path, mosquitto):
     assert "every 0.5 s" in text
 
 
+@pytest.mark.slow
 async def test_a_topic_on_which_nothing_comes(tmp_path, mosquitto):
     async with served(tmp_path, mqtt_port=mosquitto.port) as config:
         edit(config, "harmd/incomer/frame", "harmd/incomer/farme")

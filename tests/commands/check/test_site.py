@@ -23,6 +23,7 @@ async def harmd_check(config, seconds=60, **environment):
     return process.returncode, output.decode(), errors.decode()
 
 
+@pytest.mark.slow
 async def test_status_0_when_all_is_well(tmp_path):
     async with served(tmp_path) as config:
         status, output, errors = await harmd_check(config)
@@ -30,6 +31,7 @@ async def test_status_0_when_all_is_well(tmp_path):
     assert "WRONG" not in output
 
 
+@pytest.mark.slow
 async def test_status_1_and_no_secret_when_everything_is_dead(tmp_path):
     async with served(tmp_path) as config:
         config.write_text(
@@ -47,6 +49,7 @@ async def test_status_1_and_no_secret_when_everything_is_dead(tmp_path):
     assert "sesame" not in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds", "words"), [(5, "absent.toml"), ("nan", "--seconds")])
 async def test_status_2_for_bad_input(tmp_path, seconds, words):
     status, output, errors = await harmd_check(tmp_path / "absent.toml", seconds)
@@ -79,6 +82,7 @@ async def test_the_daemons_journal_is_left_alone(tmp_path, mosquitto):
     assert {file: file.read_bytes() for file in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 async def test_beside_a_running_daemon(tmp_path):
     async with served(tmp_path, QUICK) as config:
         edit(config, "port = 0", f"port = {free_port()}")

@@ -10,6 +10,7 @@ from tests.quality.limits.stored import VOLTS, WEEK, bus, fifth, judged, spectru
 LOW, HIGH = spectrum(1), spectrum(4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spectra", "verdict", "value"),
     [

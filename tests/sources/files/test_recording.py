@@ -105,6 +105,7 @@ def test_rows_that_contradict_each_other_are_both_left_out(tmp_path):
     assert "Rows that contradict another, left out: 2." in recording.notes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
@@ -149,6 +150,7 @@ def test_a_file_without_readings_is_refused(tmp_path, text, message):
         list(record(tmp_path, text))
 
 
+@pytest.mark.slow
 def test_damage_to_one_line_never_crashes_or_spreads(tmp_path):
     pieces = st.sampled_from(
         [b",", b'"', b"\r", b"\n", b"\0", b"\xff", b"1e999", b"-", b" ", T.encode(), b"a"]

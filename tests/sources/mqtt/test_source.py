@@ -53,6 +53,7 @@ async def test_readings_reach_their_meters_past_malformed_ones(mosquitto, versio
     assert [fault[:2] for fault in inlet.refused] == [("a", "malformed")] * 3
 
 
+@pytest.mark.slow
 async def test_a_burst_past_the_brokers_queue_is_whole_though_the_daemon_was_busy(tmp_path):
     payloads = messages(2500)
     with StockMosquitto(tmp_path) as broker:

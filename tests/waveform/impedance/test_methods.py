@@ -99,12 +99,14 @@ def three_phase(*phases, matrix=True):
     return v, i[:3]
 
 
+@pytest.mark.slow
 def test_the_full_matrix_from_each_phase_in_turn():
     found = study_of("4-wire", *map(three_phase, range(3)), three_phase(0, 1, 2)).matrix("supply")
     for a, b in np.ndindex(3, 3):
         assert_near(found[a][b], ODD - 1, at_order(UNEVEN[a, b], ODD))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("switched", "spanned"), [([(0, 1, 2)] * 4, 1), ([(0,), (1,), (0,)], 2)])
 def test_the_matrix_is_refused_when_the_switchings_do_not_span_the_phases(switched, spanned):
     found = study_of("4-wire", *(three_phase(*phases) for phases in switched)).matrix("supply")
@@ -151,6 +153,7 @@ def test_one_transient_gives_the_resonance_and_no_coherence():
     assert np.isnan(found.coherence).all()
 
 
+@pytest.mark.slow
 def test_several_transients_give_a_coherence_that_falls_with_noise():
     waves = [resonant(at) for at in (5.0, 5.05, 5.5, 5.55)]
     clean = study_of("1-phase", *waves).by_frequency("supply")["L1"]
@@ -160,6 +163,7 @@ def test_several_transients_give_a_coherence_that_falls_with_noise():
     assert not noisy.known[noisy.coherence < 0.8].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_v", [0.05, 0.5])
 def test_the_intervals_hold_the_truth(noise_v):
     inside = []
@@ -175,6 +179,7 @@ def test_the_intervals_hold_the_truth(noise_v):
     assert np.mean(inside) >= 0.95
 
 
+@pytest.mark.slow
 def test_the_intervals_allow_for_a_background_that_wanders():
     (v, i), chance, inside = resonant(5.0), np.random.default_rng(1), []
     turns = np.arange(v.shape[1]) / STEPS_PER_CYCLE
@@ -189,6 +194,7 @@ def test_the_intervals_allow_for_a_background_that_wanders():
     assert sum(inside) >= 19
 
 
+@pytest.mark.slow
 def test_switchings_that_saw_different_supplies_are_not_averaged_into_a_confident_value():
     v, i = table_3_1()
     found = study_of("split-phase", *[(v, i), (v, 0.7 * i)] * 4).by_order("supply")["alpha"]

@@ -15,6 +15,8 @@ from tests.waveform.impedance.circuits import (
 from tests.waveform.impedance.commands import SITE, harmd, ohms, rows
 from tests.waveform.impedance.sites import HZ, at_order
 
+pytestmark = pytest.mark.slow
+
 SELF, MUTUAL = 0.1093 + 0.066j, 0.0552 + 0.0277j  # Nino's Table 3-2
 SAMPLES_PER_CYCLE, SOLVED_CYCLES, HELD_CYCLES, ROUNDS = 32, 4, 240, 4
 ORDERS = 3, 5, 7

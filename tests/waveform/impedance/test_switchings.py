@@ -16,6 +16,7 @@ def only_reason(study):
     return event.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("closed", [(5.2, 8.2), (5.2, np.inf), (-np.inf, 6.2)])
 @pytest.mark.parametrize("nominal_v", [None, 120])
 def test_a_fault_is_no_switching(closed, nominal_v):

@@ -218,6 +218,7 @@ def test_a_file_that_ends_within_its_last_number_is_named_too(tmp_path):
     assert len(rows) == 39 and "line 41: the file ends in the middle of a number" in notes
 
 
+@pytest.mark.slow
 def test_no_damage_to_an_export_crashes(tmp_path):
     junk = st.sampled_from(
         ['"', ";", "\n", "\t", "\0", "%", "9" * 30, "H", "L2", "²", "٣", "-", ":", "@", ","]

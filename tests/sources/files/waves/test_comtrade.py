@@ -243,6 +243,7 @@ def originals(tmp_path_factory):
     return folder / "r.cff", [comtrade(folder, **kind).read_bytes() for kind in kinds]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @settings(derandomize=True, deadline=None, max_examples=250, database=None)
 @given(

@@ -70,6 +70,7 @@ def test_relative_times_start_at_the_option_or_a_stated_default(tmp_path):
     assert frames.time[0] == pytest.approx(seconds("2026-03-02T05:00:00Z") + WINDOW_S, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "times"),
     [
@@ -217,6 +218,7 @@ def test_replay_measures_the_supply_from_a_switching_but_not_from_a_fault(tmp_pa
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(
