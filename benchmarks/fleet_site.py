@@ -5,7 +5,7 @@ from pathlib import Path
 
 from harmd.config import Settings
 from harmd.daemon.scheduler import Scheduler
-from harmd.engine import snapshot
+from harmd.engine.checkpoint import dump, load
 from harmd.simulator import equipment
 from harmd.simulator.export import site_toml
 from harmd.simulator.serving import topic
@@ -63,9 +63,9 @@ def learn(simulation: Simulation, path: Path, until_s: int) -> Checkpoint:
 
 def copy_for(bus: str, checkpoint: Checkpoint) -> Checkpoint:
     """The same state under another bus's meter names, which spares learning each bus by itself."""
-    state, names = snapshot.load(checkpoint.snapshot), meter_names(bus)
+    state, names = load(checkpoint.snapshot), meter_names(bus)
     state.feeds = [(name, role) for name, (_, role) in zip(names, state.feeds, strict=True)]
-    for name, inbox in zip(names, state.inboxes, strict=True):
-        inbox.times()
-        inbox.readings = replace(inbox.readings, meter=name)
-    return checkpoint._replace(snapshot=snapshot.dump(state))
+    for name, buffer in zip(names, state.buffers, strict=True):
+        buffer.times()
+        buffer.readings = replace(buffer.readings, meter=name)
+    return checkpoint._replace(snapshot=dump(state))

@@ -175,7 +175,9 @@ class LiveBus:
             self._engine.restore(self.name, checkpoint.snapshot)
         except ValueError as error:
             log.warning(
-                "the checkpoint is damaged; the bus is learnt afresh", bus=self.name, cause=str(error)
+                "the checkpoint is damaged or of a later release; the bus is learnt afresh",
+                bus=self.name,
+                cause=str(error),
             )
             return None
         return checkpoint.reading_time

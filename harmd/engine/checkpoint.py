@@ -7,6 +7,7 @@ refused: its default would stand for what was learnt, and nobody would know.
 
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import msgspec
@@ -43,19 +44,20 @@ def load(data: bytes) -> BusState:
         raise ValueError(f"the saved state lacks the field {error.args[0]}") from error
     except (msgspec.DecodeError, TypeError) as error:
         raise ValueError(f"the saved state is damaged: {error}") from error
-    if mismatch := next(_mismatches(saved, msgspec.msgpack.decode(dump(state)[5:]), ""), None):
+    if mismatch := next(_mismatches(saved, state, ""), None):
         raise ValueError(f"the saved state {mismatch}")
     return state
 
 
 def _mismatches(saved: Any, read: Any, place: str) -> Iterator[str]:
     """How the fields that were `saved` differ from those of the state that was `read` from them."""
-    if isinstance(saved, dict) and isinstance(read, dict):
-        yield from (f"has the unknown field {place}{name}" for name in saved if name not in read)
-        yield from (f"lacks the field {place}{name}" for name in read if name not in saved)
-        for name in saved.keys() & read.keys():
-            yield from _mismatches(saved[name], read[name], f"{place}{name}.")
-    elif isinstance(saved, list) and isinstance(read, list):
+    if is_dataclass(read):
+        names = [field.name for field in fields(read)]
+        yield from (f"has the unknown field {place}{name}" for name in saved if name not in names)
+        yield from (f"lacks the field {place}{name}" for name in names if name not in saved)
+        for name in saved.keys() & names:
+            yield from _mismatches(saved[name], getattr(read, name), f"{place}{name}.")
+    elif isinstance(read, list | tuple):
         if len(saved) != len(read):  # an alert is saved as the list of its fields
             yield f"has {len(saved)} fields in {place[:-1]}, where {len(read)} belong"
         for both in zip(saved, read, strict=False):

@@ -46,14 +46,6 @@ def test_results_do_not_depend_on_batching_or_on_restarts():
     assert pieces == run(simulation, 1800, live=True)
 
 
-def test_a_damaged_snapshot_is_refused():
-    engine = Engine([SITE.bus])
-    saved = engine.snapshot("pcc")
-    for damaged in (b"", saved[:-3], saved[:20] + b"x" + saved[21:]):
-        with pytest.raises(ValueError, match="damaged"):
-            engine.restore("pcc", damaged)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("residual_pct", [0, 60, 95, 125])
 def test_dips_swells_and_interruptions_are_left_out(residual_pct):

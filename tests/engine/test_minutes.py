@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.scenarios import SCENARIOS
 from harmd.core.results import Results
-from harmd.engine import engine, minutes
+from harmd.engine import minutes
 from harmd.engine.engine import Engine
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Dip, SupplyChange
@@ -105,8 +105,10 @@ def minute_by_minute(bus, batches):
 @pytest.mark.parametrize("case", CASES)
 def test_many_minutes_at_once_give_exactly_the_rows_of_one_at_a_time(case, monkeypatch):
     bus, batches = CASES[case]()
-    take, taken = engine.summarise, []
-    monkeypatch.setattr(engine, "summarise", lambda *given: taken.append(take(*given)) or taken[-1])
+    take, taken = minutes.summarise, []
+    monkeypatch.setattr(
+        "harmd.engine.engine.summarise", lambda *given: taken.append(take(*given)) or taken[-1]
+    )
     together = attribute(bus, batches, live=True)
     assert max(map(len, taken)) > 5
 

@@ -1,0 +1,94 @@
+"""A checkpoint is read whole or refused. None of its fields may fall back on a default."""
+
+import zlib
+from functools import cache
+
+import msgspec
+import pytest
+
+from harmd import Engine
+from harmd.engine.checkpoint import FORMAT, dump, load
+from harmd.simulator.simulation import Simulation
+from tests.engine.running import SITE
+from tests.released.running import STORE, sql, unpack
+
+
+@cache
+def learnt():
+    engine = Engine([SITE.bus])
+    for frames in Simulation(SITE).frames(1500):
+        engine.feed(frames)
+    engine.advance()
+    engine.note_silence("pcc", 0, 600)
+    return engine.snapshot("pcc")
+
+
+@pytest.fixture
+def released(tmp_path):
+    store = unpack("daemon", tmp_path) / "state" / STORE
+    return [row["snapshot"] for row in sql(store, "SELECT * FROM checkpoint")]
+
+
+def opened(data):
+    return msgspec.msgpack.decode(data[5:])
+
+
+def sealed(version, saved):
+    body = msgspec.msgpack.encode(saved)
+    return bytes([version]) + zlib.crc32(body).to_bytes(4) + body
+
+
+def records(saved, place=""):
+    """Each kind of record in a saved state, by its place."""
+    found = {place: saved} if isinstance(saved, dict) and not place.endswith("streaks") else {}
+    parts = saved.items() if found else [("", item) for item in saved] if isinstance(saved, list) else []
+    for name, part in parts:
+        found = records(part, f"{place}.{name}".rstrip(".")) | found
+    return found
+
+
+def test_a_field_that_is_missing_or_unknown_is_refused_by_name(released):
+    for data in (learnt(), released[0]):
+        saved = opened(data)
+        assert len(records(saved)) > 15
+        for record in records(saved).values():
+            for name in list(record):
+                value = record.pop(name)
+                with pytest.raises(ValueError, match=name):
+                    load(sealed(data[0], saved))
+                record[name] = value
+            record["novelty"] = 1
+            with pytest.raises(ValueError, match=r"unknown field \S*novelty"):
+                load(sealed(data[0], saved))
+            del record["novelty"]
+
+
+def test_an_alert_that_lacks_a_field_is_refused():
+    saved = opened(learnt())
+    saved["board"]["ledger"]["standing"][0].pop()
+    with pytest.raises(ValueError, match=r"fields in board\.ledger\.standing"):
+        load(sealed(FORMAT, saved))
+
+
+def test_the_first_format_keeps_every_pair_to_the_bit(released):
+    steps = 0
+    for data in released:
+        assert data[0] == 1
+        state = load(dump(load(data)))
+        for party, saved in zip(state.learner.parties, opened(data)["learner"]["parties"], strict=True):
+            kept = party.pairs and [party.pairs.facts.tobytes(), party.pairs.values.tobytes()]
+            assert kept == (saved["evidence"] and [array[2] for array in saved["evidence"].values()])
+            steps += party.steps
+    assert steps > 20
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match=f"has format {FORMAT + 1}"):
+        load(sealed(FORMAT + 1, opened(learnt())))
+
+
+def test_a_damaged_checkpoint_is_refused():
+    saved = learnt()
+    for damaged in (b"", saved[:-3], saved[:20] + b"x" + saved[21:]):
+        with pytest.raises(ValueError, match="damaged"):
+            Engine([SITE.bus]).restore("pcc", damaged)
