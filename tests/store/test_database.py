@@ -7,7 +7,7 @@ import pytest
 
 from harmd.core.errors import RunError
 from harmd.core.results import Results
-from harmd.sinks import schema
+from harmd.store import schema
 from harmd.store.database import ROWS_AT_ONCE, Checkpoint, Store, StoreReader
 from harmd.store.schema import CONTRIBUTION, PAIR, TABLES, THEVENIN, WINDOW, Table
 from tests.rows import TIME, contribution, one_of_each
