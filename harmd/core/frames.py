@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals, some
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
 from harmd.core.errors import InputError
 
 HIGHEST_ORDER = 50
@@ -56,7 +56,7 @@ class Frames:
         shape, orders = self.voltage.shape, self.orders
         if orders.ndim != 1 or not len(orders) or orders[0] < 1 or orders[-1] > HIGHEST_ORDER:
             raise InputError(f'meter "{self.meter}": orders must lie between 1 and {HIGHEST_ORDER}')
-        if some(orders[1:] <= orders[:-1]):
+        if (orders[1:] <= orders[:-1]).any():
             raise InputError(f'meter "{self.meter}": orders must ascend, with none repeated')
         if len(shape) != 3 or (shape[0], shape[2]) != (len(self.time), len(orders)) or not 0 < shape[1] <= 3:
             raise InputError(

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals, some
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
 from harmd.core.components import Basis, basis_for
 from harmd.core.results import WINDOW_S
 from harmd.core.roster import Roster
@@ -92,7 +92,7 @@ class BusState:
 
     def note_gaps(self, slots: TimeGrid, frozen: Mask) -> None:
         """`frozen` is [minute, meter]."""
-        if is_whole(slots) and not some(frozen[-1]):
+        if is_whole(slots) and not frozen[-1].any():
             self.gaps = [""] * len(self.gaps)
             return
         for minute, is_frozen in enumerate(frozen):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute, some
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
 from harmd.core.roster import Roster
 from harmd.engine.alerts.wiring_means import WiringFault, describe_gain, fault
 from harmd.engine.align.signals import Signals
@@ -104,10 +104,10 @@ class Polarity:
         self.last_i1, self.last_v1 = bins.last_i1, bins.last_v1
         self.changes = np.concatenate([self.changes, bins.changes])[-MEMORY_BINS:]
         self.noise_a += (bins.noise_a - self.noise_a) * (bins.number / max(len(self.changes), bins.number))
-        if some(bins.ballots):
+        if bins.ballots.any():
             fading = 1 - bins.ballots / VOTE_MEMORY
             self.votes, self.ballots = fading * self.votes + bins.votes, fading * self.ballots + bins.ballots
-        if some(self.last_i1.real < 0) and some(self.unproven):
+        if (self.last_i1.real < 0).any() and self.unproven.any():
             self.proven |= self.unproven & self._is_forward(roster)
 
     def _is_forward(self, roster: Roster) -> Mask:
@@ -249,7 +249,7 @@ def _bins(slot_s: float, slots: int) -> tuple[Ints, Ints]:
 
 
 def _median(values: Reals) -> Reals:
-    """Along the first axis. For so few values it is many times faster than numpy's."""
+    """Along the first axis; of two middle values, the higher."""
     middle: Reals = np.sort(values, axis=0)[len(values) // 2]
     return middle
 

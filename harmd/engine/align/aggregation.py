@@ -16,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute, every, some
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
 from harmd.core.frames import Detail, Frames
 from harmd.core.results import WINDOW_S
 from harmd.core.spectrum import FRACTIONS, SHORT_S, Spectrum
@@ -164,7 +164,7 @@ class Aggregator:
             return
         self.until = float(frames.time[stops[-1] - 1])
         wanted = np.arange(start, stops[-1])  # indexing by array copies, so the buffer's batch can be freed
-        if not every(usable):
+        if not usable.all():
             wanted = wanted[usable[stops.searchsorted(wanted, "right")]]
         if self.held and self.held[0].layout != frames.layout:
             self._sum(buffer.period_s, nominal_v)
@@ -210,7 +210,7 @@ def _terms(frames: Frames) -> tuple[Reals, Phasors]:
     terms = np.empty((6, *both.shape[1:]))
     with np.errstate(over="ignore"):
         np.add(both.real**2, both.imag**2, out=terms[:2])
-    if some(absurd := terms[:2] > LARGEST_RMS**2):
+    if (absurd := terms[:2] > LARGEST_RMS**2).any():
         both[absurd] = terms[:2][absurd] = np.nan
     has_angles = frames.detail == Detail.PHASORS
     if has_angles:
@@ -228,7 +228,7 @@ def _terms(frames: Frames) -> tuple[Reals, Phasors]:
 def _totals(values: Array) -> tuple[Array, Reals]:
     """Sums over the last axis, and how many numbers lie behind each."""
     totals = values.sum(axis=-1)
-    if every(totals == totals):
+    if (totals == totals).all():
         return totals, np.full(totals.shape, float(values.shape[-1]))
     given = values == values
     return np.where(given, values, 0).sum(axis=-1), given.sum(axis=-1, dtype=np.float64)
@@ -242,7 +242,7 @@ def _short_values(frames: Frames, squares: Reals, period_s: float, nominal_v: fl
     has_fundamental = frames.orders[0] == 1
     harmonics = squares[:, :, int(has_fundamental) :]
     together = harmonics.sum(axis=2)
-    if not (harmonics.size and every(together == together)):
+    if not (harmonics.size and (together == together).all()):
         together = np.where(np.isnan(harmonics).all(axis=2), np.nan, np.nansum(harmonics, axis=2))
     values = np.sqrt(np.concatenate([squares, together[:, :, None]], axis=2))
     first = values[0, :, :1]

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Reals, by_minute, every, some
+from harmd.core.arrays import Ints, Mask, Reals, by_minute
 from harmd.core.frames import PHASES, Detail
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning
@@ -28,9 +28,9 @@ FROZEN_SLOTS = 3
 def is_calm(level_pu: Reals, marked: Mask, slot_s: float, tuning: Tuning) -> bool:
     """A quick test: if it holds, no part of these slots is disturbed."""
     lowest, highest = np.fmin.reduce(level_pu), np.fmax.reduce(level_pu)
-    restless = slot_s <= LONGEST_BRIEF_SLOT_S and some(highest - lowest > DEPARTURE)
-    outside = some(lowest < tuning.dip_pct / 100) or some(highest > tuning.swell_pct / 100)
-    return not (restless or outside or some(marked))
+    restless = slot_s <= LONGEST_BRIEF_SLOT_S and (highest - lowest > DEPARTURE).any()
+    outside = (lowest < tuning.dip_pct / 100).any() or (highest > tuning.swell_pct / 100).any()
+    return not (restless or outside or marked.any())
 
 
 def disturbed_slots(level_pu: Reals, marked: Mask, slot_s: float, tuning: Tuning) -> Mask:
@@ -68,7 +68,7 @@ def isolate(slots: TimeGrid, roster: Roster) -> Mask:
     size = np.abs(slots.current[..., 0]).max(axis=2)
     floor = NO_CURRENT * np.fmax.reduce(size, axis=1, keepdims=True)
     is_open: Mask = size < floor
-    if not some(is_open):
+    if not is_open.any():
         return is_open
     is_open &= np.sqrt(np.nansum(np.abs(slots.current) ** 2, axis=3)).max(axis=2) < floor
     rows, busiest = np.arange(len(size)), np.nan_to_num(size).argmax(axis=1)
@@ -103,7 +103,7 @@ class Repeats:
         same = (sums == np.concatenate([self.last[None], sums[:-1]])) & (sums != 0)
         self.last = sums[-1].copy()
         frozen = np.zeros((slots.minutes, len(self.last)), bool)
-        if not some(same & slots.fresh):
+        if not (same & slots.fresh).any():
             self.missed[slots.fresh.any(axis=0)] = 0
             return frozen
         for minute, repeated in enumerate(by_minute(same, slots.minutes)):
@@ -111,7 +111,7 @@ class Repeats:
         return frozen
 
     def _blank(self, slots: TimeGrid, same: Mask) -> Mask | bool:
-        if not some(same & slots.fresh):
+        if not (same & slots.fresh).any():
             self.missed[slots.fresh.any(axis=0)] = 0
             return False
         moving = (slots.fresh & ~same).any(axis=1)
@@ -130,8 +130,8 @@ class Repeats:
 def is_whole(slots: TimeGrid) -> bool:
     """Whether it is plain from the last slot that no meter lacks anything."""
     fundamentals = slots.voltage[-1, ..., 0] + slots.current[-1, ..., 0]
-    return (
-        Detail.MAGNITUDES not in slots.details and every(slots.fresh[-1]) and every(np.isfinite(fundamentals))
+    return Detail.MAGNITUDES not in slots.details and bool(
+        (slots.fresh[-1, :, None] & np.isfinite(fundamentals)).all()
     )
 
 

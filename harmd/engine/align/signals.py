@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals, by_minute, every, mean_along
+from harmd.core.arrays import Ints, Mask, Phasors, Reals, by_minute
 from harmd.core.components import Basis
 from harmd.core.frames import Detail, Flag
 from harmd.core.roster import Roster
@@ -55,8 +55,8 @@ def observe(
     current *= roster.polarity[:, None, None]
     present, known = _availability(np.isfinite(voltage + current), slots.minutes)
     known[:, 1:] &= slots.orders[columns[1:]] == tracked
-    all_present = every(present)
-    if not (all_present and every(known)):
+    all_present = present.all()
+    if not (all_present and known.all()):
         keep = present[:, :, None, None] & known[:, None, None]
         voltage, current, spare = (np.where(keep, part, 0) for part in (voltage, current, spare))
 
@@ -64,7 +64,7 @@ def observe(
     voltage = np.concatenate([voltage, voltage.sum(axis=1, keepdims=True) / count], axis=1)
     current = np.concatenate([current, -current.sum(axis=1, keepdims=True)], axis=1)
     magnitude = np.abs(voltage[..., 0])
-    i1 = mean_along(current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30), 2)
+    i1 = (current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30)).mean(axis=2)
     if not all_present:
         i1[:, :-1] = _held(i1[:, :-1], present, last_i1)
     i1[:, -1] = -i1[:, :-1].sum(axis=1)
@@ -80,7 +80,7 @@ def observe(
         torn=(flags & Flag.TORN.value) > 0,
         marked=(flags & Flag.EVENT.value) > 0,
         level_pu=np.abs(slots.voltage[..., 0]).reshape(len(flags), -1) / roster.bus.phase_voltage_v,
-        v1=mean_along(magnitude, 2),
+        v1=magnitude.mean(axis=2),
         i1=i1,
         values=observables(phasors, spare[..., 1:], basis.angles),
     )
@@ -121,7 +121,7 @@ def _availability(finite: Mask, minutes: int) -> tuple[Mask, Mask]:
 
     An order is given by a meter that has it in most of the minute's readings.
     """
-    if every(finite):
+    if finite.all():
         return finite[:, :, 0, 0], finite[:, 0, 0].copy()
     finite = by_minute(np.asarray(finite.all(axis=2)), minutes)
     alive = finite[..., :1]

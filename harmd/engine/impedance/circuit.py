@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals, mean_along
+from harmd.core.arrays import Ints, Mask, Phasors, Reals
 from harmd.core.components import Basis, SequenceNetwork
 from harmd.core.results import WINDOW_S
 from harmd.core.roster import Roster
@@ -81,7 +81,7 @@ class Model:
         pick = (_IDENTITY[:, None] * terms[:, None]).reshape(2, -1)
         variance = estimate.added_sd**2
         if not known.is_utility:
-            learnt_at = mean_along(known.pairs.load_s, 0) if known.pairs else load_s
+            learnt_at = known.pairs.load_s.mean(axis=0) if known.pairs else load_s
             now, then = load_admittance(self.orders, np.array([load_s, learnt_at]), network).T
             value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
         return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * _IDENTITY

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Phasors, Reals, some
+from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.core.components import Basis, SequenceNetwork
 from harmd.engine.impedance import priors
 from harmd.engine.impedance.averaging import Information, average_models
@@ -48,7 +48,7 @@ class Estimate:
 
     @property
     def is_settled(self) -> bool:
-        return self.age >= SETTLED_FITS and not some(self.added_sd)
+        return self.age >= SETTLED_FITS and not self.added_sd.any()
 
 
 Improve = Callable[[Estimate, bool], tuple[Estimate, PairScores]]

@@ -18,7 +18,7 @@ from functools import cache
 
 import numpy as np
 
-from harmd.core.arrays import Mask, Phasors, Reals, mean_along
+from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.components import Basis
 from harmd.engine.impedance.averaging import Information
 
@@ -81,7 +81,7 @@ def reweighted_pass(
     orders, _, axes, pairs = sample.changes.shape
     fitted = unknowns @ sample.terms.T
     t = fitted + sample.offset
-    drift, leak, turn = _drift(sample.covariance, mean_along(t, 1))
+    drift, leak, turn = _drift(sample.covariance, t.mean(axis=1))
     residual, gradient = _residual(turn.swapaxes(1, 2)[:, None] @ sample.changes, t)
 
     signal = np.einsum("hiap,hiap->hp", gradient, gradient) / 2

@@ -9,7 +9,7 @@ from itertools import compress
 
 import numpy as np
 
-from harmd.core.arrays import Ints, some
+from harmd.core.arrays import Ints
 from harmd.core.results import MINUTE_S, WINDOW_S, Pair
 from harmd.core.roster import Roster
 from harmd.engine.impedance.estimate import SETTLED_FITS, SETTLED_PAIRS, Estimate
@@ -82,7 +82,7 @@ class PartyState:
 
     @property
     def is_widened(self) -> bool:
-        return any(some(estimate.added_sd) for estimate in self.estimates)
+        return any(estimate.added_sd.any() for estimate in self.estimates)
 
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s

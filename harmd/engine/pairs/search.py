@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Reals, by_minute, some
+from harmd.core.arrays import Ints, Mask, Reals, by_minute
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning
 from harmd.engine.align.flagging import SLIDING_SLOTS, disturbed_slots, is_calm
@@ -147,7 +147,7 @@ def _quiet_updates(
     feeds = roster.is_utility.nonzero()[0].tolist()
     by_feed = [FluctuationSums.by_minute(quiet, feed, ~roster.is_utility, geometry) for feed in feeds]
     return [
-        (noise, fluctuations) if some(noise.v1_count) else (None, ())
+        (noise, fluctuations) if noise.v1_count.any() else (None, ())
         for noise, fluctuations in zip(Noise.by_minute(quiet), zip(*by_feed, strict=True), strict=True)
     ]
 

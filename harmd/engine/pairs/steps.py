@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.core.arrays import Mask, Reals, some
+from harmd.core.arrays import Mask, Reals
 from harmd.engine.align.signals import Signals
 
 FLUCTUATION_SAMPLES = 200  # the fluctuation is the median jump over this many slots
@@ -103,7 +103,7 @@ def excess_of(jumps_a: Reals, smallest_a: Reals, fluctuation_a: Reals) -> Reals:
 def moving_slots(excess: Reals) -> Mask:
     """The moving slots, from each slot's largest jump as a multiple of its threshold."""
     sure, restless = excess > 1, excess > RESTLESS
-    if not some(sure):
+    if not sure.any():
         return sure
     run = (~restless).cumsum()
     found: Mask = restless & (np.bincount(run, sure) > 0)[run]
