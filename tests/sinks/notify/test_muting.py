@@ -142,5 +142,10 @@ def test_a_mute_that_cannot_work_is_refused(tmp_path, arguments, words):
 def test_every_kind_of_alert_can_be_named_in_a_filter_or_a_mute():
     found = pkgutil.iter_modules(harmd.engine.alerts.__path__, "harmd.engine.alerts.")
     names = [*(module.name for module in found), "harmd.quality.limits.breaches", "harmd.daemon.delivery"]
-    kinds = {module.KIND for module in map(importlib.import_module, names) if hasattr(module, "KIND")}
+    kinds = {
+        value
+        for module in map(importlib.import_module, names)
+        for name, value in vars(module).items()
+        if isinstance(value, str) and name in ("KIND", value.upper())
+    }
     assert kinds == set(get_args(Kind))
