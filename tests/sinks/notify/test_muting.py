@@ -1,5 +1,7 @@
 import importlib
+import inspect
 import pkgutil
+import re
 import time
 from typing import get_args
 
@@ -142,10 +144,6 @@ def test_a_mute_that_cannot_work_is_refused(tmp_path, arguments, words):
 def test_every_kind_of_alert_can_be_named_in_a_filter_or_a_mute():
     found = pkgutil.iter_modules(harmd.engine.alerts.__path__, "harmd.engine.alerts.")
     names = [*(module.name for module in found), "harmd.quality.limits.breaches", "harmd.daemon.delivery"]
-    kinds = {
-        value
-        for module in map(importlib.import_module, names)
-        for name, value in vars(module).items()
-        if isinstance(value, str) and name in ("KIND", value.upper())
-    }
+    sources = [inspect.getsource(importlib.import_module(name)) for name in names]
+    kinds = {kind for source in sources for kind in re.findall(r'^[A-Z_]+ = "([a-z_]+)"', source, re.M)}
     assert kinds == set(get_args(Kind))
