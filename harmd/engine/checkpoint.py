@@ -15,7 +15,7 @@ import numpy as np
 
 from harmd.engine.state import BusState
 
-FORMAT = 2
+FORMAT = 3
 _DTYPES = {np.dtype(kind).str for kind in (bool, np.int64, np.float16, np.float32, np.float64, np.complex128)}
 
 Saved = dict[str, Any]
@@ -80,7 +80,14 @@ def _from_format_1(saved: Saved) -> None:
             _rename(estimate, doubt="added_sd", plausibility="log_evidence")
 
 
-_MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1}
+def _from_format_2(saved: Saved) -> None:
+    """Format 3 adds what real loads need."""
+    for party in saved["learner"]["parties"]:
+        for estimate in party["estimates"]:
+            estimate["failed_check"] = ""
+
+
+_MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}
 
 
 def _encode(value: Any) -> Any:

@@ -10,18 +10,21 @@ from harmd.core.components import Basis, SequenceNetwork
 from harmd.core.results import WINDOW_S
 from harmd.core.roster import Roster
 from harmd.engine.align.aggregation import Segment
-from harmd.engine.impedance import priors
 from harmd.engine.impedance.averaging import Information
 from harmd.engine.impedance.change_points import ChangePoint
-from harmd.engine.impedance.estimate import (
-    Case,
-    Estimate,
-    estimate_customer,
-    estimate_supply,
-    load_admittance,
-)
+from harmd.engine.impedance.customer import estimate_customer, load_admittance
+from harmd.engine.impedance.estimate import Case, Estimate
 from harmd.engine.impedance.instrumental import instrumental_estimate
 from harmd.engine.impedance.learning import PartyState
+from harmd.engine.impedance.loads import CustomerFacts
+from harmd.engine.impedance.supply import (
+    GUESS_SD,
+    NAMEPLATE_SD,
+    NEUTRAL_RATIO,
+    NEUTRAL_SD,
+    SHORT_CIRCUIT_RATIO,
+    estimate_supply,
+)
 from harmd.engine.pairs.noise import Noise
 
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
@@ -130,13 +133,13 @@ class Model:
     ) -> tuple[Estimate, ChangePoint | None]:
         bus = self.roster.bus
         if line:
-            expected, sd = priors.NEUTRAL_RATIO * abs(line.z1), priors.NEUTRAL_SD
+            expected, sd = NEUTRAL_RATIO * abs(line.z1), NEUTRAL_SD
         elif bus.fault_level_mva:
             feeds = int(self.roster.is_utility.sum())
             expected = feeds * bus.phases * bus.phase_voltage_v**2 / (1e6 * bus.fault_level_mva)
-            sd = priors.NAMEPLATE_SD if feeds == 1 else priors.GUESS_SD
+            sd = NAMEPLATE_SD if feeds == 1 else GUESS_SD
         else:
-            expected, sd = 1 / (priors.SHORT_CIRCUIT_RATIO * self._peak(party)), priors.GUESS_SD
+            expected, sd = 1 / (SHORT_CIRCUIT_RATIO * self._peak(party)), GUESS_SD
         v1_variance = float(noise.v1_moment[party] / max(noise.v1_count[party], 1))
         return estimate_supply(case, expected, sd, v1_variance, line)
 
@@ -147,7 +150,7 @@ class Model:
         load_s, lowest = complex(window.load_s[party]), min(known.bank.levels_s)
         rated_s = 1e3 * (declared.capacitor_kvar or 0) / (bus.phases * bus.phase_voltage_v**2)
         usual_s = float(np.abs(known.pairs.load_s.real).mean()) if known.pairs else 0.0
-        customer = priors.CustomerFacts(
+        customer = CustomerFacts(
             size_s=max(abs(load_s.real), 0.3 * abs(load_s), usual_s, 1e-3 * self._peak(party)),
             load_s=load_s - 1j * (known.bank.level_at(window.time) - lowest),
             switches=bool(known.bank.times),

@@ -7,18 +7,13 @@ import numpy as np
 
 from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.core.components import Basis, SequenceNetwork
-from harmd.engine.impedance import priors
-from harmd.engine.impedance.averaging import Information, average_models
+from harmd.engine.impedance.averaging import Information
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.fit import (
     PairScores,
     Sample,
-    fundamental_information,
-    reweighted_pass,
     selector,
-    solve_alone,
 )
-from harmd.engine.impedance.instrumental import from_steadiness
 from harmd.engine.pairs.comparison import PairSet
 
 ASYMMETRY = 0.012  # no network is quite balanced or linear, so no one pair is better than this
@@ -45,6 +40,7 @@ class Estimate:
     log_evidence: float  # see `average_models`
     z1: complex = 0j  # a utility's fundamental impedance
     age: int = 0  # how often it has been refreshed
+    failed_check: str = ""  # how it disagrees with its own data, in words that follow the party's name
 
     @property
     def is_settled(self) -> bool:
@@ -100,101 +96,7 @@ class Case:
         return ASYMMETRY if self.basis.angles else ASYMMETRY_WITHOUT_ANGLES
 
 
-def estimate_supply(
-    case: Case, expected_ohm: float, relative_sd: float, v1_variance: float, line: Estimate | None
-) -> tuple[Estimate, ChangePoint | None]:
-    """A utility's impedance. For the neutral network, `line` is the estimate of the other."""
-    orders = np.concatenate([[1], case.orders])
-    pairs = case.pairs
-
-    def solve(current: Estimate | None, information: Information) -> Estimate:
-        scale = max(abs(current.z1), 1e-3 * expected_ohm) if current else expected_ohm
-        prior = priors.supply_prior(orders, expected_ohm, relative_sd, scale, case.network.neutral)
-        unknowns, covariance, log_evidence = average_models(prior, information)
-        data_sd = _data_sd(information)[1:]
-        return Estimate(
-            unknowns[1:], covariance[1:], data_sd, 0 * data_sd, log_evidence, complex(unknowns[0, 0])
-        )
-
-    def improve(current: Estimate, debias: bool) -> tuple[Estimate, PairScores]:
-        assert pairs is not None
-        change = (
-            _reference_corrected(pairs, case.orders, (line or current).z1)
-            if case.basis.angles
-            else pairs.change
-        )
-        error_floor = case.asymmetry * np.abs(current.unknowns[:, 0]) + 1e-5 * expected_ohm
-        harmonic, scores = reweighted_pass(
-            case.sample(pairs, change, True), current.unknowns, error_floor, debias
-        )
-        first = Information.none(1) if line else _fundamental(pairs, v1_variance, current.z1)
-        return solve(current, first.followed_by(harmonic)), scores
-
-    def expected() -> Estimate:
-        """From the fundamental alone."""
-        none = Information.none(len(case.orders))
-        first = _fundamental(pairs, v1_variance, 0) if pairs and not line else Information.none(1)
-        return solve(None, first.followed_by(none))
-
-    def rough() -> Phasors:
-        assert pairs is not None
-        return solve_alone(case.sample(pairs, pairs.change, True))
-
-    return _settle(case, improve, expected, rough, lambda estimate: np.abs(estimate.unknowns[:, 0]))
-
-
-def estimate_customer(
-    case: Case,
-    customer: priors.CustomerFacts,
-    lowest_bank_s: float,
-    extra: Information,
-    bus_s: Reals,
-    leakage: float,
-) -> tuple[Estimate, ChangePoint | None]:
-    """A customer's admittance beyond its ordinary load.
-
-    `extra` is information from outside its pairs. `bus_s` is the size of the whole bus's admittance per
-    order, and `leakage` the part of it that meter errors may add to any one pair.
-    """
-    prior = priors.customer_prior(case.orders, customer, case.network.neutral)
-    pairs = case.pairs
-
-    def solve(information: Information) -> Estimate:
-        data_sd = _data_sd(information)
-        unknowns, covariance, log_evidence = average_models(prior, information)
-        return Estimate(unknowns, covariance, data_sd, 0 * data_sd, log_evidence)
-
-    if not pairs:
-        return solve(extra), None
-    terms = np.stack([np.ones(len(pairs)), pairs.bank_s - lowest_bank_s], axis=1)[:, : 1 + customer.switches]
-    offset = load_admittance(case.orders, pairs.load_s, case.network)
-    sample = replace(case.sample(pairs, pairs.change, False), terms=terms, offset=offset)
-    if not case.basis.angles:
-        extra = from_steadiness(pairs, terms, offset)
-
-    def improve(current: Estimate, debias: bool) -> tuple[Estimate, PairScores]:
-        size = np.abs(current.unknowns @ terms.T + offset).mean(axis=1)
-        error_floor = np.hypot(case.asymmetry * size, leakage * bus_s)
-        information, scores = reweighted_pass(sample, current.unknowns, error_floor, debias)
-        return solve(information + extra), scores
-
-    if case.previous and case.previous.unknowns.shape[1] != terms.shape[1]:
-        case = replace(case, previous=None)
-
-    def size(estimate: Estimate) -> Reals:
-        largest: Reals = np.abs(estimate.unknowns @ terms.T + offset).max(axis=1)
-        return largest + 0.3 * bus_s
-
-    return _settle(
-        case, improve, lambda: solve(extra), lambda: solve_alone(sample) - offset.mean(axis=1), size
-    )
-
-
-def load_admittance(orders: Ints, load_s: Phasors, network: SequenceNetwork) -> Phasors:
-    return priors.ordinary_load(orders, load_s) * (0.5 if network.neutral else 1)
-
-
-def _settle(
+def settle(
     case: Case, improve: Improve, expected: Callable[[], Estimate], rough: Callable[[], Phasors], size: Size
 ) -> tuple[Estimate, ChangePoint | None]:
     """Iterate from the last estimate, or else from the `expected` one.
@@ -235,26 +137,5 @@ def _settle(
     return replace(best, added_sd=np.sqrt(added_sd + 0 * best.added_sd), age=age), change_point
 
 
-def _reference_corrected(pairs: PairSet, orders: Ints, z1: complex) -> Reals:
-    """The changes as the upstream source sees them.
-
-    Meters refer angles to the bus's fundamental, which a step turns against that source by a small angle.
-    Order h seems to turn h times as far.
-    """
-    angle = (z1 * -pairs.i1_change).imag / pairs.v1
-    turned = pairs.middle.view(np.complex64) * (1j * angle[:, None] * orders)[..., None]
-    corrected: Reals = pairs.change - turned.view(np.float64)
-    return corrected
-
-
-def _fundamental(pairs: PairSet, v1_variance: float, z1: complex) -> Information:
-    steps = pairs.is_step
-    if not steps.any():
-        return Information.none(1)
-    i_change = pairs.i1_change[steps]
-    variance = pairs.spread[steps] * v1_variance + np.abs(0.03 * z1 * i_change) ** 2 + 1e-300
-    return fundamental_information(pairs.v1_change[steps], i_change, variance, z1)
-
-
-def _data_sd(information: Information) -> Reals:
+def data_sd_of(information: Information) -> Reals:
     return 1 / np.sqrt((information.precision[:, 0, 0] + information.precision[:, 1, 1]) / 2 + 1e-300)

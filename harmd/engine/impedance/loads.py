@@ -1,69 +1,16 @@
-"""What a supply's impedance and a customer's admittance may look like before any pair is seen.
+"""What a customer's admittance may look like before any pair is seen."""
 
-Every figure here is a starting point that pairs overrule.
-"""
-
-import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.engine.impedance.averaging import Prior
 
-SHORT_CIRCUIT_RATIO = 55.0  # fault current over load current, where no fault level is given
-GUESS_SD = 0.9
-NAMEPLATE_SD = 0.25  # a quoted fault level is usually the highest, not today's
-NEUTRAL_RATIO = 1.3  # zero-sequence impedance over positive: 0.9 at a transformer, 3 along a line
-NEUTRAL_SD = 0.6
 BANK_LOSS = 0.007  # series resistance over reactance: 0.001 at the bus, 0.015 behind a cable or a reactor
 BANK_LOSS_SD = 0.005
 
-_RESONANT_ORDERS = np.geomspace(2.5, 60, 29)  # of a capacitor on the utility's side
-_RESONANCE_CHANCE = np.where(_RESONANT_ORDERS < 3.6, 0.2, 1) / 25.8  # banks that large are rare
 _TUNINGS = {np.inf: 0.62, 2.7: 0.06, 3.8: 0.14, 4.3: 0.06, 4.7: 0.08, 6.6: 0.02, 10.5: 0.02}  # and how common
-
-
-def supply_prior(
-    orders: Ints, expected_ohm: float, relative_sd: float, scale_ohm: float, neutral: bool
-) -> Prior:
-    """For a utility's impedance.
-
-    `expected_ohm` is its size at the fundamental before any measurement, and `scale_ohm` the size that the
-    pairs suggest so far. Where the two disagree the prior widens, so a wrong nameplate does no lasting harm.
-    """
-    unit = _unit_supply(tuple(orders.tolist()), neutral)
-    sizes = np.full((unit.modes.shape[1], 1, 1), scale_ohm)
-    sizes[0] = math.hypot(relative_sd * expected_ohm, scale_ohm - expected_ohm)
-    return Prior(unit.weight, expected_ohm * unit.mean, sizes * unit.modes, scale_ohm * unit.scatter)
-
-
-@lru_cache(maxsize=32)
-def _unit_supply(orders: tuple[int, ...], neutral: bool) -> Prior:
-    """For one ohm at the fundamental. The first mode is that of its size."""
-    h = np.array(orders, np.float64)
-    transformer = 0.04 + 0.08 * np.sqrt(h) + 1j * h  # skin effect raises the resistance
-    cable = 0.8 + 0.5j * h
-    #            transformer or line     long cable   no pattern   an upstream capacitor
-    weight = [0.45, 0.15, 0.05, 0.05, 0.05, *(0.04 if neutral else 0.25) * _RESONANCE_CHANCE]
-    stray = [0.012, 0.08, 0.03, 0.2, 0.7, *np.full(len(_RESONANT_ORDERS), 0.025)]
-    nearness = (h / np.concatenate([np.full(5, np.inf), _RESONANT_ORDERS])[:, None]) ** 2
-    gain = 1 / (1 - nearness + 0.08j * np.sqrt(nearness))
-    shape = gain * np.array([transformer, transformer, cable, cable, *[transformer] * (len(weight) - 4)])
-    resistive = np.isin(np.arange(len(weight)), (2, 3))[:, None]
-    detuning = shape * gain * nearness
-    modes = [
-        shape,
-        gain * np.where(resistive, 0.5, 0.12),
-        gain * np.where(resistive, 0.2, 0.08) * np.sqrt(h),
-        gain * np.where(resistive, 0.4j, 0.02) * h,
-        0.1 * detuning,
-        0.07j * detuning,
-    ]
-    scatter = np.abs(shape) * np.array(stray)[:, None]
-    scatter[:, h == 1] = 0.04
-    return Prior(np.array(weight), shape[..., None], np.stack(modes, axis=1)[..., None], scatter[..., None])
 
 
 def ordinary_load(orders: Ints, load_s: Phasors) -> Phasors:
