@@ -79,6 +79,7 @@ def test_the_thd_is_close_and_the_interval_holds_it(measured, case, seed):
 
 
 @pytest.mark.parametrize("case", ["filter", "emission halved", "fault level", "combined"])
+@pytest.mark.slow
 def test_the_shares_follow(measured, case):
     changes, site = CASES[case]
     after = predict(measured(STADIUM, 1), changes).after
@@ -103,6 +104,7 @@ def test_a_bank_raises_the_fundamental_and_only_an_earthed_one_meets_the_zero_se
         assert len(scans(bus, [add_bank(2400, earthed=earthed)])[1].after.resonances) == earthed
 
 
+@pytest.mark.slow
 def test_a_bank_that_is_there_shows_its_resonance_and_can_be_removed(measured):
     bus, removal = measured(BANKED, 1), to.Remove(equipment=to.CapacitorBank(kvar=2400), party="factory")
     scan = scans(bus, [removal])[0]
@@ -116,6 +118,7 @@ def test_a_bank_that_is_there_shows_its_resonance_and_can_be_removed(measured):
             predict(bus, wrong)
 
 
+@pytest.mark.slow
 def test_meters_with_powers_and_no_angles_will_do(measured):
     site = STADIUM
     for meter in STADIUM.meters:

@@ -37,6 +37,7 @@ def test_it_needs_no_site_and_replaces_its_file_only_when_all_went_well(tmp_path
     assert (tmp_path / "again.csv").read_text() == written
 
 
+@pytest.mark.slow
 def test_its_output_replays_as_the_original_does(recorded, tmp_path):
     settings = load_settings(recorded / "site.toml")
     lines = (recorded / "frames.csv").read_text().splitlines()

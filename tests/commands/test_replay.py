@@ -37,6 +37,7 @@ def whole(recorded, tmp_path_factory):
     return out, done.stdout
 
 
+@pytest.mark.slow
 def test_it_says_who_causes_what(whole):
     out, printed = whole
     others = ["compliance", "directions", "indices", "harmd", "report"]

@@ -105,6 +105,7 @@ def test_duties_follow_the_other_changes(measured):
     assert alone[key] > 1.2 * found[key]
 
 
+@pytest.mark.slow
 def test_a_resonant_bank_is_turned_into_a_filter(tmp_path):
     stadium, factory = STADIUM.customers
     site = replace(STADIUM, customers=(stadium, replace(factory, banks=(ShuntBank(1500),))))

@@ -72,6 +72,7 @@ async def test_chat_markup_is_escaped_and_calls_nobody(tmp_path):
 
 
 @pytest.mark.virtual_time
+@pytest.mark.slow
 async def test_dead_receivers_hold_up_no_other_and_lose_nothing_over_a_restart(tmp_path):
     smtp = MailServer()
     async with Hook() as good, Hook() as failing, Hook() as hanging:
@@ -198,7 +199,7 @@ async def test_check_sends_a_message_only_when_asked(tmp_path, mosquitto):
         )
         for send_test, verdict in ((False, Grade.NOTE), (True, Grade.OK)):
             report = [await check_notifier(*each, send_test, 60) for each in senders(tmp_path, tables)]
-            assert [subject.remarks[0].verdict for subject in report] == [*[verdict] * 3, Grade.WRONG]
+            assert [subject.remarks[0].grade for subject in report] == [*[verdict] * 3, Grade.WRONG]
             assert len(hook.bodies) == len(smtp.mails) == send_test
 
 
