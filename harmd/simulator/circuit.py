@@ -1,11 +1,13 @@
 """The substation's circuit, solved tick by tick, and the true shares that follow from it.
 
 Every party is a Norton source, I = Y V - J, with I flowing from the bus into it. Admittances are balanced, so
-each symmetrical component is solved by itself; unbalance comes from the sources. Angles are against the
-grid's own fundamental, to which the background is tied, while a load's harmonics follow the bus voltage.
+each symmetrical component is solved by itself; unbalance comes from the sources. Rectifiers add a coupling
+across orders (rectifiers.py). Angles are against the grid's own fundamental, to which the background is tied,
+while a load's harmonics follow the bus voltage.
 
-The voltage that a party alone would cause is V_k = J_k / sum(Y), tick by tick. Its share of a window is
-sum Re(V_k V*) / sum |V|^2. Ticks that hold a dip are left out.
+A party's J is what it emits on a clean supply, and V_k is the voltage that J alone would cause, tick by tick:
+J_k / sum(Y) where there is no coupling. Its share of a window is sum Re(V_k V*) / sum |V|^2. Ticks that hold
+a dip are left out.
 """
 
 from collections.abc import Iterable
@@ -15,10 +17,20 @@ from itertools import product
 import numpy as np
 
 from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, polar
 from harmd.core.results import ALL_PHASES, THD
 from harmd.simulator.random_streams import RandomStream
-from harmd.simulator.substation import BackgroundChange, Dip, Load, ShuntBank, Substation, SupplyChange
+from harmd.simulator.rectifiers import CoupledLoad, Coupling, Rectifier
+from harmd.simulator.substation import (
+    BackgroundChange,
+    Dip,
+    Feeder,
+    Load,
+    ShuntBank,
+    Substation,
+    SupplyChange,
+)
 
 COMPONENTS = ("positive", "negative", "zero")
 POSITIVE, ZERO = 0, 2
@@ -44,10 +56,12 @@ class Solution:
     source: Phasors
     voltage: Phasors  # has no party axis
     dipped: Mask  # per tick
+    coupling: Coupling
 
     def current(self, party: int) -> Phasors:
         """From the bus into the party."""
-        return np.asarray(self.admittance[party] * self.voltage - self.source[party])
+        coupled = self.coupling.drawn(np.arange(len(self.source)) == party, self.voltage)
+        return np.asarray(self.admittance[party] * self.voltage + coupled - self.source[party])
 
 
 def to_phases(components: Phasors) -> Phasors:
@@ -69,6 +83,14 @@ class CircuitSolver:
         self._phases, self._nominal_v = bus.phases, bus.phase_voltage_v
         self._siemens_per_kva = 1e3 / (self._phases * self._nominal_v**2)
         self._balanced = np.exp(-2j * np.pi / 3 * np.outer(np.arange(self._phases), self._orders))
+        self._coupled = np.flatnonzero(self._orders % 2)[1:]  # a bridge carries odd orders only
+        self._natural = (self._orders[self._coupled] - 1) % self._phases
+        self._bridges = {
+            load: self._bridge_admittances(load, load.equipment)
+            for customer in substation.customers
+            for load in customer.loads
+            if isinstance(load.equipment, Rectifier)
+        }
 
     def solve(self, ticks: Ints) -> Solution:
         site, end_s = self._site, ticks.astype(np.float64) * self._site.tick_s
@@ -76,22 +98,41 @@ class CircuitSolver:
         admittance, source = np.zeros(shape, np.complex128), np.zeros(shape, np.complex128)
         dip = self._dip(end_s)
         admittance[0], source[0] = self._supply(end_s, dip)
-        running = []
+        running, passed = [], np.ones((len(site.parties), len(ticks), 1, len(self._orders)))
         for party, customer in enumerate(site.customers, 1):
             admittance[party] = self._banks(customer.banks, end_s, customer.name)
+            passed[party, :, 0] = self._unfiltered(customer, end_s)
             for number, load in enumerate(customer.loads):
                 name = f"{customer.name}/load {number}"
                 level = self._level(load, end_s, name)
                 admittance[party] += level[:, None, None] * self._load_admittance(load)
                 running.append((party, load, name, level))
+        admittance *= passed
         total = admittance.sum(axis=0)
         fundamental = source[0, :, POSITIVE, 0] / total[:, POSITIVE, 0]
         following = polar(np.abs(fundamental)[:, None], np.angle(fundamental, True)[:, None] * self._orders)
+        coupled = []
         for party, load, name, level in running:
             fluctuation = (self._random / name / "orders").wander(end_s, LOAD_SCALES_S, self._orders)
             drawn = level[:, None] * following * (1 + load.harmonic_fluctuation_pct / 100 * fluctuation)
             source[party] -= drawn[:, None] * self._load_pattern(load, name)
-        return Solution(ticks, admittance, source, source.sum(axis=0) / total, np.asarray(dip.any(axis=1)))
+            if load in self._bridges:
+                direct, mirrored = self._bridges[load]
+                by_order = level[:, None] * passed[party, :, 0][:, self._coupled]
+                coupled.append(CoupledLoad(party, by_order, direct - np.diag(direct.diagonal()), mirrored))
+        source *= passed
+        turn = np.exp(1j * np.angle(fundamental)[:, None] * self._orders[self._coupled])
+        coupling = Coupling(coupled, self._natural, self._coupled, turn)
+        voltage = coupling.voltages(total, source.sum(axis=0, keepdims=True))[0]
+        return Solution(ticks, admittance, source, voltage, np.asarray(dip.any(axis=1)), coupling)
+
+    def _unfiltered(self, customer: Feeder, end_s: Reals) -> Reals:
+        """[tick, order]: the fraction of the feeder's current that its active filter leaves."""
+        left = np.ones((len(end_s), len(self._orders)))
+        if active := customer.active_filter:
+            on = active.schedule.level(end_s, self._site.tick_s, self._random, f"{customer.name}/filter")
+            left[:, 1:] -= np.outer(on, np.isin(self._orders[1:], active.orders)) * active.removes_pct / 100
+        return left
 
     def _level(self, load: Load, end_s: Reals, name: str) -> Reals:
         fluctuation = (self._random / name / "power").wander(end_s, LOAD_SCALES_S)[:, 0].real
@@ -99,12 +140,25 @@ class CircuitSolver:
         return np.maximum(level * (1 + load.fluctuation_pct / 100 * fluctuation), 0)
 
     def _load_admittance(self, load: Load) -> Phasors:
-        """[component, order]: its power at the fundamental, and a resistor beside a motor above it."""
+        """[component, order]: its power at the fundamental; above it, a bridge or a resistor and a motor."""
         kind, rated_s = load.equipment, load.kw * self._siemens_per_kva
-        motor = kind.motor_fraction / (MOTOR_PU[0] + 1j * MOTOR_PU[1] * self._orders)
-        admittance = abs(rated_s) * (kind.resistive_fraction + motor)
+        admittance = np.zeros(len(self._orders), np.complex128)
+        if isinstance(kind, Rectifier):
+            admittance[self._coupled] = self._bridges[load][0].diagonal()
+        else:
+            motor = kind.motor_fraction / (MOTOR_PU[0] + 1j * MOTOR_PU[1] * self._orders)
+            admittance[:] = abs(rated_s) * (kind.resistive_fraction + motor)
         admittance[0] = rated_s * (1 - 1j * np.tan(np.radians(_lag_deg(load))))
         return np.asarray(self._passes(load.earthed) * admittance)
+
+    def _bridge_admittances(self, load: Load, kind: Rectifier) -> tuple[Phasors, Phasors]:
+        """A and B at full load, among the coupled orders."""
+        if load.kw < 0 or load.lag_deg is not None:
+            raise InputError("a rectifier cannot export, and its build sets its lag: use an Equipment")
+        found = kind.response(self._orders[self._coupled])
+        passes = self._passes(load.earthed)[self._natural]
+        siemens = load.kw * self._siemens_per_kva / found.fundamental.real * passes * passes.T
+        return siemens * found.direct, siemens * found.mirrored
 
     def _load_pattern(self, load: Load, name: str) -> Phasors:
         """[component, order]: the amperes that its source draws at full load, per volt of fundamental."""
@@ -200,8 +254,8 @@ class Truth:
     orders: tuple[int, ...]
     projection: Reals  # the mean of Re(V_k V*), by [party, phase, order]
     voltage_squared: Reals  # of |V_k|^2
-    current_squared: Reals  # of |J_k (1 - Y_k / sum(Y))|^2
-    admittance: Phasors  # of Y_k, by [party, component, order]
+    current_squared: Reals  # of what is left of J_k when the party has drawn its own answer to V_k
+    admittance: Phasors  # of Y_k, which is own-order, by [party, component, order]
     last_admittance: Phasors  # as the window ends
 
     def share_pct(self, party: str, order: int | str = THD, phase: str = ALL_PHASES) -> float:
@@ -240,20 +294,22 @@ class Truth:
 def window_truth(substation: Substation, time: float, parts: Iterable[tuple[Solution, Mask]]) -> Truth | None:
     """The truth over the chosen ticks of each solution; None if dips leave nothing."""
     parties = tuple(dict.fromkeys(substation.seen_as))
-    members = np.array([[seen == party for seen in substation.seen_as] for party in parties], np.complex128)
+    members = np.array([[seen == party for seen in substation.seen_as] for party in parties])
     shape = (len(parties), substation.bus.phases, len(substation.orders))
     sums, admittance_sum, ticks = np.zeros((3, *shape)), np.zeros(shape, np.complex128), 0
     for solution, chosen in parts:
         if not (used := chosen & ~solution.dipped).any():
             continue
-        admittance = np.einsum("kp,p...->k...", members, solution.admittance[:, used])
-        source = np.einsum("kp,p...->k...", members, solution.source[:, used])
-        own = source / admittance.sum(axis=0)
-        voltage, current = to_phases(own), to_phases(source - admittance * own)
+        admittance = np.einsum("kp,p...->k...", members, solution.admittance)
+        source = np.einsum("kp,p...->k...", members, solution.source)
+        own = solution.coupling.voltages(admittance.sum(axis=0), source)
+        driven = source - admittance * own - np.array(list(map(solution.coupling.drawn, members, own)))
+        voltage, current = to_phases(own[:, used]), to_phases(driven[:, used])
+        in_window = admittance[:, used]
         sums[0] += (voltage * voltage.sum(axis=0).conj()).real.sum(axis=1)
         sums[1] += (np.abs(voltage) ** 2).sum(axis=1)
         sums[2] += (np.abs(current) ** 2).sum(axis=1)
-        admittance_sum += admittance.sum(axis=1)
+        admittance_sum += in_window.sum(axis=1)
         ticks += int(used.sum())
     if not ticks:
         return None
@@ -266,5 +322,5 @@ def window_truth(substation: Substation, time: float, parts: Iterable[tuple[Solu
         means[1],
         means[2],
         admittance_sum / ticks,
-        admittance[:, -1],
+        in_window[:, -1],
     )

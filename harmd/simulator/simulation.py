@@ -15,7 +15,7 @@ import numpy as np
 
 from harmd.core.arrays import Ints, Mask, Phasors, Reals
 from harmd.core.errors import InputError
-from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
 from harmd.core.results import WINDOW_S
 from harmd.simulator.circuit import CircuitSolver, Solution, Truth, to_phases, window_truth
 from harmd.simulator.random_streams import ORIGIN, RandomStream
@@ -27,6 +27,7 @@ BLOCK_TICKS = 200
 
 SIGMAS_IN_LIMIT = 1.96  # 95 % of channels keep to their data sheet
 NOISE_PERIOD_S = 3.0  # the reading for which a meter's noise is stated
+GARBLED = 32767.0  # the largest value of a signed 16-bit register
 
 
 class Simulation:
@@ -125,11 +126,11 @@ class _Instrument:
         flags = solution.dipped.reshape(-1, size).any(axis=1) * (Flag.EVENT.value if meter.flags_dips else 0)
         if meter.detail is Detail.PHASORS:
             turn = np.exp(-1j * np.angle(voltage[:, :1, :1]) * self._orders)
-            values = _prevailing(voltage * turn, size), _prevailing(current * turn, size)
-            frames = Frames.from_phasors(meter.name, time, self._orders, *values, flags)
+            v, i = self._shown(numbers, _prevailing(voltage * turn, size), _prevailing(current * turn, size))
+            frames = Frames.from_phasors(meter.name, time, self._orders, v, i, flags)
         else:
             power = _mean(voltage * current.conj(), size) if meter.detail is Detail.POWERS else None
-            v_rms, i_rms = _rms(voltage, size), _rms(current, size)
+            v_rms, i_rms = np.abs(self._shown(numbers, _rms(voltage, size), _rms(current, size)))
             frames = Frames.from_magnitudes(meter.name, time, self._orders, v_rms, i_rms, power, flags)
         kept = self._kept(numbers)
         return numbers[kept], frames[kept]
@@ -144,6 +145,20 @@ class _Instrument:
         draws = random.normal(ticks, channels.ravel()).reshape(components.shape)
         return np.asarray(to_phases(components) * (gain * delay) + sigma * draws)
 
+    def _shown(self, numbers: Ints, voltage: Phasors | Reals, current: Phasors | Reals) -> Phasors:
+        """[quantity, reading, phase, order]: the two as the meter's registers hold them."""
+        meter, values = self._meter, np.array([voltage, current], np.complex128)
+        harmonics = values[..., 1:]
+        if not (harmonics.size and (meter.step_pct or meter.step_deg or meter.garbled_fraction)):
+            return values
+        size = _stepped(np.abs(harmonics), np.abs(values[..., :1]) * meter.step_pct / 100)
+        draws = (self._random / "garbled").uniform(numbers, np.arange(4))
+        readings = np.flatnonzero(draws[:, 0] < meter.garbled_fraction)
+        quantity, phase, order = (draws[readings, 1:] * size[:, 0].shape).astype(np.int64).T
+        size[quantity, readings, phase, order] = GARBLED
+        harmonics[:] = polar(size, _stepped(np.angle(harmonics, deg=True), meter.step_deg))
+        return values
+
     def _kept(self, numbers: Ints) -> Mask:
         kept = (self._random / "lost").uniform(numbers)[:, 0] >= self._meter.lost_fraction
         end_s = numbers * self._site.period_s
@@ -157,6 +172,10 @@ def _wired(values: Phasors, phases: tuple[int, ...], reversed_inputs: tuple[int,
     count = values.shape[1]
     signs = np.where(np.isin(np.arange(count), reversed_inputs), -1, 1)
     return np.asarray(values[:, [phase for phase in phases if phase < count]] * signs[:, None])
+
+
+def _stepped(values: Reals, step: Reals | float) -> Reals:
+    return np.where(step, np.round(values / np.where(step, step, 1)) * step, values)
 
 
 def _mean(values: Phasors, size: int) -> Phasors:

@@ -17,6 +17,7 @@ from harmd.core.site import UNMETERED, Accuracy, Bus, Party
 from harmd.simulator import equipment
 from harmd.simulator.equipment import Equipment
 from harmd.simulator.random_streams import ORIGIN, RandomStream
+from harmd.simulator.rectifiers import Rectifier
 
 # A cycle switches on within its first 40 %, and off within the same part of its second half.
 SWITCHING_SPAN = 0.4
@@ -96,6 +97,10 @@ class Meter:
     lost_fraction: float = 0.0  # of readings, at random
     outages: tuple[tuple[float, float], ...] = ()  # (from, until): every reading is lost
     flags_dips: bool = True
+    # The steps in which it gives a harmonic: of the same reading's fundamental, and of angle. 0 is exact.
+    step_pct: float = 0.0
+    step_deg: float = 0.0
+    garbled_fraction: float = 0.0  # of readings, in which one harmonic's magnitude is 32767
     # Wiring faults. Phases count from 0, and those that the bus lacks are ignored.
     reversed_cts: tuple[int, ...] = ()  # the inputs whose CT is the wrong way round
     voltage_phases: tuple[int, int, int] = (0, 1, 2)  # the phase wired to each input
@@ -108,7 +113,7 @@ class Meter:
 class Load:
     """Equipment that draws `kw` at full load, or exports if that is negative."""
 
-    equipment: Equipment
+    equipment: Equipment | Rectifier
     kw: float
     schedule: Schedule = ALWAYS
     lag_deg: float | None = None  # of the fundamental current, if not the equipment's; shifts the waveform
@@ -131,6 +136,15 @@ class ShuntBank:
 
 
 @dataclass(frozen=True)
+class ActiveFilter:
+    """Cancels most of its feeder's current at some orders, whether that is emitted or absorbed."""
+
+    orders: tuple[int, ...] = (5, 7, 11, 13)
+    removes_pct: float = 85.0
+    schedule: Schedule = ALWAYS
+
+
+@dataclass(frozen=True)
 class Feeder:
     """A customer's feeder. Those with no meter make up the party `unmetered`."""
 
@@ -138,6 +152,7 @@ class Feeder:
     meter: Meter | None
     loads: tuple[Load, ...] = ()
     banks: tuple[ShuntBank, ...] = ()
+    active_filter: ActiveFilter | None = None
 
 
 @dataclass(frozen=True)

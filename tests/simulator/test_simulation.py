@@ -237,3 +237,23 @@ def test_phases_that_the_bus_lacks_are_ignored():
 def test_a_fault_on_an_unknown_meter_is_refused():
     with pytest.raises(InputError, match='no meter "mill"'):
         STADIUM.with_meter("mill", ct_factor=2)
+
+
+@pytest.mark.parametrize("detail", [Detail.PHASORS, Detail.MAGNITUDES])
+def test_a_coarse_meter_rounds_each_harmonic_to_its_steps(detail):
+    exact, coarse = (np.abs(read(detail=detail, step_pct=step).current) for step in (0, 0.5))
+    steps = coarse[..., 1:] / coarse[..., :1] / 0.005
+    np.testing.assert_allclose(steps, np.round(exact[..., 1:] / exact[..., :1] / 0.005), atol=1e-9)
+
+
+def test_a_coarse_meter_rounds_angles():
+    exact, coarse = (read(step_deg=step).current[..., 1:] for step in (0, 10))
+    np.testing.assert_allclose(np.exp(36j * np.angle(coarse)), 1)
+    assert np.abs(np.angle(coarse / exact, deg=True)).max() <= 5
+
+
+def test_a_garbled_reading_has_one_wild_value():
+    sound, faulty = (np.abs([f.voltage, f.current]) for f in (read(), read(garbled_fraction=1)))
+    wild = ~np.isclose(sound, faulty)
+    assert list(wild.sum(axis=(0, 2, 3))) == [1] * 10
+    np.testing.assert_allclose(faulty[wild], 32767)
