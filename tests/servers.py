@@ -54,6 +54,15 @@ def fetch(url, form=None, body=""):
         return reply.read()
 
 
+def installed(program, package):
+    """Its path. Without it a test is skipped, or in CI fails."""
+    path = shutil.which(program) or shutil.which(program, path="/usr/sbin")
+    if not path:
+        give_up = pytest.fail if os.environ.get("CI") else pytest.skip
+        give_up(f"{program} is missing: install the package {package}")
+    return path
+
+
 class Server:
     """A process that can be stopped or killed, and started again on the same port and data."""
 
@@ -61,10 +70,7 @@ class Server:
     host = HOST
 
     def __init__(self, folder):
-        self.executable = shutil.which(self.program) or shutil.which(self.program, path="/usr/sbin")
-        if not self.executable:
-            give_up = pytest.fail if os.environ.get("CI") else pytest.skip
-            give_up(f"{self.program} is missing: install the package {self.package}")
+        self.executable = installed(self.program, self.package)
         self.folder = folder
         self.port = free_port()
         self.process = None
