@@ -33,6 +33,7 @@ class Flag(IntFlag):
 
     EVENT = 1  # the instrument saw a dip, swell or interruption: left out of everything
     TORN = 2  # its parts come from different refreshes of the meter: kept out of pairs
+    WILD = 4  # set by the engine: it held a wild value, which is now NaN
 
 
 @dataclass(frozen=True, slots=True)

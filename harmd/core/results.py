@@ -24,6 +24,7 @@ class Window(NamedTuple):
     flagged_s: float  # left out as a dip, swell or interruption
     thd_pct: float | None  # of the bus voltage
     note: str  # why shares are missing or doubtful; usually empty
+    wild_readings: int = 0  # of all its meters: those that held a garbled value, which was left out
 
 
 class Contribution(NamedTuple):

@@ -82,6 +82,10 @@ def _from_format_1(saved: Saved) -> None:
 
 def _from_format_2(saved: Saved) -> None:
     """Format 3 adds what real loads need."""
+    for buffer in saved["buffers"]:
+        buffer |= {"screened": saved["done"], "last_wild": _encode(np.empty(0))}
+    for minute in saved["minutes"]:
+        minute["wild"] = []
     for party in saved["learner"]["parties"]:
         for estimate in party["estimates"]:
             estimate["failed_check"] = ""

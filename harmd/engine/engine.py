@@ -1,7 +1,7 @@
 """The engine's front door, and the steps that one bus goes through each minute.
 
 feed       hold each meter's readings until the watermark passes      align/buffering.py
-summarise  time grid, flags, load steps, running sums                 minutes.py
+summarise  wild values, time grid, flags, steps, sums                 minutes.py
 absorb     check the wiring; give each pair to those it measures      impedance/learning.py
 conclude   refit the impedances; at a window's end, shares and alerts windows.py
 """
@@ -100,7 +100,15 @@ class BusEngine:
         state.watch.polarity.add(summary.bins, roster)
         state.lag_s = summary.lag_s
         state.minutes.append(
-            Minute(end, summary.segments, summary.flagged_s, fault, summary.squares, summary.seconds)
+            Minute(
+                end,
+                summary.segments,
+                summary.flagged_s,
+                fault,
+                summary.squares,
+                summary.seconds,
+                summary.wild,
+            )
         )
 
     def _inspect(self, metering: Metering, end: float) -> str:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from harmd.core.arrays import Mask, Reals, by_minute, leading
-from harmd.core.frames import HIGHEST_ORDER, Detail
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag
 from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning
@@ -19,6 +19,7 @@ from harmd.engine.alerts.wiring_changes import Bins
 from harmd.engine.align.aggregation import Segment, split
 from harmd.engine.align.flagging import isolate
 from harmd.engine.align.grid import TimeGrid, align, slot_length
+from harmd.engine.align.screening import count_wild, screen
 from harmd.engine.align.signals import observe
 from harmd.engine.pairs.search import MinuteUpdate
 from harmd.engine.state import BusState
@@ -38,6 +39,7 @@ class MinuteSummary(NamedTuple):
     flagged_s: float
     squares: Reals  # as in `Minute`
     seconds: Reals
+    wild: list[int]
 
 
 def summarise(
@@ -57,6 +59,7 @@ def summarise(
     minutes = 1 + _followers(state, end, until, each, roster)
     ends = end + MINUTE_S * np.arange(minutes)
     time = (ends[:, None] - state.slot_s * np.arange(each - 1, -1, -1)).ravel()
+    screen(state.buffers, ends, roster)
     slots = align(state.buffers, time, state.slot_s, roster.bus.phases, minutes)
     minutes = leading(np.logical_or.reduce(slots.fresh.reshape(minutes, -1), axis=1))
     summaries = _summaries(state, slots.of_minutes(0, minutes), roster, tuning) if minutes else []
@@ -95,6 +98,7 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
         aggregator.take(buffer, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
 
     usable, fresh = by_minute(~found.disturbed, minutes), by_minute(slots.fresh, minutes)
+    whole = usable & ~_spoilt(slots, signals.present[:, :-1])
     lasts = [by_minute(series, minutes)[:, -1].tolist() for series in (slots.time, signals.i1, signals.v1)]
     columns = (
         fresh.any(axis=1).tolist(),
@@ -102,11 +106,22 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
         map(Metering, [slots] * minutes, range(minutes), by_minute(is_open, minutes), *lasts),
         found.updates,
         state.watch.polarity.binned(signals, usable, slots.length_s, roster),
-        split(signals, phasors, slots.fresh, usable, by_minute(found.switching, minutes), slots.length_s),
+        split(signals, phasors, slots.fresh, whole, by_minute(found.switching, minutes), slots.length_s),
         ((fresh.any(axis=2) & ~usable).sum(axis=1) * slots.length_s).tolist(),
         *_spectra(slots, usable),
+        count_wild(state.buffers, np.array(lasts[0]), max(slots.length_s, MINUTE_S)),
     )
     return list(map(MinuteSummary._make, zip(*columns, strict=True)))
+
+
+def _spoilt(slots: TimeGrid, present: Mask) -> Mask:
+    """[minute, slot]: those that lost a meter to a wild value, where its load would pass for the remainder's.
+
+    A meter that loses most of a minute counts as silent instead, so that the others keep their shares.
+    """
+    lost = by_minute((slots.flags & Flag.WILD.value > 0) & ~present, slots.minutes)
+    spoilt: Mask = (lost & (2 * lost.sum(axis=1, keepdims=True) <= lost.shape[1])).any(axis=2)
+    return spoilt
 
 
 def _typical_v(slots: TimeGrid) -> Reals:

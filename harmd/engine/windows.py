@@ -66,7 +66,11 @@ def close_window(
     flagged_s = sum(minute.flagged_s for minute in state.minutes)
     covered = [pct for pct in heading.coverage_pct if pct > 0]
     note = window_note(state, roster, heading.coverage_pct[:-1], flagged_s)
-    results.windows.append(Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note))
+    wild = [sum(counts) for counts in zip(*(m.wild for m in state.minutes if m.wild), strict=True)]
+    note = "; ".join(filter(None, [note, *map(_wild_note, roster.meters, wild)]))
+    results.windows.append(
+        Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note, sum(wild))
+    )
 
 
 def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contribution]:
@@ -138,6 +142,11 @@ def _unknown_rows(state: BusState, roster: Roster, heading: Heading) -> list[Con
 
 def _attribute(model: Model, states: list[Segment], circuits: list[Circuit], state: BusState) -> Attribution:
     return attribute(model, states, circuits, state.slot_s, state.lag_s, state.watch.polarity.unproven)
+
+
+def _wild_note(meter: str, count: int) -> str:
+    readings = f"{count} reading{'s' * (count > 1)}"
+    return f'meter "{meter}" gave wild values in {readings}, which were left out' if count else ""
 
 
 def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float) -> str:

@@ -79,6 +79,7 @@ class Minute:
     fault: str  # in the metering, or empty
     squares: Reals  # [phase, order from 0]: sums of |V|^2 over time
     seconds: Reals  # [phase, order from 0]: the time behind each sum
+    wild: list[int] = field(default_factory=list)  # per meter: its readings that held a wild value
 
 
 def split(

@@ -22,6 +22,9 @@ HORIZON_S = 3600.0  # a longer interval is a gap or a wrong clock, not a period
 TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
 MOST_BATCHES = 18  # joined as they come, so that few are left for the moment when all windows close
 MOST_VALUES = 1_200_000  # about 40 MB: twenty minutes of 0.2 s readings with 50 orders
+CLOCK_SKEW_S = (
+    5.0  # how far apart two meters may see one event. A judgement, for clocks set by hand or by poll
+)
 
 LEAP_READINGS = 3  # from each meter, before a leap beyond the horizon is believed
 
@@ -35,6 +38,8 @@ class MeterBuffer:
     period_s: float = 0.0  # zero until two readings have been seen
     awaited: bool = True  # false once the bus has given up waiting for this meter
     mark: float = -np.inf  # its latest stamp when the bus last moved on
+    screened: float = -np.inf  # the last stamp that was searched for wild values
+    last_wild: Reals = field(default_factory=lambda: np.empty(0))  # their sizes in the last reading with any
 
     def add(self, frames: Frames, cutoff: float) -> dict[str, int]:
         """Keep the readings after `cutoff` that are new. Returns how many were dropped, by reason."""

@@ -54,6 +54,7 @@ def observe(
     voltage, current, spare = _phasors(slots, columns, basis.angles)
     current *= roster.polarity[:, None, None]
     present, known = _availability(np.isfinite(voltage + current), slots.minutes)
+    lost_an_order = ~known.all(axis=1)  # it reads as zero, which no comparison may take for a change
     known[:, 1:] &= slots.orders[columns[1:]] == tracked
     all_present = present.all()
     if not (all_present and known.all()):
@@ -77,7 +78,7 @@ def observe(
         time=slots.time,
         present=np.concatenate([present, present.all(axis=1, keepdims=True)], axis=1),
         closed=np.concatenate([~is_open, np.ones((len(flags), 1), bool)], axis=1),
-        torn=(flags & Flag.TORN.value) > 0,
+        torn=((flags & Flag.TORN.value) > 0) | (((flags & Flag.WILD.value) > 0) & lost_an_order),
         marked=(flags & Flag.EVENT.value) > 0,
         level_pu=np.abs(slots.voltage[..., 0]).reshape(len(flags), -1) / roster.bus.phase_voltage_v,
         v1=magnitude.mean(axis=2),

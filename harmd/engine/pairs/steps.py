@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from harmd.core.arrays import Mask, Reals
+from harmd.engine.align.buffering import CLOCK_SKEW_S
 from harmd.engine.align.signals import Signals
 
 FLUCTUATION_SAMPLES = 200  # the fluctuation is the median jump over this many slots
@@ -20,7 +21,6 @@ RESTLESS = 0.5  # of the threshold: next to a step, a jump this large still belo
 SMALLEST_OWN_STEP = 0.01  # of the party's current
 SMALLEST_BUS_STEP = 0.004  # of the largest current on the bus
 FOOT_SLOTS = 2  # the newest slots may yet prove to be the foot of a step
-CLOCK_SKEW_S = 5.0  # how far apart two meters may see one step
 LONGEST_STEP_S = 60.0  # beyond this the background has drifted too far
 
 
