@@ -89,6 +89,7 @@ def _from_format_2(saved: Saved) -> None:
     for party in saved["learner"]["parties"]:
         for estimate in party["estimates"]:
             estimate["failed_check"] = ""
+            estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
 
 
 _MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}

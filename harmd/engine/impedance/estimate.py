@@ -1,7 +1,7 @@
 """Estimates one party's impedance or admittance, from its pairs and its prior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,6 +41,8 @@ class Estimate:
     z1: complex = 0j  # a utility's fundamental impedance
     age: int = 0  # how often it has been refreshed
     failed_check: str = ""  # how it disagrees with its own data, in words that follow the party's name
+    z1_covariance: Reals = field(default_factory=lambda: np.zeros((2, 2)))  # of R1 and X1
+    z1_precision: Reals = field(default_factory=lambda: np.zeros((2, 2)))  # of those, from the pairs alone
 
     @property
     def is_settled(self) -> bool:
@@ -62,11 +64,17 @@ class Case:
     covariance: Reals  # [order, observable, observable], of the quiet comparisons
     previous: Estimate | None
 
+    def pick(self, change: Array, utility: bool) -> Reals:
+        """[order, f, axis, pair], from [pair, order, observable]."""
+        pick = selector(self.basis, self.network.components.start, self.network.components.stop, utility)
+        picked: Reals = pick.reshape(-1, pick.shape[2]) @ change.transpose(1, 2, 0)
+        return picked.reshape(len(self.orders), *pick.shape[:2], -1)
+
     def sample(self, pairs: PairSet, change: Array, utility: bool) -> Sample:
         pick = selector(self.basis, self.network.components.start, self.network.components.stop, utility)
         flat, count, axes = pick.reshape(-1, pick.shape[2]), *pick.shape[:2]
         by_order = np.ascontiguousarray(change.transpose(1, 2, 0), np.float64)
-        changes = (flat @ by_order).reshape(len(self.orders), count, axes, -1)
+        changes = self.pick(change, utility)
         if not self.basis.angles:
             changes *= self.basis.carries(self.network, self.orders)[:, None, None, None]
         covariance = (flat @ self.covariance @ flat.T).reshape(-1, count, axes, count, axes).swapaxes(2, 3)

@@ -42,6 +42,16 @@ class Sample:
     is_step: Mask  # [pair]
     meter_noise: float  # the variance that it gives x, on any axis; zero if it cannot be told
     is_quadratic: bool  # true without angles
+    turning: "Turning | None" = None  # for a utility with angles
+
+
+@dataclass(frozen=True)
+class Turning:
+    """How a step turns the meters' angle reference against the upstream source: method.md, equation 4.2."""
+
+    per_radian: Reals  # [order, f, axis, pair]: what a turn adds to each change
+    per_ohm: Reals  # [R1 and X1, pair]: the turn, in radians for each ohm of the fundamental impedance
+    z1: complex  # the present value of that impedance
 
 
 @dataclass(frozen=True)
@@ -76,13 +86,17 @@ def reweighted_pass(
     """The pairs' information about the [order, term] unknowns, linearised about their present values.
 
     `error_floor` is, per order, the least error in t of any one pair, however clean. `debias` is only safe
-    near the solution, as far from it the residual is mostly signal.
+    near the solution, as far from it the residual is mostly signal. With `turning`, each order has Z1 as a
+    further term.
     """
     orders, _, axes, pairs = sample.changes.shape
     fitted = unknowns @ sample.terms.T
     t = fitted + sample.offset
     drift, leak, turn = _drift(sample.covariance, t.mean(axis=1))
-    residual, gradient = _residual(turn.swapaxes(1, 2)[:, None] @ sample.changes, t)
+    changes, to_axes = sample.changes, turn.swapaxes(1, 2)[:, None]
+    if turning := sample.turning:
+        changes = changes - turning.per_radian * ([turning.z1.real, turning.z1.imag] @ turning.per_ohm)
+    residual, gradient = _residual(to_axes @ changes, t)
 
     signal = np.einsum("hiap,hiap->hp", gradient, gradient) / 2
     least = error_floor[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.leakage
@@ -117,6 +131,12 @@ def reweighted_pass(
 
     seen = (precision[:, 0, 0] + precision[:, 1, 1]) / 2
     scores = PairScores(seen, vector[:, 0] + 1j * vector[:, 1], float(misfit))
+    if turning:
+        by_z1 = _residual(to_axes @ turning.per_radian, t)[0][:, None] * turning.per_ohm[:, None]
+        trust = weight * (clarity * robust_weight)[:, None] / scatter
+        blur = ((drift[:, 1, 1] + drift[:, 2, 2])[..., None] * sample.spread * trust).sum(axis=(1, 2)) / 2
+        present = np.column_stack([unknowns, np.full(orders, turning.z1)])
+        return _joint(np.concatenate([gradient, by_z1], axis=1), residual, trust, blur, present), scores
     vector = vector + precision[:, :, 0] * fitted.real[:, None] + precision[:, :, 1] * fitted.imag[:, None]
     vector = (robust_weight[:, None] * vector) @ sample.terms
     terms = sample.terms.shape[1]
@@ -124,6 +144,29 @@ def reweighted_pass(
     precision = ((robust_weight[:, None, None] * precision) @ products).reshape(orders, 2, 2, terms, terms)
     precision = precision.transpose(0, 3, 1, 4, 2).reshape(orders, 2 * terms, -1)
     return Information(precision, vector.swapaxes(1, 2).reshape(orders, -1)), scores
+
+
+def _joint(gradient: Reals, residual: Reals, weight: Reals, blur: Reals, present: Phasors) -> Information:
+    """About each order's Z and Z1 together: method.md, equation 4.6.
+
+    Where the steps cannot tell the two apart, noise in the current still seems to. `blur` is the precision
+    that noise alone gives Z. What the pairs show of Z, with Z1 left free, counts only as far as it is above.
+    """
+    orders = len(gradient)
+    gradient = gradient.reshape(orders, 4, -1)
+    weighted = gradient * weight.reshape(orders, 1, -1)
+    precision, score = weighted @ gradient.swapaxes(1, 2), weighted @ residual.reshape(orders, -1, 1)
+    taken = precision[:, :2, 2:] @ np.linalg.pinv(precision[:, 2:, 2:], hermitian=True)
+    strength, directions = np.linalg.eigh(precision[:, :2, :2] - taken @ precision[:, 2:, :2])
+    whole = (precision[:, :1, 0] + precision[:, 1:2, 1]) / 2
+    clear, at_best = (
+        np.maximum(1 - CLEAR_DIRECTION * blur[:, None] / np.maximum(part, 1e-300), 0)
+        for part in (strength, whole)
+    )
+    dropped = directions * (1 - np.minimum(clear / np.maximum(at_best, 1e-300), 1) ** 2)[:, None]
+    precision[:, :2, :2] -= (dropped * strength[:, None]) @ directions.swapaxes(1, 2)
+    score[:, :2] -= dropped @ directions.swapaxes(1, 2) @ (score[:, :2] - taken @ score[:, 2:])
+    return Information(precision, (score + precision @ present.view(np.float64)[..., None])[..., 0])
 
 
 def _drift(covariance: Reals, t: Phasors) -> tuple[Reals, Reals, Reals]:

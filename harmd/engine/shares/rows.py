@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.core.arrays import Reals
+from harmd.core.arrays import Phasors, Reals
 from harmd.core.frames import PHASES
 from harmd.core.results import ALL_PHASES, THD, Contribution, Status, Thevenin
 from harmd.engine.impedance.circuit import Circuit, Model
-from harmd.engine.shares.attribution import Attribution
+from harmd.engine.shares.attribution import Z_95, Attribution
 
 CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
 IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed
@@ -64,10 +64,21 @@ def contribution_rows(
                 )
 
 
+def _radius_95(errors: Phasors) -> Reals:
+    """Of the circle that holds 95 % of two independent complex errors: method.md, equation 4.11."""
+    total, excess = (np.abs(errors) ** 2).sum(axis=0), np.abs((errors**2).sum(axis=0))
+    flatness = (total - excess) / np.maximum(total + excess, 1e-300)
+    radius: Reals = np.sqrt(
+        (total + excess) / 2 * (Z_95**2 + (CIRCLE_95**2 - Z_95**2) * np.abs(flatness) ** 1.5)
+    )
+    return radius
+
+
 def thevenin_rows(model: Model, time: float, circuit: Circuit, found: Attribution) -> Iterator[Thevenin]:
     value, size = circuit.value, np.abs(circuit.value)
-    radius = CIRCLE_95 * np.linalg.norm(circuit.errors, axis=0) / np.sqrt(2)
-    radius = np.hypot(radius, CIRCLE_95 * model.roster.ratio_sd(model.orders)[..., None] * size)
+    radius = np.hypot(
+        _radius_95(circuit.errors), CIRCLE_95 * model.roster.ratio_sd(model.orders)[..., None] * size
+    )
     is_impedance = circuit.is_impedance[:, None, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         impedance = np.where(is_impedance, value, 1 / value)
