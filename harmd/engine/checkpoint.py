@@ -16,7 +16,10 @@ import numpy as np
 from harmd.engine.state import BusState
 
 FORMAT = 3
-_DTYPES = {np.dtype(kind).str for kind in (bool, np.int64, np.float16, np.float32, np.float64, np.complex128)}
+_DTYPES = {
+    np.dtype(kind).str
+    for kind in (bool, np.int64, np.float16, np.float32, np.float64, np.complex64, np.complex128)
+}
 
 Saved = dict[str, Any]
 
@@ -86,6 +89,8 @@ def _from_format_2(saved: Saved) -> None:
         buffer |= {"screened": saved["done"], "last_wild": _encode(np.empty(0))}
     for minute in saved["minutes"]:
         minute["wild"] = []
+        for segment in minute["segments"]:
+            segment["fast"] = []
     for party in saved["learner"]["parties"]:
         for estimate in party["estimates"]:
             estimate["failed_check"] = ""

@@ -16,11 +16,13 @@ from harmd.core.roster import Roster
 from harmd.core.site import Tuning
 from harmd.engine.alerts.wiring import Metering
 from harmd.engine.alerts.wiring_changes import Bins
-from harmd.engine.align.aggregation import Segment, split
+from harmd.engine.align.aggregation import Segment, split, with_fast
+from harmd.engine.align.fast_readings import fast_readings
 from harmd.engine.align.flagging import isolate
 from harmd.engine.align.grid import TimeGrid, align, slot_length
 from harmd.engine.align.screening import count_wild, screen
 from harmd.engine.align.signals import observe
+from harmd.engine.pairs.fast_pairs import with_fast_pairs
 from harmd.engine.pairs.search import MinuteUpdate
 from harmd.engine.state import BusState
 
@@ -100,13 +102,24 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
     usable, fresh = by_minute(~found.disturbed, minutes), by_minute(slots.fresh, minutes)
     whole = usable & ~_spoilt(slots, signals.present[:, :-1])
     lasts = [by_minute(series, minutes)[:, -1].tolist() for series in (slots.time, signals.i1, signals.v1)]
+    segments = split(
+        signals, phasors, slots.fresh, whole, by_minute(found.switching, minutes), slots.length_s
+    )
+    updates, tracked = found.updates, state.orders.tracked
+    if state.basis.angles:  # a mean P and Q need no correction
+        fast = fast_readings(slots, tracked, whole, signals.present[:, :-1], roster.polarity)
+        segments = list(map(with_fast, segments, fast))
+        updates = [
+            with_fast_pairs(*each, tracked, state.basis, roster)
+            for each in zip(updates, fast, lasts[0], strict=True)
+        ]
     columns = (
         fresh.any(axis=1).tolist(),
         slots.lag_s.tolist(),
         map(Metering, [slots] * minutes, range(minutes), by_minute(is_open, minutes), *lasts),
-        found.updates,
+        updates,
         state.watch.polarity.binned(signals, usable, slots.length_s, roster),
-        split(signals, phasors, slots.fresh, whole, by_minute(found.switching, minutes), slots.length_s),
+        segments,
         ((fresh.any(axis=2) & ~usable).sum(axis=1) * slots.length_s).tolist(),
         *_spectra(slots, usable),
         count_wild(state.buffers, np.array(lasts[0]), max(slots.length_s, MINUTE_S)),

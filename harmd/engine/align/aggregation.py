@@ -21,6 +21,7 @@ from harmd.core.frames import Detail, Frames
 from harmd.core.results import WINDOW_S
 from harmd.core.spectrum import FRACTIONS, SHORT_S, Spectrum
 from harmd.engine.align.buffering import MeterBuffer
+from harmd.engine.align.fast_readings import FastReadings
 from harmd.engine.align.grid import LARGEST_RMS, count_until
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
@@ -44,6 +45,7 @@ class Segment:
     v1: float
     i1: Phasors  # [party]
     products: Phasors  # [party, order, V and I, V and I]: of each with the conjugate of each
+    fast: list[FastReadings] = field(default_factory=list)  # a minute's are kept with its longest segment
 
     @classmethod
     def total(cls, segments: Sequence[Self]) -> Self:
@@ -58,6 +60,7 @@ class Segment:
             sum(part.v1 for part in segments),
             np.sum([part.i1 for part in segments], axis=0),
             np.sum([part.products for part in segments], axis=0),
+            fast=[readings for part in segments for readings in part.fast],
         )
 
     @property
@@ -100,6 +103,14 @@ def split(
     slots = by_minute(np.arange(len(signals)), minutes)[owners]
     segments = _sums(signals, phasors, fresh, slots, members, slot_s)
     return [list(islice(segments, len(own))) for own in groups]
+
+
+def with_fast(segments: list[Segment], fast: list[FastReadings]) -> list[Segment]:
+    """One minute's segments, with its fast readings."""
+    if not (fast and segments):
+        return segments
+    longest = max(segments, key=lambda segment: segment.seconds)
+    return [replace(segment, fast=fast) if segment is longest else segment for segment in segments]
 
 
 def _groups(keys: Mask, usable: Mask, switching: Reals) -> list[Mask]:

@@ -93,6 +93,10 @@ class PartyState:
         self.has_new_pair = True
         self._remember(pair.but(bank_s=self.bank.levels_s[-1]))
 
+    def take_fast_pair(self, pair: PairSet) -> None:
+        """One may come each minute, so it waits for the next routine estimate."""
+        self._remember(pair)
+
     def take_fluctuations(self, latest: FluctuationSums) -> None:
         self.fluctuations = self.fluctuations + latest if self.fluctuations else latest
         if self.fluctuations.is_ripe:
@@ -172,6 +176,8 @@ class Learner:
         rows = []
         for pair in update.pairs:
             rows += self._take(pair if trusted else pair._replace(flaw=UNTRUSTED, disturbed=True), roster)
+        for party, fast_pair in update.fast_pairs if trusted else ():
+            self.parties[party].take_fast_pair(fast_pair)
         if trusted and update.noise:
             self.noise.add(update.noise, update.slots, slot_s)
             feeds = (known for known in self.parties if known.is_utility)

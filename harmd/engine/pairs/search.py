@@ -16,7 +16,7 @@ from harmd.core.site import Tuning
 from harmd.engine.align.flagging import SLIDING_SLOTS, disturbed_slots, is_calm
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
-from harmd.engine.pairs.comparison import DetectedStep, StepPair, compare, detected
+from harmd.engine.pairs.comparison import DetectedStep, PairSet, StepPair, compare, detected
 from harmd.engine.pairs.noise import FluctuationSums, Noise, quiet_comparisons
 from harmd.engine.pairs.steps import (
     FEWEST_SAMPLES,
@@ -39,6 +39,7 @@ class MinuteUpdate(NamedTuple):
     pairs: list[StepPair]
     noise: Noise | None  # from its quiet comparisons, if it had any
     fluctuations: tuple[FluctuationSums, ...]  # likewise, per utility
+    fast_pairs: tuple[tuple[int, PairSet], ...] = ()  # for some utilities: see `fast_pairs`
 
 
 class SearchResult(NamedTuple):

@@ -13,6 +13,7 @@ from harmd.core.arrays import Array, Mask, Phasors, Reals
 from harmd.core.results import WINDOW_S
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
+from harmd.engine.shares.fast_loads import fast_load_correction
 
 Z_95 = 1.96
 LEAST_ERROR = 0.001  # of a share: loads drift within a segment
@@ -107,10 +108,11 @@ def attribute(
     assumed = (by_party * ~main[:, None]).sum(axis=0)
     supply_measured = main[model.roster.is_utility].any(axis=0) & ~unproven.any()
     duration = np.maximum(seconds, 1e-300)[:, None, None]
+    fast = fast_load_correction(model, states, circuits, share, power)
     return Attribution(
-        share,
-        np.sqrt(down.sum(axis=(0, 1)) + common),
-        np.sqrt(up.sum(axis=(0, 1)) + common),
+        share + fast.shift,
+        np.sqrt(down.sum(axis=(0, 1)) + common + fast.below),
+        np.sqrt(up.sum(axis=(0, 1)) + common + fast.above),
         np.sqrt(voltage),
         np.sqrt(summed("current") / duration),
         power / seconds[-1],
