@@ -49,6 +49,13 @@ class Basis:
             return "alpha" if order % 2 else "zero"
         return ("zero" if self.wiring == "4-wire" else "positive", "positive", "negative")[order % 3]
 
+    def natural_places(self, orders: Ints) -> Ints:
+        """Where each order's natural sequence lies among the components. Without angles, L1 stands for it."""
+        names = list(_COMPONENTS[self.wiring])
+        return np.array(
+            [names.index(self.natural(order)) * self.angles for order in orders.tolist()], np.int64
+        )
+
     def labels(self, order: int) -> list[str]:
         """The components under which an order is reported."""
         return list(_COMPONENTS[self.wiring]) if self.angles else [self.natural(order)]

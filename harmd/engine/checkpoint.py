@@ -93,8 +93,18 @@ def _from_format_2(saved: Saved) -> None:
             segment["fast"] = []
     for party in saved["learner"]["parties"]:
         for estimate in party["estimates"]:
-            estimate["failed_check"] = ""
             estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
+            estimate["failed_check"], estimate["usual_fifth"] = "", 0.0
+        party["cross_moments"] = party["regression"] = None
+        if saved["learner"]["angles"] and not party["is_utility"]:
+            party["estimates"] = []  # they have no terms for rectifiers, and follow from the pairs
+            if party["pairs"]:  # zero stands for the mean of the sides, which was not kept
+                change = _decode(np.ndarray, party["pairs"]["values"])
+                party["pairs"]["values"] = list(_encode(np.concatenate([change, 0 * change], axis=1)))
+    for minute in saved["minutes"]:
+        for segment in minute["segments"]:
+            products = _decode(np.ndarray, segment["products"])
+            segment["phasors"] = list(_encode(0 * products[..., 0]))  # so the open window has less coupling
 
 
 _MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}

@@ -94,7 +94,8 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
 
     signals, phasors = observe(slots, roster, state.basis, state.orders.tracked, state.last_i1, is_open)
     state.last_i1 = signals.i1[-1, :-1].copy()
-    found = state.learner.search.study(signals, minutes, slots.length_s, roster, tuning)
+    natural = state.basis.natural_places(state.orders.tracked) if state.basis.angles else None
+    found = state.learner.search.study(signals, minutes, slots.length_s, roster, tuning, natural)
     own = slots.fresh & ~found.disturbed[:, None] & ~is_open
     for meter, (aggregator, buffer) in enumerate(zip(state.aggregators, state.buffers, strict=True)):
         aggregator.take(buffer, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)

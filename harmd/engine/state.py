@@ -123,7 +123,9 @@ class BusState:
             if feed in self.feeds:
                 was = self.feeds.index(feed)
                 state.buffers[party], state.last_i1[party] = self.buffers[was], self.last_i1[was]
-                state.learner.parties[party] = replace(self.learner.parties[was], fluctuations=None)
+                state.learner.parties[party] = replace(
+                    self.learner.parties[was], fluctuations=None, cross_moments=None
+                )
                 state.board.adopt(party, self.board, was)
                 for name, sums in vars(state.learner.noise).items():
                     sums[party] = getattr(self.learner.noise, name)[was]

@@ -12,8 +12,10 @@ from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
-from harmd.engine.impedance.learning import PartyState, can_wait, is_due
-from harmd.engine.shares.attribution import Attribution, attribute
+from harmd.engine.impedance.learning import PartyState, can_wait, is_due, is_routine_turn
+from harmd.engine.shares.attribution import attribute
+from harmd.engine.shares.checks import Checked, checked
+from harmd.engine.shares.coupling import Coupling
 from harmd.engine.shares.emission import CircuitSummary, Emission
 from harmd.engine.shares.rows import Heading, contribution_rows, thevenin_rows
 from harmd.engine.state import BusState
@@ -34,7 +36,10 @@ def refit(state: BusState, roster: Roster, end: float) -> None:
         whole = replace(Segment.total(segments), time=max(part.time for part in segments))
         loads = np.abs(whole.load_s) / max(np.abs(whole.load_s).max(), 1e-300)
         due = [party for party in due if not can_wait(parties[party], end, loads[party])]
-        _model(state, roster).refit(state.learner.noise, whole, due)
+        model = _model(state, roster)
+        if is_routine_turn(end, state.slot_s):
+            model.digest_fluctuations(state.learner.noise, whole)
+        model.refit(state.learner.noise, whole, due)
         for party in due:
             parties[party].fitted_at, parties[party].has_new_pair = end, False
 
@@ -46,18 +51,19 @@ def close_window(
     groups, heading = _groups(state), _heading(state, roster, end)
     if states := [Segment.total(group) for group in groups]:
         circuits = [model.circuit(part) for part in states]
-        found = _attribute(model, states, circuits, state)
+        couplings = [Coupling.of(model, *both) for both in zip(groups, circuits, strict=True)]
+        found, doubts = _attribute(model, states, circuits, couplings, state)
         main = int(np.argmax([part.seconds for part in states]))
         rows = list(contribution_rows(model, heading, found, by_phase=True))
         results.thevenin += thevenin_rows(model, end, circuits[main], found)
         level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
         summary = CircuitSummary.of(model, states[main], circuits[main], level_pct)
-        emission = Emission.of(model, groups, circuits, summary, state.slot_s)
+        emission = Emission.of(model, groups, circuits, couplings, summary, state.slot_s)
         state.board.review(model, summary, emission, thresholds, end)
         for known in model.parties:
             known.has_changed = False
     else:
-        rows = _unknown_rows(state, roster, heading)
+        rows, doubts = _unknown_rows(state, roster, heading), []
     results.contributions += rows
     results.surveys += _surveys(state, roster, end)
     if live:
@@ -67,7 +73,7 @@ def close_window(
     covered = [pct for pct in heading.coverage_pct if pct > 0]
     note = window_note(state, roster, heading.coverage_pct[:-1], flagged_s)
     wild = [sum(counts) for counts in zip(*(m.wild for m in state.minutes if m.wild), strict=True)]
-    note = "; ".join(filter(None, [note, *map(_wild_note, roster.meters, wild)]))
+    note = "; ".join(filter(None, [note, *doubts, *map(_wild_note, roster.meters, wild)]))
     results.windows.append(
         Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note, sum(wild))
     )
@@ -76,10 +82,12 @@ def close_window(
 def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contribution]:
     """The rolling window. It leaves the state as it was, so the aligned windows do not depend on it."""
     model = _model(state, roster)
-    states, heading = [Segment.total(group) for group in _groups(state)], _heading(state, roster, end)
-    if not states:
+    groups, heading = _groups(state), _heading(state, roster, end)
+    if not (states := [Segment.total(group) for group in groups]):
         return [row for row in _unknown_rows(state, roster, heading) if row.phase == ALL_PHASES]
-    found = _attribute(model, states, [model.circuit(part) for part in states], state)
+    circuits = [model.circuit(part) for part in states]
+    couplings = [Coupling.of(model, *both) for both in zip(groups, circuits, strict=True)]
+    found, _ = _attribute(model, states, circuits, couplings, state)
     return list(contribution_rows(model, heading, found, by_phase=False))
 
 
@@ -140,13 +148,13 @@ def _unknown_rows(state: BusState, roster: Roster, heading: Heading) -> list[Con
     ]  # fmt: skip
 
 
-def _attribute(model: Model, states: list[Segment], circuits: list[Circuit], state: BusState) -> Attribution:
-    return attribute(model, states, circuits, state.slot_s, state.lag_s, state.watch.polarity.unproven)
-
-
-def _wild_note(meter: str, count: int) -> str:
-    readings = f"{count} reading{'s' * (count > 1)}"
-    return f'meter "{meter}" gave wild values in {readings}, which were left out' if count else ""
+def _attribute(
+    model: Model, states: list[Segment], circuits: list[Circuit], couplings: list[Coupling], state: BusState
+) -> Checked:
+    found = attribute(
+        model, states, circuits, couplings, state.slot_s, state.lag_s, state.watch.polarity.unproven
+    )
+    return checked(found, model, states, circuits)
 
 
 def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float) -> str:
@@ -172,3 +180,8 @@ def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], f
     if not len(state.orders.tracked):
         notes.append("no order is large enough to attribute")
     return "; ".join(notes)
+
+
+def _wild_note(meter: str, count: int) -> str:
+    readings = f"{count} reading{'s' * (count > 1)}"
+    return f'meter "{meter}" gave wild values in {readings}, which were left out' if count else ""

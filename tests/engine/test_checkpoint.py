@@ -76,8 +76,11 @@ def test_the_first_format_keeps_every_pair_to_the_bit(released):
         assert data[0] == 1
         state = load(dump(load(data)))
         for party, saved in zip(state.learner.parties, opened(data)["learner"]["parties"], strict=True):
-            kept = party.pairs and [party.pairs.facts.tobytes(), party.pairs.values.tobytes()]
-            assert kept == (saved["evidence"] and [array[2] for array in saved["evidence"].values()])
+            assert bool(party.pairs) == bool(saved["evidence"])
+            if party.pairs:
+                facts, (_, shape, values) = saved["evidence"]["facts"][2], saved["evidence"]["values"]
+                assert party.pairs.facts.tobytes() == facts
+                assert party.pairs.values[:, : shape[1]].tobytes() == values
             steps += party.steps
     assert steps > 20
 

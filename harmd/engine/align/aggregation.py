@@ -45,6 +45,7 @@ class Segment:
     v1: float
     i1: Phasors  # [party]
     products: Phasors  # [party, order, V and I, V and I]: of each with the conjugate of each
+    phasors: Phasors  # [party, order, V and I]
     fast: list[FastReadings] = field(default_factory=list)  # a minute's are kept with its longest segment
 
     @classmethod
@@ -60,6 +61,7 @@ class Segment:
             sum(part.v1 for part in segments),
             np.sum([part.i1 for part in segments], axis=0),
             np.sum([part.products for part in segments], axis=0),
+            np.sum([part.phasors for part in segments], axis=0),
             fast=[readings for part in segments for readings in part.fast],
         )
 
@@ -69,7 +71,9 @@ class Segment:
         return self.i1 / self.v1
 
     def over(self, old: Ints, new: Ints) -> Self:
-        return replace(self, products=reindex(self.products, old, new, 1))
+        return replace(
+            self, products=reindex(self.products, old, new, 1), phasors=reindex(self.phasors, old, new, 1)
+        )
 
 
 @dataclass(frozen=True)
@@ -142,6 +146,7 @@ def _sums(
         (signals.v1[slots, -1] * weight).sum(axis=1).tolist(),
         (signals.i1[slots] * weight[..., None]).sum(axis=1),
         series.transpose(0, 2, 3, 4, 1) @ weighted.transpose(0, 2, 3, 1, 4),
+        weighted.sum(axis=1).conj(),
     )
 
 

@@ -1,8 +1,8 @@
-"""Bayesian model averaging: joins what the pairs say with what physics expects.
+"""Bayesian model averaging: joins what the data say with what physics expects (method.md, section 6).
 
 The unknowns are complex numbers, [order, term]. A prior is a set of hypotheses about how they vary with the
 order, such as "R + jhX" or "a capacitor bank tuned to 3.8". Each is weighed by how well it explains the
-pairs. Where one fits, every order lends strength to the others. Where none does, each order stands alone.
+data. Where one fits, every order lends strength to the others. Where none does, each order stands alone.
 """
 
 from dataclasses import dataclass
@@ -10,9 +10,10 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Phasors, Reals
 
-REMOTE = 0.015  # of the probability
+REMOTE = 0.015  # of the probability: hypotheses beyond twice this lie outside a 95 % interval in any case
+NEGLIGIBLE = 1e-4  # likewise; a hundredth of that moves nothing, so it is not worked out
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Prior:
     mean: Phasors  # [hypothesis, order, term]
     modes: Phasors  # [hypothesis, mode, order, term]: a standard deviation of each real parameter
     scatter: Reals  # [hypothesis, order, term]: what each order may stray by itself, on either axis
+
+    def of_terms(self, terms: Ints) -> Self:
+        return type(self)(
+            self.weight, self.mean[..., terms], self.modes[..., terms], self.scatter[..., terms]
+        )
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,13 @@ class Information:
     @classmethod
     def none(cls, orders: int, terms: int = 1) -> Self:
         return cls(np.zeros((orders, 2 * terms, 2 * terms)), np.zeros((orders, 2 * terms)))
+
+    @classmethod
+    def of_regression(cls, gram: Phasors, moment: Phasors) -> Self:
+        """For y = u . x with noise of variance s: the sums of conj(x) x / s, and of conj(x) y / s."""
+        blocks = np.array([[gram.real, -gram.imag], [gram.imag, gram.real]]).transpose(2, 3, 0, 4, 1)
+        vector = np.ascontiguousarray(moment).view(np.float64)
+        return cls(2 * blocks.reshape(*vector.shape, -1), 2 * vector)
 
     def followed_by(self, higher: Self) -> Self:
         """This, with the information on further orders."""
@@ -47,40 +60,40 @@ def average_models(prior: Prior, information: Information) -> tuple[Phasors, Rea
     """The posterior mean, [order, term], and each order's covariance, [order, unknown, unknown].
 
     Last comes the log evidence: how much of the prior lies near that mean, by which rival solutions are
-    compared.
+    compared. See method.md, equations 6.1 and 6.2.
     """
     count, orders, terms = prior.mean.shape
     size = 2 * orders * terms
     mean = np.ascontiguousarray(prior.mean).view(np.float64).reshape(count, size)
     modes = np.ascontiguousarray(prior.modes).view(np.float64).reshape(count, -1, size)
 
-    # Each order's own scatter is integrated out first, which leaves only the few modes to solve for.
-    variance = np.repeat(prior.scatter**2, 2, axis=-1)
-    stretched = np.eye(2 * terms) + variance[..., None] * information.precision
-    loosening, log_volume = _inverse(stretched)
-    alone = loosening * variance[..., None, :]  # an order's covariance if the modes were known
-    precision = information.precision @ loosening
+    # Each order's own scatter is integrated out first, which leaves only the few modes to solve for. That is
+    # done once for the hypotheses that have the same scatter.
+    firsts: dict[bytes, int] = {}
+    like = [firsts.setdefault(scatter.tobytes(), at) for at, scatter in enumerate(prior.scatter)]
+    kind = np.searchsorted(list(firsts.values()), like)
+    variance = np.repeat(prior.scatter[list(firsts.values())] ** 2, 2, axis=-1)
+    loosening, log_volume = _inverse(np.eye(2 * terms) + variance[..., None] * information.precision)
+    alone = (loosening * variance[..., None, :])[kind]  # an order's covariance if the modes were known
+    precision, loosening = (information.precision @ loosening)[kind], loosening[kind]
     centre = mean.reshape(count, orders, -1, 1)
     vector = information.vector[..., None] - information.precision @ centre
     shapes = modes.reshape(count, -1, orders, 2 * terms).transpose(0, 2, 3, 1)
 
     mode_precision = np.eye(modes.shape[1]) + modes @ (precision @ shapes).reshape(count, size, -1)
     mode_vector = modes @ (loosening.swapaxes(2, 3) @ vector).reshape(count, size, 1)
-    mode_covariance = np.linalg.inv(mode_precision)
-    amounts = mode_covariance @ mode_vector
-    reach = loosening @ shapes
-    own = alone @ vector
-    means = (centre + own + reach @ amounts[:, None])[..., 0]
-    covariances = alone + reach @ mode_covariance[:, None] @ reach.swapaxes(2, 3)
-
+    amounts, own = np.linalg.solve(mode_precision, mode_vector), alone @ vector
     fit = ((information.vector[..., None] + vector) * centre + vector * own).sum(axis=(1, 2, 3))
     fit += (amounts * mode_vector).sum(axis=(1, 2))
-    by_hypothesis = (
-        np.log(prior.weight) + (fit - log_volume.sum(axis=1) - np.linalg.slogdet(mode_precision)[1]) / 2
-    )
+    log_volume = log_volume.sum(axis=1)[kind] + np.linalg.slogdet(mode_precision)[1]
+    by_hypothesis = np.log(prior.weight) + (fit - log_volume) / 2
+
     weight = np.exp(by_hypothesis - by_hypothesis.max())
-    weight /= weight.sum()
-    best, covariance = _pool(weight, means, covariances)
+    kept = weight > NEGLIGIBLE
+    reach = loosening[kept] @ shapes[kept]
+    means = (centre[kept] + own[kept] + reach @ amounts[kept, None])[..., 0]
+    covariances = alone[kept] + reach @ np.linalg.inv(mode_precision[kept])[:, None] @ reach.swapaxes(2, 3)
+    best, covariance = _pool(weight[kept] / weight[kept].sum(), means, covariances)
     at_best = ((information.vector - (information.precision @ best[..., None])[..., 0] / 2) * best).sum()
     return best.view(np.complex128), covariance, float(np.logaddexp.reduce(by_hypothesis) - at_best)
 

@@ -5,18 +5,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.core.components import Basis, SequenceNetwork
-from harmd.core.results import WINDOW_S
+from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.core.roster import Roster
 from harmd.engine.align.aggregation import Segment
-from harmd.engine.impedance.averaging import Information
 from harmd.engine.impedance.change_points import ChangePoint
-from harmd.engine.impedance.customer import estimate_customer, load_admittance
+from harmd.engine.impedance.customer import (
+    CustomerCase,
+    OperatingPoint,
+    estimate_with_angles,
+    estimate_without_angles,
+)
 from harmd.engine.impedance.estimate import Case, Estimate
-from harmd.engine.impedance.instrumental import instrumental_estimate
+from harmd.engine.impedance.instrumental import (
+    KINSHIP,
+    SLOW_KINSHIP,
+    Regression,
+    Surroundings,
+    meter_noise,
+    quiet_regression,
+)
 from harmd.engine.impedance.learning import PartyState
-from harmd.engine.impedance.loads import CustomerFacts
+from harmd.engine.impedance.loads import CustomerFacts, ordinary_load
 from harmd.engine.impedance.supply import (
     GUESS_SD,
     NAMEPLATE_SD,
@@ -25,6 +36,7 @@ from harmd.engine.impedance.supply import (
     SHORT_CIRCUIT_RATIO,
     estimate_supply,
 )
+from harmd.engine.impedance.terms import BANK, FIXED, OWN, TERMS, Terms, plain_levels, terms_for
 from harmd.engine.pairs.noise import Noise
 
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
@@ -32,6 +44,7 @@ REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
 LOAD_MODEL_ERROR = 0.4  # of the change in a customer's ordinary load since its pairs
 RESOLUTION = 2e-6  # of the fundamental
 MEASURED_ERROR = 0.3  # an order's own pairs must give this or better for its value to count as measured
+FEWEST_COMPARISONS = 30  # a block of quiet comparisons needs so many to know its own variances
 _IDENTITY = np.eye(2)
 
 
@@ -41,14 +54,24 @@ class Circuit:
 
     value: Phasors
     errors: Phasors  # [2, ...]: two independent errors, of one standard deviation each
+    data_sd: Reals  # on either axis, if that order's own data were all there was
     measured: Mask
     is_impedance: Mask  # [party]; false for a feed that is switched out, whose admittance is zero
+    is_coupled: Mask  # [party]: a customer that is switched in, on a bus with angles
+    unknowns: Phasors  # [party, order, term]: theirs, for each order's natural sequence
+    covariance: Array  # [party, order, unknown, unknown]
 
     def admittance(self, value: Phasors | None = None) -> Phasors:
         value = self.value if value is None else value
         result = value.copy()
         result[..., self.is_impedance, :, :] = 1 / value[..., self.is_impedance, :, :]
         return result
+
+    def admittance_sd(self) -> Reals:
+        """The rms error of each admittance."""
+        sd: Reals = np.linalg.norm(self.errors, axis=0)
+        sd[self.is_impedance] /= np.abs(self.value[self.is_impedance]) ** 2
+        return sd
 
 
 @dataclass(frozen=True)
@@ -58,36 +81,139 @@ class Model:
     orders: Ints
     parties: list[PartyState]
 
+    @property
+    def terms(self) -> Terms:
+        return terms_for(self.basis, self.orders)
+
     def circuit(self, segment: Segment) -> Circuit:
         """The circuit with the loads and capacitors of one segment."""
         shape = (len(self.parties), len(self.orders), self.basis.size)
         value, covariance, data_sd = np.zeros(shape, np.complex128), np.zeros((*shape, 2, 2)), np.zeros(shape)
+        is_coupled, unknowns = np.zeros(shape[0], bool), np.zeros((*shape[:2], TERMS), np.complex128)
+        of_unknowns = np.zeros((*shape[:2], 2 * TERMS, 2 * TERMS), np.float32)
         for party, (known, load_s) in enumerate(zip(self.parties, segment.load_s.tolist(), strict=True)):
             if not (segment.closed[party] and known.is_connected(load_s)):
                 continue
+            is_coupled[party] = self.basis.angles and not known.is_utility
+            levels = self.levels(party, [segment])[0]
             for network, estimate in zip(self.basis.networks, known.estimates, strict=True):
                 carried = self.basis.carries(network, self.orders)
-                parts = (*self._evaluate(known, estimate, network, load_s, segment.time), estimate.data_sd)
+                parts = (*self._evaluate(known, estimate, network, load_s, levels), estimate.data_sd)
                 for target, part in zip((value, covariance, data_sd), parts, strict=True):
                     target[party, carried, network.components] = part[carried, None]
+                if is_coupled[party]:
+                    own = self.terms.natural >= network.components.start  # the neutral's come last
+                    unknowns[party, own], of_unknowns[party, own] = (
+                        estimate.unknowns[own],
+                        estimate.covariance[own],
+                    )
         value.real = np.maximum(value.real, 1e-3 * np.abs(value))  # resistance cannot be negative
         measured = data_sd < MEASURED_ERROR * np.abs(value)
-        return Circuit(value, _errors(covariance), measured, self.roster.is_utility & segment.closed)
+        measured[
+            [any(estimate.failed_check for estimate in known.estimates[:1]) for known in self.parties]
+        ] = False
+        is_impedance = self.roster.is_utility & segment.closed
+        return Circuit(
+            value, _errors(covariance), data_sd, measured, is_impedance, is_coupled, unknowns, of_unknowns
+        )
+
+    def levels(self, party: int, segments: Sequence[Segment]) -> Reals:
+        """[segment, term]: what a party's unknowns are multiplied by."""
+        known = self.parties[party]
+        if known.is_utility:
+            return np.eye(1, TERMS).repeat(len(segments), axis=0)
+        point = self._operating_point(party, segments)
+        if not self.basis.angles:
+            return plain_levels(point.bank_s, point.load_s)
+        return point.levels(self.terms, known.estimates[0].unknowns)[0]
+
+    def _operating_point(self, party: int, segments: Sequence[Segment]) -> OperatingPoint:
+        bank, seconds = self.parties[party].bank, np.array([segment.seconds for segment in segments])
+        means = np.array([segment.phasors[party] for segment in segments]) / seconds[:, None, None]
+        v1 = np.array([segment.v1 for segment in segments])
+        return OperatingPoint(
+            np.array([bank.level_at(segment.time) for segment in segments]) - min(bank.levels_s),
+            np.array([segment.i1[party] for segment in segments]) / v1,
+            v1 / seconds,
+            self.terms.in_natural(means[..., : self.basis.size]),
+            self.terms.in_natural(means[..., self.basis.size :]),
+        )
 
     def _evaluate(
-        self, known: PartyState, estimate: Estimate, network: SequenceNetwork, load_s: complex, time: float
+        self, known: PartyState, estimate: Estimate, network: SequenceNetwork, load_s: complex, levels: Reals
     ) -> tuple[Phasors, Reals]:
-        terms = np.array([1, known.bank.level_at(time) - min(known.bank.levels_s)])[
-            : estimate.unknowns.shape[1]
-        ]
-        value = estimate.unknowns @ terms
-        pick = (_IDENTITY[:, None] * terms[:, None]).reshape(2, -1)
-        variance = estimate.added_sd**2
+        """Its value at each order, and that value's covariance."""
+        count = min(estimate.unknowns.shape[1], OWN.stop)
+        value = estimate.unknowns[:, :count] @ levels[:count]
+        pick = (_IDENTITY[:, None] * levels[:count, None]).reshape(2, -1)
+        variance = estimate.added_sd**2 + np.abs(
+            known.bank.level_sd * estimate.unknowns[:, BANK:2].sum(axis=1)
+        ) ** 2 * (not known.is_utility)
         if not known.is_utility:
-            learnt_at = known.pairs.load_s.mean(axis=0) if known.pairs else load_s
-            now, then = load_admittance(self.orders, np.array([load_s, learnt_at]), network).T
+            learnt_at = known.pairs.load_s.mean(axis=0) if known.pairs and not self.basis.angles else load_s
+            now, then = ordinary_load(self.orders, np.array([load_s, learnt_at]), network.neutral)
             value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
-        return value, pick @ estimate.covariance @ pick.T + variance[:, None, None] * _IDENTITY
+        covariance = pick @ estimate.covariance[:, : 2 * count, : 2 * count] @ pick.T
+        return value, covariance + variance[:, None, None] * _IDENTITY
+
+    def digest_fluctuations(self, noise: Noise, window: Segment) -> None:
+        """Add each customer's latest block of quiet comparisons to its regression."""
+        switched_at = max((time for known in self.parties for time in known.bank.times[-1:]), default=-np.inf)
+        ripe = {}
+        for party, known in enumerate(self.parties):
+            if (block := known.cross_moments) and block.count >= FEWEST_COMPARISONS:
+                known.cross_moments = None
+                if block.began > switched_at:
+                    ripe[party] = block
+        if not ripe or not all(known.estimates for known in self.parties):
+            return
+        circuit, terms = self.circuit(window), self.terms
+        admittance, sd = terms.in_natural(circuit.admittance()), terms.in_natural(circuit.admittance_sd())
+        weights = np.array([self.levels(party, [window]) for party in range(len(sd))]) * circuit.unknowns
+        weights[..., OWN] = 0
+        weights[..., FIXED] = admittance
+        operators = terms.operator(weights)
+        for party, block in ripe.items():
+            if not circuit.is_coupled[party]:
+                continue
+            known, load_s = self.parties[party], np.array(block.i1 / block.v1)
+            bank_s, voltage_and_current = np.array(known.bank.levels_s[-1]), block.phasors / block.count
+            above = bank_s - min(known.bank.levels_s)
+            point = OperatingPoint(above, load_s, np.array(block.v1 / block.count), *voltage_and_current)
+            levels, unknowns = point.levels(terms, known.estimates[0].unknowns)[0], circuit.unknowns[party]
+            own = levels * unknowns
+            line, neutral = (ordinary_load(self.orders, load_s, is_so) for is_so in (False, True))
+            ordinary = np.where(terms.natural < self.basis.networks[0].components.stop, line, neutral)
+            own[:, FIXED] += ordinary
+            operator = terms.operator(own)
+            rest_sd = np.linalg.norm(np.delete(sd, party, axis=0), axis=0)
+            around = Surroundings(
+                levels,
+                unknowns,
+                ordinary,
+                operator,
+                operators.sum(axis=0) - operators[party] + operator,
+                sd[party],
+                rest_sd,
+            )
+            is_slow = block.time - block.began > block.count * MINUTE_S / 4
+            resolution = self._resolution(party)
+            meter = meter_noise(noise.covariance(party) + resolution)
+            least = np.repeat(
+                resolution.diagonal()[[0, -1]], [2 * len(self.orders), 2 * len(self.orders) + 2]
+            )
+            gram, moment = quiet_regression(
+                terms,
+                block.moments / block.count + np.diag(least),
+                block.independent,
+                meter,
+                around,
+                SLOW_KINSHIP if is_slow else KINSHIP,
+            )
+            rebase = np.eye(TERMS)  # it counts the bank from the first level seen, which stays put
+            rebase[BANK, FIXED] = min(known.bank.levels_s)
+            latest = Regression(rebase @ gram @ rebase.T, moment @ rebase.T, block.time)
+            known.regression = known.regression.then(latest) if known.regression else latest
 
     def refit(self, noise: Noise, window: Segment, due: Sequence[int]) -> None:
         """Re-estimate some parties, and forget the pairs from before any change of impedance."""
@@ -101,7 +227,7 @@ class Model:
             if change_point and change_point.is_proven and (pairs := known.all_pairs()):
                 known.has_changed, changed_at = True, float(pairs.time[change_point.first_pair])
                 known.forget_before(changed_at)
-                known.estimates = []
+                known.estimates, known.regression = [], None
                 self._refit_party(party, noise, window, None)
             if known.has_changed and known.pairs and known.pairs.time[0] > window.time - WINDOW_S:
                 known.estimates = list(map(_widened, known.estimates, previous or known.estimates))
@@ -116,13 +242,15 @@ class Model:
         change_points = []
         for at, network in enumerate(self.basis.networks):
             previous = known.estimates[at] if known.estimates else None
-            if previous and not (previous.data_sd < 1e100).any():
+            if previous and (known.bank_is_new or not (previous.data_sd < 1e100).any()):
                 previous = None
             case = Case(self.basis, network, self.orders, pairs, covariance, previous)
             if known.is_utility:
                 estimate, change_point = self._supply(case, party, noise, estimates[0] if estimates else None)
             else:
-                estimate, change_point = self._customer(case, party, noise, window, before)
+                estimate, change_point = self._customer(
+                    case, party, window, before, estimates[0] if estimates else None
+                )
             estimates.append(estimate)
             change_points += [change_point] if change_point else []
         known.estimates = estimates
@@ -144,37 +272,30 @@ class Model:
         return estimate_supply(case, expected, sd, v1_variance, line)
 
     def _customer(
-        self, case: Case, party: int, noise: Noise, window: Segment, before: Circuit | None
+        self, case: Case, party: int, window: Segment, before: Circuit | None, line: Estimate | None
     ) -> tuple[Estimate, ChangePoint | None]:
         known, declared, bus = self.parties[party], self.roster.parties[party], self.roster.bus
         load_s, lowest = complex(window.load_s[party]), min(known.bank.levels_s)
         rated_s = 1e3 * (declared.capacitor_kvar or 0) / (bus.phases * bus.phase_voltage_v**2)
         usual_s = float(np.abs(known.pairs.load_s.real).mean()) if known.pairs else 0.0
-        customer = CustomerFacts(
+        facts = CustomerFacts(
             size_s=max(abs(load_s.real), 0.3 * abs(load_s), usual_s, 1e-3 * self._peak(party)),
             load_s=load_s - 1j * (known.bank.level_at(window.time) - lowest),
             switches=bool(known.bank.times),
             rated_s=max(rated_s - max(known.bank.levels_s) + lowest, 0),
             tuned_order=declared.capacitor_tuned_order,
+            exports_s=known.peak_load_s * (load_s.real < -abs(load_s.imag)),
         )
         supplies = [other.estimates[case.network.neutral] for other in self.parties if other.is_utility]
-        bus_s = np.abs(sum(1 / supply.unknowns[:, 0] for supply in supplies))
-        metered = party < len(self.roster.meters)
-        extra = Information.none(len(self.orders), 1 + customer.switches)
-        rotating = self.basis.angles and bus.phases == 3 and not case.network.neutral
-        if before and metered and rotating and not customer.switches and known.is_connected(load_s):
-            admittance = before.admittance()[..., 0]
-            total = admittance.sum(axis=0)
-            errors = np.linalg.norm(before.errors[..., 0], axis=0)
-            errors[before.is_impedance] *= np.abs(admittance[before.is_impedance]) ** 2
-            offset = load_admittance(self.orders, np.array(load_s), case.network)
-            bus_error = np.linalg.norm(errors, axis=0) / np.abs(total)
-            extra = instrumental_estimate(
-                case.covariance, noise.count[party], admittance[party], total, bus_error, offset
-            )
-        return estimate_customer(
-            case, customer, lowest, extra, bus_s, LEAKAGE if metered else REMAINDER_LEAKAGE
-        )
+        bus_s = np.sum([1 / supply.unknowns[:, 0] for supply in supplies], axis=0)
+        if before and self.basis.angles:
+            bus_s = before.admittance()[..., case.network.components.start].sum(axis=0)
+        now = OperatingPoint(*(values[0] for values in vars(self._operating_point(party, [window])).values()))
+        leakage = LEAKAGE if party < len(self.roster.meters) else REMAINDER_LEAKAGE
+        customer = CustomerCase(facts, lowest, now, bus_s, leakage)
+        if not self.basis.angles:
+            return estimate_without_angles(case, customer)
+        return estimate_with_angles(case, customer, self.terms, known.regression, line)
 
     def _resolution(self, party: int) -> Reals:
         """The least covariance of the observables, as even a meter that shows no noise rounds its values."""

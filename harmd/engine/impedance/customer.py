@@ -1,38 +1,248 @@
-"""Estimates a customer's admittance."""
+"""Estimates a customer's admittance beyond its ordinary load: method.md, section 5.
 
-from dataclasses import replace
+With angles, dI = Y dV is linear in the unknowns of `terms`, and one regression takes the pairs and the quiet
+fluctuations together. With P and Q alone the orders cannot be related, so each has only its own admittance.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Phasors, Reals
-from harmd.core.components import SequenceNetwork
+from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.engine.impedance.averaging import Information, average_models
-from harmd.engine.impedance.change_points import ChangePoint
+from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
-from harmd.engine.impedance.fit import (
-    PairScores,
-    reweighted_pass,
-    solve_alone,
+from harmd.engine.impedance.fit import PairScores, reweighted_pass, solve_alone
+from harmd.engine.impedance.instrumental import (
+    UNBALANCE,
+    Regression,
+    allowing_for,
+    from_steadiness,
+    meter_noise,
 )
-from harmd.engine.impedance.instrumental import from_steadiness
-from harmd.engine.impedance.loads import CustomerFacts, customer_prior, ordinary_load
+from harmd.engine.impedance.loads import CustomerFacts, ordinary_load, prior_with_angles, prior_without_angles
+from harmd.engine.impedance.terms import (
+    BANK,
+    BY_RECTIFIER,
+    FIXED,
+    LOAD,
+    OWN,
+    RECTIFIER,
+    TERMS,
+    Terms,
+    plain_levels,
+)
+from harmd.engine.pairs.comparison import PairSet
+
+PAIR_ERROR = 0.012  # of the admittance: no load is quite linear or balanced, so no one pair is better
+RECTIFIER_PAIR_ERROR = 0.15  # of the rectifiers' answer: which of a feeder's drives run differs between pairs
+CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
+ROUNDING = 5.0  # times the quiet comparisons' noise; more in a step's weaker component is real unbalance
+DEGREES_OF_FREEDOM = 5.0  # of the residuals: now and then a source jumps during a pair
+TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
+COLD_PASSES = (
+    4  # from the prior, where the first residuals are mostly signal; one more than a large bank needs
+)
+MATTERS = 0.3  # of the bus's admittance: a smaller change in a customer's is not looked for
+DRIVE_FIFTH = 0.3  # of its fundamental current, for a drive with a line reactor
+WORST_SCATTER = 9.0  # residuals three times the noise do not come from this model
+CHECKED_PAIRS = 10  # with fewer, a source that jumped twice would fail that check
 
 
-def estimate_customer(
-    case: Case,
-    customer: CustomerFacts,
-    lowest_bank_s: float,
-    extra: Information,
-    bus_s: Reals,
-    leakage: float,
+@dataclass(frozen=True)
+class OperatingPoint:
+    """What a customer's meter shows at some moments. Phasors are [..., order], in the natural sequence."""
+
+    bank_s: Reals  # above the lowest level seen
+    load_s: Phasors
+    v1: Reals
+    voltage: Phasors
+    current: Phasors
+
+    def levels(self, terms: Terms, unknowns: Phasors) -> tuple[Reals, Phasors]:
+        """[..., term]: the levels, and the 5th behind the rectifiers'. `unknowns` are the line network's."""
+        plain = plain_levels(self.bank_s, self.load_s)
+        rest_a = self.current - ordinary_load(terms.orders, self.load_s, False) * self.voltage
+        drawn = terms.source(unknowns, plain, self.voltage, rest_a, np.maximum(self.v1, 1e-30))
+        return plain + np.multiply.outer(np.abs(drawn), BY_RECTIFIER), drawn
+
+
+@dataclass(frozen=True)
+class CustomerCase:
+    """What is known of a customer beside its `Case`."""
+
+    facts: CustomerFacts
+    lowest_bank_s: float
+    now: OperatingPoint
+    bus_s: Phasors  # [order]: the whole bus's admittance on this network
+    leakage: float  # the part of that which the meters' errors may add to any one pair
+
+
+def estimate_with_angles(
+    case: Case, customer: CustomerCase, terms: Terms, quiet: Regression | None, line: Estimate | None
 ) -> tuple[Estimate, ChangePoint | None]:
-    """A customer's admittance beyond its ordinary load.
+    """For the neutral network, `line` is the estimate of the other."""
+    neutral, count = case.network.neutral, len(case.orders)
+    places = np.arange(case.basis.size)[case.network.components]
+    is_natural = places == terms.natural[:, None]  # [order, component]
+    gram, moment = np.zeros((count, TERMS, TERMS), np.complex128), np.zeros((count, TERMS), np.complex128)
+    if quiet:
+        rebase = np.eye(TERMS)  # it counts the bank from the first level seen
+        rebase[BANK, FIXED] = -customer.lowest_bank_s
+        own = is_natural.any(axis=1)
+        gram[own], moment[own] = rebase @ quiet.gram[own] @ rebase.T, quiet.moment[own] @ rebase.T
+    used = np.flatnonzero(
+        terms.matrix.any(axis=(0, 2)) & ((np.arange(TERMS) != BANK) | customer.facts.switches)
+    )
+    parts = (2 * used[:, None] + np.arange(2)).ravel()
 
-    `extra` is information from outside its pairs. `bus_s` is the size of the whole bus's admittance per
-    order, and `leakage` the part of it that meter errors may add to any one pair.
+    def solve(unknowns: Phasors, gram: Phasors, moment: Phasors) -> Estimate:
+        drawn = customer.now.levels(terms, line.unknowns if line else unknowns)[1]
+        prior = prior_with_angles(terms, customer.facts, neutral, complex(drawn), unknowns)
+        information = Information.of_regression(gram[:, used[:, None], used], moment[:, used])
+        unknowns, covariance = np.zeros_like(unknowns), np.zeros((count, 2 * TERMS, 2 * TERMS), np.float32)
+        unknowns[:, used], covariance[:, parts[:, None], parts], log_evidence = average_models(
+            prior.of_terms(used), information
+        )
+        usual_fifth = gram[:, FIXED, RECTIFIER].real.sum() / max(gram[:, FIXED, LOAD].real.sum(), 1e-300)
+        return Estimate(
+            unknowns,
+            covariance,
+            data_sd_of(information),
+            np.zeros(count),
+            log_evidence,
+            usual_fifth=usual_fifth,
+        )
+
+    previous, change_point = case.previous, None
+    best = previous or solve(0 * moment, gram, moment)
+    age = previous.age + 1 if previous else 0
+    if not case.pairs:
+        return replace(solve(best.unknowns, gram, moment), age=age), None
+    for turn in range(1 + (not previous.is_settled) if previous else COLD_PASSES):
+        marker = line.unknowns if line else best.unknowns
+        is_near = bool(previous) or turn >= COLD_PASSES // 2
+        fit = _weigh_pairs(case, case.pairs, customer, terms, is_natural, best.unknowns, marker, is_near)
+        if previous and not turn:
+            change_point = likeliest_change(fit.scores, fit.size_s + MATTERS * np.abs(customer.bus_s))
+        best = solve(best.unknowns, gram + fit.gram, moment + fit.moment)
+    failed = (
+        len(case.pairs) >= CHECKED_PAIRS and np.median(fit.scatter[is_natural.any(axis=1)]) > WORST_SCATTER
+        if is_natural.any()
+        else False
+    )
+    return replace(
+        best,
+        added_sd=change_point.added_sd if change_point else best.added_sd,
+        age=age,
+        failed_check="answers the others' steps far more unevenly than its noise explains" if failed else "",
+    ), change_point
+
+
+@dataclass(frozen=True)
+class _PairFit:
+    gram: Phasors
+    moment: Phasors
+    scores: PairScores
+    size_s: Reals  # [order]: its largest admittance
+    scatter: Reals  # [order]: the residuals' variance, against what was expected
+
+
+def _weigh_pairs(
+    case: Case,
+    pairs: PairSet,
+    customer: CustomerCase,
+    terms: Terms,
+    is_natural: Mask,
+    unknowns: Phasors,
+    marker: Phasors,
+    is_near: bool,
+) -> _PairFit:
+    """One pass of reweighted least squares: method.md, equation 5.6. Arrays are [pair, order, component].
+
+    `marker` are the unknowns that give the 5th. Far from the solution, the residual is mostly signal.
     """
-    prior = customer_prior(case.orders, customer, case.network.neutral)
-    pairs = case.pairs
+    own, bus_s = case.network.components, customer.bus_s[:, None]
+    voltage, current = np.split(pairs.middle.astype(np.float64).view(np.complex128), 2, axis=-1)
+    all_dv, all_di = np.split(pairs.change.astype(np.float64).view(np.complex128), 2, axis=-1)
+    dv, di = all_dv[..., own], all_di[..., own]
+    point = OperatingPoint(
+        pairs.bank_s - customer.lowest_bank_s,
+        pairs.load_s,
+        pairs.v1,
+        *map(terms.in_natural, (voltage, current)),
+    )
+    levels = point.levels(terms, marker)[0]
+    is_bare = ~voltage.any(axis=(1, 2))  # the first release kept no customer's operating point
+    levels += np.outer(is_bare, BY_RECTIFIER * customer.now.levels(terms, marker)[0])
+    ordinary = ordinary_load(terms.orders, pairs.load_s, case.network.neutral)
+
+    def regressors(changes: Phasors) -> Phasors:
+        """[pair, order, component, term]: only the natural sequences reach one another."""
+        x = terms.of(terms.in_natural(changes))[:, :, None] * is_natural[..., None]
+        x[..., OWN] = changes[..., own, None]
+        return x * levels[:, None, None]
+
+    answers = regressors(all_dv) * unknowns[:, None]
+    residual = di - ordinary[..., None] * dv - answers.sum(axis=-1)
+    admittance = ordinary + levels[:, OWN] @ unknowns[:, OWN].T
+    drift, meter = _noise(case, admittance.mean(axis=0))
+
+    # The instrument is the change that the others caused, at its expected value without the meter's noise.
+    caused = all_dv.copy()
+    caused[..., own] += is_near * residual / bus_s
+    target = (regressors(caused) * unknowns[:, None]).sum(axis=-1) + residual
+    signal = np.abs(caused) ** 2
+    if case.basis.size > 1:  # rounding hides small changes, and so shows its full noise only in the steps
+        weaker, stronger = np.sort(signal[..., :2].mean(axis=0)).T
+        meter = np.clip(weaker - UNBALANCE * stronger, meter, ROUNDING * meter)
+    x = regressors(caused * np.maximum(1 - meter[:, None] / np.maximum(signal, 1e-300), 0))
+
+    size = np.abs(admittance)[..., None]
+    variance = drift * pairs.spread[:, None, None]
+    variance += ((PAIR_ERROR * size) ** 2 + np.abs(customer.leakage * bus_s) ** 2) * signal[..., own]
+    variance += (CROSSTALK * size) ** 2 * (signal.sum(axis=-1, keepdims=True) - signal[..., own])
+    variance += RECTIFIER_PAIR_ERROR**2 * np.abs(answers) ** 2 @ BY_RECTIFIER
+    variance += np.abs(current[..., own] * (pairs.v1_change / pairs.v1)[:, None, None]) ** 2  # J follows V1
+    given = signal[..., own] > 0
+    squared = np.abs(residual) ** 2 / variance * given
+    mean_size = np.sqrt(squared * 4 / np.pi).sum(axis=0)  # of a circular error, as its rms
+    scatter = np.maximum(((mean_size + TRUSTED_PAIRS) / (given.sum(axis=0) + TRUSTED_PAIRS)) ** 2, 1)
+    weight = given / (variance * scatter)
+    robust = np.minimum((DEGREES_OF_FREEDOM + 2) / (DEGREES_OF_FREEDOM + 2 * squared / scatter), 1)
+
+    rows = x.transpose(1, 3, 0, 2).reshape(len(unknowns), TERMS, -1)
+    weighted = rows.conj() * (weight * robust).swapaxes(0, 1).reshape(len(unknowns), 1, -1)
+    moment = (weighted @ target.swapaxes(0, 1).reshape(len(unknowns), -1, 1))[..., 0]
+    seen = 2 * weight * x[..., FIXED].conj()
+    scores = PairScores((seen * x[..., FIXED]).real.sum(axis=2).T, (seen * residual).sum(axis=2).T, 0.0)
+    sums = allowing_for(
+        np.abs(customer.leakage * customer.bus_s) ** 2, weighted @ rows.swapaxes(1, 2), moment
+    )
+    return _PairFit(
+        *sums,
+        scores,
+        size.max(axis=(0, 2)),
+        (scatter * is_natural).sum(axis=1),
+    )
+
+
+def _noise(case: Case, admittance: Phasors) -> tuple[Reals, Reals]:
+    """[order, component]: the variance of dI - Y dV when nothing switches; [order]: the meter's own, in V."""
+    size = case.basis.size
+    blocks = case.covariance.reshape(-1, 2, size, 2, 2, size, 2)
+    moments = np.einsum("hacibcj,ij->abhc", blocks, np.array([[1, -1j], [1j, 1]]))[
+        ..., case.network.components
+    ]
+    y = admittance[:, None]
+    drift = moments[1, 1].real - 2 * (y.conj() * moments[1, 0]).real + np.abs(y) ** 2 * moments[0, 0].real
+    return np.maximum(drift, 1e-300), meter_noise(case.covariance)[0]
+
+
+def estimate_without_angles(case: Case, customer: CustomerCase) -> tuple[Estimate, ChangePoint | None]:
+    now, pairs, neutral, bus_s = customer.now, case.pairs, case.network.neutral, np.abs(customer.bus_s)
+    drives_s = np.abs(now.current[case.orders == 5]).sum() / max(float(now.v1), 1e-30) / DRIVE_FIFTH
+    prior = prior_without_angles(case.orders, customer.facts, neutral, min(drives_s, customer.facts.size_s))
 
     def solve(information: Information) -> Estimate:
         data_sd = data_sd_of(information)
@@ -40,16 +250,15 @@ def estimate_customer(
         return Estimate(unknowns, covariance, data_sd, 0 * data_sd, log_evidence)
 
     if not pairs:
-        return solve(extra), None
-    terms = np.stack([np.ones(len(pairs)), pairs.bank_s - lowest_bank_s], axis=1)[:, : 1 + customer.switches]
-    offset = load_admittance(case.orders, pairs.load_s, case.network)
+        return solve(Information.none(*prior.mean.shape[1:])), None
+    terms = plain_levels(pairs.bank_s - customer.lowest_bank_s, pairs.load_s)[:, : prior.mean.shape[2]]
+    offset = ordinary_load(case.orders, pairs.load_s, neutral).T
     sample = replace(case.sample(pairs, pairs.change, False), terms=terms, offset=offset)
-    if not case.basis.angles:
-        extra = from_steadiness(pairs, terms, offset)
+    extra = from_steadiness(pairs, terms, offset)
 
     def improve(current: Estimate, debias: bool) -> tuple[Estimate, PairScores]:
         size = np.abs(current.unknowns @ terms.T + offset).mean(axis=1)
-        error_floor = np.hypot(case.asymmetry * size, leakage * bus_s)
+        error_floor = np.hypot(case.asymmetry * size, customer.leakage * bus_s)
         information, scores = reweighted_pass(sample, current.unknowns, error_floor, debias)
         return solve(information + extra), scores
 
@@ -58,12 +267,8 @@ def estimate_customer(
 
     def size(estimate: Estimate) -> Reals:
         largest: Reals = np.abs(estimate.unknowns @ terms.T + offset).max(axis=1)
-        return largest + 0.3 * bus_s
+        return largest + MATTERS * bus_s
 
     return settle(
         case, improve, lambda: solve(extra), lambda: solve_alone(sample) - offset.mean(axis=1), size
     )
-
-
-def load_admittance(orders: Ints, load_s: Phasors, network: SequenceNetwork) -> Phasors:
-    return ordinary_load(orders, load_s) * (0.5 if network.neutral else 1)

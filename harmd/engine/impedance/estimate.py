@@ -34,12 +34,13 @@ class Estimate:
     """A utility's Z or a customer's Y, on one network."""
 
     unknowns: Phasors  # [order, term]
-    covariance: Reals  # [order, unknown, unknown]
+    covariance: Array  # [order, unknown, unknown]; in single precision where there are many
     data_sd: Reals  # [order]: the error if that order's own pairs were all there was
     added_sd: Reals  # [order]: a further error while a change is suspected
     log_evidence: float  # see `average_models`
     z1: complex = 0j  # a utility's fundamental impedance
     age: int = 0  # how often it has been refreshed
+    usual_fifth: float = 0.0  # a customer's |J5| over its active current, in the data behind this
     failed_check: str = ""  # how it disagrees with its own data, in words that follow the party's name
     z1_covariance: Reals = field(default_factory=lambda: np.zeros((2, 2)))  # of R1 and X1
     z1_precision: Reals = field(default_factory=lambda: np.zeros((2, 2)))  # of those, from the pairs alone

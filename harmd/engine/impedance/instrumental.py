@@ -1,55 +1,129 @@
-"""An instrumental-variable estimate of a customer's admittance, beside what its pairs give.
+"""What a customer's answer to the quiet fluctuations says about its admittance, beside what its pairs give.
 
 Plain regression of its current on the voltage would return minus everyone else's admittance, as its own
 fluctuation moves the voltage too. So the instrument is the voltage that the others cause, which its own
-source cannot follow.
+source cannot follow. The background moves each order by itself, and so shows the coupling that steps do not.
 """
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Phasors, Reals
+from harmd.core.arrays import Array, Ints, Phasors, Reals
+from harmd.engine.align.orders import reindex
 from harmd.engine.impedance.averaging import Information
+from harmd.engine.impedance.terms import FIXED, Terms
 from harmd.engine.pairs.comparison import PairSet
 
-KINSHIP = 0.03  # the correlation allowed between its source and the others'
-LEAST_BUS_ERROR = 0.06
-OWN_ERROR = 0.1
+KINSHIP = 0.02  # the correlation allowed between its source and the others', a few seconds apart
+SLOW_KINSHIP = 0.15  # likewise minutes apart, where all loads follow the same day
+HALF_LIFE_S = 8 * 3600.0  # a shift: after that a feeder's loads are others, though its levels be the same
+ALIKE = 16  # blocks that share one lasting error: about a quarter of those remembered
+UNBALANCE = 0.015  # of an order's variance lies in its weaker component: an eighth in amplitude
+LEAST_RELIABILITY = 0.5  # an order whose changes are mostly the meter's noise is no instrument
 STEADY_FRACTION = 0.4  # a larger source than this, against the current, is left to the pairs
-INDEPENDENT_SHARE = 0.2  # of the quiet comparisons, which overlap
+STEADY_ERROR = 0.01  # of I / V: the sensors' errors
+STEADY_PAIRS = 3  # fewer could hold still by chance
 
 
-def instrumental_estimate(
-    covariance: Reals, count: Reals, own_s: Phasors, bus_s: Phasors, bus_error: Reals, offset_s: Phasors
-) -> Information:
-    """Information on the admittance less `offset_s`, from a three-phase bus's rotating components.
+@dataclass(frozen=True)
+class Regression:
+    """The weighted sums behind `Information.of_regression`, as of some time."""
 
-    `covariance` is the customer's, [order, observable, observable]. The rest are per order, and `bus_error`
-    is the relative error of the whole bus's admittance `bus_s`.
+    gram: Phasors  # [order, term, term]
+    moment: Phasors  # [order, term]
+    time: float
+
+    def then(self, later: Self) -> Self:
+        keep = 0.5 ** (max(later.time - self.time, 0) / HALF_LIFE_S)
+        gram, moment = keep * self.gram + later.gram, keep * self.moment + later.moment
+        return type(self)(gram, moment, later.time)
+
+    def over(self, old: Ints, new: Ints) -> Self:
+        """The same, for another set of orders."""
+        return type(self)(reindex(self.gram, old, new, 0), reindex(self.moment, old, new, 0), self.time)
+
+
+class Surroundings(NamedTuple):
+    """A customer and its bus during a block of quiet comparisons. Matrices are as `Terms.operator` gives."""
+
+    levels: Reals  # [term]
+    unknowns: Phasors  # [order, term]
+    ordinary_s: Phasors  # [order]
+    own: Reals  # its admittance
+    bus: Reals  # everyone's
+    own_sd: Reals  # [order], in siemens
+    rest_sd: Reals
+
+
+def quiet_regression(
+    terms: Terms,
+    covariance: Reals,
+    independent: float,
+    noise: Reals,
+    around: Surroundings,
+    kinship: float,
+) -> tuple[Phasors, Phasors]:
+    """A block's sums for `Regression`: method.md, equations 5.7 and 5.8.
+
+    `covariance` is that of the changes in each order's V, then I, then the fundamental I, as real numbers. It
+    is worth so many `independent` comparisons. `noise` is the meter's variance, [V and I, order].
     """
-    orders, size = len(count), covariance.shape[1] // 4
-    blocks = covariance.reshape(orders, 2, size, 2, 2, size, 2)
-    moments = np.einsum("hacibcj,ij->hcab", blocks, np.array([[1, -1j], [1j, 1]]))[:, :2]
-    # The weak component holds as much meter noise as the strong one, so their difference holds none.
-    positive_leads = (moments[:, 0, 0, 0].real > moments[:, 1, 0, 0].real)[:, None, None]
-    net = np.where(positive_leads, 1, -1) * (moments[:, 0] - moments[:, 1])
-    weak = moments[:, :, 0, 0].real.min(axis=1)
-    vv, iv, ii = net[:, 0, 0].real, net[:, 1, 0], net[:, 1, 1].real
+    size = 2 * len(terms.orders)
+    # Whatever follows its own fundamental current is its own load's doing.
+    load, rest = covariance[2 * size :], covariance[: 2 * size, : 2 * size]
+    left = rest - load[:, : 2 * size].T @ np.linalg.pinv(load[:, 2 * size :], 1e-6) @ load[:, : 2 * size]
+    drift = np.hstack([-around.own, np.eye(size)])  # r = dI - Y dV, which is minus the change in its source
+    caused = np.linalg.solve(around.bus, drift)
+    instrument = np.eye(size, 2 * size) + caused  # z = dV + r / sum(Y)
 
-    rest = bus_s - own_s
-    others = (np.abs(rest) ** 2 * vv + 2 * (rest.conj() * iv).real + ii) / np.abs(bus_s) ** 2
-    usable = (others > 2 * weak) & (count > 20)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        admittance = (rest.conj() * iv + ii) / (rest.conj() * vv + iv.conj())
-        own = np.abs(ii - 2 * (own_s.conj() * iv).real + np.abs(own_s) ** 2 * vv) / others
-        variance = own * (1 / (INDEPENDENT_SHARE * count) + KINSHIP**2)
-        variance += (np.hypot(bus_error, LEAST_BUS_ERROR) * own / np.abs(bus_s)) ** 2
-        variance += (
-            np.abs(np.hypot(OWN_ERROR, weak / others / 2) * admittance) ** 2 + np.abs(1e-3 * bus_s) ** 2
-        )
-        usable &= np.isfinite(admittance * variance)
-        precision = np.where(usable, 1 / variance, 0)
-        vector = np.where(usable, precision * (admittance - offset_s), 0)
-    return Information(precision[:, None, None] * np.eye(2), np.stack([vector.real, vector.imag], axis=1))
+    def variance(rows: Reals) -> Reals:
+        by_order: Reals = ((rows @ left) * rows).reshape(-1, 4 * size).sum(axis=1)
+        return np.maximum(by_order, 1e-300)
+
+    by_drift, by_others, by_itself = variance(drift), variance(instrument), variance(caused)
+    reliability = np.maximum(1 - noise[0] / by_others, 0)
+    usable = reliability > LEAST_RELIABILITY
+    signal = np.maximum(reliability, LEAST_RELIABILITY) * by_others
+    own_s, bus_s = (
+        np.hypot(part.diagonal()[::2], part.diagonal(-1)[::2]) for part in (around.own, around.bus)
+    )
+    # Errors that more comparisons do not average away: in any term, and in the order's own admittance.
+    lasting = kinship**2 * by_drift + (around.rest_sd * by_itself) ** 2 / signal
+    weight = 1 / (by_drift / independent + ALIKE * lasting)
+    bias = (
+        (around.own_sd**2 / bus_s) ** 2
+        + ((1 - reliability + UNBALANCE) * own_s) ** 2
+        + (noise[1] / bus_s / signal) ** 2
+    )
+
+    # Each x is taken at its expected value without the meter's noise, which would otherwise shrink the fit.
+    matrix = terms.matrix * around.levels[:, None]
+    x = matrix * (reliability * usable).repeat(2) @ instrument
+    y = np.einsum("ht,htv->hv", around.unknowns, matrix) @ instrument + drift[::2] + 1j * drift[1::2]
+    weighted = x.conj() @ left * weight[:, None, None]
+    return allowing_for(ALIKE * bias, weighted @ x.swapaxes(1, 2), (weighted @ y[..., None])[..., 0])
+
+
+def meter_noise(covariance: Reals) -> Reals:
+    """[V and I, order]: the variance that the meter gives a change, from the quiet comparisons' covariance.
+
+    An order's weaker rotating component has little else in it. With fewer phases, the quietest order shows
+    it.
+    """
+    variances = covariance.diagonal(axis1=1, axis2=2).reshape(len(covariance), 2, -1, 2).sum(axis=3)
+    weaker, stronger = np.sort(variances[..., :2].T, axis=0)[[0, -1]]
+    if variances.shape[2] == 1:
+        return np.broadcast_to(weaker.min(axis=1, keepdims=True), weaker.shape)
+    noise: Reals = np.maximum(weaker - UNBALANCE * stronger, 0)
+    return noise
+
+
+def allowing_for(bias: Reals, gram: Phasors, moment: Phasors) -> tuple[Phasors, Phasors]:
+    """A regression's sums, if all its data share an error of this variance in each order's own admittance."""
+    shared = gram[:, :, FIXED] * (bias / (1 + bias * gram[:, FIXED, FIXED].real))[:, None]
+    return gram - shared[..., None] * gram[:, None, FIXED], moment - shared * moment[:, None, FIXED]
 
 
 def from_steadiness(pairs: PairSet, terms: Reals, offset_s: Phasors) -> Information:
@@ -69,8 +143,8 @@ def from_steadiness(pairs: PairSet, terms: Reals, offset_s: Phasors) -> Informat
         wobble = np.nan_to_num(np.abs((p_change - 1j * q_change) / v_squared - apparent * moved))
         bound = np.linalg.norm(wobble, axis=1) / np.linalg.norm(moved / 2, axis=1)
         size = np.abs(np.nan_to_num(apparent)).mean(axis=1)
-        sd = np.hypot(bound, 0.01 * size)
-        usable = (bound < STEADY_FRACTION * size) & (len(pairs) >= 3)
+        sd = np.hypot(bound, STEADY_ERROR * size)
+        usable = (bound < STEADY_FRACTION * size) & (len(pairs) >= STEADY_PAIRS)
         weight = np.where(
             usable[:, None] & (v_squared > 0), terms.shape[1] / len(pairs) / sd[:, None] ** 2, 0
         )

@@ -5,7 +5,8 @@ window itself closes quickly.
 """
 
 from dataclasses import dataclass, field
-from itertools import compress
+from itertools import compress, pairwise
+from statistics import median
 
 import numpy as np
 
@@ -13,12 +14,15 @@ from harmd.core.arrays import Ints
 from harmd.core.results import MINUTE_S, WINDOW_S, Pair
 from harmd.core.roster import Roster
 from harmd.engine.impedance.estimate import SETTLED_FITS, SETTLED_PAIRS, Estimate
+from harmd.engine.impedance.instrumental import Regression
+from harmd.engine.impedance.terms import BANK
 from harmd.engine.pairs.comparison import PairSet, StepPair
-from harmd.engine.pairs.noise import FluctuationSums, Noise
+from harmd.engine.pairs.noise import CrossMoments, FluctuationSums, Noise
 from harmd.engine.pairs.search import MinuteUpdate, Search
 
 REACTIVE_RATIO = 4.0  # a step whose Q is this many times its P is a bank
 RECALL = 0.2  # a level within this fraction of the step from one seen before is that level
+STAGE_LIKENESS = 0.4  # of a step seen before: the load's own Q is only guessed, to about this
 MOST_CHANGES = 400
 
 MOST_PAIRS = {True: 240, False: 120}  # for a utility, and for a customer
@@ -42,7 +46,7 @@ class SwitchedBank:
         step = change_s.imag
         if abs(step) < REACTIVE_RATIO * abs(change_s.real):
             step -= change_s.real * min(max(load_s.imag / (load_s.real or 1), -0.8), -0.3)
-            if not self._leads_to_known_level(step) or abs(step) < abs(change_s.real):
+            if not self._is_like_a_stage(step) or abs(step) < abs(change_s.real):
                 return
         level = self.levels_s[-1] + step
         nearest = min(self.levels_s, key=lambda known: abs(known - level))
@@ -50,15 +54,23 @@ class SwitchedBank:
         self.levels_s = [*self.levels_s, nearest if abs(nearest - level) < RECALL * abs(step) else level]
         del self.levels_s[: -len(self.times) - 1]
 
+    @property
+    def level_sd(self) -> float:
+        """One stage is either in or out. With more, a step may have been taken for another stage's."""
+        if len(set(self.levels_s)) <= 2:
+            return 0.0
+        return RECALL * median(abs(after - before) for before, after in pairwise(self.levels_s))
+
     def level_at(self, time: float) -> float:
         if not self.times or self.times[-1] <= time:
             return self.levels_s[-1]
         later = next((n for n, at in enumerate(reversed(self.times)) if at <= time), len(self.times))
         return self.levels_s[-1 - later]
 
-    def _leads_to_known_level(self, step_s: float) -> bool:
-        """A bank that switches together with a load is recognised only by its size."""
-        return any(abs(known - self.levels_s[-1] - step_s) < RECALL * abs(step_s) for known in self.levels_s)
+    def _is_like_a_stage(self, step_s: float) -> bool:
+        """A bank that switches while the load moves is recognised only by its size."""
+        sizes = [abs(after - before) for before, after in pairwise(self.levels_s)]
+        return any(abs(size - abs(step_s)) < STAGE_LIKENESS * size for size in sizes)
 
 
 @dataclass
@@ -68,6 +80,8 @@ class PartyState:
     is_utility: bool
     pairs: PairSet | None = None
     fluctuations: FluctuationSums | None = None
+    cross_moments: CrossMoments | None = None  # a customer's, since they last went into `regression`
+    regression: Regression | None = None
     bank: SwitchedBank = field(default_factory=SwitchedBank)
     estimates: list[Estimate] = field(default_factory=list)  # per network
     peak_load_s: float = 0.0
@@ -84,12 +98,15 @@ class PartyState:
     def is_widened(self) -> bool:
         return any(estimate.added_sd.any() for estimate in self.estimates)
 
+    @property
+    def bank_is_new(self) -> bool:
+        """Whether it has switched capacitors, and its estimate has no term for them."""
+        return bool(self.bank.times) and not self.estimates[0].unknowns[:, BANK : BANK + 1].any()
+
     def is_connected(self, load_s: complex) -> bool:
         return self.is_utility or abs(load_s) > DISCONNECTED * self.peak_load_s
 
-    def take_pair(self, pair: PairSet, angles: bool) -> None:
-        if angles and not self.is_utility:
-            pair = pair.without_middle()  # of no use to a customer's estimate
+    def take_pair(self, pair: PairSet) -> None:
         self.has_new_pair = True
         self._remember(pair.but(bank_s=self.bank.levels_s[-1]))
 
@@ -120,16 +137,18 @@ class PartyState:
         if self.pairs and self.pairs.time[-1] > now:
             self.pairs = self.pairs.but(time=np.minimum(self.pairs.time, now))
         self.bank.times = [min(time, now) for time in self.bank.times]
+        self.cross_moments = None
         self.fluctuations, self.fitted_at = None, min(self.fitted_at, now)
 
     def expire(self, now: float) -> None:
         self.forget_before(now - OLDEST_PAIR_S)
         if self.bank.times and self.bank.times[-1] < now - OLDEST_PAIR_S:  # it has become a fixed bank
-            self.bank = SwitchedBank()
+            self.bank, self.regression = SwitchedBank(), None
             self.pairs = self.pairs and self.pairs.but(bank_s=0)
 
     def forget_since(self, time: float) -> None:
         self.pairs = self.pairs and (self.pairs[self.pairs.time < time] or None)
+        self.cross_moments = self.regression = None
         self.fluctuations, self.estimates, self.peak_load_s = None, [], 0.0
         if self.bank.times and self.bank.times[-1] >= time:
             self.bank, self.pairs = SwitchedBank(), None
@@ -137,6 +156,7 @@ class PartyState:
     def move_to(self, old: Ints, new: Ints) -> None:
         self.pairs = self.pairs and self.pairs.over(old, new)
         self.fluctuations = self.fluctuations and self.fluctuations.over(old, new)
+        self.cross_moments, self.regression = None, self.regression and self.regression.over(old, new)
         self.estimates = []
 
     def _remember(self, more: PairSet) -> None:
@@ -183,6 +203,9 @@ class Learner:
             feeds = (known for known in self.parties if known.is_utility)
             for known, fluctuations in zip(feeds, update.fluctuations, strict=True):
                 known.take_fluctuations(fluctuations)
+            for party, moments in update.cross_moments.items():
+                known = self.parties[party]
+                known.cross_moments = known.cross_moments + moments if known.cross_moments else moments
         return rows
 
     def forget_since(self, time: float) -> None:
@@ -212,20 +235,24 @@ class Learner:
             elif pair.flaw or not (pair.closed[party] and known.is_connected(load_s)):
                 continue
             elif pair.seen[party]:
-                known.take_pair(pair.by_party[party : party + 1], self.angles)
+                known.take_pair(pair.by_party[party : party + 1])
                 rows.append(row(roster.names[party], ""))
             else:
                 rows.append(row(roster.names[party], "it spans a gap in the readings"))
         return rows or [row("", pair.flaw or "every party moved at once")]
 
 
+def is_routine_turn(end: float, slot_s: float) -> bool:
+    return not (end + (MINUTE_S if slot_s <= MINUTE_S else 0)) % WINDOW_S
+
+
 def is_due(known: PartyState, end: float, slot_s: float) -> bool:
     """Whether to estimate this party at the `end` of a minute."""
-    if not known.estimates or known.estimates[0].unknowns.shape[1] != 1 + bool(known.bank.times):
+    if not known.estimates or known.bank_is_new:
         return True
     if known.is_utility and known.has_new_pair and (known.steps < SETTLED_PAIRS or known.is_widened):
         return True
-    if (end + (MINUTE_S if slot_s <= MINUTE_S else 0)) % WINDOW_S:
+    if not is_routine_turn(end, slot_s):
         return False
     if known.is_utility or known.is_widened or known.estimates[0].age < SETTLED_FITS:
         return True
@@ -236,8 +263,4 @@ def can_wait(known: PartyState, end: float, load: float) -> bool:
     """Whether a party that is due has only its prior, and a `load` that is too small a part to matter."""
     if known.is_utility or known.pairs or known.bank.times or not known.estimates:
         return False
-    return (
-        load < SLIGHT_LOAD
-        and end < known.fitted_at + CUSTOMER_S
-        and known.estimates[0].unknowns.shape[1] == 1
-    )
+    return load < SLIGHT_LOAD and end < known.fitted_at + CUSTOMER_S

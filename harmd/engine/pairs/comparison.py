@@ -98,11 +98,8 @@ class PairSet:
 
     @property
     def middle(self) -> Array:
-        """Their mean, unless it was dropped."""
+        """Their mean."""
         return self.values[:, 1]
-
-    def without_middle(self) -> Self:
-        return type(self)(self.facts, self.values[:, :1])
 
     def __len__(self) -> int:
         return len(self.facts)

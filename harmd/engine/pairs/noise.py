@@ -20,6 +20,7 @@ from harmd.engine.pairs.steps import Geometry
 
 MEMORY_S = 2400.0
 SHORTEST_MEMORY = 100  # comparisons, for meters that report seldom
+SHARED = 0.8  # of the slots from A to B: so many comparisons in a row share much the same drift
 SPAN_S = 1800.0  # how much of the fluctuations is distilled into one set of pairs
 WANTED_COMPARISONS = 40  # comparisons, likewise
 
@@ -124,7 +125,7 @@ class FluctuationSums:
             time,
             time,
             valid.sum(axis=1).tolist(),
-            [0.8 * geometry.separation] * len(time),
+            [SHARED * geometry.separation] * len(time),
             instruments @ instruments.swapaxes(1, 2),
             (instruments @ change.reshape(*valid.shape, -1)).reshape(
                 *instruments.shape[:2], *change.shape[2:]
@@ -176,3 +177,42 @@ class FluctuationSums:
         return replace(
             self, change=reindex(self.change, old, new, 1), middle=reindex(self.middle, old, new, 0)
         )
+
+
+@dataclass(frozen=True)
+class CrossMoments:
+    """One customer's quiet changes in every order at once, each in its natural sequence. Values are sums."""
+
+    began: float
+    time: float
+    count: int
+    independent: float  # what the comparisons are worth, as they overlap
+    moments: Reals  # of each order's V, then I, then the fundamental I, as real numbers
+    v1: float
+    i1: complex
+    phasors: Phasors  # [V and I, order]
+
+    @classmethod
+    def by_minute(cls, quiet: Quiet, party: int, natural: Ints, geometry: Geometry) -> list[Self]:
+        def picked(values: Reals) -> Phasors:
+            both = np.ascontiguousarray(values).view(np.complex128)
+            both = both.reshape(*values.shape[:-1], 2, values.shape[-1] // 4)
+            return both.swapaxes(-2, -3)[..., np.arange(len(natural)), natural]
+
+        count, latest, time = quiet.valid[:, :, party].sum(axis=1), quiet.latest, quiet.time.tolist()
+        harmonics = picked(quiet.change[:, :, party]).reshape(*quiet.valid.shape[:2], 2 * len(natural))
+        changes = np.concatenate([harmonics, quiet.i1_change[:, :, party, None]], axis=2)
+        parts = np.ascontiguousarray(changes).view(np.float64)
+        columns = (
+            count.tolist(),
+            (count / (SHARED * geometry.separation)).tolist(),
+            parts.swapaxes(1, 2) @ parts,
+            (count * latest.v1[:, party]).tolist(),
+            (count * latest.i1[:, party]).tolist(),
+            count[:, None, None] * picked(latest.values[:, party]),
+        )
+        return list(map(cls, time, time, *columns))
+
+    def __add__(self, later: Self) -> Self:
+        sums = [a + b for a, b in zip(vars(self).values(), vars(later).values(), strict=True)]
+        return type(self)(self.began, later.time, *sums[2:])

@@ -17,7 +17,7 @@ from harmd.engine.align.flagging import SLIDING_SLOTS, disturbed_slots, is_calm
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
 from harmd.engine.pairs.comparison import DetectedStep, PairSet, StepPair, compare, detected
-from harmd.engine.pairs.noise import FluctuationSums, Noise, quiet_comparisons
+from harmd.engine.pairs.noise import CrossMoments, FluctuationSums, Noise, quiet_comparisons
 from harmd.engine.pairs.steps import (
     FEWEST_SAMPLES,
     FOOT_SLOTS,
@@ -39,6 +39,7 @@ class MinuteUpdate(NamedTuple):
     pairs: list[StepPair]
     noise: Noise | None  # from its quiet comparisons, if it had any
     fluctuations: tuple[FluctuationSums, ...]  # likewise, per utility
+    cross_moments: dict[int, CrossMoments]  # likewise, per metered customer, where there are angles
     fast_pairs: tuple[tuple[int, PairSet], ...] = ()  # for some utilities: see `fast_pairs`
 
 
@@ -67,9 +68,9 @@ class Search:
         return self.load_fluctuation.is_known and len(self.tail or ()) >= length + FOOT_SLOTS
 
     def study(
-        self, new: Signals, minutes: int, slot_s: float, roster: Roster, tuning: Tuning
+        self, new: Signals, minutes: int, slot_s: float, roster: Roster, tuning: Tuning, natural: Ints | None
     ) -> SearchResult:
-        """Take the slots of the next minutes."""
+        """Take the slots of the next minutes. With angles, `natural` places each order's sequence."""
         geometry, each = Geometry.of(slot_s, len(roster.meters)), len(new) // minutes
         signals = self._extend(new, slot_s)
         found = self._scan(signals, minutes, each, slot_s, geometry, tuning)
@@ -79,7 +80,9 @@ class Search:
         pairs = iter(
             compare(signals, [one for minute in found for one in minute.detections], geometry, roster)
         )
-        quiet = _quiet_updates(signals, np.array([minute.unsettled for minute in found]), geometry, roster)
+        quiet = _quiet_updates(
+            signals, np.array([minute.unsettled for minute in found]), geometry, roster, natural
+        )
         updates = [
             MinuteUpdate(each, peaks, list(islice(pairs, len(minute.detections))), *from_quiet)
             for minute, peaks, from_quiet in zip(found, _peaks(new, disturbed, minutes), quiet, strict=True)
@@ -140,16 +143,21 @@ class Search:
 
 
 def _quiet_updates(
-    signals: Signals, unsettled: Mask, geometry: Geometry, roster: Roster
-) -> list[tuple[Noise | None, tuple[FluctuationSums, ...]]]:
+    signals: Signals, unsettled: Mask, geometry: Geometry, roster: Roster, natural: Ints | None
+) -> list[tuple[Noise | None, tuple[FluctuationSums, ...], dict[int, CrossMoments]]]:
     if unsettled.shape[1] < geometry.length:
-        return [(None, ())] * len(unsettled)
+        return [(None, (), {})] * len(unsettled)
     quiet = quiet_comparisons(signals, unsettled, len(signals) - FOOT_SLOTS, geometry)
-    feeds = roster.is_utility.nonzero()[0].tolist()
+    feeds, feeders = roster.is_utility.nonzero()[0].tolist(), (~roster.is_utility[:-1]).nonzero()[0].tolist()
     by_feed = [FluctuationSums.by_minute(quiet, feed, ~roster.is_utility, geometry) for feed in feeds]
+    by_feeder = (
+        {} if natural is None else {k: CrossMoments.by_minute(quiet, k, natural, geometry) for k in feeders}
+    )
     return [
-        (noise, fluctuations) if noise.v1_count.any() else (None, ())
-        for noise, fluctuations in zip(Noise.by_minute(quiet), zip(*by_feed, strict=True), strict=True)
+        (noise, tuple(sums[at] for sums in by_feed), {party: sums[at] for party, sums in by_feeder.items()})
+        if noise.v1_count.any()
+        else (None, (), {})
+        for at, noise in enumerate(Noise.by_minute(quiet))
     ]
 
 

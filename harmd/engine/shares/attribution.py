@@ -13,6 +13,7 @@ from harmd.core.arrays import Array, Mask, Phasors, Reals
 from harmd.core.results import WINDOW_S
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
+from harmd.engine.shares.coupling import Coupling, added_variance
 from harmd.engine.shares.fast_loads import fast_load_correction
 
 Z_95 = 1.96
@@ -58,6 +59,7 @@ def attribute(
     model: Model,
     states: Sequence[Segment],
     circuits: Sequence[Circuit],
+    couplings: Sequence[Coupling],
     slot_s: float,
     lag_s: float,
     unproven: Mask,
@@ -66,7 +68,7 @@ def attribute(
 
     `lag_s` is how far the readings are from ending when their slots do. `unproven` meters may be reversed.
     """
-    parts = [_superpose(model, *both) for both in zip(states, circuits, strict=True)]
+    parts = [_superpose(model, *both) for both in zip(states, circuits, couplings, strict=True)]
     present = np.array([state.present for state in states], np.float64)
     present[:, -1] = 1
     seconds = np.array([state.seconds for state in states]) @ present
@@ -87,7 +89,11 @@ def attribute(
     vector = balanced(summed("projection") / weight)
     share = vector.real
     moves = balanced(summed("trials") / weight) - share
-    up, down = (np.maximum(sign * moves, 0).max(axis=1) ** 2 for sign in (1, -1))
+    longest = int(powers[..., -1].sum(axis=1).argmax())
+    leverage = (Z_95 * couplings[longest].leverage / weight[-1]) ** 2
+    whole, own = (part[..., None] * leverage for part in added_variance(couplings, circuits[longest]))
+    up, down = ((np.maximum(sign * moves, 0).max(axis=1) ** 2).sum(axis=0) for sign in (1, -1))
+    up, down = (whole + np.maximum(side - own, 0) for side in (up, down))
 
     unseen = np.where(known[:, None, None], 1 - weight / weight[-1], 0)
     unseen[-1] = unseen.sum(axis=0)
@@ -103,16 +109,16 @@ def attribute(
     if unproven.any():
         common += (2 * np.abs(apparent[:-1][unproven]).sum(axis=0)) ** 2
 
-    main = parts[int(powers[..., -1].sum(axis=1).argmax())].measured
-    by_party = np.maximum(up, down).sum(axis=0)[..., -1]
+    main = parts[longest].measured
+    by_party = np.maximum(up, down)[..., -1]
     assumed = (by_party * ~main[:, None]).sum(axis=0)
     supply_measured = main[model.roster.is_utility].any(axis=0) & ~unproven.any()
     duration = np.maximum(seconds, 1e-300)[:, None, None]
     fast = fast_load_correction(model, states, circuits, share, power)
     return Attribution(
         share + fast.shift,
-        np.sqrt(down.sum(axis=(0, 1)) + common + fast.below),
-        np.sqrt(up.sum(axis=(0, 1)) + common + fast.above),
+        np.sqrt(down.sum(axis=0) + common + fast.below),
+        np.sqrt(up.sum(axis=0) + common + fast.above),
         np.sqrt(voltage),
         np.sqrt(summed("current") / duration),
         power / seconds[-1],
@@ -122,7 +128,7 @@ def attribute(
     )
 
 
-def _superpose(model: Model, state: Segment, circuit: Circuit) -> _Part:
+def _superpose(model: Model, state: Segment, circuit: Circuit, coupling: Coupling) -> _Part:
     size, to_phases = model.basis.size, model.basis.to_phases
     vv, iv, ii = (
         state.products[..., a : a + size, b : b + size] for a, b in ((0, 0), (size, 0), (size, size))
@@ -149,15 +155,19 @@ def _superpose(model: Model, state: Segment, circuit: Circuit) -> _Part:
         through = to_phases * gain[..., None, :]
         return _with_all(np.maximum(((through @ jj) * through.conj()).sum(axis=3).real, 0))
 
+    added = coupling.source.sum(axis=0)
+    source = np.einsum("khcc->khc", jj).real.copy()
+    source[:, np.arange(len(total)), model.terms.natural] += added
+    driven = added * np.abs(model.terms.in_natural(1 - admittance / total)) ** 2
     return _Part(
         power=bus.sum(axis=1).real,
-        projection=divider - apparent,
-        trials=_trials(circuit, admittance, bus, flow),
+        projection=divider - apparent + coupling.projection,
+        trials=_trials(circuit, admittance, bus, flow) + coupling.projection.real,
         apparent=apparent,
         divider=divider,
-        voltage=mean_square(1 / total),
-        current=mean_square(1 - admittance / total),
-        source=np.maximum(np.einsum("khcc->khc", jj).real, 0),
+        voltage=np.maximum(mean_square(1 / total) + coupling.voltage[..., None], 0),
+        current=np.maximum(mean_square(1 - admittance / total) + driven[..., None], 0),
+        source=np.maximum(source, 0),
         measured=np.take_along_axis(circuit.measured, strength[-1].argmax(axis=1)[None, :, None], 2)[..., 0],
     )
 

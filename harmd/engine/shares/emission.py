@@ -13,6 +13,7 @@ from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.core.results import MINUTE_S
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
+from harmd.engine.shares.coupling import Coupling
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,14 @@ class Emission:
         model: Model,
         groups: Sequence[Sequence[Segment]],
         circuits: Sequence[Circuit],
+        couplings: Sequence[Coupling],
         summary: CircuitSummary,
         slot_s: float,
     ) -> Self:
         """`groups` holds the window's segments for each state of the circuit."""
         segments = [segment for group in groups for segment in group]
         squares = np.concatenate(
-            [_squares(model, *both) for both in zip(groups, circuits, strict=True)], axis=1
+            [_squares(model, *both) for both in zip(groups, circuits, couplings, strict=True)], axis=1
         )
         minute = np.ceil(np.array([segment.time for segment in segments]) / MINUTE_S) * MINUTE_S
         time = np.unique(minute)
@@ -100,7 +102,7 @@ class Emission:
         return cls(time, max(slot_s, MINUTE_S), model.orders, level, error, effect_pct)
 
 
-def _squares(model: Model, segments: Sequence[Segment], circuit: Circuit) -> Reals:
+def _squares(model: Model, segments: Sequence[Segment], circuit: Circuit, coupling: Coupling) -> Reals:
     """[emission and its error, segment, party, order]: their squares, summed over time.
 
     A customer's J is Y V - I, and a utility's E is V - Z I: the same form, with V and I exchanged.
@@ -118,4 +120,5 @@ def _squares(model: Model, segments: Sequence[Segment], circuit: Circuit) -> Rea
     if not circuit.is_impedance[-1]:  # the remainder's current holds every meter's error
         error[:, -1] += (sensors * ii)[:, :-1].sum(axis=1)
     squares: Reals = np.stack([emission, error]).sum(axis=-1) / (1 if model.basis.angles else size)
-    return squares
+    squares += np.array([coupling.source, coupling.source_variance])
+    return np.maximum(squares, 0)

@@ -13,6 +13,7 @@ from harmd.engine.shares.attribution import Z_95, Attribution
 
 CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
 IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed
+WIDEST_MEASURED_PCT = 40  # points: a wider interval cannot tell a main cause from a minor one
 _UNKNOWN = ((None,) * 5, "unknown")
 
 
@@ -46,7 +47,8 @@ def contribution_rows(
     table = np.stack(
         [*(100 * c for c in columns), with_rss(found.voltage_v), with_rss(found.current_a)], axis=-1
     )
-    measured = np.column_stack([found.measured, found.measured @ weight[:, -1] > 0.5]).tolist()
+    by_order = np.column_stack([found.measured, found.measured @ weight[:, -1] > 0.5])
+    measured = (by_order[..., None] & (table[..., 2] - table[..., 1] <= WIDEST_MEASURED_PCT)).tolist()
     exists = np.vstack([found.power > 0, found.power.sum(axis=0) > 0]) & np.isfinite(table).all(axis=(0, 3))
     phases = [*PHASES[: level.shape[1] - 1], ALL_PHASES]
     shown = range(len(phases)) if by_phase else [len(phases) - 1]
@@ -56,8 +58,8 @@ def contribution_rows(
     for party, name in enumerate(model.roster.names):
         coverage = heading.coverage_pct[party]
         for at, order in enumerate(orders):
-            usual = "measured" if measured[party][at] else "assumed"
             for phase in shown:
+                usual = "measured" if measured[party][at][phase] else "assumed"
                 values, status = (numbers[party][at][phase], usual) if given[party][at][phase] else _UNKNOWN
                 yield Contribution._make(
                     (time, bus, name, phases[phase], order, *values, status, levels[at][phase], coverage)
