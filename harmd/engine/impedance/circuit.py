@@ -190,7 +190,7 @@ class Model:
             around = Surroundings(
                 levels,
                 unknowns,
-                ordinary,
+                voltage_and_current,
                 operator,
                 operators.sum(axis=0) - operators[party] + operator,
                 sd[party],

@@ -17,6 +17,7 @@ from harmd.engine.impedance.instrumental import (
     UNBALANCE,
     Regression,
     allowing_for,
+    false_variance,
     from_steadiness,
     meter_noise,
 )
@@ -196,7 +197,10 @@ def _weigh_pairs(
     if case.basis.size > 1:  # rounding hides small changes, and so shows its full noise only in the steps
         weaker, stronger = np.sort(signal[..., :2].mean(axis=0)).T
         meter = np.clip(weaker - UNBALANCE * stronger, meter, ROUNDING * meter)
-    x = regressors(caused * np.maximum(1 - meter[:, None] / np.maximum(signal, 1e-300), 0))
+    noise = np.repeat([meter[:, None] + 0 * signal[0]], len(pairs), axis=0)
+    by_itself = false_variance(np.maximum(np.abs(residual) ** 2 * is_near, drift), current[..., own])
+    noise[..., own] += (by_itself + drift * (not is_near)) / np.abs(bus_s) ** 2
+    x = regressors(caused * np.maximum(1 - noise / np.maximum(signal, 1e-300), 0))
 
     size = np.abs(admittance)[..., None]
     variance = drift * pairs.spread[:, None, None]

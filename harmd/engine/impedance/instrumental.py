@@ -50,7 +50,7 @@ class Surroundings(NamedTuple):
 
     levels: Reals  # [term]
     unknowns: Phasors  # [order, term]
-    ordinary_s: Phasors  # [order]
+    means: Phasors  # [V and I, order]
     own: Reals  # its admittance
     bus: Reals  # everyone's
     own_sd: Reals  # [order], in siemens
@@ -83,12 +83,12 @@ def quiet_regression(
         return np.maximum(by_order, 1e-300)
 
     by_drift, by_others, by_itself = variance(drift), variance(instrument), variance(caused)
-    reliability = np.maximum(1 - noise[0] / by_others, 0)
+    own_s, bus_s = (np.hypot(m.diagonal()[::2], m.diagonal(-1)[::2]) for m in (around.own, around.bus))
+    changes = covariance.diagonal()[: 2 * size].reshape(2, -1, 2).sum(axis=2)
+    noise = noise + false_variance(changes, around.means)
+    reliability = np.maximum(1 - (noise[0] + noise[1] / bus_s**2) / by_others, 0)
     usable = reliability > LEAST_RELIABILITY
     signal = np.maximum(reliability, LEAST_RELIABILITY) * by_others
-    own_s, bus_s = (
-        np.hypot(part.diagonal()[::2], part.diagonal(-1)[::2]) for part in (around.own, around.bus)
-    )
     # Errors that more comparisons do not average away: in any term, and in the order's own admittance.
     lasting = kinship**2 * by_drift + (around.rest_sd * by_itself) ** 2 / signal
     weight = 1 / (by_drift / independent + ALIKE * lasting)
@@ -118,6 +118,16 @@ def meter_noise(covariance: Reals) -> Reals:
         return np.broadcast_to(weaker.min(axis=1, keepdims=True), weaker.shape)
     noise: Reals = np.maximum(weaker - UNBALANCE * stronger, 0)
     return noise
+
+
+def false_variance(squared_change: Reals, mean: Phasors) -> Reals:
+    """What a meter may add to a change that is not small against the phasor, as a furnace's is not.
+
+    It may give the rms magnitude with the mean's angle. That errs in the second order, up to the whole
+    change.
+    """
+    part: Reals = np.minimum(squared_change / (np.abs(mean) ** 2 + 1e-100), 1)
+    return part * squared_change
 
 
 def allowing_for(bias: Reals, gram: Phasors, moment: Phasors) -> tuple[Phasors, Phasors]:
