@@ -42,8 +42,13 @@ class Response(NamedTuple):
 
 def response(bridge: Bridge, orders: Ints) -> Response:
     """For harmonic `orders`. Those that the bridge cannot carry, such as even ones, get zeros."""
+    return _response(bridge, tuple(orders.tolist()))
+
+
+@lru_cache(maxsize=256)
+def _response(bridge: Bridge, orders: tuple[int, ...]) -> Response:
     angle, impedance, pulse = _steady_state(bridge)
-    h = np.concatenate([[1], orders])
+    h = np.array([1, *orders])
     seen = _across(bridge.phases, h) * np.exp(1j * np.outer(angle, h))  # [sample, order]: v = Re(seen V)
     # The phase current's phasor is a Fourier integral over the pulses that the phase takes part in.
     to_phasor = 4 / SAMPLES * seen.conj().T

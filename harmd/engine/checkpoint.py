@@ -94,7 +94,7 @@ def _from_format_2(saved: Saved) -> None:
     for party in saved["learner"]["parties"]:
         for estimate in party["estimates"]:
             estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
-            estimate["failed_check"], estimate["usual_fifth"] = "", 0.0
+            estimate |= {"failed_check": "", "usual_fifth": 0.0, "shortlist": []}
         party["cross_moments"] = party["regression"] = None
         if saved["learner"]["angles"] and not party["is_utility"]:
             party["estimates"] = []  # they have no terms for rectifiers, and follow from the pairs

@@ -6,14 +6,14 @@ data. Where one fits, every order lends strength to the others. Where none does,
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from harmd.core.arrays import Array, Ints, Phasors, Reals
 
 REMOTE = 0.015  # of the probability: hypotheses beyond twice this lie outside a 95 % interval in any case
-NEGLIGIBLE = 1e-4  # likewise; a hundredth of that moves nothing, so it is not worked out
+NEGLIGIBLE = 1e-4  # against the likeliest: such a hypothesis moves nothing, so it is not worked out
 
 
 @dataclass(frozen=True)
@@ -56,12 +56,20 @@ class Information:
         return type(self)(self.precision + other.precision, self.vector + other.vector)
 
 
-def average_models(prior: Prior, information: Information) -> tuple[Phasors, Reals, float]:
-    """The posterior mean, [order, term], and each order's covariance, [order, unknown, unknown].
+class Posterior(NamedTuple):
+    mean: Phasors  # [order, term]
+    covariance: Reals  # [order, unknown, unknown]
+    log_evidence: float  # how much of the prior lies near that mean, by which rival solutions are compared
+    weight: Reals  # [hypothesis], against the likeliest
 
-    Last comes the log evidence: how much of the prior lies near that mean, by which rival solutions are
-    compared. See method.md, equations 6.1 and 6.2.
-    """
+
+def average_models(prior: Prior, information: Information) -> tuple[Phasors, Reals, float]:
+    """The first three of `posterior`."""
+    return posterior(prior, information)[:3]
+
+
+def posterior(prior: Prior, information: Information) -> Posterior:
+    """method.md, equations 6.1 and 6.2."""
     count, orders, terms = prior.mean.shape
     size = 2 * orders * terms
     mean = np.ascontiguousarray(prior.mean).view(np.float64).reshape(count, size)
@@ -95,7 +103,9 @@ def average_models(prior: Prior, information: Information) -> tuple[Phasors, Rea
     covariances = alone[kept] + reach @ np.linalg.inv(mode_precision[kept])[:, None] @ reach.swapaxes(2, 3)
     best, covariance = _pool(weight[kept] / weight[kept].sum(), means, covariances)
     at_best = ((information.vector - (information.precision @ best[..., None])[..., 0] / 2) * best).sum()
-    return best.view(np.complex128), covariance, float(np.logaddexp.reduce(by_hypothesis) - at_best)
+    return Posterior(
+        best.view(np.complex128), covariance, float(np.logaddexp.reduce(by_hypothesis) - at_best), weight
+    )
 
 
 def _pool(weight: Reals, means: Reals, covariances: Reals) -> tuple[Reals, Reals]:

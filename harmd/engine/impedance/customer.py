@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmd.core.arrays import Mask, Phasors, Reals
-from harmd.engine.impedance.averaging import Information, average_models
+from harmd.engine.impedance.averaging import Information, average_models, posterior
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
 from harmd.engine.impedance.fit import PairScores, reweighted_pass, solve_alone
@@ -25,6 +25,7 @@ from harmd.engine.impedance.loads import CustomerFacts, ordinary_load, prior_wit
 from harmd.engine.impedance.terms import (
     BANK,
     BY_RECTIFIER,
+    DRIVE_FIFTH,
     FIXED,
     LOAD,
     OWN,
@@ -44,8 +45,9 @@ TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judgin
 COLD_PASSES = (
     4  # from the prior, where the first residuals are mostly signal; one more than a large bank needs
 )
+SHORTLISTED = 1e-3  # against the likeliest hypothesis. Those below are left out, which is five times quicker,
+REVIEW = 4  # except in one estimate of so many, and while a change is suspected
 MATTERS = 0.3  # of the bus's admittance: a smaller change in a customer's is not looked for
-DRIVE_FIFTH = 0.3  # of its fundamental current, for a drive with a line reactor
 WORST_SCATTER = 9.0  # residuals three times the noise do not come from this model
 CHECKED_PAIRS = 10  # with fewer, a source that jumped twice would fail that check
 
@@ -97,47 +99,38 @@ def estimate_with_angles(
     )
     parts = (2 * used[:, None] + np.arange(2)).ravel()
 
-    def solve(unknowns: Phasors, gram: Phasors, moment: Phasors) -> Estimate:
-        drawn = customer.now.levels(terms, line.unknowns if line else unknowns)[1]
-        prior = prior_with_angles(terms, customer.facts, neutral, complex(drawn), unknowns)
+    def solve(unknowns: Phasors, shortlist: list[bool], gram: Phasors, moment: Phasors) -> Estimate:
+        drawn = complex(customer.now.levels(terms, line.unknowns if line else unknowns)[1])
+        prior, chosen = prior_with_angles(terms, customer.facts, neutral, drawn, unknowns, shortlist)
         information = Information.of_regression(gram[:, used[:, None], used], moment[:, used])
+        found = posterior(prior.of_terms(used), information)
         unknowns, covariance = np.zeros_like(unknowns), np.zeros((count, 2 * TERMS, 2 * TERMS), np.float32)
-        unknowns[:, used], covariance[:, parts[:, None], parts], log_evidence = average_models(
-            prior.of_terms(used), information
-        )
-        usual_fifth = gram[:, FIXED, RECTIFIER].real.sum() / max(gram[:, FIXED, LOAD].real.sum(), 1e-300)
+        unknowns[:, used], covariance[:, parts[:, None], parts] = found.mean, found.covariance
+        chosen[chosen.copy()] = found.weight > SHORTLISTED
+        levels = gram[:, FIXED].real.sum(axis=0)
         return Estimate(
-            unknowns,
-            covariance,
-            data_sd_of(information),
-            np.zeros(count),
-            log_evidence,
-            usual_fifth=usual_fifth,
-        )
+            unknowns, covariance, data_sd_of(information), np.zeros(count), found.log_evidence, age=age,
+            usual_fifth=levels[RECTIFIER] / max(levels[LOAD], 1e-300), shortlist=chosen.tolist(),
+        )  # fmt: skip
 
     previous, change_point = case.previous, None
-    best = previous or solve(0 * moment, gram, moment)
     age = previous.age + 1 if previous else 0
+    best = previous or solve(0 * moment, [], gram, moment)
+    shortlist = previous.shortlist if previous and age % REVIEW and not previous.added_sd.any() else []
     if not case.pairs:
-        return replace(solve(best.unknowns, gram, moment), age=age), None
+        return solve(best.unknowns, shortlist if previous else best.shortlist, gram, moment), None
     for turn in range(1 + (not previous.is_settled) if previous else COLD_PASSES):
         marker = line.unknowns if line else best.unknowns
         is_near = bool(previous) or turn >= COLD_PASSES // 2
         fit = _weigh_pairs(case, case.pairs, customer, terms, is_natural, best.unknowns, marker, is_near)
         if previous and not turn:
             change_point = likeliest_change(fit.scores, fit.size_s + MATTERS * np.abs(customer.bus_s))
-        best = solve(best.unknowns, gram + fit.gram, moment + fit.moment)
-    failed = (
-        len(case.pairs) >= CHECKED_PAIRS and np.median(fit.scatter[is_natural.any(axis=1)]) > WORST_SCATTER
-        if is_natural.any()
-        else False
-    )
-    return replace(
-        best,
-        added_sd=change_point.added_sd if change_point else best.added_sd,
-        age=age,
-        failed_check="answers the others' steps far more unevenly than its noise explains" if failed else "",
-    ), change_point
+        best = solve(best.unknowns, shortlist, gram + fit.gram, moment + fit.moment)
+        shortlist = best.shortlist if is_near else []
+    misfits = fit.scatter[is_natural.any(axis=1)] > WORST_SCATTER
+    if len(case.pairs) >= CHECKED_PAIRS and 2 * misfits.sum() > len(misfits):
+        best = replace(best, failed_check="answers the others' steps more unevenly than its noise explains")
+    return replace(best, added_sd=change_point.added_sd if change_point else best.added_sd), change_point
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ class Estimate:
     z1: complex = 0j  # a utility's fundamental impedance
     age: int = 0  # how often it has been refreshed
     usual_fifth: float = 0.0  # a customer's |J5| over its active current, in the data behind this
+    shortlist: list[bool] = field(default_factory=list)  # a customer's hypotheses that are still likely
     failed_check: str = ""  # how it disagrees with its own data, in words that follow the party's name
     z1_covariance: Reals = field(default_factory=lambda: np.zeros((2, 2)))  # of R1 and X1
     z1_precision: Reals = field(default_factory=lambda: np.zeros((2, 2)))  # of those, from the pairs alone

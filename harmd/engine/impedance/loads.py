@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Phasors
+from harmd.core.arrays import Array, Ints, Mask, Phasors
 from harmd.core.bridge import response
 from harmd.engine.impedance.averaging import Prior
 from harmd.engine.impedance.rectifiers import family
@@ -53,6 +53,7 @@ RECTIFIER_MIXES = (
     (0.75, 0.3, 0.0, 0.03, 0.45),  # drives and power supplies
     (0.25, 0.25, 0.25, 0.2, 0.1),  # twelve-pulse drives, or drives beside an active filter
 )
+DRIVES_SD = 0.7  # of the drives that would emit its 5th, without angles: they may be lamps instead
 CANCELLED_SCATTER = 0.3  # of their admittance, as their build is not known
 
 
@@ -85,9 +86,10 @@ def prior_without_angles(orders: Ints, customer: CustomerFacts, neutral: bool, r
     banks = _banks(orders, customer, neutral)
     drives = rectifier_s * response(TYPICAL_DRIVE, orders).direct.diagonal()
     shared = np.zeros((len(banks.weight), 4, len(orders), 2), np.complex128)
-    shared[..., FIXED] = [*customer.size_s * _load_modes(orders), 0.5 * drives]
+    shared[..., FIXED] = [*customer.size_s * _load_modes(orders), DRIVES_SD * drives]
     scatter = np.hypot(
-        banks.scatter, np.outer(np.hypot(LOAD_SCATTER * customer.size_s, 0.2 * abs(drives)), [1, 0])
+        banks.scatter,
+        np.outer(np.hypot(LOAD_SCATTER * customer.size_s, CANCELLED_SCATTER * abs(drives)), [1, 0]),
     )
     scatter = np.hypot(scatter, BANK_SCATTER * np.abs(banks.mean))
     own = np.s_[..., : 1 + customer.switches]
@@ -95,30 +97,35 @@ def prior_without_angles(orders: Ints, customer: CustomerFacts, neutral: bool, r
 
 
 def prior_with_angles(
-    terms: Terms, customer: CustomerFacts, neutral: bool, drawn: complex, found: Phasors
-) -> Prior:
-    """Beyond `ordinary_load`, for every term. `drawn` is its 5th, and `found` its last unknowns."""
-    orders, banks, builds = (
-        terms.orders,
-        _banks(terms.orders, customer, neutral),
-        family(terms, drawn, neutral),
-    )
+    terms: Terms,
+    customer: CustomerFacts,
+    neutral: bool,
+    drawn: complex,
+    found: Phasors,
+    shortlist: list[bool],
+) -> tuple[Prior, Mask]:
+    """Beyond `ordinary_load`, for every term. `drawn` is its 5th, and `found` its last unknowns.
+
+    It has only the hypotheses on the `shortlist`, if that is a list of these. The mask says which it has.
+    """
+    orders, builds = terms.orders, family(terms, drawn, neutral)
+    banks = _banks(orders, customer, neutral)
     scale, scale_sd, cancelled, cancelled_sd, chance = np.array(RECTIFIER_MIXES).T
     chance = chance * builds.likelihood ** (scale / scale.max())
     # Each bank with each mix. Where there is no pattern, the last mix leaves room for the others.
     tuned = len(banks.weight) - len(PATTERNLESS)
     bank = np.concatenate([np.tile(np.arange(tuned), len(scale)), np.arange(tuned, len(banks.weight))])
     mix = np.concatenate([np.arange(len(scale)).repeat(tuned), np.full(len(PATTERNLESS), len(scale) - 1)])
+    chosen = np.array(shortlist) if len(shortlist) == len(bank) else np.ones(len(bank), bool)
+    bank, mix = bank[chosen], mix[chosen]
     weight = banks.weight[bank] * np.where(bank < tuned, chance[mix] / chance.sum(), 1)
     rms = np.hypot(scale, scale_sd)[mix]
 
     inverter_s = customer.exports_s and max(customer.exports_s, abs(drawn) / INVERTER_FIFTH)
     inverter = inverter_s * np.array([INVERTER_CONDUCTANCE + 0j * orders, 1j * FILTER_SUSCEPTANCE * orders])
     load, drive = np.zeros((8, len(orders), TERMS), np.complex128), np.zeros(builds.mean.shape, np.complex128)
-    load[:3, :, LOAD], load[3:6, :, FIXED] = (
-        _load_modes(orders),
-        STANDING * customer.size_s * _load_modes(orders),
-    )
+    load[:3, :, LOAD] = _load_modes(orders)
+    load[3:6, :, FIXED] = STANDING * customer.size_s * load[:3, :, LOAD]
     load[6:, :, FIXED] = inverter
     load[7, :, FIXED] += 1j * STRAY_SUSCEPTANCE * customer.size_s * orders
     if not neutral:
@@ -142,7 +149,7 @@ def prior_with_angles(
     standing_s = STANDING * customer.size_s + inverter_s
     scatter[..., FIXED] = np.hypot(scatter[..., FIXED], LOAD_SCATTER * standing_s)
     scatter[..., LOAD] = np.hypot(scatter[..., LOAD], LOAD_SCATTER)
-    return Prior(weight, mean, np.concatenate(modes, axis=1), scatter)
+    return Prior(weight, mean, np.concatenate(modes, axis=1), scatter), chosen
 
 
 def _banks(orders: Ints, customer: CustomerFacts, neutral: bool) -> Prior:

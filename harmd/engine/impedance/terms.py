@@ -23,7 +23,8 @@ DRIVING_ORDERS = (
     13,
 )  # most of the distortion, so only they reach other orders
 MARKER_ORDER = 5  # every diode bridge emits it, in proportion to its admittance: see `rectifiers`
-TYPICAL_DRIVE = Bridge(3, reactance=0.06, choke=0.03, susceptance=10)
+TYPICAL_DRIVE = Bridge(3, reactance=0.06, choke=0.03, susceptance=10)  # a reactor and its transformer
+DRIVE_FIFTH = 0.3  # of such a drive's fundamental current
 
 # These multiply the order's own voltage by 1, the switched capacitors, the active load and |J5| / V1.
 FIXED, BANK, LOAD, RECTIFIER = range(4)
