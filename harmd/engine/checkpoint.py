@@ -7,12 +7,13 @@ refused: its default would stand for what was learnt, and nobody would know.
 
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
 import msgspec
 import numpy as np
 
+from harmd.engine.impedance.states import SupplyStates
 from harmd.engine.state import BusState
 
 FORMAT = 3
@@ -92,6 +93,9 @@ def _from_format_2(saved: Saved) -> None:
         for segment in minute["segments"]:
             segment["fast"] = []
     for party in saved["learner"]["parties"]:
+        party["states"], party["jumped_at"] = asdict(SupplyStates()), -np.inf
+        if party["fluctuations"]:
+            party["fluctuations"]["largest"] = None
         for estimate in party["estimates"]:
             estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
             estimate |= {"failed_check": "", "usual_fifth": 0.0, "shortlist": []}

@@ -112,7 +112,9 @@ def _groups(state: BusState) -> list[list[Segment]]:
     sound = not any(minute.fault for minute in state.minutes)
     for minute in state.minutes if sound and len(state.orders.tracked) else []:
         for segment in minute.segments:
-            levels = (known.bank.level_at(segment.time) for known in parties)
+            levels = (
+                (known.bank.level_at(segment.time), known.states.spell(segment.time)) for known in parties
+            )
             connected = map(PartyState.is_connected, parties[:-1], segment.load_s.tolist())
             groups.setdefault(
                 (segment.present.tobytes(), segment.closed.tobytes(), *levels, *connected), []

@@ -1,7 +1,7 @@
 """The equivalent circuit of a whole bus: every party's admittance, with its error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from harmd.engine.impedance.instrumental import (
 )
 from harmd.engine.impedance.learning import PartyState
 from harmd.engine.impedance.loads import CustomerFacts, ordinary_load
+from harmd.engine.impedance.states import Switching, spanning
 from harmd.engine.impedance.supply import (
     GUESS_SD,
     NAMEPLATE_SD,
@@ -96,7 +97,8 @@ class Model:
                 continue
             is_coupled[party] = self.basis.angles and not known.is_utility
             levels = self.levels(party, [segment])[0]
-            for network, estimate in zip(self.basis.networks, known.estimates, strict=True):
+            estimates = known.states.estimates_at(segment.time, known.estimates)
+            for network, estimate in zip(self.basis.networks, estimates, strict=True):
                 carried = self.basis.carries(network, self.orders)
                 parts = (*self._evaluate(known, estimate, network, load_s, levels), estimate.data_sd)
                 for target, part in zip((value, covariance, data_sd), parts, strict=True):
@@ -158,7 +160,9 @@ class Model:
 
     def digest_fluctuations(self, noise: Noise, window: Segment) -> None:
         """Add each customer's latest block of quiet comparisons to its regression."""
-        switched_at = max((time for known in self.parties for time in known.bank.times[-1:]), default=-np.inf)
+        switchings = [one.latest for known in self.parties for one in known.states.switchings]
+        switchings += [time for known in self.parties for time in known.bank.times[-1:]]
+        switched_at = max(switchings, default=-np.inf)
         ripe = {}
         for party, known in enumerate(self.parties):
             if (block := known.cross_moments) and block.count >= FEWEST_COMPARISONS:
@@ -222,6 +226,9 @@ class Model:
         for party in sorted(due, key=lambda party: not self.parties[party].is_utility):
             known = self.parties[party]
             known.expire(window.time)
+            if known.is_utility:
+                self._refit_supply(party, noise, window)
+                continue
             previous = known.estimates
             change_point = self._refit_party(party, noise, window, before)
             if change_point and change_point.is_proven and (pairs := known.all_pairs()):
@@ -230,7 +237,32 @@ class Model:
                 known.estimates, known.regression = [], None
                 self._refit_party(party, noise, window, None)
             if known.has_changed and known.pairs and known.pairs.time[0] > window.time - WINDOW_S:
-                known.estimates = list(map(_widened, known.estimates, previous or known.estimates))
+                known.estimates = list(map(spanning, known.estimates, previous or known.estimates))
+
+    def _refit_supply(self, party: int, noise: Noise, window: Segment) -> None:
+        """Where its pairs prove a change, it has gone to a new state, or back to one seen before."""
+        known, states = self.parties[party], self.parties[party].states
+        previous = known.estimates
+        change_point = self._refit_party(party, noise, window, None)
+        pairs = known.all_pairs()
+        if change_point and change_point.is_proven and pairs:
+            first = change_point.first_pair
+            earliest, latest = float(pairs.time[max(first - 1, 0)]), float(pairs.time[first])
+            signs = [sign.time for sign in states.signs if earliest <= sign.time <= latest]
+            states.signs_proven += bool(signs)
+            known.leave_state(Switching(min(signs, default=earliest), max(signs, default=latest), previous))
+            self._refit_party(party, noise, window, None)
+            if state := states.like(known.estimates):
+                known.recall(state)
+                states.unannounced += [] if signs else [latest]
+                self._refit_party(party, noise, window, None)
+            else:
+                known.has_changed = True
+        since = float(pairs.time[-1]) if pairs else window.time
+        known.estimates = [
+            states.allowing_for_unseen(estimate, at, since, window.time + MINUTE_S)
+            for at, estimate in enumerate(known.estimates)
+        ]
 
     def _refit_party(
         self, party: int, noise: Noise, window: Segment, before: Circuit | None
@@ -268,8 +300,7 @@ class Model:
             sd = NAMEPLATE_SD if feeds == 1 else GUESS_SD
         else:
             expected, sd = 1 / (SHORT_CIRCUIT_RATIO * self._peak(party)), GUESS_SD
-        v1_variance = float(noise.v1_moment[party] / max(noise.v1_count[party], 1))
-        return estimate_supply(case, expected, sd, v1_variance, line)
+        return estimate_supply(case, expected, sd, noise.v1_variance(party), line, self.parties[party].states)
 
     def _customer(
         self, case: Case, party: int, window: Segment, before: Circuit | None, line: Estimate | None
@@ -310,13 +341,6 @@ class Model:
         """A party's peak load in siemens, but no less than a small part of the bus's."""
         largest = max(known.peak_load_s for known in self.parties)
         return max(self.parties[party].peak_load_s, 0.2 * largest, 1e-9)
-
-
-def _widened(new: Estimate, old: Estimate) -> Estimate:
-    """For a window that had the old impedance for a part of its time."""
-    return replace(
-        new, added_sd=np.maximum(np.abs(new.unknowns[:, 0] - old.unknowns[:, 0]) / 2, old.added_sd)
-    )
 
 
 def _errors(covariance: Reals) -> Phasors:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.core.components import Basis, SequenceNetwork
+from harmd.engine.align.orders import reindex
 from harmd.engine.impedance.averaging import Information
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.fit import (
@@ -49,6 +51,12 @@ class Estimate:
     @property
     def is_settled(self) -> bool:
         return self.age >= SETTLED_FITS and not self.added_sd.any()
+
+    def over(self, old: Ints, new: Ints) -> Self:
+        """The same, for another set of orders. It is zero at those that are new."""
+        names = "unknowns", "covariance", "data_sd", "added_sd"
+        moved: dict[str, Any] = {name: reindex(getattr(self, name), old, new, 0) for name in names}
+        return replace(self, **moved)
 
 
 Improve = Callable[[Estimate, bool], tuple[Estimate, PairScores]]

@@ -61,6 +61,8 @@ class PairScores:
     precision: Reals  # [order, pair], on either axis
     vector: Phasors  # [order, pair]: the precision times its departure from the present t
     misfit: float  # of all the pairs to the present t, as a negative log likelihood; zero with angles
+    trust: Reals | float = 1.0  # [order, pair]: less than one for an outlier
+    scatter: Reals | float = 1.0  # [order]: the residuals' variance over the noise's, on the worst axis
 
 
 @cache
@@ -130,7 +132,9 @@ def reweighted_pass(
         misfit += (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
 
     seen = (precision[:, 0, 0] + precision[:, 1, 1]) / 2
-    scores = PairScores(seen, vector[:, 0] + 1j * vector[:, 1], float(misfit))
+    scores = PairScores(
+        seen, vector[:, 0] + 1j * vector[:, 1], float(misfit), robust_weight, scatter.max(axis=(1, 2))
+    )
     if turning:
         by_z1 = _residual(to_axes @ turning.per_radian, t)[0][:, None] * turning.per_ohm[:, None]
         trust = weight * (clarity * robust_weight)[:, None] / scatter

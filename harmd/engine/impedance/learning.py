@@ -4,7 +4,7 @@ Estimating is the engine's costliest work. Its routine turn comes a minute befor
 window itself closes quickly.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress, pairwise
 from statistics import median
 
@@ -15,10 +15,12 @@ from harmd.core.results import MINUTE_S, WINDOW_S, Pair
 from harmd.core.roster import Roster
 from harmd.engine.impedance.estimate import SETTLED_FITS, SETTLED_PAIRS, Estimate
 from harmd.engine.impedance.instrumental import Regression
+from harmd.engine.impedance.states import RestingState, SupplyStates, Switching, is_jump
 from harmd.engine.impedance.terms import BANK
 from harmd.engine.pairs.comparison import PairSet, StepPair
-from harmd.engine.pairs.noise import CrossMoments, FluctuationSums, Noise
+from harmd.engine.pairs.noise import WANTED_COMPARISONS, CrossMoments, FluctuationSums, Noise
 from harmd.engine.pairs.search import MinuteUpdate, Search
+from harmd.engine.pairs.steps import Geometry
 
 REACTIVE_RATIO = 4.0  # a step whose Q is this many times its P is a bank
 RECALL = 0.2  # a level within this fraction of the step from one seen before is that level
@@ -88,6 +90,8 @@ class PartyState:
     fitted_at: float = -np.inf
     has_new_pair: bool = False  # since then
     has_changed: bool = False  # its pairs proved a change of impedance during the open window
+    states: SupplyStates = field(default_factory=SupplyStates)  # a utility's
+    jumped_at: float = -np.inf  # when a utility's voltages last jumped
 
     @property
     def steps(self) -> int:
@@ -108,14 +112,14 @@ class PartyState:
 
     def take_pair(self, pair: PairSet) -> None:
         self.has_new_pair = True
-        self._remember(pair.but(bank_s=self.bank.levels_s[-1]))
+        self._remember(pair if self.is_utility else pair.but(bank_s=self.bank.levels_s[-1]))
 
     def take_fast_pair(self, pair: PairSet) -> None:
         """One may come each minute, so it waits for the next routine estimate."""
         self._remember(pair)
 
     def take_fluctuations(self, latest: FluctuationSums) -> None:
-        self.fluctuations = self.fluctuations + latest if self.fluctuations else latest
+        self.fluctuations = self.fluctuations + latest if self.fluctuations else replace(latest, largest=None)
         if self.fluctuations.is_ripe:
             ripe, self.fluctuations = self.fluctuations.as_pairs(), None
             if ripe:
@@ -125,6 +129,35 @@ class PartyState:
         """The pairs, with those from the fluctuations that are still being gathered."""
         unripe = self.fluctuations.as_pairs() if self.fluctuations else None
         return _in_order(self.pairs, unripe) if unripe else self.pairs
+
+    def take_jump(self, jump: PairSet, reach_s: float) -> None:
+        """A sign that the supply switched. Comparisons within `reach_s` show more or less of the same one."""
+        time, states = float(jump.time[0]), self.states
+        is_repeat, self.jumped_at = time - self.jumped_at < reach_s, time
+        if not self.estimates or (
+            is_repeat and not (states.signs and time - states.signs[-1].time < reach_s)
+        ):
+            return
+        if state := states.explaining(jump, self.estimates):
+            self.leave_state(Switching(time, time, self.estimates))
+            self.recall(state)
+        elif not is_repeat:
+            states.take_sign(jump, self.estimates)
+        self.fitted_at = -np.inf
+
+    def leave_state(self, switching: Switching) -> None:
+        """The pairs from before a utility's switching go to rest with their state."""
+        pairs, self.fluctuations, self.estimates = self.all_pairs(), None, []
+        self.states.leave(pairs and (pairs[pairs.time < switching.latest] or None), switching)
+        self.pairs = pairs and (pairs[pairs.time >= switching.latest] or None)
+
+    def recall(self, state: RestingState) -> None:
+        """Only the first switching into a state is news."""
+        self.states.resting = [other for other in self.states.resting if other is not state]
+        self.has_changed |= not state.was_entered
+        self.estimates = state.estimates if state.estimates[0].unknowns.all() else []
+        if state.pairs:
+            self._remember(state.pairs)
 
     def forget_before(self, time: float) -> None:
         if self.pairs and self.pairs.time[0] < time:
@@ -136,12 +169,15 @@ class PartyState:
         """After a clock was put back: nothing can have been learnt in the future."""
         if self.pairs and self.pairs.time[-1] > now:
             self.pairs = self.pairs.but(time=np.minimum(self.pairs.time, now))
+        if any(state.left_at > now for state in self.states.resting) or self.jumped_at > now:
+            self.states, self.jumped_at = SupplyStates(), -np.inf
         self.bank.times = [min(time, now) for time in self.bank.times]
         self.cross_moments = None
         self.fluctuations, self.fitted_at = None, min(self.fitted_at, now)
 
     def expire(self, now: float) -> None:
         self.forget_before(now - OLDEST_PAIR_S)
+        self.states.expire(now, now - OLDEST_PAIR_S, self.pairs)
         if self.bank.times and self.bank.times[-1] < now - OLDEST_PAIR_S:  # it has become a fixed bank
             self.bank, self.regression = SwitchedBank(), None
             self.pairs = self.pairs and self.pairs.but(bank_s=0)
@@ -150,6 +186,8 @@ class PartyState:
         self.pairs = self.pairs and (self.pairs[self.pairs.time < time] or None)
         self.cross_moments = self.regression = None
         self.fluctuations, self.estimates, self.peak_load_s = None, [], 0.0
+        if any(state.left_at >= time for state in self.states.resting) or self.jumped_at >= time:
+            self.states = SupplyStates()
         if self.bank.times and self.bank.times[-1] >= time:
             self.bank, self.pairs = SwitchedBank(), None
 
@@ -157,6 +195,7 @@ class PartyState:
         self.pairs = self.pairs and self.pairs.over(old, new)
         self.fluctuations = self.fluctuations and self.fluctuations.over(old, new)
         self.cross_moments, self.regression = None, self.regression and self.regression.over(old, new)
+        self.states.move_to(old, new)
         self.estimates = []
 
     def _remember(self, more: PairSet) -> None:
@@ -198,10 +237,11 @@ class Learner:
             rows += self._take(pair if trusted else pair._replace(flaw=UNTRUSTED, disturbed=True), roster)
         for party, fast_pair in update.fast_pairs if trusted else ():
             self.parties[party].take_fast_pair(fast_pair)
+        jumped = trusted and self.angles and self._take_jumps(update, slot_s, roster)
         if trusted and update.noise:
-            self.noise.add(update.noise, update.slots, slot_s)
+            self.noise.add(update.noise.of_fundamental() if jumped else update.noise, update.slots, slot_s)
             feeds = (known for known in self.parties if known.is_utility)
-            for known, fluctuations in zip(feeds, update.fluctuations, strict=True):
+            for known, fluctuations in zip(feeds, () if jumped else update.fluctuations, strict=not jumped):
                 known.take_fluctuations(fluctuations)
             for party, moments in update.cross_moments.items():
                 known = self.parties[party]
@@ -221,6 +261,21 @@ class Learner:
         for known in self.parties:
             known.move_to(old, new)
 
+    def _take_jumps(self, update: MinuteUpdate, slot_s: float, roster: Roster) -> bool:
+        """Whether any of the minute's quiet comparisons holds a jump, which is no part of the noise."""
+        unmade = [pair for pair in update.pairs if not (any(pair.moved) or pair.disturbed) and all(pair.seen)]
+        found = False
+        for at, party in enumerate(roster.is_utility.nonzero()[0].tolist()):
+            if self.noise.v1_count[party] < WANTED_COMPARISONS:
+                continue
+            covariance, v1_variance = self.noise.covariance(party), self.noise.v1_variance(party)
+            quiet = update.fluctuations[at].largest if update.fluctuations else None
+            for jump in (*(pair.by_party[party : party + 1] for pair in unmade), quiet):
+                if jump and is_jump(jump, covariance, v1_variance):
+                    self.parties[party].take_jump(jump, Geometry.of(slot_s, 1).length * slot_s)
+                    found |= jump is quiet
+        return found
+
     def _take(self, pair: StepPair, roster: Roster) -> list[Pair]:
         moved = " + ".join(sorted(compress(roster.names, pair.moved)))
 
@@ -235,7 +290,8 @@ class Learner:
             elif pair.flaw or not (pair.closed[party] and known.is_connected(load_s)):
                 continue
             elif pair.seen[party]:
-                known.take_pair(pair.by_party[party : party + 1])
+                mover = pair.moved.index(True) + 1 if sum(pair.moved) == 1 else 0
+                known.take_pair(pair.by_party[party : party + 1].but(mover=mover))
                 rows.append(row(roster.names[party], ""))
             else:
                 rows.append(row(roster.names[party], "it spans a gap in the readings"))
@@ -249,6 +305,8 @@ def is_routine_turn(end: float, slot_s: float) -> bool:
 def is_due(known: PartyState, end: float, slot_s: float) -> bool:
     """Whether to estimate this party at the `end` of a minute."""
     if not known.estimates or known.bank_is_new:
+        return True
+    if known.fitted_at == -np.inf:
         return True
     if known.is_utility and known.has_new_pair and (known.steps < SETTLED_PAIRS or known.is_widened):
         return True

@@ -14,6 +14,7 @@ import numpy as np
 from harmd.core.arrays import Ints, Phasors, Reals
 from harmd.engine.impedance.averaging import Information, Prior, average_models
 from harmd.engine.impedance.change_points import ChangePoint
+from harmd.engine.impedance.consistency import checked
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
 from harmd.engine.impedance.fit import (
     PairScores,
@@ -22,6 +23,7 @@ from harmd.engine.impedance.fit import (
     reweighted_pass,
     solve_alone,
 )
+from harmd.engine.impedance.states import SupplyStates
 from harmd.engine.pairs.comparison import PairSet
 
 # Fault current over load current, where no fault level is given. IEEE 519 has classes from 20 to 1000, and
@@ -59,7 +61,7 @@ _PLAIN_SHAPES = [  # the chance, and what each order may stray by itself: more w
 _RESONANT_ORDERS = np.geomspace(2.5, 60, 29)  # of a capacitor on the utility's side: 12 % apart
 _RESONANT_WEIGHT = np.where(_RESONANT_ORDERS < 3.6, 0.2, 1)  # banks that large are rare
 RESONANCE_CHANCE = {False: 0.25, True: 0.04}  # on the neutral network it takes an earthed bank, which is rare
-RESONANT_STRAY = 0.025  # twice a plain transformer's, as the modes follow a resonance only to first order
+RESONANT_STRAY = 0.025  # twice a plain transformer's, as a bank may have a reactor or stand further off
 DAMPING = 0.08  # a judgement: loads hold a resonance's gain to about 12
 DAMPING_SD = 0.07  # so it may be undamped, or damped three times as much
 TUNING_SD = 0.1  # of the squared resonant order: nearly half way to the next hypothesis
@@ -67,13 +69,19 @@ FUNDAMENTAL_STRAY = 0.04  # of the size: loads and banks upstream act otherwise 
 
 
 def estimate_supply(
-    case: Case, expected_ohm: float, relative_sd: float, v1_variance: float, line: Estimate | None
+    case: Case,
+    expected_ohm: float,
+    relative_sd: float,
+    v1_variance: float,
+    line: Estimate | None,
+    states: SupplyStates,
 ) -> tuple[Estimate, ChangePoint | None]:
     """A utility's impedance. For the neutral network, `line` is the estimate of the other."""
     orders = np.concatenate([[1], case.orders])
     pairs = case.pairs
     sample = case.sample(pairs, pairs.change, True) if pairs else None
     turning = _turning(case, pairs) if pairs and case.basis.angles else None
+    passes: list[PairScores] = []
 
     def solve(current: Estimate | None, harmonic: Information) -> Estimate:
         first = Information.none(1)
@@ -99,6 +107,7 @@ def estimate_supply(
         error_floor = case.asymmetry * np.abs(current.unknowns[:, 0]) + SMALLEST_ERROR * expected_ohm
         turned = replace(sample, turning=turning and replace(turning, z1=(line or current).z1))
         harmonic, scores = reweighted_pass(turned, current.unknowns, error_floor, debias)
+        passes.append(scores)
         estimate = solve(current, harmonic)
         enough = np.count_nonzero(scores.precision, axis=1) >= FEWEST_PAIRS
         least_sd = np.abs(estimate.unknowns[:, 0]) * ~enough
@@ -112,7 +121,12 @@ def estimate_supply(
         assert sample
         return solve_alone(sample)
 
-    return settle(case, improve, expected, rough, lambda estimate: np.abs(estimate.unknowns[:, 0]))
+    estimate, change_point = settle(case, improve, expected, rough, lambda one: np.abs(one.unknowns[:, 0]))
+    if pairs and case.basis.angles:
+        voltage = pairs.middle[..., : 2 * case.basis.size]
+        estimate = checked(estimate, case.orders, pairs, passes[-1], np.square(voltage).sum(axis=(0, 2)))
+    doubt = states.doubt(estimate, pairs, passes[-1] if passes else None)
+    return replace(estimate, added_sd=np.maximum(estimate.added_sd, doubt)), change_point
 
 
 def _scale_ohm(expected_ohm: float, current: Estimate | None) -> float:
@@ -161,7 +175,8 @@ def _unit_supply(orders: tuple[int, ...], neutral: bool) -> Prior:
         TUNING_SD * detuning,
         1j * DAMPING_SD * detuning,
     ]
-    scatter = np.abs(shape) * stray
+    second_order = (TUNING_SD * np.abs(gain) * nearness) ** 2  # what the modes miss, near a resonance
+    scatter = np.abs(shape) * np.hypot(stray, second_order)
     scatter[:, h == 1] = FUNDAMENTAL_STRAY
     return Prior(weight, shape[..., None], np.stack(modes, axis=1)[..., None], scatter[..., None])
 

@@ -19,6 +19,7 @@ from harmd.engine.align.signals import Signals
 from harmd.engine.pairs.steps import Geometry, Step
 
 _COLUMNS = {"time": 0, "is_step": 1, "spread": 2, "v1": 3, "v1_change": 4, "bank_s": 5}
+_COLUMNS["mover"] = _COLUMNS["bank_s"]  # only a utility needs the one, and only a customer the other
 _COMPLEX_COLUMNS = {"i1_change": 3, "load_s": 4}  # each takes two, after those
 _WIDTH = 10
 
@@ -81,6 +82,11 @@ class PairSet:
     def bank_s(self) -> Reals:
         """The level of the party's switched capacitors."""
         return self.facts[:, _COLUMNS["bank_s"]]
+
+    @property
+    def mover(self) -> Reals:
+        """The party that made a utility's step, counted from 1; or 0 if it was not just one."""
+        return self.facts[:, _COLUMNS["mover"]]
 
     @property
     def i1_change(self) -> Phasors:

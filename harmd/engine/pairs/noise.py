@@ -18,11 +18,14 @@ from harmd.engine.align.signals import Signals
 from harmd.engine.pairs.comparison import PairSet
 from harmd.engine.pairs.steps import Geometry
 
-MEMORY_S = 2400.0
+MEMORY_S = 2400.0  # a judgement: hundreds of comparisons, yet short against the day's rhythm
 SHORTEST_MEMORY = 100  # comparisons, for meters that report seldom
 SHARED = 0.8  # of the slots from A to B: so many comparisons in a row share much the same drift
-SPAN_S = 1800.0  # how much of the fluctuations is distilled into one set of pairs
-WANTED_COMPARISONS = 40  # comparisons, likewise
+LOUDEST_MINUTE = 9.0  # times the fundamental's usual variance, or a tap change would hide an hour's jumps
+SPAN_S = 1800.0  # the fluctuations distilled into one set of pairs: a judgement, between noise and delay
+WANTED_COMPARISONS = 40  # comparisons, likewise: so many give a variance to about a quarter
+WEAKEST_WAY = 1e-6  # of the strongest's power: a current that moves a thousandth as far is rounding
+COMPARISONS_A_WAY = 3  # they overlap, so it takes about this many to support one more way of moving
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Quiet:
     i1_change: Phasors
     change: Reals
     latest: Signals  # for each minute one slot, as the operating point
+    largest: PairSet  # [minute, party]: the comparison in which the fundamental voltage changed most
 
 
 def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Geometry) -> Quiet:
@@ -59,9 +63,16 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
 
     lasts = firsts + unsettled.shape[1] - 1
     latest = signals[lasts - valid.any(axis=2)[:, ::-1].argmax(axis=1)]
-    return Quiet(
-        signals.time[lasts], valid, changes(signals.v1), changes(signals.i1), changes(signals.values), latest
+    v1_change, change = changes(signals.v1), changes(signals.values)
+    most = np.arange(minutes), np.abs(v1_change).sum(axis=2).argmax(axis=1)
+    start = firsts + most[1]
+    largest = PairSet.of(
+        change[most],
+        (signals.values[start] + signals.values[start + length - 1]) / 2,
+        time=signals.time[start + geometry.side, None],
+        v1_change=v1_change[most],
     )
+    return Quiet(signals.time[lasts], valid, v1_change, changes(signals.i1), change, latest, largest)
 
 
 @dataclass
@@ -90,12 +101,21 @@ class Noise:
         keep = math.exp(-slots / max(MEMORY_S / slot_s, SHORTEST_MEMORY))
         self.moments = keep * self.moments + later.moments
         self.count = keep * self.count + later.count
-        self.v1_moment = keep * self.v1_moment + later.v1_moment
+        most = LOUDEST_MINUTE * self.v1_moment * later.v1_count / np.maximum(self.v1_count, 1)
+        is_known = (self.v1_count >= WANTED_COMPARISONS) & (most > 0)
+        self.v1_moment = keep * self.v1_moment + np.minimum(later.v1_moment, np.where(is_known, most, np.inf))
         self.v1_count = keep * self.v1_count + later.v1_count
+
+    def of_fundamental(self) -> Self:
+        """Without the harmonics."""
+        return replace(self, count=0 * self.count, moments=0 * self.moments)
 
     def covariance(self, party: int) -> Reals:
         covariance: Reals = self.moments[party] / np.maximum(self.count[party], 1)[:, None, None]
         return covariance
+
+    def v1_variance(self, party: int) -> float:
+        return float(self.v1_moment[party] / max(self.v1_count[party], 1))
 
     def move_to(self, old: Ints, new: Ints) -> None:
         self.count, self.moments = reindex(self.count, old, new, 1), reindex(self.moments, old, new, 1)
@@ -114,6 +134,7 @@ class FluctuationSums:
     i1_change: Phasors  # [instrument]
     v1: float
     middle: Reals  # [order, observable]
+    largest: PairSet | None = None  # as in `Quiet`, while these are the sums of one minute
 
     @classmethod
     def by_minute(cls, quiet: Quiet, party: int, customers: Mask, geometry: Geometry) -> list[Self]:
@@ -133,6 +154,7 @@ class FluctuationSums:
             (instruments @ quiet.i1_change[:, :, party, None])[..., 0],
             quiet.latest.v1[:, party].tolist(),
             quiet.latest.values[:, party],
+            [quiet.largest[minute][party : party + 1] for minute in range(len(time))],
         )
         return list(map(cls, *columns))
 
@@ -156,8 +178,8 @@ class FluctuationSums:
     def as_pairs(self) -> PairSet | None:
         """One pair for each independent way in which the customers' currents moved."""
         power, directions = np.linalg.eigh(self.gram)
-        kept = power > 1e-6 * power.max(initial=0)
-        kept[: max(len(kept) - self.count // 3, 0)] = False  # few comparisons support only the strongest ways
+        kept = power > WEAKEST_WAY * power.max(initial=0)
+        kept[: max(len(kept) - self.count // COMPARISONS_A_WAY, 0)] = False
         if not kept.any() or not self.v1:
             return None
         weights = (directions[:, kept] / np.sqrt(power[kept])).T
