@@ -1,11 +1,15 @@
 """Numbers, lengths of time and suggestions, as every page, report and message words them."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
 
 NO_NUMBER = "\N{EN DASH}"
 _UNITS_S = {"day": 86400, "hour": 3600, "minute": 60}
+_WILD_NOTE = re.compile(
+    r'(?:^|; )meter "((?:(?!; meter ").)+?)" gave wild values, which were left out, in ([\d,]+) readings?'
+)
 
 
 def ordinal(number: int) -> str:
@@ -23,6 +27,16 @@ def digits(value: float | None, significant: int = 3) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def wild_note(meter: str, readings: int) -> str:
+    return f'meter "{meter}" gave wild values, which were left out, in {counted(readings, "reading")}'
+
+
+def split_wild_notes(note: str) -> tuple[str, dict[str, int]]:
+    """A window's note without its `wild_note`s, and their counts by meter."""
+    counts = {meter: int(readings.replace(",", "")) for meter, readings in _WILD_NOTE.findall(note)}
+    return _WILD_NOTE.sub("", note), counts
 
 
 def duration(seconds: float, rounding: Callable[[float], int] = math.floor) -> str:

@@ -65,6 +65,7 @@ class Daemon:
         self._dispatcher: AlertDispatcher | None = None
         self._limits: LimitsWatch | None = None
         self._faults: dict[str, str] = {}
+        self._wild_readings = {bus.name: 0 for bus in settings.buses}
         self._caught_up = asyncio.Event()  # the last step gave every bus its turn
         self._wants_saving = asyncio.Event()
         self._started_at = time.monotonic()
@@ -111,6 +112,7 @@ class Daemon:
             self._delivery,
             self._dispatcher,
             self._faults,
+            self._wild_readings,
             self._started_at,
             silence_s,
         )
@@ -174,6 +176,8 @@ class Daemon:
     async def _step(self, scheduler: Scheduler, budget_s: float = math.inf) -> Progress:
         progress = await self._worker.call(scheduler.step, self._queue.take(), time.monotonic(), budget_s)
         self._faults = progress.faults
+        for bus, count in progress.wild_readings.items():
+            self._wild_readings[bus] += count
         if progress.is_behind:
             self._caught_up.clear()
         else:

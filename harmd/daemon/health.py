@@ -33,10 +33,11 @@ def health_report(
     delivery: Delivery | None,
     dispatcher: AlertDispatcher | None,
     faults: Mapping[str, str],
+    wild_readings: Mapping[str, int],
     started_at: float,
     silence_s: float,
 ) -> dict[str, Any]:
-    """`faults` are the engine's, by bus. A meter is a problem once it has been quiet for `silence_s`."""
+    """`faults` and `wild_readings` are by bus. A meter is a problem once it is quiet for `silence_s`."""
     now = time.monotonic()
     problems = [f"{task.name}: {task.problem}" for task in tasks if task.problem]
     problems += [f'bus "{bus}": the engine failed: {fault}' for bus, fault in faults.items()]
@@ -58,6 +59,7 @@ def health_report(
         "problems": [redact(problem) for problem in problems],
         "uptime_s": round(now - started_at, 1),
         "meters": meters,
+        "wild_readings": dict(wild_readings),
         "tasks": {task.name: {"restarts": task.restarts} for task in tasks},
         "outbox": None if delivery is None else _outbox_state(delivery, now),
         "notifiers": {each.name: _notifier_state(each, now) for each in notifiers},

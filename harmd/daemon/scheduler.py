@@ -32,6 +32,7 @@ class Progress:
 
     dropped: Dropped = field(default_factory=Counter)
     faults: dict[str, str] = field(default_factory=dict)  # by bus
+    wild_readings: Counter[str] = field(default_factory=Counter)  # by bus, in the windows that closed
     is_behind: bool = False  # some buses did not get their turn
     is_full: bool = False
     wants_saving: bool = False
@@ -74,6 +75,8 @@ class Scheduler:
             served += in_time
         self._buses.rotate(-served)
         self._is_behind = progress.is_behind = served < len(self._buses)
+        for window in (window for bus in self._buses for window in bus.results.windows):
+            progress.wild_readings[window.bus] += window.wild_readings
         self._gather()
         progress.faults = {bus.name: bus.fault for bus in self._buses if bus.fault}
         progress.is_full, progress.wants_saving = self.is_full(), self._wants_saving()

@@ -10,6 +10,7 @@ from harmd.core.frames import PHASES
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Results, Survey, Window
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
+from harmd.core.wording import wild_note
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.impedance.learning import PartyState, can_wait, is_due, is_routine_turn
@@ -73,7 +74,8 @@ def close_window(
     covered = [pct for pct in heading.coverage_pct if pct > 0]
     note = window_note(state, roster, heading.coverage_pct[:-1], flagged_s)
     wild = [sum(counts) for counts in zip(*(m.wild for m in state.minutes if m.wild), strict=True)]
-    note = "; ".join(filter(None, [note, *doubts, *map(_wild_note, roster.meters, wild)]))
+    counts = [wild_note(meter, count) for meter, count in zip(roster.meters, wild, strict=False) if count]
+    note = "; ".join(filter(None, [note, *doubts, *counts]))
     results.windows.append(
         Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note, sum(wild))
     )

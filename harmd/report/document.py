@@ -155,7 +155,15 @@ def _coverage(part: ReportScope) -> Variables:
     coverage = part.statistics.coverage
     scale, area = coverage_area(coverage)
     ticks = time_ticks(part.period, part.zone)
-    return {"coverage": coverage, "scale": scale, "area": area, "ticks": ticks, "notes": _notes(part)}
+    wild = coverage.wild.most_common() if part.audience.customer is None else []
+    return {
+        "coverage": coverage,
+        "scale": scale,
+        "area": area,
+        "ticks": ticks,
+        "notes": _notes(part),
+        "wild": wild,
+    }
 
 
 def _directions(part: ReportScope) -> Variables | None:

@@ -20,6 +20,7 @@ import numpy as np
 
 from harmd.core.arrays import Ints, Reals
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Status, Window
+from harmd.core.wording import split_wild_notes
 from harmd.quality.definitions import number
 from harmd.report.archive import MOSTLY, Archive
 from harmd.report.audience import OPERATOR, Audience
@@ -235,6 +236,7 @@ class Coverage:
     with_shares: int = 0
     noted: int = 0
     flagged_s: float = 0.0
+    wild: Counter[str] = field(default_factory=Counter)  # readings with a wild value, by meter
     notes: Counter[str] = field(default_factory=Counter)
     gaps: list[Period] = field(default_factory=list)  # the longest stretches without shares
     _until: float | None = None
@@ -251,9 +253,11 @@ class Coverage:
         )
         for window, shared in zip(windows, has_shares, strict=True):
             self.flagged_s += window.flagged_s
-            self.noted += bool(window.note)
-            if window.note and (window.note in self.notes or len(self.notes) < MOST_NOTES):
-                self.notes[window.note] += 1
+            note, wild = split_wild_notes(window.note) if window.wild_readings else (window.note, {})
+            self.wild.update(wild)
+            self.noted += bool(note)
+            if note and (note in self.notes or len(self.notes) < MOST_NOTES):
+                self.notes[note] += 1
             if shared:
                 self.end_gap(window.time - WINDOW_S)
                 self._until = window.time

@@ -9,6 +9,7 @@ from rich.text import Text
 
 from harmd.clock import iso
 from harmd.core.results import THD, WINDOW_S, Compliance
+from harmd.core.wording import wild_note
 from harmd.quality.limits.assessment import PART_WEEK
 from harmd.quality.limits.breaches import order_label, value_and_limit, worst
 from harmd.report.archive import Archive
@@ -29,6 +30,7 @@ def summary(archive: Archive, bus: str, found: PeriodStatistics | None) -> list[
         Text(f"In {windows:,} of {coverage.stored:,} windows: {note}")
         for note, windows in coverage.notes.most_common(MOST_NOTES_SHOWN)
     ]
+    notes += [Text(f"In all: {wild_note(*each)}") for each in coverage.wild.most_common()]
     shares = _table(found, orders) if orders else Text("No shares could be worked out.")
     return [heading, Text(_overview(archive, found)), shares, *notes, Text()]
 

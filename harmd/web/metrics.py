@@ -25,6 +25,10 @@ class _Health(Collector):
         health = self._health
         yield GaugeMetricFamily("harmd_problems", "Problems that /healthz lists.", len(health["problems"]))
         yield from _meters(health["meters"], health["uptime_s"])
+        wild = CounterMetricFamily("harmd_wild_readings", "Readings that held a wild value.", labels=["bus"])
+        for bus, count in health["wild_readings"].items():
+            wild.add_metric([bus], count)
+        yield wild
         restarts = CounterMetricFamily("harmd_task_restarts", "Restarts after a failure.", labels=["task"])
         for name, task in health["tasks"].items():
             restarts.add_metric([name], task["restarts"])

@@ -51,6 +51,7 @@ async def metrics(daemon):
 async def test_ages_drops_and_the_outbox_are_shown(tmp_path, influxdb):
     async def one_bus_of_two(inlet):
         for frames in Simulation().frames(1260):
+            frames.current[50, 0, 2] = 32767 if frames.meter == "incomer" else frames.current[50, 0, 2]
             inlet.accept(frames)
         inlet.refuse(ODD_METER, "malformed", "not JSON", 3)
 
@@ -66,6 +67,11 @@ async def test_ages_drops_and_the_outbox_are_shown(tmp_path, influxdb):
         assert shown["harmd_outbox_pending_points",] >= health["outbox"]["pending"] > 0
         assert shown["harmd_outbox_failing_seconds",] > 0
         assert shown["harmd_problems",] == 1
+        assert health["wild_readings"] == {"pcc": 1, "quiet": 0}
+        assert (shown["harmd_wild_readings_total", "pcc"], shown["harmd_wild_readings_total", "quiet"]) == (
+            1,
+            0,
+        )
         await asyncio.to_thread(influxdb.start)
         await until(lambda: not daemon.health()["outbox"]["pending"])
         shown = await metrics(daemon)

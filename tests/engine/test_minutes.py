@@ -58,6 +58,15 @@ def with_a_new_order(frames, second):
     return replace(frames, voltage=voltage)
 
 
+def garbled(frames, second):
+    """Single values and runs, some across the end of a minute, and a register that sticks."""
+    voltage, current = frames.voltage.copy(), frames.current.copy()
+    current[(second % 420 <= 6) | (second % 420 >= 417), 0, 2] *= 10
+    voltage[second % 333 == 0, 1, 3] = 0
+    current[between(second, 1000, 1300), 2, 1] = 777
+    return replace(frames, voltage=voltage, current=current)
+
+
 def scenario(name):
     return replace(SCENARIOS[name].substation, orders=SITE.orders)
 
@@ -82,6 +91,7 @@ CASES = {
     "an outage": lambda: readings(with_meters(SITE, outages=((700, 950), (1500, 1561)))),
     "a silent meter": lambda: readings(SITE, lambda frames, second: frames[~between(second, 700, 1900)]),
     "a frozen meter": lambda: readings(SITE, frozen),
+    "wild values": lambda: readings(SITE, garbled),
     "jitter": lambda: readings(SITE, jittery),
     "a change of rate": lambda: readings(SITE, slower_for_a_while),
     "a wiring fault": lambda: readings(SITE, reversed_for_a_while),

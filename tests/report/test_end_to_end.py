@@ -103,3 +103,18 @@ async def test_a_daemon_keeps_the_name_as_text_in_influxdb_its_page_and_its_repo
         await running
     html = (tmp_path / "r.html").read_text()
     assert is_text_in(html) and "dip_pct = 90" in words(html)
+
+
+@pytest.mark.slow
+def test_wild_values_are_counted_in_the_files_the_summary_and_the_report(tmp_path, capsys):
+    batches = SIMULATION.frames(1200)
+    batches[1].current[[30, 250, 300], 0, 2] = 32767
+    write_frames(tmp_path / "frames.csv", batches)
+    replay_files([tmp_path / "frames.csv"], configure(tmp_path), tmp_path / "out")
+    with (tmp_path / "out" / "windows.csv").open() as file:
+        assert [row["wild_readings"] for row in csv.DictReader(file)] == ["1", "2"]
+    printed = " ".join(capsys.readouterr().out.split())
+    assert printed.count("gave wild values") == 1
+    assert 'meter "stadium-feeder" gave wild values, which were left out, in 3 readings' in printed
+    report = words((tmp_path / "out" / "report.html").read_text())
+    assert 'left out of 3 readings meter "stadium-feeder": 3' in report

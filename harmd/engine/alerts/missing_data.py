@@ -9,7 +9,7 @@ from harmd.engine.alerts.ledger import Ledger
 from harmd.engine.impedance.circuit import Model
 
 SILENT_METER = "silent_meter"
-TO_CLEAR = 3  # spells with readings, in a row
+TO_CLEAR = 3  # spells with readings, in a row. A judgement: a link that comes and goes raises one alert
 
 STALE_ESTIMATE = "stale_estimate"
 

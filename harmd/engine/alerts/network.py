@@ -19,15 +19,18 @@ from harmd.engine.alerts.ledger import Ledger, figure
 from harmd.engine.shares.emission import CircuitSummary
 
 IMPEDANCE_CHANGE = "impedance_change"
-SIGNIFICANT = 3.0  # standard deviations
-PROOF_S = 3 * 3600.0  # for so long after the pairs proved a change, more of them may show its size
-MOST_OF_IT = 0.5  # of the distortion must lie in orders that changed
+SIGNIFICANT = 3.0  # standard deviations: chance gives that in 3 comparisons of 1,000
+# For so long after the pairs proved a change, more of them may show its size. A judgement: time for several
+# steps on a quiet bus.
+PROOF_S = 3 * 3600.0
+MOST_OF_IT = 0.5  # of the distortion must lie in orders that changed: a transformer or bank moves them all
 
 RESONANCE = "resonance"
-TO_RAISE = 2  # windows in a row
-TO_CLEAR = 12  # so that a bank which switches in and out raises one alert
-HYSTERESIS = 0.8
-GAIN_MARGIN = 2.0  # standard deviations
+TO_RAISE = 2  # windows in a row, as the one in which a bank switched mixes two circuits
+TO_CLEAR = 12  # windows, or two hours, so that a bank which switches in and out raises one alert
+HYSTERESIS = 0.8  # of the thresholds, while the alert stands. A judgement: levels wander about this much
+GAIN_MARGIN = 2.0  # standard deviations: the gain must pass its threshold at the low end of its 95 % interval
+LEAST_DETUNING = 0.1  # (h/r)^2: an order below a third of the resonant one cannot say where that lies
 
 
 @dataclass
@@ -136,7 +139,7 @@ class ResonanceWatch:
             return
         at = int((found * least_gain).argmax())
         order, gain = int(summary.orders[at]), float(1 / np.abs(ratio[at]))
-        near = order / np.sqrt(max(1 - ratio[at].real, 0.1))
+        near = order / np.sqrt(max(1 - ratio[at].real, LEAST_DETUNING))
         message = (
             f"{roster.bus.name} resonates near order {near:.1f}, which magnifies order {order} "
             f"({summary.level_pct[at]:.2g} %) {gain:.1f} times"

@@ -11,7 +11,7 @@ import numpy as np
 
 from harmd.core.arrays import Ints, Reals
 from harmd.core.frames import HIGHEST_ORDER
-from harmd.core.results import Alert
+from harmd.core.results import MINUTE_S, WINDOW_S, Alert
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger, figure
@@ -21,12 +21,14 @@ CONTRIBUTION_SHIFT = "contribution_shift"
 DAY_S = 86400.0
 DAYS = 8  # with today, so that the same day of last week is in
 SETTLING_S = 1200.0  # beyond the hold: minutes so recent may be part of the shift, and are not yet usual
-LEAST_MINUTES = 60  # in the usual range, before anything counts as outside it
-SURE_MINUTES = 180  # with fewer the margin is wider
+# In the usual range, before anything is outside it. A judgement: most loads cycle within an hour.
+LEAST_MINUTES = 60
+SURE_MINUTES = 180  # with fewer the margin is wider. A judgement: by then slower cycles have shown too
 BREADTH = 0.75  # of the range's width: loads that switch may yet meet in a combination not seen so far
-HELD = 0.85  # of the hold's minutes must be outside
-ERRORS = 3.0  # standard deviations: those of the level now, and of the range
-AFTERMATH_S = 3600.0  # a further move within this time is the same event
+HELD = 0.85  # of the hold's minutes must be outside: of ten, one may be lost or odd
+ERRORS = 3.0  # standard deviations of the level: chance gives that in 1 minute of 700
+AFTERMATH_S = 3600.0  # a further move within this time is the same event. A judgement: plant starts in stages
+ODD_MINUTE_IN = 6  # of so many minutes the highest and lowest are dropped: one odd minute is not a habit
 
 
 @dataclass
@@ -96,9 +98,9 @@ class ShiftWatch:
             self.days = [*self.days, DailyRange(number)][-DAYS:]
         day = self.days[-1]
         ranked = np.sort(window.over(np.arange(HIGHEST_ORDER + 1))[0], axis=0)
-        skipped = len(ranked) // 6  # one odd minute is not a habit
+        skipped = len(ranked) // ODD_MINUTE_IN
         day.low, day.high = np.minimum(day.low, ranked[skipped]), np.maximum(day.high, ranked[-1 - skipped])
-        day.minutes += 10
+        day.minutes += round(WINDOW_S / MINUTE_S)
 
     def _is_back(self, alert: Alert, orders: Ints, level: Reals) -> bool:
         own = level[:, orders == int(alert.order)].sum(axis=1)

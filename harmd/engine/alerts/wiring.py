@@ -15,13 +15,18 @@ from harmd.engine.alerts.wiring_means import MeterMeans, find_faults
 from harmd.engine.align.grid import TimeGrid
 
 WIRING = "wiring"
-TO_RAISE = 3  # minutes with readings, in a row
-TO_CLEAR = 5
-LONGEST_COMMON_LAG_S = 15.0  # readings further apart than this cannot be compared between meters
-FIRST_MINUTES = 30  # after these, a sound bus is judged once a window, and when something gives cause
+TO_RAISE = 3  # minutes with readings, in a row: a switching that straddles two minutes spoils only those
+TO_CLEAR = 5  # likewise. A judgement: longer than to raise, so that a doubtful fault does not flap
+# A quarter of the minute: readings further apart cannot be compared between meters.
+LONGEST_COMMON_LAG_S = 15.0
+# A judgement: time to commission. Later a sound bus is judged once a window, which saves work, and when
+# something gives cause.
+FIRST_MINUTES = 30
 ROUTINE_LEAD_S = (TO_RAISE - 1) * MINUTE_S  # before a window ends: in time to withhold its shares
-CAUSE_CURRENT = 0.05  # of the largest on the bus: a change this large in what no meter accounts for
-CAUSE_VOLTAGE = 0.01  # between the meters
+# Of the largest current: a change in the remainder of half that which `OPEN` takes for a fault.
+CAUSE_CURRENT = 0.05
+CAUSE_VOLTAGE = 0.01  # between the meters: half of what `SAME_BUS` allows
+ALIKE = 0.8  # of the best meter's readings. A judgement: with fewer, a mean covers another time
 
 
 class Metering(NamedTuple):
@@ -97,7 +102,7 @@ def _comparable(slots: TimeGrid, is_open: Mask) -> tuple[Mask, bool]:
     usable = slots.fresh & ~is_open & np.isfinite(slots.voltage[..., 0]).all(axis=2)
     usable &= (slots.flags & Flag.EVENT.value) == 0
     counts = usable.sum(axis=0)
-    alike = bool(((counts == 0) | (counts >= 0.8 * counts.max())).all())
+    alike = bool(((counts == 0) | (counts >= ALIKE * counts.max())).all())
     return usable, alike and bool(slots.lag_s[0] <= LONGEST_COMMON_LAG_S)
 
 

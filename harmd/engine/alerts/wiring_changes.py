@@ -17,19 +17,38 @@ from harmd.engine.align.signals import Signals
 
 BIN_S = 20.0  # means over this long are compared, so that clocks a few seconds apart matter little
 MINUTE_MEANS = (1, 2, 3, 2, 1)  # makes changes between minutes from those between bins
-MEMORY_BINS = 120
-LATEST_BINS = 9
-OUTLIER = 3.0  # times the median misfit
-STEP_LEVERAGE = 6.0  # otherwise 1, as an unmetered load may switch in step with a metered one
-VOTE_MEMORY = 60
-SIGNIFICANT = 5.0  # standard errors
-TOLERATED_GAIN = 0.25
-UNRELATED_GAIN = 0.1
-CLEAR_STEP = 0.03  # of a meter's current, and five times what the voltage moved
-CLEAR_EXPORT = 0.2  # of a meter's apparent power
-LEAST_NOISE = 3e-4  # of a meter's current
-NOISE_BIAS = 0.4  # standard errors, for changes that may be nothing but noise
-SURE_VOTES = 3.5  # standard deviations of a fair vote
+MEMORY_BINS = 120  # 40 minutes. A judgement: enough changes to fit a dozen feeders' factors
+LATEST_BINS = 9  # three minutes, which is as long as a fault takes to be raised
+OUTLIER = 3.0  # times the median misfit, where a change's weight halves: about 2.5 standard deviations
+# A judgement: how much more a step may count where only the sign is asked. Otherwise 1, as an unmetered load
+# may switch in step with a metered one.
+STEP_LEVERAGE = 6.0
+VOTE_MEMORY = 60  # steps: about five times the dozen that `SURE_VOTES` needs
+SIGNIFICANT = 5.0  # standard errors: the test is made every window for years, and its errors are not normal
+TOLERATED_GAIN = 0.25  # a judgement: skewed clocks and unmetered load bend a sound meter's factor by less
+UNRELATED_GAIN = 0.1  # a smaller factor is taken for none, as a CT ratio is seldom wrong by more than tenfold
+CLEAR_STEP = 0.03  # of a meter's current. A judgement: well above its fluctuation from bin to bin
+CLEAR_EXPORT = 0.2  # of a meter's apparent power: a bank's or reactor's angle error gives far less
+LEAST_NOISE = 3e-4  # of a meter's current: about the last of four digits
+# Of the pull of a feeder's own noise, which is added to its factor's standard error. A judgement.
+NOISE_BIAS = 0.4
+SURE_VOTES = 3.5  # standard deviations of a fair vote: 13 steps that all agree, or 1 chance in 4,000
+OWN_STEP = 5  # times the voltage's relative change: more than a still load's current follows it by
+LEADING_STEP = 0.5  # of the bin's largest change: a smaller one did not decide the voltage
+SUPPLY_ANGLES_RAD = (0.25, 1.53)  # X/R from 0.25, a thin cable, to 25, a large transformer
+JITTER_TO_NOISE = 1.2  # from the median of a complex normal change to its rms: 1 / root(ln 2)
+HALF_PROOF = 0.5  # is enough to keep an alert, or to clear an export, so that neither flaps
+NEAR_SIGN = 0.6  # a factor this near 1 or -1 has that sign. A judgement: a phase's turn is 1 away
+BALANCE = 0.1  # of a meter's current: a remainder so small rules out its reversal, which leaves 2
+SPARE_CHANGES = 6  # beyond two for each feeder. A judgement: the misfit's median needs a few
+PASSES = 4  # of reweighting. A judgement: the factors are wanted to a few percent only
+MENDED = 0.25  # of the faulty meters' misfit. A judgement: sound ones must fit clearly better
+APART = 3  # standard errors, for a difference that only shapes or backs a finding
+ALSO_OFF = 2.5  # standard errors, which two feeders must pass to blame the incomer. A judgement
+ALIKE_GAIN = 0.15  # of their mean: feeders' factors so near have one cause. A judgement
+UNTURNED = 0.5  # the sine of 30 degrees: a common factor so near the real axis is a plain reversal
+SUPPORTING_GAIN = 0.08  # off 1: less than a ratio that the means can find, which is a tenth or more
+PRECISE = 0.2  # of a factor: with a larger standard error, `SIGNIFICANT` of them span all of it
 
 
 class Bins(NamedTuple):
@@ -80,12 +99,12 @@ class Polarity:
         change = _changes(i1, self.last_i1)
         rise = _changes(v1, self.last_v1 if len(self.last_v1) else v1[0, 0]) / np.maximum(v1, 1e-30)
         follows = [bool(len(self.last_v1)), *whole[:-1]]
-        clear = np.abs(change) > np.maximum(CLEAR_STEP, 5 * np.abs(rise)) * np.abs(i1)
+        clear = np.abs(change) > np.maximum(CLEAR_STEP, OWN_STEP * np.abs(rise)) * np.abs(i1)
         clear[:, 0] &= np.array(follows)[:, None]
         noise_a = LEAST_NOISE * np.abs(i1[:, -1])
         if each > 2 * len(starts):
             jitter = _median(np.abs(currents[:, 1:] - currents[:, :-1]).swapaxes(0, 1))
-            noise_a = np.maximum(noise_a, 1.2 * jitter / (each / len(starts)) ** 0.5)
+            noise_a = np.maximum(noise_a, JITTER_TO_NOISE * jitter / (each / len(starts)) ** 0.5)
         changes = [own if joined else own[1:] for own, joined in zip(change, follows, strict=True)]
         columns = (
             [len(starts)] * minutes,
@@ -111,14 +130,16 @@ class Polarity:
             self.proven |= self.unproven & self._is_forward(roster)
 
     def _is_forward(self, roster: Roster) -> Mask:
-        forward: Mask = self.votes < -0.5 * SURE_VOTES * np.sqrt(self.ballots + 1)
+        forward: Mask = self.votes < -HALF_PROOF * SURE_VOTES * np.sqrt(self.ballots + 1)
         if roster.has_cross_check:
             feeds = roster.is_utility[:-1]
             gains, errors = self.gains(roster, STEP_LEVERAGE)
-            agrees = (np.abs(gains - 1) < 0.6) & (np.abs(gains + 1) > SIGNIFICANT * errors)
+            agrees = (np.abs(gains - 1) < NEAR_SIGN) & (np.abs(gains + 1) > SIGNIFICANT * errors)
             forward[~feeds] |= agrees
             forward[feeds] |= agrees.any()
-            forward |= abs(self.last_i1 @ roster.polarity) < 0.1 * np.abs(self.last_i1)  # the bus balances
+            forward |= abs(self.last_i1 @ roster.polarity) < BALANCE * np.abs(
+                self.last_i1
+            )  # the bus balances
         return forward
 
     def gains(self, roster: Roster, leverage: float = 1.0) -> tuple[Phasors, Reals]:
@@ -130,14 +151,14 @@ class Polarity:
         """
         feeds = roster.is_utility[:-1]
         count = int((~feeds).sum())
-        if not roster.has_cross_check or len(self.changes) < 2 * count + 6:
+        if not roster.has_cross_check or len(self.changes) < 2 * count + SPARE_CHANGES:
             return np.ones(count, np.complex128), np.full(count, np.inf)
         size = np.linalg.norm(self.changes[:, ~feeds], axis=1)
         scale = np.maximum(size, leverage * _median(size) + 1e-30)
         scaled = self.changes / scale[:, None]
         drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
         weight, ridge = np.ones(len(fed)), 1e-9 * np.eye(count)
-        for _ in range(4):
+        for _ in range(PASSES):
             weighted = drawn.conj().T * weight
             inverse = np.linalg.inv(weighted @ drawn + ridge)
             gains = inverse @ (weighted @ fed)
@@ -154,7 +175,7 @@ class Polarity:
         if len(self.changes) > LATEST_BINS:
             drawn, fed = latest[:, ~feeds], latest[:, feeds].sum(axis=1)
             sound, faulty = np.abs(fed - drawn.sum(axis=1)), np.abs(fed - drawn @ self.gains(roster)[0])
-            if np.median(sound) < 0.25 * np.median(faulty):
+            if np.median(sound) < MENDED * np.median(faulty):
                 self.changes = latest
 
     def faults(self, roster: Roster, standing: Mask) -> dict[int, WiringFault]:
@@ -162,7 +183,7 @@ class Polarity:
 
         Clocks that are seconds apart shrink the factors, so a wrong ratio must show in minute means too.
         """
-        proof = np.where(standing, 0.5, 1.0)
+        proof = np.where(standing, HALF_PROOF, 1.0)
         found = self._suspects(roster, standing, proof)
         if all(suspect.ratio is None for suspect in found.values()):
             return found
@@ -186,20 +207,22 @@ class Polarity:
         feeders, feeds = np.flatnonzero(~roster.is_utility[:-1]), np.flatnonzero(roster.is_utility)
         errors = errors * np.minimum(proof[feeders], proof[feeds].min())
         common, common_error = np.average(gains, weights=errors**-2), (errors**-2).sum() ** -0.5
-        alike = (np.abs(gains - common) < np.maximum(3 * errors / proof.min(), 0.15 * abs(common))).all()
+        alike = (
+            np.abs(gains - common) < np.maximum(APART * errors / proof.min(), ALIKE_GAIN * abs(common))
+        ).all()
         if alike and len(feeds) == 1 and abs(common) > UNRELATED_GAIN and _is_wrong(common, common_error):
             if (
                 exports[feeds[0]]
                 and not exports[feeders].any()
                 and common.real < 0
-                and abs(common.imag) < 0.5
+                and abs(common.imag) < UNTURNED
             ):
                 common = np.complex128(-1)
-            if common == -1 or standing[feeds[0]] or (np.abs(gains - 1) > 2.5 * errors).sum() > 1:
+            if common == -1 or standing[feeds[0]] or (np.abs(gains - 1) > ALSO_OFF * errors).sum() > 1:
                 return {int(feeds[0]): fault(roster, feeds[0], *describe_gain(1 / common))}
         wrong = _is_wrong(gains, errors)
         for party, gain, error in zip(feeders[wrong].tolist(), gains[wrong], errors[wrong], strict=True):
-            if abs(gain) < max(UNRELATED_GAIN, 3 * error):
+            if abs(gain) < max(UNRELATED_GAIN, APART * error):
                 text = "not on the same bus: its load does not reach the incomer"
                 found[party] = fault(roster, party, text)
             else:
@@ -207,7 +230,7 @@ class Polarity:
         if exports[feeders].any():  # no unmetered load can mimic a reversal, so here steps may count for more
             gains, errors = self.gains(roster, STEP_LEVERAGE)
             margin = SIGNIFICANT * errors * proof[feeders]
-            reversed_ = exports[feeders] & (np.abs(gains + 1) < 0.6) & (np.abs(gains - 1) > margin)
+            reversed_ = exports[feeders] & (np.abs(gains + 1) < NEAR_SIGN) & (np.abs(gains - 1) > margin)
             found |= {
                 party: fault(roster, party, *describe_gain(-1)) for party in feeders[reversed_].tolist()
             }
@@ -216,7 +239,7 @@ class Polarity:
     def supports(self, party: int, roster: Roster) -> bool:
         """Whether the changes, too, suggest that this meter's ratio is wrong."""
         gains, errors = self.gains(roster)
-        return _concerning(party, np.abs(gains - 1) - np.maximum(0.08, 3 * errors), roster) > 0
+        return _concerning(party, np.abs(gains - 1) - np.maximum(SUPPORTING_GAIN, APART * errors), roster) > 0
 
 
 def _changes(means: Array, before: Array) -> Array:
@@ -228,9 +251,9 @@ def _changes(means: Array, before: Array) -> Array:
 
 def _votes(change: Phasors, rise: Reals, clear: Mask) -> tuple[Reals, Reals]:
     """[minute, meter]: votes and ballots. A sign counts if resistive and inductive supplies agree on it."""
-    resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in (0.25, 1.53))
+    resistive, inductive = (np.sign((change * np.exp(1j * angle)).real) for angle in SUPPLY_ANGLES_RAD)
     size = np.abs(change)
-    clear = clear & (resistive == inductive) & (size > 0.5 * size.max(axis=2, keepdims=True))
+    clear = clear & (resistive == inductive) & (size > LEADING_STEP * size.max(axis=2, keepdims=True))
     return (clear * inductive * np.sign(rise)).sum(axis=1), clear.sum(axis=1, dtype=np.float64)
 
 
@@ -255,6 +278,6 @@ def _median(values: Reals) -> Reals:
 
 
 def _is_wrong(gain: Array | complex, error: Array | float) -> Mask:
-    precise = error < 0.2 * np.maximum(np.abs(gain), 1)
+    precise = error < PRECISE * np.maximum(np.abs(gain), 1)
     wrong: Mask = precise & (np.abs(gain - 1) > np.maximum(TOLERATED_GAIN, SIGNIFICANT * error))
     return wrong

@@ -17,15 +17,27 @@ from harmd.core.site import Bus
 from harmd.engine.align.buffering import MeterBuffer
 from harmd.engine.align.grid import TimeGrid, align
 
-LIVE_PU = 0.005  # below this the bus is dead, which is not a wiring fault
-WRONG_RATIO = 0.08  # between two meters' voltages; less is put down to their being on different buses
-SAME_BUS = 0.02  # the most by which fundamental voltages may differ, besides the meters' own errors
-SAME_DISTORTION = 0.3  # likewise for the harmonic voltages
-VISIBLE_DISTORTION = 0.004  # of the fundamental
-LOADED = 0.02  # of the largest current: less says nothing about a meter's wiring
-BALANCED = 0.25  # the unbalance of a current once its fault is undone
-CLOSED = 0.035  # of the currents: a remainder this small means that every feeder is metered
-OPEN = 0.1
+LIVE_PU = 0.005  # below this the bus is dead. Secondary volts read as primary are above it, up to 22 kV
+# Between two meters' voltages. A judgement: two buses in service differ by less, and neighbouring VT ratios,
+# such as 10 and 11 kV, by more.
+WRONG_RATIO = 0.08
+SAME_BUS = 0.02  # between fundamental voltages, besides the meters' stated errors: two class 1 transformers
+SAME_DISTORTION = 0.3  # likewise for harmonic voltages. A judgement: transformers are far less exact there
+# Of the fundamental: about the errors of two class II instruments over a few orders.
+VISIBLE_DISTORTION = 0.004
+# Of the largest current. A judgement: with less, the other meters' errors hide this one's wiring.
+LOADED = 0.02
+BALANCED = 0.25  # the unbalance of a current once its fault is undone. A judgement; a reversed CT gives 4/3
+# Of the currents: the remainder that a few class 1 transformers leave with every feeder metered.
+CLOSED = 0.035
+OPEN = 0.1  # of the largest current: about three times `CLOSED`, so that a cure is a clear gain
+MOST_READINGS = 60  # of each meter, for `diagnose`: a minute of the usual fastest polling
+NOMINAL = 0.1  # a bus in service is this near its nominal voltage (EN 50160), and its phases one another
+WRONG_NOMINAL = 0.25  # off the nominal voltage on all phases: no bus runs there, and root 3 is beyond it
+CURED = 0.5  # of the bus's unbalance may stay once a fault is undone. A judgement: loads have their own
+TURNED_DEG = 30  # half way to the 60 degrees of a current that is both reversed and on another phase
+HARMONIC_LENIENCY = 2  # a judgement: harmonic currents are measured about half as well
+TURNED_LENIENCY = 3  # a judgement: a turn of the phases also moves the load's unbalance to other phases
 
 
 @dataclass(frozen=True)
@@ -74,7 +86,7 @@ def diagnose(bus: Bus, batches: Sequence[Frames]) -> list[WiringFault]:
     counts = [len(buffer.readings) for buffer in buffers if buffer.readings]
     if not counts:
         return []
-    slots = align(buffers, np.arange(1.0 - min(*counts, 60), 1), 1, bus.phases)
+    slots = align(buffers, np.arange(1.0 - min(*counts, MOST_READINGS), 1), 1, bus.phases)
     usable = slots.fresh & np.isfinite(slots.voltage[..., 0]).all(axis=2)
     return list(
         find_faults(MeterMeans.of(slots, usable, roster, slots.orders), roster, simultaneous=True).values()
@@ -105,9 +117,9 @@ def fault(roster: Roster, party: int, text: str, ratio: float | None = None) -> 
 def describe_gain(gain: complex) -> tuple[str, float | None]:
     """The fault of a meter whose current must be multiplied by `gain` to agree with the others."""
     degrees = abs(float(np.angle(gain, deg=True)))
-    if degrees > 150:
+    if degrees > 180 - TURNED_DEG:
         return "reversed CT: its current runs against what the other meters see", None
-    if degrees > 30:
+    if degrees > TURNED_DEG:
         return "swapped phases: each current seems to be paired with another phase's voltage", None
     ratio = abs(gain)
     return (
@@ -125,10 +137,10 @@ def _voltage_faults(means: MeterMeans, roster: Roster, simultaneous: bool) -> It
         return
     is_feed = roster.is_utility[means.meters]
     disagreement = np.abs(np.log(level[:, None] / level)).round(2).sum(axis=1)
-    reference = int(np.lexsort((~is_feed, np.abs(np.log(level)) > 0.1, disagreement))[0])
+    reference = int(np.lexsort((~is_feed, np.abs(np.log(level)) > NOMINAL, disagreement))[0])
     if (
-        not 0.75 < level[reference] < 1.25
-        and np.ptp(means.voltage[reference, :, 0]) < 0.1 * means.voltage[reference, 0, 0]
+        abs(level[reference] - 1) >= WRONG_NOMINAL
+        and np.ptp(means.voltage[reference, :, 0]) < NOMINAL * means.voltage[reference, 0, 0]
     ):
         yield (
             reference,
@@ -191,7 +203,7 @@ def _phase_faults(means: MeterMeans, roster: Roster, measured: Mask) -> Iterator
         limit = (BALANCED if whole or roster.bus.wiring == "3-wire" else BALANCED / 2) * size[at]
         cures = [(cured, text) for cured, text in cures if _unbalance(cured) < limit]
         if whole:
-            cures = [c for c in cures if _unbalance(others + c[0]) < 0.5 * _unbalance(others + current[at])]
+            cures = [c for c in cures if _unbalance(others + c[0]) < CURED * _unbalance(others + current[at])]
         # Any of the three exchanges restores the balance; the right one restores the power factor too.
         if cures:
             yield at, max(cures, key=lambda c: c[0].real.sum() * roster.polarity[means.meters[at]])[1], None
@@ -220,9 +232,12 @@ def _balance_faults(means: MeterMeans, roster: Roster) -> Iterator[_Finding]:
         sizes = np.maximum(np.abs(others[at]), np.abs(gain * current[at]))
         misfit = np.linalg.norm(left[:, 0]) / max(float(np.linalg.norm(sizes[:, 0])), 1e-30)
         if sextant % 3 == 0:  # a turn of the phases moves each order differently
-            misfit = max(misfit, np.linalg.norm(left[:, 1:]) / (np.linalg.norm(sizes[:, 1:]) + 1e-30) / 2)
+            misfit = max(
+                misfit,
+                np.linalg.norm(left[:, 1:]) / (np.linalg.norm(sizes[:, 1:]) + 1e-30) / HARMONIC_LENIENCY,
+            )
         else:
-            misfit /= 3  # it also moves the load's unbalance to other phases
+            misfit /= TURNED_LENIENCY
         if misfit < CLOSED and abs(sextant) != 1 and power[at] > (LOADED * scale) ** 2:
             exports = current[at, :, 0].real.sum() * roster.polarity[at] < 0
             candidates.append((not exports, round(float(misfit), 3), bool(roster.is_utility[at]), at, gain))

@@ -18,15 +18,15 @@ from harmd.core.frames import Detail, Frames
 from harmd.core.results import MINUTE_S
 
 PERIOD_SAMPLES = 15  # the period is the median of this many intervals, so a few lost readings do not move it
-HORIZON_S = 3600.0  # a longer interval is a gap or a wrong clock, not a period
-TOLERANCE = 0.05  # of a period: a ten-minute value may be stamped a moment past its tick
+HORIZON_S = 3600.0  # six times the longest period, so a longer interval is a gap or a wrong clock
+TOLERANCE = 0.05  # of a period. A judgement: a ten-minute value may be stamped half a minute past its tick
 MOST_BATCHES = 18  # joined as they come, so that few are left for the moment when all windows close
 MOST_VALUES = 1_200_000  # about 40 MB: twenty minutes of 0.2 s readings with 50 orders
 CLOCK_SKEW_S = (
     5.0  # how far apart two meters may see one event. A judgement, for clocks set by hand or by poll
 )
 
-LEAP_READINGS = 3  # from each meter, before a leap beyond the horizon is believed
+LEAP_READINGS = 3  # from each meter, before a leap is believed: one or two stamps may just be garbled
 
 
 @dataclass(eq=False)

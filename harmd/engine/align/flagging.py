@@ -15,14 +15,17 @@ from harmd.core.roster import Roster
 from harmd.core.site import Tuning
 from harmd.engine.align.grid import TimeGrid
 
-DEPARTURE = 0.02  # a reading that holds only part of a dip stays above 90 %, but leaves the sliding voltage
+# From the sliding voltage. A reading that holds only part of a dip stays above 90 %; a tap step is less than
+# this.
+DEPARTURE = 0.02
 SLIDING_SLOTS = 4  # either side; their median follows a lasting step and ignores a brief departure
 LONGEST_BRIEF_SLOT_S = 10.0  # longer readings dilute a dip, and a neighbour is too much to give up
 
-NO_CURRENT = 0.003  # of the largest current on the bus, over all orders together
-OTHER_VOLTAGE = 0.02
+# Of the largest current on the bus, over all orders: about the noise of a meter with no current.
+NO_CURRENT = 0.003
+OTHER_VOLTAGE = 0.02  # from the bus's voltage: more than two class 1 transformers on one bus differ by
 FROZEN_S = 30.0  # longer than a live meter takes to refresh
-FROZEN_SLOTS = 3
+FROZEN_SLOTS = 3  # for slow meters. A judgement: one or two repeats may be a poll that came early
 
 
 def is_calm(level_pu: Reals, marked: Mask, slot_s: float, tuning: Tuning) -> bool:

@@ -13,9 +13,14 @@ from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.core.frames import Detail, Frames
 from harmd.engine.align.buffering import TOLERANCE, MeterBuffer
 
+# From the 10 cycles of IEC 61000-4-30 to its ten minutes; each divides a minute or a window.
 SLOT_LENGTHS_S = (0.2, 0.5, 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60, 120, 300, 600)
 LARGEST_RMS = 1e7  # volts or amperes: anything larger is a meter's "no value" marker
-LONGEST_BRIDGE_S = 10.0  # one lost reading is bridged by the one before, if it is no older than this
+# The oldest that a reading may be to bridge a lost one. A judgement: few loads switch within this time.
+LONGEST_BRIDGE_S = 10.0
+JITTER = 1.2  # the most by which polling stretches a period. A judgement
+FINER = 0.55  # of a slot: a period near half of it, or less, gets a finer grid
+NEARLY = 0.9  # of the period: the shortest slot for it, so that 3.1 s readings get 3 s slots
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,9 @@ class TimeGrid:
 def slot_length(buffers: Sequence[MeterBuffer], present_s: float) -> float:
     """The grid for these meters. The present one is kept while it fits, so that jitter cannot flip it."""
     period = max(buffer.period_s for buffer in buffers)
-    if present_s and (not period or 0.55 * present_s <= period <= 1.2 * present_s):
+    if present_s and (not period or FINER * present_s <= period <= JITTER * present_s):
         return present_s
-    return float(next((s for s in SLOT_LENGTHS_S if s >= 0.9 * (period or 1)), SLOT_LENGTHS_S[-1]))
+    return float(next((s for s in SLOT_LENGTHS_S if s >= NEARLY * (period or 1)), SLOT_LENGTHS_S[-1]))
 
 
 def align(
@@ -142,7 +147,7 @@ def _sample(
     stop = count_until(frames.time, time, tolerance)
     age = np.where(stop > 0, time - frames.time[stop - 1], np.inf)
     reach = max(period_s, length_s) - tolerance / 2
-    found = (age < reach + min(1.2 * period_s, LONGEST_BRIDGE_S)).nonzero()[0]
+    found = (age < reach + min(JITTER * period_s, LONGEST_BRIDGE_S)).nonzero()[0]
     parts, stop = _parts(frames), stop[found]
     if period_s > length_s / 2 or not len(found):
         return found, age < reach, [part[stop - 1] for part in parts], frames.flags[stop - 1]

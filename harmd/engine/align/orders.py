@@ -9,7 +9,7 @@ from harmd.core.frames import HIGHEST_ORDER
 from harmd.core.site import Tuning
 
 HALF_LIFE_S = 12 * 3600.0  # of an order's remembered peak, so that one idle overnight keeps its pairs
-INCUMBENCY = 2.0  # a tracked order counts for this much more, so that the choice does not flap
+INCUMBENCY = 2.0  # a tracked order counts for this much more: a half-life's fading, so the choice cannot flap
 
 
 @dataclass

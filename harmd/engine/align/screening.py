@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from harmd.core.arrays import Array, Mask, Phasors, Reals
-from harmd.core.frames import Flag, Frames
+from harmd.core.frames import Detail, Flag, Frames
 from harmd.core.roster import Roster
 from harmd.engine.align.buffering import CLOCK_SKEW_S, PERIOD_SAMPLES, MeterBuffer
 from harmd.engine.align.grid import LARGEST_RMS, count_until
@@ -41,8 +41,13 @@ SHORT_CIRCUIT_A = 1e5  # switchgear is rarely rated for more, which bounds the s
 LEAST_RESPONSE = 0.25  # of that bound's voltage: a filter, or a step at unity power factor, gives only a part
 HIGHEST_SWELL = 1.8  # of the nominal voltage: an earth fault lifts the sound phases by root 3
 LARGEST_HARMONIC = 0.5  # of the fundamental voltage: a square wave's largest is a third
-LARGEST_BURST = 0.08  # of the nominal voltage, which is EN 50160's limit of THD: more must move some current
+LARGEST_BURST = (
+    0.08  # of the nominal voltage, which is EN 50160's limit of THD: more must come with a change of load
+)
 LARGEST_POWER = 2.0  # times V I. Above 1 is impossible, but a meter may average the three differently
+DRASTIC = 4.0  # times the value before. A judgement: short of a slipped decimal, and beyond most load steps
+LARGEST_LEAP = 0.5  # of the fundamental current: more than a drive's whole 5th, so it needs a change of load
+DECIMAL_SLIP = 0.05  # in decades, about 12 %: this near to tenfold or a tenth, allowing for fluctuation
 SLOWER = 1.5  # times the period: a meter that averages for longer dilutes what it should confirm
 MARKERS = np.outer([32767, 32768, 65535], 10.0 ** -np.arange(4)).ravel()  # the ends of 16 bits, with decimals
 SAME = 1e-6  # relative: equal but for single precision
@@ -80,7 +85,7 @@ class _Meter:
     """A copy of one meter's new readings, and of a few before them."""
 
     def __init__(self, buffer: MeterBuffer, frames: Frames, ends: Reals, nominal_v: float) -> None:
-        self.buffer, self.frames, self.nominal_v = buffer, frames, nominal_v
+        self.buffer, self.frames, self.ends, self.nominal_v = buffer, frames, ends, nominal_v
         start = int(frames.time.searchsorted(buffer.screened, "right"))
         stops = np.maximum(count_until(frames.time, ends, buffer.tolerance_s), start)
         # A record's second reading is awaited for the period, so it can speak for the first.
@@ -203,25 +208,31 @@ class _Reading:
         self.value = meter.values[at]
         self.size = np.abs(self.value)
         run = min(LONGEST_RUN, max(int(LONGEST_RUN_S / max(meter.buffer.period_s, 1)), 1))
-        past = meter.values[max(at - run, 0) : at][::-1]
-        self.before, age = np.full(self.value.shape, np.nan, np.complex128), np.zeros(usual.shape, np.int64)
+        self.first = max(at - PERIOD_SAMPLES, 0)
+        longest_s = PERIOD_SAMPLES * (meter.buffer.period_s or np.inf)
+        if len(gaps := (np.diff(meter.time[self.first : at + 1]) > longest_s).nonzero()[0]):
+            self.first += int(gaps[-1]) + 1  # a new record starts there
+        past = meter.values[max(at - run, self.first) : at][::-1]
+        self.before = np.full(self.value.shape, np.nan, np.complex128)
         if len(past):
             age = np.isfinite(past).argmax(axis=0)
             self.before = np.take_along_axis(past, age[None], axis=0)[0]
             self.since = float(meter.time[at - 1 - age.max()])
         self.is_new = np.isnan(self.before)
-        if at < run:
+        if at - self.first < run:
             self.before = np.where(self.is_new, self.centre, self.before)
-        self.usual = usual * np.sqrt(1 + age.max())  # drift accumulates over a run
+        periods = (self.time - self.since) / (meter.buffer.period_s or 1)
+        self.usual = usual * np.sqrt(min(max(round(periods), 1), PERIOD_SAMPLES))  # drift grows over a gap
         self.least = meter.least(np.abs(self.before))
         self.change = np.abs(self.value - self.before)
+        self.moved = np.fmax(self.change, 0)
         self.stir = np.fmax(self.change - STIRRED * self.usual, 0)  # what noise does not explain
+        self.is_drastic = (self.size == 0) | (self.size > DRASTIC * np.abs(self.before))
 
     @cached_property
     def centre(self) -> Phasors:
         """The median of the readings before this one, and at a record's start of the first few."""
-        first = max(self.at - PERIOD_SAMPLES, 0)
-        near = self.meter.values[first : max(self.meter.edges[self.minute + 1], 2)][:PERIOD_SAMPLES]
+        near = self.meter.values[self.first : max(self.meter.edges[self.minute + 1], 2)][:PERIOD_SAMPLES]
         if len(near) == 2:  # of two, trust the smaller, unless it is zero
             size = np.abs(near)
             return np.asarray(np.where((size[0] == 0) | ((size[1] < size[0]) & (size[1] > 0)), *near[::-1]))
@@ -229,7 +240,7 @@ class _Reading:
 
     def wild(self, others: list[_Meter], can_balance: bool) -> Mask:
         """method.md, equations 2.1 to 2.3."""
-        suspect = self._departs(self.before)
+        suspect = self._departs(self.before) & (self.is_drastic | self.usual.any())
         if suspect.any():  # a return to what was usual needs no witness
             suspect &= self._departs(self.centre) | np.isnan(self.centre)
         wild = self.meter.impossible(self.size, self.meter.least(self.size)) | self._stuck()
@@ -237,20 +248,30 @@ class _Reading:
             wild[doubted] |= (np.abs(self.size[doubted][:, None] / MARKERS - 1) < SAME).any(axis=1)
         if not (suspect & ~wild).any():
             return wild
-        self.stir[wild] = 0  # it is no witness
+        self._disown(wild)
         suspect &= ~wild
         views = [view for other in others if (view := other.movement(self)) is not None]
         elsewhere = np.fmax.reduce(views) if views else np.full(suspect.shape, np.nan)
-        suspect &= ~(elsewhere >= WITNESS * self.change)
+        witnessed = elsewhere >= WITNESS * self.change
+        # Another feeder's step does not explain a current that vanishes on one phase and not on the others.
+        witnessed[I] &= (self.size[I] > 0) | ~(self.size[I] > self.least[I]).any(axis=0) | self._load_moved()
+        suspect &= ~witnessed
+        # At a minute's end a meter whose clock is behind may have yet to see the change.
+        is_early = self.time + CLOCK_SKEW_S <= self.meter.ends[self.minute]
+        is_early |= self.meter.buffer.period_s > CLOCK_SKEW_S / WITNESS
+        unseen = np.isfinite(elsewhere) & (is_early | self.is_drastic)
         if suspect[I].any():
-            is_watched = can_balance and len(views) == len(others)
-            wild[I] |= self._currents(suspect[I], is_watched and np.isfinite(elsewhere[I][suspect[I]]).all())
-            self.stir[I][wild[I]] = 0
+            # Where its own voltage is in doubt, the other meters' shows what the current did.
+            response = np.where(suspect[V] & np.isfinite(elsewhere[V]), elsewhere[V], self.change[V])
+            is_watched = can_balance and len(views) == len(others) and bool(unseen[I][suspect[I]].any())
+            wild[I] |= self._currents(suspect[I], response, is_watched)
+            self._disown(wild)
         if suspect[V].any():
-            wild[V] |= self._voltages(suspect[V], np.isfinite(elsewhere[V]))
+            wild[V] |= self._voltages(suspect[V], unseen[V])
         if suspect[S:].any() and not self._load_moved():
-            moved = (self.stir[:S] > WITNESS * GROSS * self.size[:S]).any(axis=0)
-            wild[S] |= suspect[S] & ~moved & ~self._has_company(S, zero_is_real=False)
+            wild[S] |= suspect[S] & ~(self.change[:S] > WITNESS * GROSS * self.size[:S]).any(axis=0)
+        if (wild & ~self.is_new).any():  # a reading that was just garbled cannot vouch for its other suspects
+            wild |= suspect
         return wild
 
     def _departs(self, reference: Phasors) -> Mask:
@@ -269,52 +290,69 @@ class _Reading:
         same: Mask = np.abs(self.size - last) < SAME * last
         return same & bool((self.change[~same & np.isnan(last)] > 0).any())
 
-    def _has_company(self, quantity: int, zero_is_real: bool = True) -> Mask:
-        """Whether the other harmonics of the same quantity moved too: method.md, equation 2.2."""
-        squares = (
-            self.stir[quantity] * self.meter.is_harmonic * (zero_is_real | (self.size[quantity] > 0))
-        ) ** 2
-        company: Mask = squares.sum() - squares >= (WITNESS * self.change[quantity]) ** 2
+    def _has_company(self, quantity: int) -> Mask:
+        """Whether its other harmonics moved too, and not just to zero: method.md, equation 2.2."""
+        counts = self.meter.is_harmonic & (self.size[quantity] > 0)
+        strict, mild = (np.where(counts, part[quantity], 0) ** 2 for part in (self.stir, self.moved))
+        others = np.where(self.is_drastic[quantity], strict.sum() - strict, mild.sum() - mild)
+        company: Mask = others >= (WITNESS * self.change[quantity]) ** 2
         return company
+
+    def _disown(self, wild: Mask) -> None:
+        """A wild value is no witness."""
+        self.stir[wild] = self.moved[wild] = 0
 
     def _load_moved(self) -> bool:
         return not self.meter.is_harmonic[0] and bool((self.stir[I, :, 0] > self.least[I, 0]).any())
 
-    def _currents(self, suspect: Mask, is_watched: bool) -> Mask:
-        """`is_watched`: another meter would have carried the change, by Kirchhoff's law."""
-        is_harmonic, change = self.meter.is_harmonic, self.change[I]
+    def _currents(self, suspect: Mask, response_v: Reals, is_watched: bool) -> Mask:
+        """`is_watched`: by Kirchhoff's law another meter would have carried the change, and none did."""
+        is_harmonic, is_drastic = self.meter.is_harmonic, self.is_drastic[I]
+        size, change = self.size[I], self.change[I]
+        load_change = np.where(is_drastic, self.stir[I, :, :1], self.moved[I, :, :1]) * ~is_harmonic[0]
+        suspect = suspect & ~(is_harmonic & (load_change >= change) & ~suspect[:, :1])
         # method.md, equation 2.3
         least_v = LEAST_RESPONSE * self.meter.nominal_v / SHORT_CIRCUIT_A * self.meter.frames.orders * change
-        most_v = self.change[V] + self.usual[V]
-        answered = self.stir[V] > 0
-        if is_watched and 2 * answered[suspect].sum() <= suspect.sum() - 1:
-            return suspect
-        for part in (suspect & is_harmonic, suspect & ~is_harmonic):
-            if np.linalg.norm(least_v[part]) > np.linalg.norm(most_v[part]):
+        most_v = np.maximum(response_v, self.usual[V])
+        answered = response_v > STIRRED * self.usual[V]
+        is_unanswered = 2 * answered[suspect].sum() < suspect.sum()
+        # Without angles, a change at right angles to a voltage or current does not show in it.
+        if self.meter.frames.detail == Detail.PHASORS or is_drastic[suspect].any():
+            parts = suspect & is_harmonic, suspect & ~is_harmonic
+            if any(np.linalg.norm(least_v[part]) > np.linalg.norm(most_v[part]) for part in parts):
                 return suspect
-        with_load = ~is_harmonic[0] & (self.stir[I, :, :1] >= change)
-        alone = ~self._has_company(I) & ~with_load & ~(answered & (most_v >= least_v))
+            if is_unanswered and is_watched:
+                return suspect
+        decades = np.log10(size / np.abs(self.before[I]))[suspect]
+        if is_unanswered and len(decades) > 2 and (np.abs(np.abs(decades) - 1) < DECIMAL_SLIP).all():
+            return suspect
+        leapt = suspect & is_harmonic & ~is_harmonic[0] & is_drastic & (load_change < WITNESS * change)
+        if (leapt & (size > LARGEST_LEAP * size[:, :1])).any():
+            return suspect
+        # While other voltages move too, this one's response may be to something else.
+        is_own = answered & (most_v >= least_v) & ~(is_drastic & self._has_company(V))
+        alone = ~self._has_company(I) & (load_change < change) & ~is_own
         # A load whose fundamental stops takes its harmonics with it.
-        harmonics_stay = (self.size[I] * is_harmonic > self.least[I]).any(axis=1, keepdims=True)
-        wild: Mask = suspect & np.where(is_harmonic, alone, (self.size[I] == 0) & harmonics_stay)
+        harmonics_stay = (size * is_harmonic > self.least[I]).any(axis=1, keepdims=True)
+        wild: Mask = suspect & np.where(is_harmonic, alone, (size == 0) & harmonics_stay)
         return wild
 
     def _voltages(self, suspect: Mask, is_watched: Mask) -> Mask:
         """`is_watched`: another meter gives the same voltage, and did not see the change."""
         is_harmonic, nominal_v = self.meter.is_harmonic, self.meter.nominal_v
-        size, change = self.size[V], self.change[V]
+        size, change, before = self.size[V], self.change[V], np.abs(self.before)
         load_moved = self._load_moved()
-        currents_stay = not load_moved and bool((self.size[I] > self.least[I]).any())
-        was_live = np.abs(self.before[V]) > GROSS * nominal_v
+        currents_stay = not load_moved and bool((before[I] > self.least[I]).any())
         # Any other fundamental is a dip or swell, or a feeder that was switched out.
-        fundamental = (size > HIGHEST_SWELL * nominal_v) | (was_live & currents_stay)
+        fundamental = (size > HIGHEST_SWELL * nominal_v) | ((before[V] > GROSS * nominal_v) & currents_stay)
         if (suspect & ~is_harmonic & ~fundamental).any():
             return np.zeros(suspect.shape, bool)
-        answered = self.stir[I] > WITNESS * GROSS * self.size[I]
-        alone = ~self._has_company(V, zero_is_real=False) & ~(answered & (load_moved | ~is_watched))
-        unanswered = currents_stay & (change > LARGEST_BURST * nominal_v) & ~answered
-        harmonic = alone | (is_watched & ~np.bool_(load_moved)) | unanswered
-        wild: Mask = suspect & (harmonic | ~is_harmonic)
+        in_dip = ~is_harmonic[0] & (self.stir[V, :, 0].max() >= change) & (size > 0)
+        answered = (self.stir[I] * before[V] > WITNESS * change * before[I]) & (size > 0)
+        answered |= ~self.is_drastic[V] & (self.stir[I] > 0)
+        is_contradicted = is_watched | (change > LARGEST_BURST * nominal_v)
+        excused = np.where(is_contradicted, answered & load_moved, answered | self._has_company(V)) | in_dip
+        wild: Mask = suspect & ~(excused & is_harmonic)
         return wild
 
 

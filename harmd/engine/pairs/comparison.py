@@ -23,10 +23,15 @@ _COLUMNS["mover"] = _COLUMNS["bank_s"]  # only a utility needs the one, and only
 _COMPLEX_COLUMNS = {"i1_change": 3, "load_s": 4}  # each takes two, after those
 _WIDTH = 10
 
-MOVED_THRESHOLD = 4.5  # times the root of the slots between the sides, as fluctuation accumulates
-VOLTAGE_RESPONSE = 2.0  # a still load's current may follow the voltage by up to this factor
-LEAKAGE = 0.03  # of the largest change, which meter errors may leave in the remainder
-SMALLEST_CHANGE = 0.004  # of the party's current
+# Times the median jump, which is 3 standard deviations; and times the root of the slots between the sides, as
+# fluctuation accumulates.
+MOVED_THRESHOLD = 4.5
+# A still load's current follows V once if it is an impedance, and a motor's reactive current about twice.
+VOLTAGE_RESPONSE = 2.0
+# Of the largest change: what the errors of a few class 1 transformers may leave in the remainder.
+LEAKAGE = 0.03
+SMALLEST_CHANGE = 0.004  # of the party's current. A judgement: rounded readings may have no median jump
+TRADED = 1.5  # the feeds' changes, over their sum: parallel feeds that share a step stay near 1
 
 
 @dataclass(frozen=True)
@@ -228,13 +233,13 @@ def _flaw(found: DetectedStep, has_gap: bool, is_torn: bool, anyone_moved: bool)
 
 
 def _movers(change: Phasors, allowed: Reals, seen: Mask, roster: Roster) -> Mask:
-    """Arrays are [step, party]."""
+    """method.md, equation 3.3. Arrays are [step, party]."""
     size, feeds = np.abs(change), roster.is_utility
     beyond = size > allowed
     beyond[:, -1] &= (size[:, -1] > LEAKAGE * size.max(axis=1)) & (seen | ~feeds)[:, :-1].all(axis=1)
     moved: Mask = beyond & ~feeds
     # The utility supplies every customer's step. It has moved itself only if its feeds trade current.
     if np.count_nonzero(feeds) > 1:
-        supplied = 1.5 * np.abs(change[:, feeds].sum(axis=1)) + allowed[:, feeds].sum(axis=1)
+        supplied = TRADED * np.abs(change[:, feeds].sum(axis=1)) + allowed[:, feeds].sum(axis=1)
         moved |= beyond & (size[:, feeds].sum(axis=1) > supplied)[:, None]
     return moved

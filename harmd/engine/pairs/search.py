@@ -5,6 +5,7 @@ arithmetic on what was found is done for all of them together.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from harmd.engine.pairs.steps import (
     FOOT_SLOTS,
     Geometry,
     LoadFluctuation,
+    all_meters_saw,
     excess_of,
     find_steps,
     jumps_of,
@@ -73,7 +75,7 @@ class Search:
         """Take the slots of the next minutes. With angles, `natural` places each order's sequence."""
         geometry, each = Geometry.of(slot_s, len(roster.meters)), len(new) // minutes
         signals = self._extend(new, slot_s)
-        found = self._scan(signals, minutes, each, slot_s, geometry, tuning)
+        found = self._scan(signals, minutes, each, slot_s, roster, tuning)
         disturbed = np.concatenate([minute.disturbed for minute in found])
         switching = _switching(signals, np.concatenate([minute.excess for minute in found]))
 
@@ -106,9 +108,10 @@ class Search:
         return self.tail.followed_by(gap).followed_by(new)
 
     def _scan(
-        self, signals: Signals, minutes: int, each: int, slot_s: float, geometry: Geometry, tuning: Tuning
+        self, signals: Signals, minutes: int, each: int, slot_s: float, roster: Roster, tuning: Tuning
     ) -> list[_Minute]:
         """Each minute's view runs from the `start` of the tail that it would have had, to its own end."""
+        geometry = Geometry.of(slot_s, len(roster.meters))
         jumps, smallest = jumps_of(signals), smallest_steps(signals)
         heard = np.logical_or.reduce(signals.present, axis=1)
         calm = is_calm(signals.level_pu, signals.marked, slot_s, tuning)
@@ -126,7 +129,8 @@ class Search:
             excess = excess_of(jumps[view], smallest[view], fluctuation_a)
             excess[0] = 0
             moving = moving_slots(excess.max(axis=1))
-            complete, searched = find_steps(moving, self.next_slot, geometry)
+            all_saw = partial(all_meters_saw, signals, view, roster, geometry.side)
+            complete, searched = find_steps(moving, self.next_slot, geometry, all_saw)
             unsettled = moving | disturbed | signals.torn[view]
             unsettled = unsettled[max(compared - geometry.length + 1, 0) : -FOOT_SLOTS]
             if size <= 2 * FEWEST_SAMPLES and not self.load_fluctuation.is_known:

@@ -1,27 +1,35 @@
 """Finds load steps in the parties' fundamental currents.
 
 A slot is *moving* when some party's current jumps well beyond its everyday fluctuation. Moving slots that lie
-close together are one step, which takes in ramps, inrush and meters whose clocks differ. The steady slots
-just before it are side A, and those just after it side B.
+close together are one step, which takes in ramps, inrush and meters whose clocks differ. A step that every
+meter has seen is over, so the two edges of a short pulse stay apart. The steady slots just before a step are
+side A, and those just after it side B.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from harmd.core.arrays import Mask, Reals
+from harmd.core.roster import Roster
 from harmd.engine.align.buffering import CLOCK_SKEW_S
 from harmd.engine.align.signals import Signals
 
-FLUCTUATION_SAMPLES = 200  # the fluctuation is the median jump over this many slots
-FEWEST_SAMPLES = 8
-STEP_THRESHOLD = 7.0  # about 4.7 standard deviations
-RESTLESS = 0.5  # of the threshold: next to a step, a jump this large still belongs to it
-SMALLEST_OWN_STEP = 0.01  # of the party's current
-SMALLEST_BUS_STEP = 0.004  # of the largest current on the bus
+FLUCTUATION_SAMPLES = 200  # slots behind the median jump: a window of 3 s readings, which gives it to 8 %
+FEWEST_SAMPLES = 8  # a judgement: the median of so many withstands the three jumps of a step or a pulse
+STEP_THRESHOLD = 7.0  # times the median jump: about 4.7 standard deviations
+RESTLESS = 0.5  # of the threshold, or 2.4 standard deviations: next to a step, such a jump belongs to it
+SMALLEST_OWN_STEP = 0.01  # of the party's current. A judgement: rounded readings may have no median jump
+SMALLEST_BUS_STEP = 0.004  # of the largest current: at a short-circuit ratio of 20 it moves V by 0.02 %
 FOOT_SLOTS = 2  # the newest slots may yet prove to be the foot of a step
-LONGEST_STEP_S = 60.0  # beyond this the background has drifted too far
+LONGEST_STEP_S = 60.0  # a judgement: a drive's ramp fits, and beyond it the background has drifted too far
+LONGEST_STEP_SLOTS = 4  # for slow meters: two steps that each straddle two slots
+# Slots to a side, by the slot length below which it holds. A judgement: a side of a few seconds averages the
+# meter's noise, and a longer one gains less than the background drifts.
+SIDE_SLOTS = {1.0: 4, 2.0: 3, 6.0: 2, math.inf: 1}
+AGREEMENT = 0.25  # of a step. A judgement: a meter that is behind misses all of it, sensors a few percent
 
 
 @dataclass(frozen=True)
@@ -34,9 +42,9 @@ class Geometry:
 
     @classmethod
     def of(cls, slot_s: float, meters: int) -> "Geometry":
-        side = 4 if slot_s < 1 else 3 if slot_s < 2 else 2 if slot_s < 6 else 1
+        side = next(slots for below_s, slots in SIDE_SLOTS.items() if slot_s < below_s)
         skew = math.ceil(CLOCK_SKEW_S / slot_s) if meters > 1 and slot_s <= CLOCK_SKEW_S else 0
-        return cls(side, max(side, skew), max(4, round(LONGEST_STEP_S / slot_s)))
+        return cls(side, max(side, skew), max(LONGEST_STEP_SLOTS, round(LONGEST_STEP_S / slot_s)))
 
     @property
     def separation(self) -> int:
@@ -96,7 +104,7 @@ def smallest_steps(signals: Signals) -> Reals:
 
 
 def excess_of(jumps_a: Reals, smallest_a: Reals, fluctuation_a: Reals) -> Reals:
-    """[slot, party]: each jump, as a multiple of the smallest that is a step."""
+    """[slot, party]: each jump, as a multiple of the smallest that is a step: method.md, equation 3.1."""
     return jumps_a / np.maximum(STEP_THRESHOLD * fluctuation_a, smallest_a)
 
 
@@ -110,17 +118,34 @@ def moving_slots(excess: Reals) -> Mask:
     return found
 
 
-def find_steps(is_moving: Mask, first: int, geometry: Geometry) -> tuple[list[Step], int]:
-    """The complete steps that start at slot `first` or later, and the slot from which to look next time."""
+def find_steps(
+    is_moving: Mask, first: int, geometry: Geometry, all_saw: Callable[[int, int], bool]
+) -> tuple[list[Step], int]:
+    """The complete steps that start at slot `first` or later, and the slot from which to look next time.
+
+    A step is kept open for meters whose clocks are behind, unless `all_saw` it from its start to its end.
+    """
     count = len(is_moving)
     steps: list[Step] = []
     marks: list[int] = (is_moving[first:].nonzero()[0] + first).tolist()
     while marks:
         start = end = marks.pop(0)
         while marks and marks[0] - end <= geometry.settle and end - start < geometry.longest:
+            if marks[0] - end > geometry.side and all_saw(start, end):
+                break
             end = marks.pop(0)
         if end + geometry.settle >= count:
             return steps, start
         steps.append(Step(start, end, steady=end - start < geometry.longest))
         first = end + 1
     return steps, max(first, count - FOOT_SLOTS)
+
+
+def all_meters_saw(signals: Signals, view: slice, roster: Roster, side: int, start: int, end: int) -> bool:
+    """Whether every meter has passed a step in this `view` by its `end`: method.md, equation 3.2."""
+    signals, before = signals[view], slice(max(start - side, 0), max(start, 1))
+    i1, v1 = (np.abs(x[end] - x[before].mean(axis=0)) for x in (signals.i1, signals.v1))
+    if roster.has_cross_check and i1[:-1][~roster.is_utility[:-1]].max() > AGREEMENT * i1.max():
+        return bool(i1[-1] < AGREEMENT * i1.max())
+    heard = v1[:-1][signals.present[end, :-1]]
+    return bool(len(heard) and np.ptp(heard) < AGREEMENT * heard.max())
