@@ -310,7 +310,7 @@ class _Reading:
         is_harmonic, is_drastic = self.meter.is_harmonic, self.is_drastic[I]
         size, change = self.size[I], self.change[I]
         load_change = np.where(is_drastic, self.stir[I, :, :1], self.moved[I, :, :1]) * ~is_harmonic[0]
-        suspect = suspect & ~(is_harmonic & (load_change >= change) & ~suspect[:, :1])
+        suspect = np.asarray(suspect & ~(is_harmonic & (load_change >= change) & ~suspect[:, :1]), bool)
         # method.md, equation 2.3
         least_v = LEAST_RESPONSE * self.meter.nominal_v / SHORT_CIRCUIT_A * self.meter.frames.orders * change
         most_v = np.maximum(response_v, self.usual[V])
