@@ -43,9 +43,14 @@ from harmd.engine.pairs.noise import Noise
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
 REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
 LOAD_MODEL_ERROR = 0.4  # of the change in a customer's ordinary load since its pairs
-RESOLUTION = 2e-6  # of the fundamental
+RESOLUTION = 2e-6  # of the fundamental: some twenty times the step of the single precision that meters send
 MEASURED_ERROR = 0.3  # an order's own pairs must give this or better for its value to count as measured
 FEWEST_COMPARISONS = 30  # a block of quiet comparisons needs so many to know its own variances
+LEAST_RESISTANCE = 0.001  # of the size: no passive circuit is negative, and a bare capacitor has this much
+WATTLESS_SIZE = 0.3  # of the apparent load: the active part of an idling motor, which still draws harmonics
+IDLE_SIZE = 0.001  # of its peak load: keeps the prior of a customer that draws nothing from being exact
+SMALLEST_PEAK = 0.2  # of the bus's largest: a party seen only at light load is not taken for a tiny one
+SLOW_BLOCK_S = MINUTE_S / 4  # between comparisons; beyond it, loads share the day's rhythm
 _IDENTITY = np.eye(2)
 
 
@@ -109,7 +114,7 @@ class Model:
                         estimate.unknowns[own],
                         estimate.covariance[own],
                     )
-        value.real = np.maximum(value.real, 1e-3 * np.abs(value))  # resistance cannot be negative
+        value.real = np.maximum(value.real, LEAST_RESISTANCE * np.abs(value))
         measured = data_sd < MEASURED_ERROR * np.abs(value)
         measured[
             [any(estimate.failed_check for estimate in known.estimates[:1]) for known in self.parties]
@@ -200,7 +205,7 @@ class Model:
                 sd[party],
                 rest_sd,
             )
-            is_slow = block.time - block.began > block.count * MINUTE_S / 4
+            is_slow = block.time - block.began > block.count * SLOW_BLOCK_S
             resolution = self._resolution(party)
             meter = meter_noise(noise.covariance(party) + resolution)
             least = np.repeat(
@@ -310,7 +315,7 @@ class Model:
         rated_s = 1e3 * (declared.capacitor_kvar or 0) / (bus.phases * bus.phase_voltage_v**2)
         usual_s = float(np.abs(known.pairs.load_s.real).mean()) if known.pairs else 0.0
         facts = CustomerFacts(
-            size_s=max(abs(load_s.real), 0.3 * abs(load_s), usual_s, 1e-3 * self._peak(party)),
+            size_s=max(abs(load_s.real), WATTLESS_SIZE * abs(load_s), usual_s, IDLE_SIZE * self._peak(party)),
             load_s=load_s - 1j * (known.bank.level_at(window.time) - lowest),
             switches=bool(known.bank.times),
             rated_s=max(rated_s - max(known.bank.levels_s) + lowest, 0),
@@ -340,7 +345,7 @@ class Model:
     def _peak(self, party: int) -> float:
         """A party's peak load in siemens, but no less than a small part of the bus's."""
         largest = max(known.peak_load_s for known in self.parties)
-        return max(self.parties[party].peak_load_s, 0.2 * largest, 1e-9)
+        return max(self.parties[party].peak_load_s, SMALLEST_PEAK * largest, 1e-9)
 
 
 def _errors(covariance: Reals) -> Phasors:

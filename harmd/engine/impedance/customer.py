@@ -42,12 +42,11 @@ CROSSTALK = 0.02  # of one component into another, through unequal errors in the
 ROUNDING = 5.0  # times the quiet comparisons' noise; more in a step's weaker component is real unbalance
 DEGREES_OF_FREEDOM = 5.0  # of the residuals: now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
-COLD_PASSES = (
-    4  # from the prior, where the first residuals are mostly signal; one more than a large bank needs
-)
+COLD_PASSES = 4  # from the prior, where residuals are mostly signal; one more than a large bank needs
 SHORTLISTED = 1e-3  # against the likeliest hypothesis. Those below are left out, which is five times quicker,
 REVIEW = 4  # except in one estimate of so many, and while a change is suspected
 MATTERS = 0.3  # of the bus's admittance: a smaller change in a customer's is not looked for
+CHANCE_SCATTER = 2.0  # over the root of the number of pairs: two standard deviations of their mean square
 WORST_SCATTER = 9.0  # residuals three times the noise do not come from this model
 CHECKED_PAIRS = 10  # with fewer, a source that jumped twice would fail that check
 
@@ -127,6 +126,8 @@ def estimate_with_angles(
             change_point = likeliest_change(fit.scores, fit.size_s + MATTERS * np.abs(customer.bus_s))
         best = solve(best.unknowns, shortlist, gram + fit.gram, moment + fit.moment)
         shortlist = best.shortlist if is_near else []
+    fixed = [2 * FIXED, 2 * FIXED + 1]
+    best.covariance[:, fixed, fixed] += np.minimum(fit.varying_s, fit.size_s)[:, None] ** 2
     misfits = fit.scatter[is_natural.any(axis=1)] > WORST_SCATTER
     if len(case.pairs) >= CHECKED_PAIRS and 2 * misfits.sum() > len(misfits):
         best = replace(best, failed_check="answers the others' steps more unevenly than its noise explains")
@@ -140,6 +141,7 @@ class _PairFit:
     scores: PairScores
     size_s: Reals  # [order]: its largest admittance
     scatter: Reals  # [order]: the residuals' variance, against what was expected
+    varying_s: Reals  # [order]: how far its admittance must vary between pairs to explain that
 
 
 def _weigh_pairs(
@@ -216,12 +218,10 @@ def _weigh_pairs(
     sums = allowing_for(
         np.abs(customer.leakage * customer.bus_s) ** 2, weighted @ rows.swapaxes(1, 2), moment
     )
-    return _PairFit(
-        *sums,
-        scores,
-        size.max(axis=(0, 2)),
-        (scatter * is_natural).sum(axis=1),
-    )
+    excess = np.maximum(scatter - 1 - CHANCE_SCATTER / np.sqrt(given.sum(axis=0) + 1), 0)
+    varying = excess / np.maximum((signal[..., own] / variance).mean(axis=0), 1e-300) / 2
+    scatter, varying = ((part * is_natural).sum(axis=1) for part in (scatter, varying * given.any(axis=0)))
+    return _PairFit(*sums, scores, size.max(axis=(0, 2)), scatter, np.sqrt(varying))
 
 
 def _noise(case: Case, admittance: Phasors) -> tuple[Reals, Reals]:

@@ -15,13 +15,7 @@ from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.core.bridge import Bridge, response
 from harmd.core.components import Basis
 
-DRIVING_ORDERS = (
-    3,
-    5,
-    7,
-    11,
-    13,
-)  # most of the distortion, so only they reach other orders
+DRIVING_ORDERS = 3, 5, 7, 11, 13  # most of the distortion, so only they reach other orders
 MARKER_ORDER = 5  # every diode bridge emits it, in proportion to its admittance: see `rectifiers`
 TYPICAL_DRIVE = Bridge(3, reactance=0.06, choke=0.03, susceptance=10)  # a reactor and its transformer
 DRIVE_FIFTH = 0.3  # of such a drive's fundamental current
