@@ -18,7 +18,8 @@ from harmd.core.arrays import Ints, Mask, Phasors, Reals
 SUPPLY_R_OVER_X = 0.08  # at the fundamental; the skin effect raises it as the root of the order
 BRANCH_LOSS = 0.005  # a capacitive branch's resistance, of its capacitor's reactance at the fundamental
 TUNINGS = np.append(np.inf, np.geomspace(2.2, 50, 160))  # 2 % apart
-FINE_TUNINGS, LOSSES = np.linspace(0.97, 1.03, 25), BRANCH_LOSS * 2.0 ** np.arange(-3, 5)  # around the best
+NEAR_TUNING = 0.97, 1.03  # of the best of those, which reaches past its neighbours
+LOSSES = BRANCH_LOSS / 8, 16 * BRANCH_LOSS  # from a bare capacitor to a damped filter
 CAPACITOR_EVIDENCE = 4.0  # how far a capacitor must lower the sum of (miss / 95 % radius)^2
 TUNING_EVIDENCE = 2.0  # and a reactor in series with it, beyond that
 LEAST_ERROR = 0.01  # of a point, so that no one point decides the fit
@@ -91,8 +92,16 @@ def fit_curve(orders: Ints, admittance_s: Phasors, error_s: Reals) -> Admittance
     rough = _best(orders, admittance_s, error_s, TUNINGS, np.full(len(TUNINGS), BRANCH_LOSS))
     if np.isinf(rough.tuned_order):
         return rough
-    tunings, losses = (grid.ravel() for grid in np.meshgrid(rough.tuned_order * FINE_TUNINGS, LOSSES))
-    return _best(orders, admittance_s, error_s, tunings, losses)
+    from scipy.optimize import least_squares
+
+    def curve(logs: Reals) -> AdmittanceCurve:
+        return _best(orders, admittance_s, error_s, np.exp(logs[:1]), np.exp(logs[1:]))
+
+    def misses(logs: Reals) -> Reals:
+        return (curve(logs).miss_s / np.hypot(error_s, LEAST_ERROR * np.abs(admittance_s))).view(np.float64)
+
+    bounds = np.log([rough.tuned_order * np.array(NEAR_TUNING), LOSSES]).T
+    return curve(least_squares(misses, np.log([rough.tuned_order, BRANCH_LOSS]), bounds=bounds).x)
 
 
 def _best(
