@@ -1,6 +1,5 @@
 """Each test fails without the part of a customer's model that its name or comment gives."""
 
-
 import pytest
 
 from harmd.simulator import rectifiers
