@@ -10,7 +10,6 @@ The scan is 1 / |sum(Y)| against frequency, in the typical window. Its peaks are
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -191,13 +190,17 @@ def scans(measured: Equivalents, changes: Sequence[Change]) -> list[Scan]:
 
 
 def _trace(orders: Reals, z_ohm: Reals) -> Trace:
-    best = z_ohm[0]
-    valleys = np.flatnonzero((best[1:-1] < best[:-2]) & (best[1:-1] <= best[2:])) + 1
-    resonances = []
-    for left, right in pairwise([0, *valleys.tolist(), len(best) - 1]):
-        peaks = left + z_ohm[:, left : right + 1].argmax(axis=1)
-        if best[peaks[0]] > PROMINENCE * max(best[left], best[right]):
-            resonances.append(Resonance(Figure.of(orders[peaks]), float(best[peaks[0]])))
+    from scipy.signal import find_peaks
+
+    best, resonances = z_ohm[0], []
+    peaks, found = find_peaks(np.log(best), prominence=np.log(PROMINENCE))
+    for peak, left, right in zip(peaks, found["left_bases"], found["right_bases"], strict=True):
+        # A draw's peak is the highest point that lies nearer to this one than to any other.
+        left = max([left, *(peak + peaks[peaks < peak]) // 2])
+        right = min([right, *(peak + peaks[peaks > peak]) // 2])
+        drawn = left + z_ohm[:, left : right + 1].argmax(axis=1)
+        drawn[0] = peak
+        resonances.append(Resonance(Figure.of(orders[drawn]), float(best[peak])))
     low, high = np.percentile(z_ohm, (2.5, 97.5), axis=0)
     return Trace(best, np.minimum(low, best), np.maximum(high, best), resonances)
 

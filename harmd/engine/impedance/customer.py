@@ -40,6 +40,7 @@ PAIR_ERROR = 0.012  # of the admittance: no load is quite linear or balanced, so
 RECTIFIER_PAIR_ERROR = 0.15  # of the rectifiers' answer: which of a feeder's drives run differs between pairs
 CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
 ROUNDING = 5.0  # times the quiet comparisons' noise; more in a step's weaker component is real unbalance
+CLEAR = 4.0  # times the noise's variance, which noise alone passes in 2 % of pairs; less is no instrument
 DEGREES_OF_FREEDOM = 5.0  # of the residuals: now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 COLD_PASSES = 4  # from the prior, where residuals are mostly signal; one more than a large bank needs
@@ -182,7 +183,7 @@ def _weigh_pairs(
     answers = regressors(all_dv) * unknowns[:, None]
     residual = di - ordinary[..., None] * dv - answers.sum(axis=-1)
     admittance = ordinary + levels[:, OWN] @ unknowns[:, OWN].T
-    drift, meter = _noise(case, admittance.mean(axis=0))
+    drift, (meter, of_current) = _noise(case, admittance.mean(axis=0))
 
     # The instrument is the change that the others caused, at its expected value without the meter's noise.
     caused = all_dv.copy()
@@ -194,8 +195,8 @@ def _weigh_pairs(
         meter = np.clip(weaker - UNBALANCE * stronger, meter, ROUNDING * meter)
     noise = np.repeat([meter[:, None] + 0 * signal[0]], len(pairs), axis=0)
     by_itself = false_variance(np.maximum(np.abs(residual) ** 2 * is_near, drift), current[..., own])
-    noise[..., own] += (by_itself + drift * (not is_near)) / np.abs(bus_s) ** 2
-    x = regressors(caused * np.maximum(1 - noise / np.maximum(signal, 1e-300), 0))
+    noise[..., own] += (by_itself + (of_current[:, None] if is_near else drift)) / np.abs(bus_s) ** 2
+    x = regressors(caused * (signal > CLEAR * noise) * (1 - noise / np.maximum(signal, 1e-300)))
 
     size = np.abs(admittance)[..., None]
     variance = drift * pairs.spread[:, None, None]
@@ -225,7 +226,7 @@ def _weigh_pairs(
 
 
 def _noise(case: Case, admittance: Phasors) -> tuple[Reals, Reals]:
-    """[order, component]: the variance of dI - Y dV when nothing switches; [order]: the meter's own, in V."""
+    """[order, component]: the variance of dI - Y dV when nothing switches; then `meter_noise`."""
     size = case.basis.size
     blocks = case.covariance.reshape(-1, 2, size, 2, 2, size, 2)
     moments = np.einsum("hacibcj,ij->abhc", blocks, np.array([[1, -1j], [1j, 1]]))[
@@ -233,7 +234,7 @@ def _noise(case: Case, admittance: Phasors) -> tuple[Reals, Reals]:
     ]
     y = admittance[:, None]
     drift = moments[1, 1].real - 2 * (y.conj() * moments[1, 0]).real + np.abs(y) ** 2 * moments[0, 0].real
-    return np.maximum(drift, 1e-300), meter_noise(case.covariance)[0]
+    return np.maximum(drift, 1e-300), meter_noise(case.covariance)
 
 
 def estimate_without_angles(case: Case, customer: CustomerCase) -> tuple[Estimate, ChangePoint | None]:
