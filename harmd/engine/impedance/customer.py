@@ -38,9 +38,9 @@ from harmd.engine.pairs.comparison import PairSet
 
 PAIR_ERROR = 0.012  # of the admittance: no load is quite linear or balanced, so no one pair is better
 RECTIFIER_PAIR_ERROR = 0.15  # of the rectifiers' answer: which of a feeder's drives run differs between pairs
-CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
+CROSSTALK = 0.02  # of one component into another, through unequal phases of a load or its sensors
 ROUNDING = 5.0  # times the quiet comparisons' noise; more in a step's weaker component is real unbalance
-CLEAR = 4.0  # times the noise's variance, which noise alone passes in 2 % of pairs; less is no instrument
+CLEAR = 9.0  # times the noise's variance: a change within three standard deviations is no instrument
 DEGREES_OF_FREEDOM = 5.0  # of the residuals: now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 COLD_PASSES = 4  # from the prior, where residuals are mostly signal; one more than a large bank needs
@@ -198,10 +198,14 @@ def _weigh_pairs(
     noise[..., own] += (by_itself + (of_current[:, None] if is_near else drift)) / np.abs(bus_s) ** 2
     x = regressors(caused * (signal > CLEAR * noise) * (1 - noise / np.maximum(signal, 1e-300)))
 
+    # The current's noise is in the instrument too, and would pass for a part of the bus's admittance.
+    target -= is_near * caused[..., own] * of_current[:, None] / bus_s.conj() / signal[..., own].clip(1e-300)
+
     size = np.abs(admittance)[..., None]
     variance = drift * pairs.spread[:, None, None]
     variance += ((PAIR_ERROR * size) ** 2 + np.abs(customer.leakage * bus_s) ** 2) * signal[..., own]
-    variance += (CROSSTALK * size) ** 2 * (signal.sum(axis=-1, keepdims=True) - signal[..., own])
+    # Crosstalk is the same in every pair, so their number must not lessen it.
+    variance += len(pairs) * (CROSSTALK * size) ** 2 * (signal.sum(axis=-1, keepdims=True) - signal[..., own])
     variance += RECTIFIER_PAIR_ERROR**2 * np.abs(answers) ** 2 @ BY_RECTIFIER
     variance += np.abs(current[..., own] * (pairs.v1_change / pairs.v1)[:, None, None]) ** 2  # J follows V1
     given = signal[..., own] > 0

@@ -109,14 +109,12 @@ def quiet_regression(
 def meter_noise(covariance: Reals) -> Reals:
     """[V and I, order]: the variance that the meter gives a change, from the quiet comparisons' covariance.
 
-    An order's weaker rotating component has little else in it. With fewer phases, the quietest order shows
-    it.
+    An order's weaker rotating component has little else in it, and no order has less than the quietest.
     """
     variances = covariance.diagonal(axis1=1, axis2=2).reshape(len(covariance), 2, -1, 2).sum(axis=3)
     weaker, stronger = np.sort(variances[..., :2].T, axis=0)[[0, -1]]
-    if variances.shape[2] == 1:
-        return np.broadcast_to(weaker.min(axis=1, keepdims=True), weaker.shape)
-    noise: Reals = np.maximum(weaker - UNBALANCE * stronger, 0)
+    beyond_unbalance = (weaker - UNBALANCE * stronger) * (variances.shape[2] > 1)
+    noise: Reals = np.maximum(beyond_unbalance, weaker.min(axis=1, keepdims=True))
     return noise
 
 
