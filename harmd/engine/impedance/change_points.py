@@ -47,8 +47,11 @@ def log_odds_of_change(departure: Reals, variance: Reals, size: Reals) -> tuple[
     return np.logaddexp(log_odds + np.log(1 - SPARED), np.log(SPARED)), 1 - unchanged / changed
 
 
-def likeliest_change(scores: PairScores, size: Reals) -> ChangePoint:
-    """Try every moment of change. `size` is that of the estimate on trial, per order."""
+def likeliest_change(scores: PairScores, size: Reals, head_start: Reals | None = None) -> ChangePoint:
+    """Try every moment of change. `size` is that of the estimate on trial, per order.
+
+    `head_start` is, per pair, the log odds from elsewhere that it is the first after a change.
+    """
     loudness = (np.abs(scores.vector) ** 2 / np.maximum(scores.precision, 1e-300)).sum(axis=0)
     further = (scores.precision > 0).sum(axis=0, dtype=np.float64) - 1  # orders
     allowed = LOUDEST_PAIR + 2 * np.minimum(np.maximum(further, 0), FURTHER_ORDERS)
@@ -61,7 +64,7 @@ def likeliest_change(scores: PairScores, size: Reals) -> ChangePoint:
     later = np.maximum(later, least)
     departure = np.abs(later_vector / later - earlier_vector / earlier)
     by_order, real_part = log_odds_of_change(departure, 1 / later + 1 / earlier, size[:, None])
-    log_odds = by_order.sum(axis=0)
+    log_odds = by_order.sum(axis=0) + (0 if head_start is None else head_start[::-1])
     best = int(log_odds.argmax())
     shift = (departure * real_part * earlier / (earlier + later))[:, best]
     return ChangePoint(

@@ -263,6 +263,7 @@ class Model:
                 self._refit_party(party, noise, window, None)
             else:
                 known.has_changed = True
+        states.dismiss_signs(known.pairs)
         since = float(pairs.time[-1]) if pairs else window.time
         known.estimates = [
             states.allowing_for_unseen(estimate, at, since, window.time + MINUTE_S)

@@ -15,10 +15,11 @@ from harmd.engine.impedance.fit import PairScores
 from harmd.engine.pairs.comparison import PairSet
 
 FEWEST_IN_HALF = 4  # pairs: with fewer, one that is spoilt can pass for a disagreement
-SHARED_ERROR = 0.025  # of |Z|: what one load's pairs share, as its steps repeat their asymmetry
+SHARED_ERROR = 0.01  # of |Z|: what one load's pairs share, as its steps repeat their asymmetry
 HALVES_SDS = 4.0  # a normal complex error passes this once in 3000 times; a window makes dozens of tests
 LARGEST_SCATTER = 3.0  # times the noise: a judgement, as the noise is today's and most pairs are older
 SLIGHT_SCATTER = 0.1  # of |Z|: a judgement of what is too little to matter, however quiet the bus
+SLIGHT_ERROR = 0.04  # of |Z|: a smaller one is only added, as an interval of 10 % is still a measurement
 TELLING_PART = 0.2  # of the squared distortion: where less fails, only those orders lose by it
 
 
@@ -27,12 +28,15 @@ def checked(estimate: Estimate, orders: Ints, pairs: PairSet, scores: PairScores
     size, added_sd, reason = np.abs(estimate.unknowns[:, 0]), 0 * estimate.added_sd, ""
     for sd, words in [*_halves(pairs, scores, size), _residuals(scores, size)]:
         added_sd = np.maximum(added_sd, sd)
-        if not reason and power[sd > 0].sum() > TELLING_PART * power.sum():
-            reason = f"has an impedance at order {orders[(power * (sd > 0)).argmax()]} {words}"
+        failing = power * (sd > SLIGHT_ERROR * size)
+        if not reason and failing.sum() > TELLING_PART * power.sum():
+            reason = f"has an impedance at order {orders[failing.argmax()]} {words}"
     return replace(
         estimate,
         added_sd=np.maximum(estimate.added_sd, added_sd),
-        data_sd=np.where(added_sd > 0, np.maximum(estimate.data_sd, size), estimate.data_sd),
+        data_sd=np.where(
+            added_sd > SLIGHT_ERROR * size, np.maximum(estimate.data_sd, size), estimate.data_sd
+        ),
         failed_check=reason,
     )
 
@@ -47,11 +51,12 @@ def _halves(pairs: PairSet, scores: PairScores, size: Reals) -> Iterator[tuple[R
         departure = np.abs((vector @ members / weight) @ [1, -1])
         variance = (1 / weight).sum(axis=1) + (SHARED_ERROR * size) ** 2
         enough = ((precision > 0) @ members).min(axis=1) >= FEWEST_IN_HALF
-        return np.where(enough & (departure > HALVES_SDS * np.sqrt(variance)), departure / 2, 0)
+        return np.where(enough & (departure > HALVES_SDS * np.sqrt(variance)), departure, 0)
 
     mover = pairs.mover
     for one in np.unique(mover[mover > 0]):
-        yield apart(mover == one, (mover != one) & (mover > 0)), "that depends on whose steps measure it"
+        yield apart(mover == one, (mover != one) & (mover > 0)) / 2, "that depends on whose steps measure it"
+    # A steady creep leaves today's value as far from the mean as the halves are from each other.
     later = np.arange(len(pairs)) >= len(pairs) / 2
     yield apart(later, ~later), "that differs between its earlier and its later pairs"
 

@@ -73,6 +73,7 @@ class Case:
     pairs: PairSet | None
     covariance: Reals  # [order, observable, observable], of the quiet comparisons
     previous: Estimate | None
+    head_start: Reals | None = None  # see `likeliest_change`
 
     def pick(self, change: Array, utility: bool) -> Reals:
         """[order, f, axis, pair], from [pair, order, observable]."""
@@ -135,11 +136,11 @@ def settle(
     ends, change_point = [], None
     if case.basis.angles and case.previous and case.previous.is_settled and case.steps >= SETTLED_PAIRS:
         best, scores, _ = follow(case.previous, SETTLED_PASSES)
-        if (change_point := likeliest_change(scores, size(case.previous))).is_faint:
+        if (change_point := likeliest_change(scores, size(case.previous), case.head_start)).is_faint:
             return replace(best, age=case.previous.age + 1), change_point
     if case.previous:
         ends.append(follow(case.previous, WARM_PASSES if case.basis.angles else RETRY_PASSES[-2:]))
-        change_point = likeliest_change(ends[0][1], size(case.previous))
+        change_point = likeliest_change(ends[0][1], size(case.previous), case.head_start)
     age = case.previous.age + 1 if case.previous else 0
     if case.basis.angles and not ends:
         ends.append(follow(expected(), COLD_PASSES))

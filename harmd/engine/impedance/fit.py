@@ -131,9 +131,11 @@ def reweighted_pass(
         misfit = (TAILS + axes) / 2 * np.log1p((standardised**2).sum(axis=1) / TAILS).sum()
         misfit += (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
 
-    seen = (precision[:, 0, 0] + precision[:, 1, 1]) / 2
     scores = PairScores(
-        seen, vector[:, 0] + 1j * vector[:, 1], float(misfit), robust_weight, scatter.max(axis=(1, 2))
+        *_isotropic(precision, vector, sample.is_quadratic),
+        float(misfit),
+        robust_weight,
+        scatter.max(axis=(1, 2)),
     )
     if turning:
         by_z1 = _residual(to_axes @ turning.per_radian, t)[0][:, None] * turning.per_ohm[:, None]
@@ -148,6 +150,20 @@ def reweighted_pass(
     precision = ((robust_weight[:, None, None] * precision) @ products).reshape(orders, 2, 2, terms, terms)
     precision = precision.transpose(0, 3, 1, 4, 2).reshape(orders, 2 * terms, -1)
     return Information(precision, vector.swapaxes(1, 2).reshape(orders, -1)), scores
+
+
+def _isotropic(precision: Reals, vector: Reals, is_quadratic: bool) -> tuple[Reals, Phasors]:
+    """Each pair's precision as one number, and that times its departure.
+
+    With angles it is that of the mean variance, or a quiet axis would hide a departure along a noisy one.
+    Without them a pair shows only one direction, and has no departure of its own to solve for.
+    """
+    (a, b), (_, d) = precision.transpose(1, 2, 0, 3)
+    x, y = vector.swapaxes(0, 1)
+    if is_quadratic:
+        return (a + d) / 2, x + 1j * y
+    mean = np.maximum((a + d) / 2, 1e-300)
+    return np.maximum(a * d - b * b, 0) / mean, (d * x - b * y + 1j * (a * y - b * x)) / mean
 
 
 def _joint(gradient: Reals, residual: Reals, weight: Reals, blur: Reals, present: Phasors) -> Information:

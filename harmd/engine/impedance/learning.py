@@ -134,9 +134,7 @@ class PartyState:
         """A sign that the supply switched. Comparisons within `reach_s` show more or less of the same one."""
         time, states = float(jump.time[0]), self.states
         is_repeat, self.jumped_at = time - self.jumped_at < reach_s, time
-        if not self.estimates or (
-            is_repeat and not (states.signs and time - states.signs[-1].time < reach_s)
-        ):
+        if is_repeat and not (states.signs and time - states.signs[-1].time < reach_s):
             return
         if state := states.explaining(jump, self.estimates):
             self.leave_state(Switching(time, time, self.estimates))
@@ -177,7 +175,7 @@ class PartyState:
 
     def expire(self, now: float) -> None:
         self.forget_before(now - OLDEST_PAIR_S)
-        self.states.expire(now, now - OLDEST_PAIR_S, self.pairs)
+        self.states.expire(now, now - OLDEST_PAIR_S)
         if self.bank.times and self.bank.times[-1] < now - OLDEST_PAIR_S:  # it has become a fixed bank
             self.bank, self.regression = SwitchedBank(), None
             self.pairs = self.pairs and self.pairs.but(bank_s=0)
@@ -263,16 +261,20 @@ class Learner:
 
     def _take_jumps(self, update: MinuteUpdate, slot_s: float, roster: Roster) -> bool:
         """Whether any of the minute's quiet comparisons holds a jump, which is no part of the noise."""
-        unmade = [pair for pair in update.pairs if not (any(pair.moved) or pair.disturbed) and all(pair.seen)]
-        found = False
+        steps = [pair for pair in update.pairs if not pair.disturbed]
+        found, reach_s = False, Geometry.of(slot_s, 1).length * slot_s
         for at, party in enumerate(roster.is_utility.nonzero()[0].tolist()):
-            if self.noise.v1_count[party] < WANTED_COMPARISONS:
+            known, noise = self.parties[party], self.noise
+            if noise.v1_count[party] < WANTED_COMPARISONS:
                 continue
-            covariance, v1_variance = self.noise.covariance(party), self.noise.v1_variance(party)
             quiet = update.fluctuations[at].largest if update.fluctuations else None
-            for jump in (*(pair.by_party[party : party + 1] for pair in unmade), quiet):
-                if jump and is_jump(jump, covariance, v1_variance):
-                    self.parties[party].take_jump(jump, Geometry.of(slot_s, 1).length * slot_s)
+            # A feed that trades current with another has moved itself, and need not have changed.
+            own = [
+                pair for pair in steps if pair.seen[party] and pair.closed[party] and not pair.moved[party]
+            ]
+            for jump in (*(pair.by_party[party : party + 1] for pair in own), quiet):
+                if jump and known.estimates and is_jump(jump, known.estimates, noise, party):
+                    known.take_jump(jump, reach_s)
                     found |= jump is quiet
         return found
 

@@ -1,9 +1,9 @@
 """A supply that alternates between states, as when an upstream bank or a transformer comes and goes.
 
 Each state keeps its own pairs, so that one seen before is recalled rather than learnt again. A switching may
-show before any pair does: the fundamental voltage steps with no step in any current, and the harmonics
-jump with it. A tap changer moves only the fundamental. A neighbour's load gives the same sign and leaves the
-impedance alone, so a sign that no known state explains only widens the error, until pairs decide.
+show before any pair does: the fundamental voltage steps by more than any current explains, and the
+harmonics jump with it. A tap changer moves only the fundamental. A neighbour's load gives the same sign and
+leaves the impedance alone, so a sign that no known state explains only widens the error, until pairs decide.
 """
 
 import math
@@ -18,17 +18,22 @@ from harmd.engine.impedance.change_points import SD_OF_SHIFT, log_odds_of_change
 from harmd.engine.impedance.estimate import Estimate
 from harmd.engine.impedance.fit import PairScores
 from harmd.engine.pairs.comparison import PairSet
+from harmd.engine.pairs.noise import Noise
 
 MOST_STATES = 3  # besides the present one: a bank and a transformer together make four
 RESTING_PAIRS = 120  # kept for each of them: half of the present state's, to bound the memory
 MOST_SIGNS = 4  # that await their pairs; likewise
 MOST_SWITCHINGS = 10  # likewise: one a minute fills a window
-DECIDING_PAIRS = 6  # after a sign: twice as many as it takes to prove a change
+DECIDING_PAIRS = 12  # after a sign: four times the fewest that prove a change, so that a small one can show
+PROVING_PAIRS = 3  # after a sign, before it helps to prove a change: one or two may be spoilt
+HEAD_START = 9.0  # log odds for the moment of a sure sign, which leaves the pairs to give 20 to 1
+SLIGHT_DOUBT = 0.005  # of |Z|: less than the sensors' errors, and not worth a refit at every pair
 JUMP_SDS = 4.0  # of the quiet comparisons, which noise alone hardly ever reaches in the harmonics too
+STEP_ERROR = 0.05  # of what a step does to the voltages: a judgement, well above a sound pair's scatter
 SMALLEST_JUMP = 0.05  # of the harmonic voltage: several steps of a tap changer, which scales it by 1 to 2 %
 UNEXPLAINED = 0.4  # of a jump, at most, for a known state to explain it: a jump of half its size must fail
 LARGEST_SHIFT = 4.0  # of |Z|, by a bank: a judgement, as a larger error would say no more
-UNLIKELY = 0.025  # a chance of switching that a 95 % interval may leave out on one side
+UNLIKELY = 0.05  # a chance of switching that a 95 % interval may leave out
 
 
 @dataclass
@@ -84,7 +89,11 @@ class SupplyStates:
         """For a segment that ends then. Where it spans a switching, the error spans both states."""
         back, spans = divmod(self.spell(time), 2)
         history = [present, *(one.before for one in reversed(self.switchings))]
-        return list(map(spanning, history[back], history[back + 1])) if spans else history[back]
+        if not spans:
+            return history[back]
+        either = history[back : back + 2]
+        is_late = -self.switchings[-1 - back].earliest % MINUTE_S < MINUTE_S / 2
+        return list(map(spanning, *(either[::-1] if is_late else either)))
 
     def explaining(self, jump: PairSet, present: list[Estimate]) -> RestingState | None:
         """The state to which a switching would make this jump: method.md, equation 4.13."""
@@ -96,7 +105,7 @@ class SupplyStates:
             by_series = dv - (other * (i + di) - z * i)  # E stays put
             by_shunt = v + dv - other * (v / z + di)  # J stays put
             left = min(np.linalg.norm(part * (other != 0)) for part in (by_series, by_shunt))
-            return float(left / (np.linalg.norm(dv * (other != 0)) or np.nan))
+            return float(left / (np.linalg.norm((dv - z * di) * (other != 0)) or np.nan))
 
         return min(
             (one for one in self.resting if unexplained(one) < UNEXPLAINED), key=unexplained, default=None
@@ -115,7 +124,8 @@ class SupplyStates:
 
     def take_sign(self, jump: PairSet, present: list[Estimate]) -> None:
         """The jump gives Z's shift if it came from a bank, and another if from a transformer."""
-        v, i, dv, _ = (np.linalg.norm(part, axis=1) for part in _line_phasors(jump, present))
+        *before, change, di = _line_phasors(jump, present)
+        v, i, dv = np.linalg.norm([*before, change - present[0].unknowns[:, :1] * di], axis=2)
         by_shunt = np.minimum(dv / np.maximum(v, 1e-300), LARGEST_SHIFT)
         by_series = np.minimum(dv / np.maximum(i * np.abs(present[0].unknowns[:, 0]), 1e-300), 1)
         self.signs = [*self.signs, Sign(float(jump.time[0]), np.maximum(by_shunt, by_series))][-MOST_SIGNS:]
@@ -142,26 +152,36 @@ class SupplyStates:
                 variance = variance / (1 + variance * precision)
                 moved = np.abs(variance * vector)
             doubt = np.maximum(doubt, np.sqrt(self.sign_chance * (variance + moved**2)))
-        return SD_OF_SHIFT * doubt
+        return SD_OF_SHIFT * doubt * (doubt > SLIGHT_DOUBT * size)
+
+    def head_start(self, pairs: PairSet) -> Reals:
+        """[pair]: the log odds that the signs give for its being the first after a change."""
+        log_odds = np.zeros(len(pairs))
+        for first in pairs.time.searchsorted([sign.time for sign in self.signs], "right").tolist():
+            if 0 < first <= len(pairs) - PROVING_PAIRS:
+                log_odds[first] = max(HEAD_START + math.log(self.sign_chance), 0)
+        return log_odds
 
     def allowing_for_unseen(self, estimate: Estimate, network: int, since: float, now: float) -> Estimate:
-        """Widened, if the supply often switches with no sign: method.md, equation 4.15."""
+        """Widened to reach its other states, if it often switches with no sign: method.md, equation 4.15."""
         doubt = 0 * estimate.added_sd
         if len(self.unannounced) > 1 and now > since:
             chance = -math.expm1(-(now - since) * (len(self.unannounced) - 1) / (now - self.unannounced[0]))
             for state in self.resting if chance > UNLIKELY else []:
                 other = state.estimates[network].unknowns[:, 0]
-                doubt = np.maximum(
-                    doubt, np.abs(other - estimate.unknowns[:, 0]) * (other != 0) * chance**0.5
-                )
-        return replace(estimate, added_sd=np.maximum(estimate.added_sd, SD_OF_SHIFT * doubt))
+                doubt = np.maximum(doubt, np.abs(other - estimate.unknowns[:, 0]) * (other != 0) / 2)
+        return replace(estimate, added_sd=np.maximum(estimate.added_sd, doubt))
 
-    def expire(self, now: float, oldest: float, pairs: PairSet | None) -> None:
+    def expire(self, now: float, oldest: float) -> None:
         self.resting = [state for state in self.resting if state.left_at >= oldest][-MOST_STATES:]
         self.switchings = [one for one in self.switchings if one.latest > now - WINDOW_S - MINUTE_S]
         self.unannounced = [time for time in self.unannounced if time >= oldest][-MOST_SWITCHINGS:]
-        decided = pairs.time[-DECIDING_PAIRS] if pairs and len(pairs) >= DECIDING_PAIRS else oldest
-        self.signs = [sign for sign in self.signs if sign.time >= decided]
+        self.signs = [sign for sign in self.signs if sign.time >= oldest]
+
+    def dismiss_signs(self, pairs: PairSet | None) -> None:
+        """Those that enough pairs have followed, and shown no change."""
+        if pairs and len(pairs) >= DECIDING_PAIRS:
+            self.signs = [sign for sign in self.signs if sign.time >= pairs.time[-DECIDING_PAIRS]]
 
     def move_to(self, old: Ints, new: Ints) -> None:
         for state in self.resting:
@@ -172,20 +192,27 @@ class SupplyStates:
         self.switchings = []
 
 
-def is_jump(jump: PairSet, covariance: Reals, v1_variance: float) -> bool:
-    """Whether the fundamental voltage stepped, and the harmonics too: method.md, equation 4.12."""
-    if jump.v1_change[0] ** 2 <= JUMP_SDS**2 * v1_variance:
+def is_jump(jump: PairSet, present: list[Estimate], noise: Noise, party: int) -> bool:
+    """Whether the fundamental and the harmonic voltages moved, beyond what any step in the current explains.
+
+    See method.md, equation 4.12.
+    """
+    line, spread, i1_change = present[0], max(float(jump.spread[0]), 1), complex(jump.i1_change[0])
+    z1_variance = float(line.z1_covariance.trace()) + abs(STEP_ERROR * line.z1) ** 2
+    variance = spread * noise.v1_variance(party) + z1_variance * abs(i1_change) ** 2
+    if (jump.v1_change[0] - (line.z1 * i1_change).real) ** 2 <= JUMP_SDS**2 * variance:
         return False
-    voltages = slice(covariance.shape[1] // 2)
-    change, level = (np.square(part[0, :, voltages]).sum() for part in (jump.change, jump.middle))
-    noise = np.trace(covariance[:, voltages, voltages], axis1=1, axis2=2).sum()
-    return bool(change > max(JUMP_SDS**2 * noise, SMALLEST_JUMP**2 * level))
+    v, _, dv, di = _line_phasors(jump, present)
+    explained = line.unknowns[:, :1] * di
+    left, level, stepped = (np.linalg.norm(part) ** 2 for part in (dv - explained, v, STEP_ERROR * explained))
+    drift = noise.covariance(party).diagonal(axis1=1, axis2=2)[:, : 2 * v.shape[1]].sum()
+    return bool(left > max(JUMP_SDS**2 * (spread * drift + stepped), SMALLEST_JUMP**2 * level))
 
 
-def spanning(new: Estimate, old: Estimate) -> Estimate:
+def spanning(likelier: Estimate, other: Estimate) -> Estimate:
     """For a time in which either may have held."""
-    apart = np.abs(new.unknowns[:, 0] - old.unknowns[:, 0])
-    return replace(new, added_sd=np.maximum(apart / 2, old.added_sd))
+    apart = np.abs(likelier.unknowns[:, 0] - other.unknowns[:, 0])
+    return replace(likelier, added_sd=np.maximum(apart / 2, other.added_sd))
 
 
 def _line_phasors(jump: PairSet, estimates: list[Estimate]) -> tuple[Phasors, Phasors, Phasors, Phasors]:

@@ -34,7 +34,7 @@ NAMEPLATE_SD = 0.25  # a quoted fault level is usually the highest, not today's
 NEUTRAL_RATIO = 1.3  # zero-sequence impedance over positive: 0.9 at a transformer, 3 along a line
 NEUTRAL_SD = 0.6  # two of them nearly reach that line
 ALLOWED_SDS = 2.0  # an estimate allows what lies in its 95 % interval
-FEWEST_PAIRS = 3  # to measure an order: with fewer, a spoilt pair cannot be told from a sound one
+FEWEST_PAIRS = 3  # of steps, to measure an order: with fewer, a spoilt one cannot be told from a sound one
 SMALLEST_SCALE = 1e-3  # of the expected size: keeps the prior from shrinking to a point
 SMALLEST_ERROR = 1e-5  # of the expected size: keeps a pair's weight finite where Z is zero
 # Of Z1, in any one pair and in any one order's turn. A judgement: d|V| = Re(Z1 dI) is only the first order,
@@ -81,6 +81,7 @@ def estimate_supply(
     pairs = case.pairs
     sample = case.sample(pairs, pairs.change, True) if pairs else None
     turning = _turning(case, pairs) if pairs and case.basis.angles else None
+    case = replace(case, head_start=states.head_start(pairs) if pairs else None)
     passes: list[PairScores] = []
 
     def solve(current: Estimate | None, harmonic: Information) -> Estimate:
@@ -109,7 +110,7 @@ def estimate_supply(
         harmonic, scores = reweighted_pass(turned, current.unknowns, error_floor, debias)
         passes.append(scores)
         estimate = solve(current, harmonic)
-        enough = np.count_nonzero(scores.precision, axis=1) >= FEWEST_PAIRS
+        enough = (scores.precision > 0) @ np.where(sample.is_step, 1, FEWEST_PAIRS) >= FEWEST_PAIRS
         least_sd = np.abs(estimate.unknowns[:, 0]) * ~enough
         return replace(estimate, data_sd=np.maximum(estimate.data_sd, least_sd)), scores
 

@@ -63,7 +63,7 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
 
     lasts = firsts + unsettled.shape[1] - 1
     latest = signals[lasts - valid.any(axis=2)[:, ::-1].argmax(axis=1)]
-    v1_change, change = changes(signals.v1), changes(signals.values)
+    v1_change, i1_change, change = changes(signals.v1), changes(signals.i1), changes(signals.values)
     most = np.arange(minutes), np.abs(v1_change).sum(axis=2).argmax(axis=1)
     start = firsts + most[1]
     largest = PairSet.of(
@@ -71,8 +71,9 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
         (signals.values[start] + signals.values[start + length - 1]) / 2,
         time=signals.time[start + geometry.side, None],
         v1_change=v1_change[most],
+        i1_change=i1_change[most],
     )
-    return Quiet(signals.time[lasts], valid, v1_change, changes(signals.i1), change, latest, largest)
+    return Quiet(signals.time[lasts], valid, v1_change, i1_change, change, latest, largest)
 
 
 @dataclass
