@@ -92,7 +92,14 @@ def _from_format_2(saved: Saved) -> None:
         minute["wild"] = []
         for segment in minute["segments"]:
             segment["fast"] = []
+            segment["unbalance"] = _no_unbalance(segment["i1"])
+    if tail := saved["learner"]["search"]["tail"]:
+        tail["unbalance"] = _no_unbalance(tail["i1"], 2)
     for party in saved["learner"]["parties"]:
+        party["asymmetry"] = None
+        if party["pairs"]:
+            facts = _decode(np.ndarray, party["pairs"]["facts"])
+            party["pairs"]["facts"] = list(_encode(np.pad(facts, ((0, 0), (0, 6)))))  # zero: balanced
         party["states"], party["jumped_at"] = asdict(SupplyStates()), -np.inf
         if party["fluctuations"]:
             party["fluctuations"]["largest"] = None
@@ -109,6 +116,10 @@ def _from_format_2(saved: Saved) -> None:
         for segment in minute["segments"]:
             products = _decode(np.ndarray, segment["products"])
             segment["phasors"] = list(_encode(0 * products[..., 0]))  # so the open window has less coupling
+
+
+def _no_unbalance(i1: Any, *axes: int) -> list[Any]:
+    return list(_encode(np.zeros((*i1[1], *axes, 2), np.complex128)))
 
 
 _MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}

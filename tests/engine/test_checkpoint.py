@@ -79,7 +79,7 @@ def test_the_first_format_keeps_every_pair_to_the_bit(released):
             assert bool(party.pairs) == bool(saved["evidence"])
             if party.pairs:
                 facts, (_, shape, values) = saved["evidence"]["facts"][2], saved["evidence"]["values"]
-                assert party.pairs.facts.tobytes() == facts
+                assert party.pairs.facts[:, :10].tobytes() == facts  # later columns are new
                 assert party.pairs.values[:, : shape[1]].tobytes() == values
             steps += party.steps
     assert steps > 20

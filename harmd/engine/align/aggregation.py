@@ -44,6 +44,7 @@ class Segment:
     fresh_s: Reals  # [party]: the time for which it had readings of its own
     v1: float
     i1: Phasors  # [party]
+    unbalance: Phasors  # [party, negative and zero sequence], of the fundamental current
     products: Phasors  # [party, order, V and I, V and I]: of each with the conjugate of each
     phasors: Phasors  # [party, order, V and I]
     fast: list[FastReadings] = field(default_factory=list)  # a minute's are kept with its longest segment
@@ -60,6 +61,7 @@ class Segment:
             np.sum([part.fresh_s for part in segments], axis=0),
             sum(part.v1 for part in segments),
             np.sum([part.i1 for part in segments], axis=0),
+            np.sum([part.unbalance for part in segments], axis=0),
             np.sum([part.products for part in segments], axis=0),
             np.sum([part.phasors for part in segments], axis=0),
             fast=[readings for part in segments for readings in part.fast],
@@ -145,6 +147,7 @@ def _sums(
         (fresh[slots] & members[..., None]).sum(axis=1) * slot_s * present,
         (signals.v1[slots, -1] * weight).sum(axis=1).tolist(),
         (signals.i1[slots] * weight[..., None]).sum(axis=1),
+        (signals.unbalance[slots, :, 1] * weight[..., None, None]).sum(axis=1),
         series.transpose(0, 2, 3, 4, 1) @ weighted.transpose(0, 2, 3, 1, 4),
         weighted.sum(axis=1).conj(),
     )

@@ -27,20 +27,22 @@ class Signals:
     level_pu: Reals  # [slot, meter and phase], NaN where absent
     v1: Reals  # [slot, party], the fundamental voltage, as a mean of the phases
     i1: Phasors  # [slot, party], against that voltage; an absent meter keeps its last value
+    unbalance: Phasors  # [slot, party, V and I, negative and zero sequence] of the fundamental, or zero
     values: Reals  # [slot, party, order, 4 x component]: see `observables`
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, slots: slice | Ints) -> Self:
-        return type(self)(*[values[slots] for values in vars(self).values()])
+        return type(self)(**{name: values[slots] for name, values in vars(self).items()})
 
     def copy_from(self, start: int) -> Self:
         """The slots from `start` on, without keeping the earlier ones in memory."""
-        return type(self)(*[values[start:].copy() for values in vars(self).values()])
+        return type(self)(**{name: values[start:].copy() for name, values in vars(self).items()})
 
     def followed_by(self, later: Self) -> Self:
-        return type(self)(*map(np.concatenate, zip(vars(self).values(), vars(later).values(), strict=True)))
+        joined = {name: np.concatenate([values, getattr(later, name)]) for name, values in vars(self).items()}
+        return type(self)(**joined)
 
 
 def observe(
@@ -61,6 +63,10 @@ def observe(
         keep = present[:, :, None, None] & known[:, None, None]
         voltage, current, spare = (np.where(keep, part, 0) for part in (voltage, current, spare))
 
+    has_sequences = basis.angles and voltage.shape[2] == 3
+    if has_sequences:
+        turn = _to_positive_sequence(voltage[..., 0], basis, np.array([1, *tracked.tolist()]))
+        voltage, current = voltage * turn, current * turn
     count = len(roster.meters) if all_present else np.maximum(present.sum(axis=1), 1)[:, None, None, None]
     voltage = np.concatenate([voltage, voltage.sum(axis=1, keepdims=True) / count], axis=1)
     current = np.concatenate([current, -current.sum(axis=1, keepdims=True)], axis=1)
@@ -69,6 +75,11 @@ def observe(
     if not all_present:
         i1[:, :-1] = _held(i1[:, :-1], present, last_i1)
     i1[:, -1] = -i1[:, :-1].sum(axis=1)
+
+    unbalance = np.zeros((*i1.shape, 2, 2), np.complex128)
+    if has_sequences:
+        fundamentals = np.stack([voltage[..., None, :, 0], current[..., None, :, 0]], axis=2)
+        unbalance[..., : basis.size - 1] = (fundamentals * basis.to_components[1:]).sum(axis=-1)
 
     by_phase = np.concatenate([voltage[..., 1:], current[..., 1:]], axis=2).swapaxes(2, 3)
     components = by_phase.reshape(slots.minutes, -1, voltage.shape[2]) @ basis.to_components.T
@@ -83,6 +94,7 @@ def observe(
         level_pu=np.abs(slots.voltage[..., 0]).reshape(len(flags), -1) / roster.bus.phase_voltage_v,
         v1=magnitude.mean(axis=2),
         i1=i1,
+        unbalance=unbalance,
         values=observables(phasors, spare[..., 1:], basis.angles),
     )
     return signals, phasors
@@ -101,6 +113,17 @@ def observables(phasors: Phasors, spare: Reals, angles: bool) -> Reals:
     squared = np.abs(current) ** 2
     squared[:, :-1] += spare.swapaxes(2, 3)
     return np.concatenate([voltage.real**2, power.real, power.imag, squared], axis=-1)
+
+
+def _to_positive_sequence(v1: Phasors, basis: Basis, orders: Ints) -> Phasors:
+    """[slot, meter, 1, order]: turns the angles from L1's fundamental to that of the positive sequence.
+
+    An unbalanced step turns L1 by more or less than the others, and method.md, equation 4.2 holds only for
+    their mean. Where the phases rotate the other way, the angles stay as they are.
+    """
+    positive, negative = ((v1 * pattern).sum(axis=2) for pattern in basis.to_components[:2])
+    angle = np.where(np.abs(positive) > np.abs(negative), np.angle(positive), 0)
+    return np.asarray(np.exp(-1j * angle[..., None, None] * orders))
 
 
 def _phasors(slots: TimeGrid, columns: Ints, angles: bool) -> tuple[Phasors, Phasors, Reals]:

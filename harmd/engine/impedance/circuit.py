@@ -10,6 +10,7 @@ from harmd.core.components import Basis, SequenceNetwork
 from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.core.roster import Roster
 from harmd.engine.align.aggregation import Segment
+from harmd.engine.impedance.asymmetry import Asymmetry, decoupled, of_customer, of_supply
 from harmd.engine.impedance.change_points import ChangePoint
 from harmd.engine.impedance.customer import (
     CustomerCase,
@@ -38,6 +39,7 @@ from harmd.engine.impedance.supply import (
     estimate_supply,
 )
 from harmd.engine.impedance.terms import BANK, FIXED, OWN, TERMS, Terms, plain_levels, terms_for
+from harmd.engine.pairs.comparison import PairSet
 from harmd.engine.pairs.noise import Noise
 
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
@@ -276,6 +278,9 @@ class Model:
         known = self.parties[party]
         pairs = known.all_pairs() if noise.v1_count[party] else None
         covariance = noise.covariance(party) + self._resolution(party)
+        known.asymmetry = self._asymmetry(party, pairs, covariance) if pairs else None
+        if pairs and known.asymmetry:
+            pairs = decoupled(pairs, known.asymmetry, known.is_utility)
         estimates: list[Estimate] = []
         change_points = []
         for at, network in enumerate(self.basis.networks):
@@ -293,6 +298,17 @@ class Model:
             change_points += [change_point] if change_point else []
         known.estimates = estimates
         return max(change_points, key=lambda change_point: change_point.log_odds, default=None)
+
+    def _asymmetry(self, party: int, pairs: PairSet, covariance: Reals) -> Asymmetry | None:
+        known = self.parties[party]
+        if not (self.basis.angles and self.roster.bus.phases == 3):
+            return None
+        if not known.is_utility:
+            return of_customer(pairs, covariance, self.orders) if party < len(self.roster.meters) else None
+        if not known.estimates:
+            return None
+        line, sensor_sd = known.estimates[0], self.roster.ratio_sd(self.orders)[party]
+        return of_supply(pairs, covariance, self.orders, line.unknowns[:, 0], line.z1, sensor_sd)
 
     def _supply(
         self, case: Case, party: int, noise: Noise, line: Estimate | None

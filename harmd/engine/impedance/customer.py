@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from harmd.core.arrays import Mask, Phasors, Reals
+from harmd.engine.impedance.asymmetry import is_clear, skew_variance
 from harmd.engine.impedance.averaging import Information, average_models, posterior
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
@@ -197,6 +198,7 @@ def _weigh_pairs(
     by_itself = false_variance(np.maximum(np.abs(residual) ** 2 * is_near, drift), current[..., own])
     noise[..., own] += (by_itself + (of_current[:, None] if is_near else drift)) / np.abs(bus_s) ** 2
     x = regressors(caused * (signal > CLEAR * noise) * (1 - noise / np.maximum(signal, 1e-300)))
+    x *= (is_natural | is_clear(pairs, all_dv, case.covariance)[..., own])[..., None]
 
     # The current's noise is in the instrument too, and would pass for a part of the bus's admittance.
     target -= is_near * caused[..., own] * of_current[:, None] / bus_s.conj() / signal[..., own].clip(1e-300)
@@ -208,6 +210,7 @@ def _weigh_pairs(
     variance += len(pairs) * (CROSSTALK * size) ** 2 * (signal.sum(axis=-1, keepdims=True) - signal[..., own])
     variance += RECTIFIER_PAIR_ERROR**2 * np.abs(answers) ** 2 @ BY_RECTIFIER
     variance += np.abs(current[..., own] * (pairs.v1_change / pairs.v1)[:, None, None]) ** 2  # J follows V1
+    variance += skew_variance(pairs, terms.orders)[..., own]
     given = signal[..., own] > 0
     squared = np.abs(residual) ** 2 / variance * given
     mean_size = np.sqrt(squared * 4 / np.pi).sum(axis=0)  # of a circular error, as its rms

@@ -13,6 +13,7 @@ import numpy as np
 from harmd.core.arrays import Ints
 from harmd.core.results import MINUTE_S, WINDOW_S, Pair
 from harmd.core.roster import Roster
+from harmd.engine.impedance.asymmetry import Asymmetry
 from harmd.engine.impedance.estimate import SETTLED_FITS, SETTLED_PAIRS, Estimate
 from harmd.engine.impedance.instrumental import Regression
 from harmd.engine.impedance.states import RestingState, SupplyStates, Switching, is_jump
@@ -86,6 +87,7 @@ class PartyState:
     regression: Regression | None = None
     bank: SwitchedBank = field(default_factory=SwitchedBank)
     estimates: list[Estimate] = field(default_factory=list)  # per network
+    asymmetry: Asymmetry | None = None  # renewed with them
     peak_load_s: float = 0.0
     fitted_at: float = -np.inf
     has_new_pair: bool = False  # since then

@@ -18,10 +18,11 @@ from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
 from harmd.engine.pairs.steps import Geometry, Step
 
-_COLUMNS = {"time": 0, "is_step": 1, "spread": 2, "v1": 3, "v1_change": 4, "bank_s": 5}
+_COLUMNS = {"time": 0, "is_step": 1, "spread": 2, "v1": 3, "v1_change": 4, "bank_s": 5, "skew_rad": 14}
 _COLUMNS["mover"] = _COLUMNS["bank_s"]  # only a utility needs the one, and only a customer the other
-_COMPLEX_COLUMNS = {"i1_change": 3, "load_s": 4}  # each takes two, after those
-_WIDTH = 10
+# A complex number takes two columns, and these places count in twos.
+_COMPLEX_COLUMNS: dict[str, int | slice] = {"i1_change": 3, "load_s": 4, "unbalance_s": slice(5, 7)}
+_WIDTH = 16
 
 # Times the median jump, which is 3 standard deviations; and times the root of the slots between the sides, as
 # fluctuation accumulates.
@@ -101,6 +102,16 @@ class PairSet:
     def load_s(self) -> Phasors:
         """The party's fundamental admittance."""
         return self.facts.view(np.complex128)[:, _COMPLEX_COLUMNS["load_s"]]
+
+    @property
+    def unbalance_s(self) -> Phasors:
+        """[pair, 2]: its fundamental current's negative and zero sequences, over the voltage."""
+        return self.facts.view(np.complex128)[:, _COMPLEX_COLUMNS["unbalance_s"]]
+
+    @property
+    def skew_rad(self) -> Reals:
+        """How far the step turned the phases' fundamental voltages against one another."""
+        return self.facts[:, _COLUMNS["skew_rad"]]
 
     @property
     def change(self) -> Array:
@@ -195,6 +206,7 @@ def compare(
     anyone = moved.any(axis=1)
     has_gap, is_torn = ~seen.any(axis=1) | (firsts[0] < 0), signals.torn[slots].any(axis=(0, 1))
     time, (middle, change) = signals.time[firsts[0] + geometry.side], sides(signals.values)
+    unbalance, unbalance_change = sides(signals.unbalance)
     pairs = PairSet.of(
         change,
         middle,
@@ -205,6 +217,8 @@ def compare(
         v1_change=v1_change,
         i1_change=i1_change,
         load_s=i1 / np.maximum(v1, 1e-30),
+        unbalance_s=unbalance[..., 1, :] / np.maximum(v1, 1e-30)[..., None],
+        skew_rad=np.linalg.norm(unbalance_change[..., 0, :], axis=-1) / np.maximum(v1, 1e-30),
     )
     columns = (
         time.tolist(),

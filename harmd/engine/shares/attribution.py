@@ -15,6 +15,7 @@ from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.shares.coupling import Coupling, added_variance
 from harmd.engine.shares.fast_loads import fast_load_correction
+from harmd.engine.shares.unbalance import unbalance_correction
 
 Z_95 = 1.96
 LEAST_ERROR = 0.001  # of a share: loads drift within a segment
@@ -114,6 +115,8 @@ def attribute(
     assumed = (by_party * ~main[:, None]).sum(axis=0)
     supply_measured = main[model.roster.is_utility].any(axis=0) & ~unproven.any()
     duration = np.maximum(seconds, 1e-300)[:, None, None]
+    shift, variance = unbalance_correction(model, states, circuits, power)
+    share, common = share + shift, common + Z_95**2 * variance
     fast = fast_load_correction(model, states, circuits, share, power)
     return Attribution(
         share + fast.shift,
