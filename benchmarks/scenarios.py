@@ -1,13 +1,15 @@
-"""Buses that make attribution hard. Each varies the simulator's stadium site in one way."""
+"""Buses that make attribution hard. Each varies the simulator's stadium site in one way, and has rectifiers."""
 
 from dataclasses import dataclass, replace
 
 from harmd.core.frames import Detail
 from harmd.core.site import Accuracy, Bus
-from harmd.simulator import equipment
+from harmd.simulator import equipment, rectifiers
 from harmd.simulator.substation import (
     ALWAYS,
+    BUILDS,
     STADIUM,
+    ActiveFilter,
     Cycling,
     Feeder,
     Load,
@@ -17,6 +19,7 @@ from harmd.simulator.substation import (
     Substation,
     Supply,
     SupplyChange,
+    with_rectifiers,
 )
 
 HOUR_S = 3600.0
@@ -128,8 +131,42 @@ def _poor_meters() -> Substation:
     return replace(site, customers=tuple(customers))
 
 
+def _drives(build: rectifiers.Rectifier) -> Substation:
+    """The stadium's chillers are of that build."""
+    return with_rectifiers(SITE, {**BUILDS, equipment.LARGE_DRIVE: build})
+
+
+def _filtered() -> Substation:
+    stadium, factory = SITE.customers
+    return replace(SITE, customers=(replace(stadium, active_filter=ActiveFilter()), factory))
+
+
+def _alone(bank: ShuntBank, *loads: Load) -> Substation:
+    """No other customer's step can measure this one."""
+    return replace(SITE, customers=(Feeder("mill", Meter("mill-feeder"), loads, (bank,)),))
+
+
+def _resistive_steps() -> Substation:
+    """A step at unity power factor hardly shows the supply's reactance."""
+    heaters = equipment.Equipment(resistive_fraction=1, spectrum=((1, 100, 0),))
+    bakery = Feeder("bakery", Meter("bakery-feeder"), (Load(heaters, 1200, Cycling(300), earthed=False),))
+    return replace(SITE, customers=(*_rescheduled({}, rest=ALWAYS).customers, bakery))
+
+
+def _alternating() -> Substation:
+    """One of two transformers goes out and comes back, 25 minutes at a time."""
+    return replace(SITE, events=tuple(SupplyChange(1500 * n, 2 if n % 2 else 0.5) for n in range(1, 8)))
+
+
+def _snapshots() -> Substation:
+    """Ten cycles hold four times the noise of 3 s."""
+    return with_meters(SITE, step_pct=0.1, step_deg=1, voltage_noise_pct=0.008, current_noise_pct=0.02)
+
+
+_MILL = Load(equipment.LINEAR, 1200, Cycling(420, low=0.5), earthed=False)
+
 # On this 170 MVA bus, 3400 kvar resonates at the 7th.
-SCENARIOS = {
+IDEAL_SCENARIOS = {
     "stadium": Scenario(SITE),
     "fixed-bank": Scenario(_with_mill(ShuntBank(2000))),
     "switched-bank": Scenario(_with_mill(ShuntBank(2000, Cycling(1800)))),
@@ -155,4 +192,21 @@ SCENARIOS = {
     "ten-minute-values": Scenario(replace(SITE, period_s=600), hours=6),
     "exporting-feeder": Scenario(_exporting()),
     "wrong-fault-level": Scenario(SITE, fault_level_mva=2.5 * fault_level_mva(SITE.supply)),
+    "active-filter": Scenario(_filtered()),
+    "lone-bank": Scenario(_alone(ShuntBank(2000), *SITE.customers[0].loads)),
+    "lone-filter": Scenario(_alone(ShuntBank(2000, tuned_order=4.7), _MILL)),
+    "resistive-steps": Scenario(_resistive_steps()),
+    "alternating-supply": Scenario(_alternating()),
+    "coarse-snapshots": Scenario(_snapshots()),
+    "garbled-values": Scenario(with_meters(SITE, garbled_fraction=0.003)),
+}
+
+SCENARIOS = {
+    **{name: replace(s, substation=with_rectifiers(s.substation)) for name, s in IDEAL_SCENARIOS.items()},
+    "reactor-drives": Scenario(_drives(rectifiers.REACTOR_DRIVES)),
+    "slim-links": Scenario(_drives(rectifiers.SLIM_DRIVES)),
+    "smooth-current": Scenario(_drives(rectifiers.SMOOTH_RECTIFIER)),
+    "twelve-pulse": Scenario(_drives(rectifiers.TWELVE_PULSE_DRIVE)),
+    "dy-transformer": Scenario(_drives(replace(rectifiers.CHOKE_DRIVES, behind_dy=1))),
+    "ideal-sources": Scenario(SITE),
 }

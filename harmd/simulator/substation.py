@@ -5,6 +5,7 @@ Times are seconds from the start of the simulation.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -17,7 +18,7 @@ from harmd.core.site import UNMETERED, Accuracy, Bus, Party
 from harmd.simulator import equipment
 from harmd.simulator.equipment import Equipment
 from harmd.simulator.random_streams import ORIGIN, RandomStream
-from harmd.simulator.rectifiers import Rectifier
+from harmd.simulator.rectifiers import CHOKE_DRIVES, POWER_SUPPLIES, REACTOR_DRIVES, Rectifier
 
 # A cycle switches on within its first 40 %, and off within the same part of its second half.
 SWITCHING_SPAN = 0.4
@@ -303,7 +304,28 @@ class Substation:
         return self.period_s / self.ticks_per_reading
 
 
-# The default site: a 132/11 kV substation feeding a stadium and a factory, with a G4430 on each feeder.
+# The rectifiers whose spectra are nearest to these ideal sources'.
+BUILDS: Mapping[Equipment | Rectifier, Rectifier] = {
+    equipment.LARGE_DRIVE: CHOKE_DRIVES,
+    equipment.SMALL_DRIVE: REACTOR_DRIVES,
+    equipment.COMPUTERS: POWER_SUPPLIES,
+}
+
+
+def with_rectifiers(
+    site: Substation, builds: Mapping[Equipment | Rectifier, Rectifier] = BUILDS
+) -> Substation:
+    """The same substation, with rectifiers in the place of some kinds of load."""
+
+    def changed(load: Load) -> Load:
+        build = builds.get(load.equipment)
+        return replace(load, equipment=build, lag_deg=None) if build else load
+
+    customers = (replace(c, loads=tuple(map(changed, c.loads))) for c in site.customers)
+    return replace(site, customers=tuple(customers))
+
+
+# A 132/11 kV substation feeding a stadium and a factory, with a G4430 on each feeder. Its sources are ideal.
 STADIUM = Substation(
     customers=(
         Feeder(
@@ -328,3 +350,6 @@ STADIUM = Substation(
         ),
     )
 )
+
+# The site that the commands and the daemon play.
+STADIUM_WITH_RECTIFIERS = with_rectifiers(STADIUM)
