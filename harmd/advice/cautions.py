@@ -16,6 +16,12 @@ NOTABLE_PART = 0.1  # of the square of the THD
 NEAR_ORDERS = 0.5  # a bank's tolerance of 10 % moves a resonance near the 11th by this much
 NAMEPLATE_RATIO = 1.5  # between the configured and measured fault levels, beyond which one is in doubt
 
+COUPLING = (
+    "A rectifier answers a voltage at one order with current at others. The prediction keeps that current "
+    "as it was measured, and only the intervals allow for its change. For a single order, and near a "
+    "resonance, go by the intervals."
+)
+
 
 def cautions(
     measured: Equivalents, changes: Sequence[Change], prediction: Prediction, scans: Sequence[Scan]
@@ -24,6 +30,7 @@ def cautions(
         *(_resonances(measured, scans) if changes else ()),
         *_fundamental(prediction),
         *_equipment(measured, changes),
+        *([COUPLING] if changes else []),
         *_evidence(measured, prediction),
     ]
 

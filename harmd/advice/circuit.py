@@ -35,6 +35,7 @@ class Draws:
     shared: Phasors  # [draw, party, sequence, 1]: what all orders have in common
     by_order: Phasors  # [draw, party, sequence, order from 0]: half of its variance is the shared one
     model: Reals  # [draw]
+    coupling: Phasors  # [draw, as measured or in the change, party, order from 0]
 
     @classmethod
     def seeded(cls, parties: int) -> Self:
@@ -42,7 +43,9 @@ class Draws:
         half = chance.standard_normal((DRAWS // 2, parties, 2, HIGHEST_ORDER + 3, 2)) @ np.array([1, 1j])
         errors = np.concatenate([0 * half[:1], half, -half])
         shared = errors[..., -1:]
-        return cls(shared, (shared + errors[..., :-2]) / np.sqrt(2), errors[:, 0, 0, -2].real)
+        half = chance.standard_normal((DRAWS // 2, 2, parties, HIGHEST_ORDER + 1, 2)) @ np.array([1, 1j])
+        coupling = np.concatenate([0 * half[:1], half, -half])
+        return cls(shared, (shared + errors[..., :-2]) / np.sqrt(2), errors[:, 0, 0, -2].real, coupling)
 
 
 @dataclass

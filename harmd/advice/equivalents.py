@@ -14,7 +14,7 @@ import numpy as np
 from harmd.advice.curves import AdmittanceCurve, fit_curve
 from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
 from harmd.core.components import basis_for
-from harmd.core.results import Thevenin
+from harmd.core.results import Contribution, Thevenin
 from harmd.core.roster import Roster
 from harmd.core.site import Bus
 from harmd.core.spectrum import Spectrum
@@ -22,6 +22,9 @@ from harmd.core.spectrum import Spectrum
 POSITIVE, ZERO = 0, 1
 
 LEAKAGE_PART = 0.02  # of the square of an order that was not attributed: its leakage into the other sequence
+# Per unit, over its harmonic current. In core/bridge.py a drive with an AC reactor has this much at the 5th,
+# and the other six-pulse builds have less.
+BRIDGE_ADMITTANCE = 8.0
 _CAPPED = 19.0  # a customer's stored radius, over its impedance, from which the engine writes it linearly
 
 
@@ -47,6 +50,7 @@ class WindowEquivalents:
     # A party's current is `apparent_s` times the bus voltage, plus a part that is uncorrelated with it.
     apparent_s: Phasors  # [party, order]
     uncorrelated_a: Reals  # [party, order]
+    shares_pct: Reals  # [party, order]: as stored, for all phases together, or NaN
     load_s: Phasors  # [party]: the apparent admittance at the fundamental
     points: tuple[tuple[AdmittancePoints, AdmittancePoints], ...]  # [party][sequence]
     is_utility: Mask  # [party]
@@ -78,6 +82,18 @@ class WindowEquivalents:
         """[party, sequence, order]: siemens, and their 95 % radius, at any orders, whole or not."""
         both = np.array([[curve.at(orders) for curve in sequences] for sequences in self.curves])
         return both[:, :, 0], both[:, :, 1].real
+
+    @cached_property
+    def rectifiers_s(self) -> Reals:
+        """[order]: the most of the customers' admittance that rectifiers could make up.
+
+        The store does not say which part is theirs. It is no capacitor's, and it comes with an emission.
+        """
+        own_s = self.admittance(self.orders)[0][:, POSITIVE]
+        banks_s = np.array([curves[POSITIVE].capacitive(self.orders) for curves in self.curves])
+        emitted_a = np.hypot(np.abs(own_s - self.apparent_s) * self.mean_voltage_v, self.uncorrelated_a)
+        most_s = BRIDGE_ADMITTANCE * np.linalg.norm(emitted_a, axis=1) / self.fundamental_v.mean()
+        return np.asarray(np.minimum(np.abs(own_s - banks_s), most_s[:, None])[~self.is_utility].sum(axis=0))
 
     @property
     def supply_s(self) -> complex:
@@ -139,7 +155,12 @@ def party_names(bus: Bus) -> tuple[str, ...]:
 
 
 def window_equivalents(
-    bus: Bus, time: float, rows: Sequence[Thevenin], by_party: Mapping[str, Spectrum], orders: Ints
+    bus: Bus,
+    time: float,
+    rows: Sequence[Thevenin],
+    shares: Sequence[Contribution],
+    by_party: Mapping[str, Spectrum],
+    orders: Ints,
 ) -> WindowEquivalents | None:
     """None unless every meter gave powers, and the supply has an impedance."""
     names = party_names(bus)
@@ -169,6 +190,7 @@ def window_equivalents(
     apparent = np.vstack([apparent, -apparent.sum(axis=0)])
     # The remainder's currents were not measured together. A supply takes what the feeders give.
     uncorrelated = np.vstack([uncorrelated, uncorrelated.sum(axis=0) * is_utility[-1]])
+    stored = {(row.party, row.order): row.share_pct for row in shares}
     return WindowEquivalents(
         time=time,
         orders=orders,
@@ -177,6 +199,7 @@ def window_equivalents(
         zero_sequence_part=_zero_sequence_part(bus, known, orders),
         apparent_s=apparent[:, 1:],
         uncorrelated_a=np.sqrt(uncorrelated),
+        shares_pct=np.array([[stored.get((name, str(order))) for order in orders] for name in names], float),
         load_s=apparent[:, 0],
         points=points,
         is_utility=is_utility,

@@ -4,6 +4,10 @@ The voltage that party k alone causes is V_k = J_k / sum(Y) = c_k V + r_k. Its c
 (Y_k - S_k) / sum(Y), and r_k is the part that is uncorrelated with V. A change multiplies J_k by a_k and
 makes the total admittance sum(Y'), so the new voltage is sum(a_k V_k) sum(Y) / sum(Y').
 
+Rectifiers also tie the orders together. What that does on the bus as measured is in the stored shares, which
+give c_k its real part. What it does to a change is unknown, as the store keeps no angle between orders, so it
+is drawn as an error.
+
 The scan is 1 / |sum(Y)| against frequency, in the typical window. Its peaks are the parallel resonances.
 """
 
@@ -21,6 +25,10 @@ from harmd.core.arrays import Array, Ints, Phasors, Reals
 from harmd.core.frames import HIGHEST_ORDER
 
 MODEL_SD = 0.02  # of a predicted level: sources follow the fundamental, and loads vary within a window
+# The current that a bridge draws at one order for a voltage at another, over the geometric mean of its two
+# own-order admittances. These are typical of core/bridge.py: for orders two apart, such as the 5th and the
+# 7th, and for any other two, or an order and its own conjugate.
+NEAR_COUPLING, FAR_COUPLING = 0.8, 0.3
 
 LOWEST_ORDER, LEAST_TOP_ORDER, SCAN_STEP = 1.5, 25, 0.025
 PROMINENCE = 1.25  # of a resonance's peak, over the valley on either side
@@ -97,7 +105,7 @@ def predict(measured: Equivalents, changes: Sequence[Change]) -> Prediction:
     model_error = np.exp(2 * MODEL_SD * draws.model * bool(changes))[:, None]
     for at, window in enumerate(windows):
         circuit = changed_circuit(measured, window, changes, draws)
-        parts = _projections(window, circuit)
+        parts = _projections(window, circuit, draws)
         rises[at] = abs(circuit.rise)
         gain[at] = np.maximum(parts[1].sum(axis=1), 0) * model_error / rises[at] ** 2
         parts *= squares[at].mean(axis=0)
@@ -117,7 +125,7 @@ def predict(measured: Equivalents, changes: Sequence[Change]) -> Prediction:
     )
 
 
-def _projections(window: WindowEquivalents, circuit: ChangedCircuit) -> Reals:
+def _projections(window: WindowEquivalents, circuit: ChangedCircuit, draws: Draws) -> Reals:
     """[before or after, draw, party, order]: the mean of Re(V_k V*), over that of the measured |V|^2."""
     total = circuit.total_before_s
     weight = np.stack([1 - window.zero_sequence_part, window.zero_sequence_part])
@@ -125,21 +133,39 @@ def _projections(window: WindowEquivalents, circuit: ChangedCircuit) -> Reals:
     mostly_zero = weight[ZERO] > 0.5
     main = np.where(mostly_zero, circuit.before_s[:, :, 1], circuit.before_s[:, :, 0])
     main_total = main.sum(axis=1, keepdims=True)
-    share: Phasors = ((main - window.apparent_s) / main_total)[:, :, None]
     volts = window.mean_voltage_v
-    uncorrelated = (window.uncorrelated_a / np.where(volts > 0, volts, np.inf)) ** 2
+    per_volt = 1 / np.where(volts > 0, volts, np.inf)
+    uncorrelated = (window.uncorrelated_a * per_volt) ** 2
     scale = np.abs(main_total[:, :, None]) ** -2
 
-    gain = circuit.source_gain
-    coherent = gain * share * (gain * share).sum(axis=1, keepdims=True).conj()
+    own_order = (main - window.apparent_s) / main_total
+    per_ampere, errors = per_volt / np.abs(main_total), draws.coupling[..., window.orders]
+    unknown = _coupled_a(window, np.abs(own_order * volts) ** 2) * per_ampere
+    coupled = np.nan_to_num(window.shares_pct / 100 - own_order[0].real) + 1j * unknown * errors[:, 0].real
+    # The c_k sum to one. Those least sure take up the difference.
+    doubt = unknown**2 + 1e-30
+    coupled -= coupled.sum(axis=1, keepdims=True) * doubt / doubt.sum(axis=1, keepdims=True)
+    share: Phasors = (own_order + coupled)[:, :, None]
+
+    gain, ratio = circuit.source_gain, total / circuit.total_after_s
+    moved = (weight * np.abs(gain * share * (ratio[:, None] - 1) * volts) ** 2).sum(axis=2)
+    caused = gain * share + (_coupled_a(window, moved) * per_ampere * errors[:, 1])[:, :, None]
+    coherent = caused * caused.sum(axis=1, keepdims=True).conj()
     # The r_k sum to zero, so the others mirror each one, in proportion to their own sizes.
     others = uncorrelated.sum(axis=0) - uncorrelated
     mirrored = uncorrelated / np.where(others > 0, others, np.inf)
     extra = (gain - 1).conj() * mirrored[:, None]
     scattered = gain * uncorrelated[:, None] * ((gain - 1).conj() + extra - extra.sum(axis=1, keepdims=True))
-    divider = weight * np.abs(total / circuit.total_after_s) ** 2
+    divider = weight * np.abs(ratio) ** 2
     after = ((coherent + scale * scattered).real * divider[:, None]).sum(axis=2)
     return np.stack([share[:, :, 0].real, after])
+
+
+def _coupled_a(window: WindowEquivalents, moved_squared: Reals) -> Reals:
+    """What the rectifiers draw at each order for these voltages at all: its deviation along either axis."""
+    orders, siemens = window.orders, window.rectifiers_s * (window.orders % 2)
+    coupling = np.where(np.abs(orders[:, None] - orders) == 2, NEAR_COUPLING, FAR_COUPLING)
+    return np.asarray(np.sqrt(moved_squared @ (coupling**2 * np.outer(siemens, siemens)) / 2))
 
 
 class Resonance(NamedTuple):

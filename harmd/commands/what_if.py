@@ -39,7 +39,7 @@ from harmd.advice.sizing.tuned_filter import FilterRequest, filter_sheet
 from harmd.clock import iso
 from harmd.commands.stored_period import PeriodRequest, check_page_path, opened
 from harmd.core.errors import InputError
-from harmd.core.results import Window
+from harmd.core.results import ALL_PHASES, Window
 from harmd.core.site import Bus, Section
 from harmd.core.spectrum import Spectrum
 from harmd.core.wording import did_you_mean
@@ -49,7 +49,7 @@ from harmd.report.period import Period
 from harmd.report.what_if.presentation import Answer, page, printout
 from harmd.report.what_if.tables import COLUMNS, SIZING_COLUMNS, answer_rows, headline, listings, sizing_rows
 from harmd.sinks.csv_files import write_tables
-from harmd.store.schema import SURVEY, THEVENIN
+from harmd.store.schema import CONTRIBUTION, SURVEY, THEVENIN
 from harmd.whole_files import save
 
 Kind = TypeVar("Kind", bound=Section)
@@ -97,7 +97,14 @@ def _equivalents(archive: Archive, bus: Bus, period: Period) -> Equivalents:
     given = {int(order) for found in spectra.values() for one in found.values() for order in one.orders}
     orders = np.array(sorted(order for order in given if order > 1), np.int64)
     found = (
-        window_equivalents(bus, time, archive.of_window(THEVENIN, bus.name, time), spectra[time], orders)
+        window_equivalents(
+            bus,
+            time,
+            archive.of_window(THEVENIN, bus.name, time),
+            archive.of_window(CONTRIBUTION, bus.name, time, phase=ALL_PHASES),
+            spectra[time],
+            orders,
+        )
         for time in times
     )
     if not (windows := tuple(filter(None, found))):

@@ -62,6 +62,7 @@ def test_a_resonating_bank_fails_a_limit_everywhere_and_names_stay_text(store, t
         assert NAME in text
         assert "resonance at order 5." in text
         assert "fundamental voltage rises" in text
+        assert "only the intervals allow for its change" in " ".join(text.split())
     assert "<b>A&" not in html
     assert "resonance, order 5." in html
     assert f"'{NAME}" in {row["party"] for row in rows}
@@ -121,6 +122,7 @@ def test_opendss_gives_the_measured_voltages_and_agrees_about_a_new_bank(store, 
     ask(store, tmp_path, "--opendss", tmp_path / "out.dss", "--add-bank", "kvar=3000")
     script, window = (tmp_path / "out.dss").read_text(), equivalents(store).typical
     assert f"! Party {json.dumps(NAME, ensure_ascii=False)}\n" in script
+    assert "coupling across orders is left out" in script
     measured = np.column_stack([window.fundamental_v, window.voltage_v])
     assert solved(script, tmp_path, [1, *window.orders]) == pytest.approx(measured, rel=0.02)
 
