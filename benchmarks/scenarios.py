@@ -1,4 +1,4 @@
-"""Buses that make attribution hard. Each varies the simulator's stadium site in one way, and has rectifiers."""
+"""Buses that make attribution hard. Each varies the simulator's stadium site in one way."""
 
 from dataclasses import dataclass, replace
 
@@ -201,6 +201,7 @@ IDEAL_SCENARIOS = {
     "garbled-values": Scenario(with_meters(SITE, garbled_fraction=0.003)),
 }
 
+# The benchmark gives every one of those real rectifiers, and tries other builds too.
 SCENARIOS = {
     **{name: replace(s, substation=with_rectifiers(s.substation)) for name, s in IDEAL_SCENARIOS.items()},
     "reactor-drives": Scenario(_drives(rectifiers.REACTOR_DRIVES)),

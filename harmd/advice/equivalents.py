@@ -83,14 +83,20 @@ class WindowEquivalents:
         both = np.array([[curve.at(orders) for curve in sequences] for sequences in self.curves])
         return both[:, :, 0], both[:, :, 1].real
 
+    def in_main_sequence(self, values: Phasors) -> Phasors:
+        """From [..., sequence, order], the sequence that has most of each order's voltage."""
+        return np.where(self.zero_sequence_part > 0.5, values[..., ZERO, :], values[..., POSITIVE, :])
+
     @cached_property
     def rectifiers_s(self) -> Reals:
         """[order]: the most of the customers' admittance that rectifiers could make up.
 
         The store does not say which part is theirs. It is no capacitor's, and it comes with an emission.
         """
-        own_s = self.admittance(self.orders)[0][:, POSITIVE]
-        banks_s = np.array([curves[POSITIVE].capacitive(self.orders) for curves in self.curves])
+        own_s = self.in_main_sequence(self.admittance(self.orders)[0])
+        banks_s = self.in_main_sequence(
+            np.array([[curve.capacitive(self.orders) for curve in sequences] for sequences in self.curves])
+        )
         emitted_a = np.hypot(np.abs(own_s - self.apparent_s) * self.mean_voltage_v, self.uncorrelated_a)
         most_s = BRIDGE_ADMITTANCE * np.linalg.norm(emitted_a, axis=1) / self.fundamental_v.mean()
         return np.asarray(np.minimum(np.abs(own_s - banks_s), most_s[:, None])[~self.is_utility].sum(axis=0))

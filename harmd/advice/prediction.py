@@ -130,8 +130,7 @@ def _projections(window: WindowEquivalents, circuit: ChangedCircuit, draws: Draw
     total = circuit.total_before_s
     weight = np.stack([1 - window.zero_sequence_part, window.zero_sequence_part])
     # The meters' sums are over all components, so they describe the sequence that has most of the voltage.
-    mostly_zero = weight[ZERO] > 0.5
-    main = np.where(mostly_zero, circuit.before_s[:, :, 1], circuit.before_s[:, :, 0])
+    main = window.in_main_sequence(circuit.before_s)
     main_total = main.sum(axis=1, keepdims=True)
     volts = window.mean_voltage_v
     per_volt = 1 / np.where(volts > 0, volts, np.inf)

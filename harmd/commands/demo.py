@@ -26,7 +26,7 @@ from harmd.report.archive import Archive
 from harmd.report.findings import Finding, interval
 from harmd.simulator.circuit import Truth
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.substation import STADIUM
+from harmd.simulator.substation import DEFAULT_SITE
 from harmd.web.views import closed_finding
 
 SPEED = 150  # a ten-minute window every four seconds: soon enough to wait for, and long enough to read
@@ -40,9 +40,9 @@ def run_demo(seconds: float | None, port: int | None) -> None:
     with tempfile.TemporaryDirectory(prefix="harmd-demo-") as folder:
         settings = Settings(
             state_dir=Path(folder),
-            buses=(STADIUM.bus,),
+            buses=(DEFAULT_SITE.bus,),
             meters=tuple(
-                SimulatorMeter(name=meter.name, accuracy=meter.accuracy) for meter in STADIUM.meters
+                SimulatorMeter(name=meter.name, accuracy=meter.accuracy) for meter in DEFAULT_SITE.meters
             ),
             simulator=SimulatorSettings(speed=SPEED, start=datetime.fromtimestamp(START, UTC)),
             web=WebSettings(port=_default_or_any_port() if port is None else port),
@@ -62,7 +62,7 @@ async def _run(settings: Settings, seconds: float | None) -> None:
     stop, daemon = stop_on_signals(), Daemon(settings)
     if seconds is not None:
         asyncio.get_running_loop().call_later(seconds, stop.set)
-    narrator = asyncio.create_task(_narrate(daemon, Simulation(STADIUM, settings.simulator.seed, START)))
+    narrator = asyncio.create_task(_narrate(daemon, Simulation(DEFAULT_SITE, settings.simulator.seed, START)))
     narrator.add_done_callback(lambda _: stop.set())
     try:
         await daemon.run(stop)
@@ -77,8 +77,10 @@ async def _narrate(daemon: Daemon, twin: Simulation) -> None:
     """Show each window as the daemon stores it. `twin` has the same seed as the daemon's own simulation."""
     await daemon.ready.wait()
     console = Console(markup=False, highlight=False, emoji=False)
-    customers = " and ".join(f"a {customer.name}" for customer in STADIUM.customers)
-    console.print(f"A simulated {STADIUM.nominal_kv:g} kV bus with {customers}, at {SPEED} times real time.")
+    customers = " and ".join(f"a {customer.name}" for customer in DEFAULT_SITE.customers)
+    console.print(
+        f"A simulated {DEFAULT_SITE.nominal_kv:g} kV bus with {customers}, at {SPEED} times real time."
+    )
     console.print("harmd sees only the meters' readings. The truth comes from the circuit.")
     console.print(f"The page is at {daemon.address} (Ctrl-C stops the demo).", soft_wrap=True)
     shown = None
@@ -93,7 +95,7 @@ async def _narrate(daemon: Daemon, twin: Simulation) -> None:
 
 def _latest(store_path: Path) -> Finding | None:
     with Archive(store_path) as store:
-        window = store.latest_window(STADIUM.name)
+        window = store.latest_window(DEFAULT_SITE.name)
         return None if window is None else closed_finding(store, window)
 
 

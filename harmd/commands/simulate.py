@@ -21,7 +21,7 @@ from harmd.simulator.export import TomlTable, site_toml, write_config, write_fra
 from harmd.simulator.playback import Playback
 from harmd.simulator.serving import device_ids, publish_to, serve_meters, topic
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.substation import STADIUM, Substation
+from harmd.simulator.substation import DEFAULT_SITE, Substation
 from harmd.sources.modbus.profile import Profile, load_profile
 
 log = structlog.get_logger()
@@ -43,15 +43,16 @@ def run_simulate(options: ServingOptions, readings: Path | None) -> None:
 def record(options: ServingOptions, path: Path) -> None:
     """Writes the readings, and the bus if that is asked for. No other recording is ever replaced."""
     duration_s = options.duration or DEFAULT_S
-    if not STADIUM.period_s <= duration_s <= LONGEST_S:
+    shortest_s = DEFAULT_SITE.period_s
+    if not shortest_s <= duration_s <= LONGEST_S:
         raise InputError(
-            f"--duration {duration_s:g}: a file holds from {STADIUM.period_s:g} to {LONGEST_S:g} seconds."
+            f"--duration {duration_s:g}: a file holds from {shortest_s:g} to {LONGEST_S:g} seconds."
         )
     if options.broker:
         raise InputError("--write-readings serves and publishes nothing. Leave out the --mqtt options.")
     if options.write_config and options.write_config.resolve() == path.resolve():
         raise InputError(f"{path}: the readings and the configuration each need a name of their own.")
-    simulation = Simulation(STADIUM, options.seed, options.start.timestamp() if options.start else START)
+    simulation = Simulation(DEFAULT_SITE, options.seed, options.start.timestamp() if options.start else START)
     try:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             new = Path(folder) / "readings.csv"
@@ -59,7 +60,7 @@ def record(options: ServingOptions, path: Path) -> None:
             if path.exists() and not filecmp.cmp(new, path, shallow=False):
                 raise InputError(f"{path}: that name is taken. Remove the file, or choose another name.")
             if options.write_config:
-                write_config(options.write_config, site_toml(STADIUM))
+                write_config(options.write_config, site_toml(DEFAULT_SITE))
             new.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
@@ -76,7 +77,7 @@ async def serve_until_stopped(options: ServingOptions) -> None:
     log.info("stopped")
 
 
-async def serve(options: ServingOptions, substation: Substation = STADIUM) -> None:
+async def serve(options: ServingOptions, substation: Substation = DEFAULT_SITE) -> None:
     """Until the duration is over, or it is cancelled."""
     broker, profile = options.broker, load_profile(options.profile_place)
     if profile.phases < substation.bus.phases:

@@ -9,7 +9,7 @@ from harmd.config.simulator import SimulatorSettings
 from harmd.core.errors import InputError
 from harmd.core.frames import Frames
 from harmd.simulator.simulation import Simulation
-from harmd.simulator.substation import STADIUM, Substation
+from harmd.simulator.substation import DEFAULT_SITE, Substation
 from harmd.sources.contract import Inlet
 
 # In fast time, readings go out at most this much at once, so that no meter runs far ahead of the others.
@@ -22,7 +22,7 @@ class Playback:
     def __init__(
         self,
         settings: SimulatorSettings,
-        substation: Substation = STADIUM,
+        substation: Substation = DEFAULT_SITE,
         longest_batch_s: float = LONGEST_BATCH_S,
     ) -> None:
         period_s = substation.period_s
@@ -56,7 +56,7 @@ class SimulatorSource:
         self,
         settings: SimulatorSettings,
         meters: Collection[str] | None = None,
-        substation: Substation = STADIUM,
+        substation: Substation = DEFAULT_SITE,
     ) -> None:
         known = [meter.name for meter in substation.meters]
         self._meters = set(known if meters is None else meters)

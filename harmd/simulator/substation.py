@@ -352,4 +352,4 @@ STADIUM = Substation(
 )
 
 # The site that the commands and the daemon play.
-STADIUM_WITH_RECTIFIERS = with_rectifiers(STADIUM)
+DEFAULT_SITE = with_rectifiers(STADIUM)

@@ -6,7 +6,6 @@ from functools import cache
 import numpy as np
 import pytest
 
-from harmd.advice import changes as to
 from harmd.advice.prediction import predict
 from harmd.simulator import rectifiers
 from harmd.simulator.equipment import LARGE_DRIVE

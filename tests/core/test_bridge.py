@@ -83,7 +83,7 @@ def test_the_answer_to_a_harmonic_voltage_within_and_across_orders(tmp_path, bui
             for probe in (PROBE_PU, 1j * PROBE_PU)
         )
         direct, mirrored, at = (real + imaginary) / 2, (real - imaginary) / 2, order - ORDERS[0]
-        assert model.direct[at, at] == pytest.approx(direct[at], rel=0.04)
+        assert model.direct[at, at] == pytest.approx(direct[at], rel=0.03)
         # The model places a pulse's ends to a degree, which tells most at the highest orders.
-        assert miss(model.direct[:, at], direct) < 0.08
-        assert miss(model.mirrored[:, at], mirrored) < 0.18
+        assert miss(model.direct[:, at], direct) < 0.07
+        assert miss(model.mirrored[:, at], mirrored) < 0.17

@@ -21,7 +21,7 @@ from harmd.core.frames import Frames
 from harmd.simulator.playback import Playback, SimulatorSource
 from harmd.simulator.serving import PROFILE, publish_to, serve_meters
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.substation import STADIUM
+from harmd.simulator.substation import DEFAULT_SITE
 from harmd.sources.build import build_sources
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import load_profile
@@ -74,7 +74,9 @@ async def test_the_source_waits_for_room_and_carries_on_after_a_restart():
     async with running(source.run(inlet)):
         await until(lambda: inlet.batches[-1].time[-1] > START + 700)
     got = Frames.join(inlet.batches)
-    np.testing.assert_array_equal(got.current, Simulation().frames(got.time[-1] - START)[0].current)
+    np.testing.assert_array_equal(
+        got.current, Simulation(DEFAULT_SITE).frames(got.time[-1] - START)[0].current
+    )
 
 
 def test_the_source_names_the_meters_that_it_has():
@@ -90,8 +92,15 @@ async def test_in_real_time_no_reading_comes_from_the_future():
 
 
 async def test_each_device_id_serves_its_meter_read_only():
-    port, codec, readings = free_port(), Codec(load_profile(PROFILE), STADIUM.orders), Simulation().frames(6)
-    async with serve_meters(STADIUM, HOST, port) as show, AsyncModbusTcpClient(HOST, port=port) as client:
+    port, codec, readings = (
+        free_port(),
+        Codec(load_profile(PROFILE), DEFAULT_SITE.orders),
+        Simulation(DEFAULT_SITE).frames(6),
+    )
+    async with (
+        serve_meters(DEFAULT_SITE, HOST, port) as show,
+        AsyncModbusTcpClient(HOST, port=port) as client,
+    ):
         assert (await client.read_holding_registers(0, count=4)).registers == [0] * 4
         for device_id, frames in enumerate(readings, 1):
             show(frames)
@@ -123,10 +132,12 @@ async def test_the_written_configuration_reads_the_served_meters(source, tmp_pat
         settings = load_settings(path)
         async with running(*(each.run(inlet) for each in build_sources(settings))):
             await until(lambda: len(clean()) == 3)
-    assert list(settings.buses) == [STADIUM.bus]
+    assert list(settings.buses) == [DEFAULT_SITE.bus]
     assert {meter.source for meter in settings.meters} == {source}
     for meter, got in clean().items():
-        (sent,) = (each for each in Simulation().frames(got.time[-1] - START) if each.meter == meter)
+        (sent,) = (
+            each for each in Simulation(DEFAULT_SITE).frames(got.time[-1] - START) if each.meter == meter
+        )
         np.testing.assert_allclose(got.current[-1], sent.current[-1], rtol=1e-5)
 
 
@@ -143,7 +154,7 @@ async def test_every_reading_of_the_duration_is_published(mosquitto):
             messages.append(message)
     assert {message.qos for message in messages} == {1}
     got = Frames.join([decode("stadium-feeder", message.payload) for message in messages])
-    np.testing.assert_allclose(got.current, Simulation(seed=7).frames(90)[1].current)
+    np.testing.assert_allclose(got.current, Simulation(DEFAULT_SITE, seed=7).frames(90)[1].current)
 
 
 @pytest.mark.slow
@@ -158,7 +169,7 @@ def test_a_signal_stops_it_cleanly(stop, mosquitto):
 
 
 async def test_a_cancellation_is_never_lost_among_acknowledgements(mosquitto):
-    readings = Simulation().frames(3000)[0]
+    readings = Simulation(DEFAULT_SITE).frames(3000)[0]
 
     async def flood():
         async with publish_to(MqttSettings(port=mosquitto.port)) as publish:
