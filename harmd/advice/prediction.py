@@ -29,6 +29,9 @@ MODEL_SD = 0.02  # of a predicted level: sources follow the fundamental, and loa
 # own-order admittances. These are typical of core/bridge.py: for orders two apart, such as the 5th and the
 # 7th, and for any other two, or an order and its own conjugate.
 NEAR_COUPLING, FAR_COUPLING = 0.8, 0.3
+# Times the coupling that a window shows. That is a sum of a few terms, which may cancel: a normal value lies
+# below a fifth of its standard deviation one time in six, and several orders seldom do so together.
+HIDDEN_COUPLING = 5.0
 
 LOWEST_ORDER, LEAST_TOP_ORDER, SCAN_STEP = 1.5, 25, 0.025
 PROMINENCE = 1.25  # of a resonance's peak, over the valley on either side
@@ -140,7 +143,9 @@ def _projections(window: WindowEquivalents, circuit: ChangedCircuit, draws: Draw
     own_order = (main - window.apparent_s) / main_total
     per_ampere, errors = per_volt / np.abs(main_total), draws.coupling[..., window.orders]
     unknown = _coupled_a(window, np.abs(own_order * volts) ** 2) * per_ampere
-    coupled = np.nan_to_num(window.shares_pct / 100 - own_order[0].real) + 1j * unknown * errors[:, 0].real
+    shown = window.shares_pct / 100 - own_order[0].real
+    errors = errors * _part_shown(window, shown, unknown[0])
+    coupled = np.nan_to_num(shown) + 1j * unknown * errors[:, 0].real
     # The c_k sum to one. Those least sure take up the difference.
     doubt = unknown**2 + 1e-30
     coupled -= coupled.sum(axis=1, keepdims=True) * doubt / doubt.sum(axis=1, keepdims=True)
@@ -158,6 +163,17 @@ def _projections(window: WindowEquivalents, circuit: ChangedCircuit, draws: Draw
     divider = weight * np.abs(ratio) ** 2
     after = ((coherent + scale * scattered).real * divider[:, None]).sum(axis=2)
     return np.stack([share[:, :, 0].real, after])
+
+
+def _part_shown(window: WindowEquivalents, shown: Reals, most: Reals) -> float:
+    """How much of the `most` coupling to allow for. Linear loads' shares show none: [party, order], per unit.
+
+    Without angles the engine cannot learn the coupling, so there the shares say nothing of it.
+    """
+    counts = np.isfinite(shown) & (window.zero_sequence_part <= 0.5)
+    shown_v, most_v = (np.linalg.norm((part * window.mean_voltage_v)[counts]) for part in (shown, most))
+    has_angles = all(np.isfinite(spectrum.v1).any() for spectrum in window.spectra)
+    return min(float(HIDDEN_COUPLING * shown_v / most_v), 1.0) if has_angles and most_v > 0 else 1.0
 
 
 def _coupled_a(window: WindowEquivalents, moved_squared: Reals) -> Reals:
