@@ -11,6 +11,8 @@ Phasors = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
+TINY = 1e-30  # keeps a divisor off zero: far below anything measured, and still within single precision
+
 
 def by_minute(values: Array, minutes: int) -> Array:
     """[slot, ...] as [minute, slot, ...]."""

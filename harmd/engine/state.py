@@ -8,7 +8,7 @@ import numpy as np
 
 from harmd.core.arrays import Ints, Mask, Phasors, Reals
 from harmd.core.components import Basis, basis_for
-from harmd.core.results import WINDOW_S
+from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning, Wiring
 from harmd.engine.alerts.board import Board
@@ -69,7 +69,7 @@ class BusState:
         if self.done == -math.inf or self.done % WINDOW_S == 0:
             return False
         start = self.done - self.done % WINDOW_S
-        return self.slot_s > 60 or any(minute.end > start for minute in self.minutes)
+        return self.slot_s > MINUTE_S or any(minute.end > start for minute in self.minutes)
 
     def use_angles(self, angles: bool, roster: Roster) -> None:
         """Pairs with and without angles cannot be mixed, so a change starts the learning afresh."""

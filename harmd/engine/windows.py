@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmd.core.arrays import Reals
+from harmd.core.arrays import TINY, Reals
 from harmd.core.frames import PHASES
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Results, Survey, Window
 from harmd.core.roster import Roster
@@ -35,7 +35,7 @@ def refit(state: BusState, roster: Roster, end: float) -> None:
     due = [party for party, known in enumerate(parties) if is_due(known, end, state.slot_s)]
     if due and (segments := [segment for group in _groups(state) for segment in group]):
         whole = replace(Segment.total(segments), time=max(part.time for part in segments))
-        loads = np.abs(whole.load_s) / max(np.abs(whole.load_s).max(), 1e-300)
+        loads = np.abs(whole.load_s) / max(np.abs(whole.load_s).max(), TINY)
         due = [party for party in due if not can_wait(parties[party], end, loads[party])]
         model = _model(state, roster)
         if is_routine_turn(end, state.slot_s):

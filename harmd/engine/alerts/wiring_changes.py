@@ -10,7 +10,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
+from harmd.core.arrays import TINY, Array, Ints, Mask, Phasors, Reals, by_minute
+from harmd.core.results import MINUTE_S
 from harmd.core.roster import Roster
 from harmd.engine.alerts.wiring_means import WiringFault, describe_gain, fault
 from harmd.engine.align.signals import Signals
@@ -42,6 +43,8 @@ NEAR_SIGN = 0.6  # a factor this near 1 or -1 has that sign. A judgement: a phas
 BALANCE = 0.1  # of a meter's current: a remainder so small rules out its reversal, which leaves 2
 SPARE_CHANGES = 6  # beyond two for each feeder. A judgement: the misfit's median needs a few
 PASSES = 4  # of reweighting. A judgement: the factors are wanted to a few percent only
+RIDGE = 1e-9  # keeps the fit solvable when a feeder is idle, and is far below one scaled change, which is 1
+LEAST_MISFIT = 1e-6  # the square of 0.1 % of a change, which the best class of CT gives
 MENDED = 0.25  # of the faulty meters' misfit. A judgement: sound ones must fit clearly better
 APART = 3  # standard errors, for a difference that only shapes or backs a finding
 ALSO_OFF = 2.5  # standard errors, which two feeders must pass to blame the incomer. A judgement
@@ -97,7 +100,7 @@ class Polarity:
         i1 = np.add.reduceat(currents, starts, axis=1) / sizes * roster.polarity
         v1 = np.add.reduceat(by_minute(signals.v1[:, :-1], minutes), starts, axis=1) / sizes
         change = _changes(i1, self.last_i1)
-        rise = _changes(v1, self.last_v1 if len(self.last_v1) else v1[0, 0]) / np.maximum(v1, 1e-30)
+        rise = _changes(v1, self.last_v1 if len(self.last_v1) else v1[0, 0]) / np.maximum(v1, TINY)
         follows = [bool(len(self.last_v1)), *whole[:-1]]
         clear = np.abs(change) > np.maximum(CLEAR_STEP, OWN_STEP * np.abs(rise)) * np.abs(i1)
         clear[:, 0] &= np.array(follows)[:, None]
@@ -154,19 +157,20 @@ class Polarity:
         if not roster.has_cross_check or len(self.changes) < 2 * count + SPARE_CHANGES:
             return np.ones(count, np.complex128), np.full(count, np.inf)
         size = np.linalg.norm(self.changes[:, ~feeds], axis=1)
-        scale = np.maximum(size, leverage * _median(size) + 1e-30)
+        scale = np.maximum(size, leverage * _median(size) + TINY)
         scaled = self.changes / scale[:, None]
         drawn, fed = scaled[:, ~feeds], scaled[:, feeds].sum(axis=1)
-        weight, ridge = np.ones(len(fed)), 1e-9 * np.eye(count)
+        weight, ridge = np.ones(len(fed)), RIDGE * np.eye(count)
         for _ in range(PASSES):
             weighted = drawn.conj().T * weight
             inverse = np.linalg.inv(weighted @ drawn + ridge)
             gains = inverse @ (weighted @ fed)
             left = np.abs(fed - drawn @ gains) ** 2
-            weight = 1 / (1 + left / (OUTLIER**2 * _median(left) + 1e-6))
-        variance = max(float(weight @ left), 1e-6) / max(weight.sum() - count, 1)
+            weight = 1 / (1 + left / (OUTLIER**2 * _median(left) + LEAST_MISFIT))
+        variance = max(float(weight @ left), LEAST_MISFIT) / max(weight.sum() - count, 1)
         spread = np.abs(np.diag(inverse))
-        noise = np.minimum(self.noise_a[~feeds] ** 2 * (weight @ scale**-2) * spread, 1e6)
+        # The cap keeps an idle feeder's error finite.
+        noise = np.minimum(self.noise_a[~feeds] ** 2 * (weight @ scale**-2) * spread, 1 / LEAST_MISFIT)
         return gains, np.hypot(np.sqrt(variance * spread), NOISE_BIAS * noise)
 
     def forget_if_mended(self, roster: Roster) -> None:
@@ -267,7 +271,7 @@ def _concerning(party: int, by_feeder: Reals, roster: Roster) -> float:
 @cache
 def _bins(slot_s: float, slots: int) -> tuple[Ints, Ints]:
     """Where each of a minute's bins starts, and a column of their sizes."""
-    starts = np.unique(np.arange(0, 60, BIN_S) // slot_s).astype(np.int64)
+    starts = np.unique(np.arange(0, MINUTE_S, BIN_S) // slot_s).astype(np.int64)
     return starts, np.diff(starts, append=slots)[:, None]
 
 

@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.arrays import TINY, Ints, Mask, Phasors, Reals
 from harmd.core.frames import PHASES, Frames
 from harmd.core.roster import Roster
 from harmd.core.site import Bus
@@ -155,7 +155,7 @@ def _voltage_faults(means: MeterMeans, roster: Roster, simultaneous: bool) -> It
     distortion = np.linalg.norm(harmonics[:, shared], axis=1)
     allowed = (SAME_DISTORTION + errors) * np.maximum(distortion, distortion[typical])
     visible = VISIBLE_DISTORTION * roster.bus.phase_voltage_v
-    usual = np.sign(means.rotation.sum() + 0.5)
+    usual = np.sign(means.rotation.sum() + 0.5)  # a tie goes to the positive sequence
     for at, ratio in enumerate((level / level[reference]).tolist()):
         if abs(ratio - 1) > WRONG_RATIO + errors[at]:
             yield at, f"wrong VT ratio: it reads {ratio:.3g} times the voltage of the other meters", None
@@ -223,23 +223,24 @@ def _balance_faults(means: MeterMeans, roster: Roster) -> Iterator[_Finding]:
         return
     others = remainder - current
     power = (np.abs(current[..., 0]) ** 2).sum(axis=1)
-    gains = -(others[..., 0] * current[..., 0].conj()).sum(axis=1) / np.maximum(power, 1e-30)
+    gains = -(others[..., 0] * current[..., 0].conj()).sum(axis=1) / np.maximum(power, TINY)
     candidates = []
     for at, found in enumerate(gains.tolist()):
         sextant = round(np.angle(found) / (np.pi / 3))
         gain = np.exp(1j * np.pi / 3 * sextant) * (1 if sextant else abs(found))
         left = others[at] + gain * current[at]
         sizes = np.maximum(np.abs(others[at]), np.abs(gain * current[at]))
-        misfit = np.linalg.norm(left[:, 0]) / max(float(np.linalg.norm(sizes[:, 0])), 1e-30)
+        misfit = np.linalg.norm(left[:, 0]) / max(float(np.linalg.norm(sizes[:, 0])), TINY)
         if sextant % 3 == 0:  # a turn of the phases moves each order differently
             misfit = max(
                 misfit,
-                np.linalg.norm(left[:, 1:]) / (np.linalg.norm(sizes[:, 1:]) + 1e-30) / HARMONIC_LENIENCY,
+                np.linalg.norm(left[:, 1:]) / (np.linalg.norm(sizes[:, 1:]) + TINY) / HARMONIC_LENIENCY,
             )
         else:
             misfit /= TURNED_LENIENCY
         if misfit < CLOSED and abs(sextant) != 1 and power[at] > (LOADED * scale) ** 2:
             exports = current[at, :, 0].real.sum() * roster.polarity[at] < 0
+            # Misfits that agree to 0.1 %, the best class of CT, are a tie, and then a feeder is blamed.
             candidates.append((not exports, round(float(misfit), 3), bool(roster.is_utility[at]), at, gain))
     if candidates:
         *_, at, gain = min(candidates, key=lambda candidate: candidate[:4])

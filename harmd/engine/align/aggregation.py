@@ -20,16 +20,16 @@ from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
 from harmd.core.frames import Detail, Frames
 from harmd.core.results import WINDOW_S
 from harmd.core.spectrum import FRACTIONS, SHORT_S, Spectrum
-from harmd.engine.align.buffering import MeterBuffer
+from harmd.engine.align.buffering import TOLERANCE, MeterBuffer
 from harmd.engine.align.fast_readings import FastReadings
-from harmd.engine.align.grid import LARGEST_RMS, count_until
+from harmd.engine.align.grid import JITTER, LARGEST_RMS, count_until
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
 
-MOST_CUTS = 8  # in one minute
+MOST_CUTS = 8  # in one minute. A judgement: it bounds the state, and a bank's steps are 10 s or more apart
 
 MOST_HELD_VALUES = 4000  # few readings are summed once a window, which is faster than once a minute
-LONGEST_SHORT_S = 1.2 * SHORT_S
+LONGEST_SHORT_S = JITTER * SHORT_S  # a meter that is polled every 3 s still gives 3 s values
 LARGEST_HALF = float(np.finfo(np.float16).max)
 
 
@@ -255,8 +255,8 @@ def _totals(values: Array) -> tuple[Array, Reals]:
 
 
 def _short_values(frames: Frames, squares: Reals, period_s: float, nominal_v: float) -> Array:
-    if period_s < SHORT_S / 1.2:
-        spell = np.ceil(frames.time / SHORT_S - 0.05 * period_s / SHORT_S)
+    if period_s < SHORT_S / JITTER:
+        spell = np.ceil(frames.time / SHORT_S - TOLERANCE * period_s / SHORT_S)
         starts = np.flatnonzero(np.diff(spell, prepend=-np.inf))
         squares = np.add.reduceat(squares, starts, axis=3) / np.diff(starts, append=len(spell))
     has_fundamental = frames.orders[0] == 1

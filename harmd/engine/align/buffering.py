@@ -20,6 +20,7 @@ from harmd.core.results import MINUTE_S
 PERIOD_SAMPLES = 15  # the period is the median of this many intervals, so a few lost readings do not move it
 HORIZON_S = 3600.0  # six times the longest period, so a longer interval is a gap or a wrong clock
 TOLERANCE = 0.05  # of a period. A judgement: a ten-minute value may be stamped half a minute past its tick
+SAME_TIME_S = 1e-3  # few meters stamp more finely, and a float's rounding is far less
 MOST_BATCHES = 18  # joined as they come, so that few are left for the moment when all windows close
 MOST_VALUES = 1_200_000  # about 40 MB: twenty minutes of 0.2 s readings with 50 orders
 CLOCK_SKEW_S = (
@@ -126,12 +127,13 @@ class MeterBuffer:
         if len(self.arrivals) > MOST_BATCHES:
             self.times()
         if self.readings and self.readings.voltage.size > MOST_VALUES:
+            # A quarter is freed, so that the next batch does not cause another copy.
             self.readings = self.readings[np.arange(MOST_VALUES // self.readings.voltage[0].size * 3 // 4)]
 
     @property
     def tolerance_s(self) -> float:
         """How far past the end of a slot a reading may be stamped, and still belong to it."""
-        return max(1e-3, TOLERANCE * self.period_s)
+        return max(SAME_TIME_S, TOLERANCE * self.period_s)
 
     @property
     def latest(self) -> float:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals, by_minute
+from harmd.core.arrays import TINY, Ints, Mask, Phasors, Reals, by_minute
 from harmd.core.components import Basis
 from harmd.core.frames import Detail, Flag
 from harmd.core.roster import Roster
@@ -71,7 +71,7 @@ def observe(
     voltage = np.concatenate([voltage, voltage.sum(axis=1, keepdims=True) / count], axis=1)
     current = np.concatenate([current, -current.sum(axis=1, keepdims=True)], axis=1)
     magnitude = np.abs(voltage[..., 0])
-    i1 = (current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, 1e-30)).mean(axis=2)
+    i1 = (current[..., 0] * voltage[..., 0].conj() / np.maximum(magnitude, TINY)).mean(axis=2)
     if not all_present:
         i1[:, :-1] = _held(i1[:, :-1], present, last_i1)
     i1[:, -1] = -i1[:, :-1].sum(axis=1)

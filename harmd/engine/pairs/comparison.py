@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.arrays import TINY, Array, Ints, Mask, Phasors, Reals
 from harmd.core.roster import Roster
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
@@ -22,7 +22,7 @@ _COLUMNS = {"time": 0, "is_step": 1, "spread": 2, "v1": 3, "v1_change": 4, "bank
 _COLUMNS["mover"] = _COLUMNS["bank_s"]  # only a utility needs the one, and only a customer the other
 # A complex number takes two columns, and these places count in twos.
 _COMPLEX_COLUMNS: dict[str, int | slice] = {"i1_change": 3, "load_s": 4, "unbalance_s": slice(5, 7)}
-_WIDTH = 16
+_WIDTH = 16  # the last column, rounded up to whole complex numbers
 
 # Times the median jump, which is 3 standard deviations; and times the root of the slots between the sides, as
 # fluctuation accumulates.
@@ -197,7 +197,7 @@ def compare(
     seen, closed_slots = count(~signals.present) == 0, count(signals.closed)
     closed = closed_slots == (stop - start)[:, None]
     separation = slots[0, 1] - start
-    bus_v = np.maximum(v1.max(axis=1, keepdims=True), 1e-30)
+    bus_v = np.maximum(v1.max(axis=1, keepdims=True), TINY)
     response = np.abs(v1_change * seen).max(axis=1, keepdims=True) / bus_v * VOLTAGE_RESPONSE
     fluctuation_a = np.array([found.fluctuation_a for found in detections]) * np.sqrt(separation)[:, None]
     allowed = MOVED_THRESHOLD * fluctuation_a + (response + SMALLEST_CHANGE) * np.abs(i1)
@@ -216,9 +216,9 @@ def compare(
         v1=v1,
         v1_change=v1_change,
         i1_change=i1_change,
-        load_s=i1 / np.maximum(v1, 1e-30),
-        unbalance_s=unbalance[..., 1, :] / np.maximum(v1, 1e-30)[..., None],
-        skew_rad=np.linalg.norm(unbalance_change[..., 0, :], axis=-1) / np.maximum(v1, 1e-30),
+        load_s=i1 / np.maximum(v1, TINY),
+        unbalance_s=unbalance[..., 1, :] / np.maximum(v1, TINY)[..., None],
+        skew_rad=np.linalg.norm(unbalance_change[..., 0, :], axis=-1) / np.maximum(v1, TINY),
     )
     columns = (
         time.tolist(),

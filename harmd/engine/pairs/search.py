@@ -14,6 +14,7 @@ import numpy as np
 from harmd.core.arrays import Ints, Mask, Reals, by_minute
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning
+from harmd.engine.align.buffering import SAME_TIME_S
 from harmd.engine.align.flagging import SLIDING_SLOTS, disturbed_slots, is_calm
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
@@ -101,7 +102,7 @@ class Search:
         """The tail and the new slots, with one empty slot standing for any gap between them."""
         if not self.tail:
             return new
-        if abs(new.time[0] - self.tail.time[-1] - slot_s) < 1e-3:
+        if abs(new.time[0] - self.tail.time[-1] - slot_s) < SAME_TIME_S:
             return self.tail.followed_by(new)
         gap = self.tail[np.array([-1])]
         gap.present[:], gap.level_pu[:] = False, np.nan

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.core.arrays import Mask, Reals
+from harmd.core.arrays import TINY, Mask, Reals
 from harmd.core.roster import Roster
 from harmd.engine.align.buffering import CLOCK_SKEW_S
 from harmd.engine.align.signals import Signals
@@ -100,7 +100,7 @@ def smallest_steps(signals: Signals) -> Reals:
     size = np.abs(signals.i1)
     size[1:] = np.maximum(size[1:], size[:-1])
     floor: Reals = np.maximum(SMALLEST_OWN_STEP * size, SMALLEST_BUS_STEP * size.max(axis=1, keepdims=True))
-    return floor + 1e-30
+    return floor + TINY
 
 
 def excess_of(jumps_a: Reals, smallest_a: Reals, fluctuation_a: Reals) -> Reals:
