@@ -47,7 +47,7 @@ class Recent:
 
     time: Reals
     orders: Ints
-    level: Reals  # [minute, order]
+    level: Reals  # [minute, order], NaN where the order was not given
     error: Reals
 
     def over(self, orders: Ints) -> Reals:
@@ -68,7 +68,7 @@ class ShiftWatch:
     def review(
         self, emission: Emission, party: int, roster: Roster, limits: Thresholds, time: float, ledger: Ledger
     ) -> None:
-        seen = np.isfinite(emission.level[:, party]).all(axis=1)
+        seen = np.isfinite(emission.level[:, party]).any(axis=1) | (not len(emission.orders))
         if not seen.any():
             return
         level, error = emission.level[seen, party], emission.error[seen, party]
@@ -98,14 +98,16 @@ class ShiftWatch:
             self.days = [*self.days, DailyRange(number)][-DAYS:]
         day = self.days[-1]
         ranked = np.sort(window.over(np.arange(HIGHEST_ORDER + 1))[0], axis=0)
-        skipped = len(ranked) // ODD_MINUTE_IN
-        day.low, day.high = np.minimum(day.low, ranked[skipped]), np.maximum(day.high, ranked[-1 - skipped])
+        given = np.isfinite(ranked).sum(axis=0)
+        skipped = given // ODD_MINUTE_IN
+        low, high = np.take_along_axis(ranked, np.stack([skipped, given - 1 - skipped]), axis=0)
+        day.low, day.high = np.fmin(day.low, low), np.fmax(day.high, high)
         day.minutes += round(WINDOW_S / MINUTE_S)
 
     def _is_back(self, alert: Alert, orders: Ints, level: Reals) -> bool:
         own = level[:, orders == int(alert.order)].sum(axis=1)
         rose = (alert.after or 0) > self.clears_at
-        return bool(((own < self.clears_at) == rose).mean() >= HELD)
+        return bool((own < self.clears_at if rose else own >= self.clears_at).mean() >= HELD)
 
     def _find(
         self,
@@ -123,20 +125,22 @@ class ShiftWatch:
         orders, effect_pct = emission.orders, emission.effect_pct[party]
         low = np.min([day.low[orders] for day in self.days], axis=0)
         high = np.max([day.high[orders] for day in self.days], axis=0)
+        has_range = low <= high
+        low = np.where(has_range, low, 0)
         caution = max(SURE_MINUTES / minutes, 1) ** 0.5
         breadth, part = BREADTH * (high - low), limits.shift_pct / 100
         least = limits.shift_level_pct / effect_pct
         above = np.maximum(caution * np.maximum(part * high, breadth), least)
         below = np.maximum(caution * np.maximum(part / (1 + part) * low, breadth), least)
         level, error = held
-        rose = (level - ERRORS * error > high + above).mean(axis=0) >= HELD
+        rose = ((level - ERRORS * error > high + above).mean(axis=0) >= HELD) & has_range
         fell = (level + ERRORS * error < low - below).mean(axis=0) >= HELD
         fell &= minutes >= SURE_MINUTES  # a fall harms nobody, so it can wait for a surer range
         if not (rose | fell).any():
             return None
 
-        after = np.median(level, axis=0)
-        before = np.median(earlier[: len(earlier) // 2 + 1], axis=0) if len(earlier) else (low + high) / 2
+        middle = (low + high) / 2
+        after, before = _median(level, middle), _median(earlier[: len(earlier) // 2 + 1], middle)
         before = before.clip(low, high)
         at = int(((rose | fell) * np.abs(after - before) * effect_pct).argmax())
         self.clears_at = float((high + above / 2 if rose[at] else low - below / 2)[at])
@@ -152,3 +156,11 @@ class ShiftWatch:
         return Alert(
             time, roster.bus.name, name, CONTRIBUTION_SHIFT, str(orders[at]), "raised", message, *levels, unit
         )
+
+
+def _median(levels: Reals, otherwise: Reals) -> Reals:
+    """[order]: of the [minute, order] levels that were given."""
+    given = (level[np.isfinite(level)] for level in levels.T)
+    return np.array(
+        [np.median(own) if len(own) else other for own, other in zip(given, otherwise, strict=True)]
+    )

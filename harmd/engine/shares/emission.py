@@ -71,7 +71,7 @@ class Emission:
     time: Reals  # [minute]: its end
     spell_s: float  # what each minute stands for, which is more where readings are rarer
     orders: Ints
-    level: Reals  # [minute, party, order]: the rms of all components, NaN where the party was not seen
+    level: Reals  # [minute, party, order]: the rms of all components, NaN where it was not seen
     error: Reals  # a standard deviation, from those of the impedances and the sensors
     effect_pct: Reals  # [party, order]: of the nominal voltage, for each ampere or volt
 
@@ -94,8 +94,11 @@ class Emission:
         time = np.unique(minute)
         seen = np.array([segment.present & segment.closed for segment in segments])
         member = (minute == time[:, None])[..., None] * seen
-        seconds = np.einsum("msk,s->mk", member, [segment.seconds for segment in segments])
-        means = np.einsum("msk,xskh->xmkh", member, squares) / np.where(seconds, seconds, np.nan)[..., None]
+        # An order that a meter did not give, or gave wild, reads as zero for every party.
+        given = np.array([segment.products.any(axis=(0, 2, 3)) for segment in segments])
+        given_s = given * np.array([segment.seconds for segment in segments])[:, None]
+        seconds = np.einsum("msk,sh->mkh", member, given_s)
+        means = np.einsum("msk,xskh->xmkh", member, squares) / np.where(seconds, seconds, np.nan)
         level, error = np.sqrt(means)
         source_a = np.where(summary.is_impedance[:, None], 1 / (np.abs(summary.value) + 1e-300), 1)
         effect_pct = source_a / np.abs(summary.total_s) * 100 / model.roster.bus.phase_voltage_v

@@ -179,3 +179,20 @@ def test_wild_values_reach_no_share_level_spectrum_or_alert(period_s, readings):
         ours, theirs = Spectrum.unpack(ours.spectrum), Spectrum.unpack(theirs.spectrum)
         assert ours.i_rms == pytest.approx(theirs.i_rms, rel=tolerance)
         assert ours.v_rms == pytest.approx(theirs.v_rms, rel=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("detail", Detail)
+@pytest.mark.parametrize("value", [32767, np.nan])
+def test_a_ten_minute_value_that_is_wild_or_lost_raises_no_alert(detail, value):
+    batches = garbled(recording(600, detail, 33), "current", FIFTH, lambda x: value, [30])
+    found = attribute(SITE.bus, batches)
+    assert found.alerts == []
+    assert sum(window.wild_readings for window in found.windows) == (value == 32767)
+    assert max(np.nanmax(Spectrum.unpack(row.spectrum).i_rms[:, 1:]) for row in found.surveys) < 100
+
+
+@pytest.mark.slow
+def test_an_order_that_a_meter_starts_to_give_is_no_rise():
+    batches = garbled(recording(600, readings=33), "current", FIFTH, lambda x: np.nan, list(range(25)))
+    assert attribute(SITE.bus, batches).alerts == []
