@@ -96,7 +96,7 @@ def _from_format_2(saved: Saved) -> None:
     if tail := saved["learner"]["search"]["tail"]:
         tail["unbalance"] = _no_unbalance(tail["i1"], 2)
     for party in saved["learner"]["parties"]:
-        party["asymmetry"] = None
+        party["asymmetry"], party["calm_s"] = None, np.inf
         if party["pairs"]:
             facts = _decode(np.ndarray, party["pairs"]["facts"])
             party["pairs"]["facts"] = list(_encode(np.pad(facts, ((0, 0), (0, 6)))))  # zero: balanced

@@ -31,6 +31,7 @@ MOST_CHANGES = 400
 MOST_PAIRS = {True: 240, False: 120}  # for a utility, and for a customer
 OLDEST_PAIR_S = 7 * 86400.0
 DISCONNECTED = 0.01  # of its peak load: below this a customer's breaker is taken to be open
+FAST_PAUSE_S = 3600.0  # a furnace rests for less than this between heats
 PEAK_HALF_LIFE_S = 7 * 86400.0
 UNTRUSTED = "the metering has a fault"
 CUSTOMER_S = 3 * WINDOW_S  # a settled customer's admittance is a small part of the bus's, and moves slowly
@@ -89,6 +90,7 @@ class PartyState:
     estimates: list[Estimate] = field(default_factory=list)  # per network
     asymmetry: Asymmetry | None = None  # renewed with them
     peak_load_s: float = 0.0
+    calm_s: float = np.inf  # since a fast load last ran in it
     fitted_at: float = -np.inf
     has_new_pair: bool = False  # since then
     has_changed: bool = False  # its pairs proved a change of impedance during the open window
@@ -232,20 +234,23 @@ class Learner:
         fading = 0.5 ** (update.slots * slot_s / PEAK_HALF_LIFE_S)
         for known, load_s in zip(self.parties, update.peak_load_s, strict=False):
             known.peak_load_s = max(known.peak_load_s * fading, load_s)
-        rows = []
+        rows, fast = [], self._fast_customers(update, slot_s)
         for pair in update.pairs:
-            rows += self._take(pair if trusted else pair._replace(flaw=UNTRUSTED, disturbed=True), roster)
+            judged = pair if trusted else pair._replace(flaw=UNTRUSTED, disturbed=True)
+            rows += self._take(judged, roster, fast)
         for party, fast_pair in update.fast_pairs if trusted else ():
             self.parties[party].take_fast_pair(fast_pair)
         jumped = trusted and self.angles and self._take_jumps(update, slot_s, roster)
         if trusted and update.noise:
-            self.noise.add(update.noise.of_fundamental() if jumped else update.noise, update.slots, slot_s)
+            noise = update.noise.of_fundamental() if jumped else update.noise.without(fast)
+            self.noise.add(noise, update.slots, slot_s)
             feeds = (known for known in self.parties if known.is_utility)
             for known, fluctuations in zip(feeds, () if jumped else update.fluctuations, strict=not jumped):
                 known.take_fluctuations(fluctuations)
             for party, moments in update.cross_moments.items():
                 known = self.parties[party]
-                known.cross_moments = known.cross_moments + moments if known.cross_moments else moments
+                if party not in fast:
+                    known.cross_moments = known.cross_moments + moments if known.cross_moments else moments
         return rows
 
     def forget_since(self, time: float) -> None:
@@ -260,6 +265,18 @@ class Learner:
         self.search.move_to(old, new)
         for known in self.parties:
             known.move_to(old, new)
+
+    def _fast_customers(self, update: MinuteUpdate, slot_s: float) -> list[int]:
+        """Those whose fast load ran for any part of this minute's pairs and comparisons: see `fast_pairs`."""
+        fast = []
+        for party, known in enumerate(self.parties):
+            known.calm_s = 0.0 if party in update.fast_customers else known.calm_s + update.slots * slot_s
+            # A minute in which it stops or starts is mostly calm, and shows only by its noise.
+            if known.calm_s <= MINUTE_S or (
+                known.calm_s < FAST_PAUSE_S and update.noise and update.noise.is_louder(self.noise, party)
+            ):
+                fast.append(party)
+        return fast
 
     def _take_jumps(self, update: MinuteUpdate, slot_s: float, roster: Roster) -> bool:
         """Whether any of the minute's quiet comparisons holds a jump, which is no part of the noise."""
@@ -280,7 +297,7 @@ class Learner:
                     found |= jump is quiet
         return found
 
-    def _take(self, pair: StepPair, roster: Roster) -> list[Pair]:
+    def _take(self, pair: StepPair, roster: Roster, fast: list[int]) -> list[Pair]:
         moved = " + ".join(sorted(compress(roster.names, pair.moved)))
 
         def row(used_for: str, reason: str) -> Pair:
@@ -293,6 +310,8 @@ class Learner:
                     known.bank.observe(pair.time, pair.change_s[party], load_s)
             elif pair.flaw or not (pair.closed[party] and known.is_connected(load_s)):
                 continue
+            elif party in fast:
+                rows.append(row(roster.names[party], "its own harmonics changed too fast"))
             elif pair.seen[party]:
                 mover = pair.moved.index(True) + 1 if sum(pair.moved) == 1 else 0
                 known.take_pair(pair.by_party[party : party + 1].but(mover=mover))

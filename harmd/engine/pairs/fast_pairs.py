@@ -4,6 +4,9 @@ An rms reading of a fluctuating phasor is too long, and by different factors for
 give an impedance that can be a third off. But the variance within a reading is the same in V and in Z I, and
 cancels in |V|^2 - |Z I|^2. That gives an equation which holds for every kind of meter, and a minute's
 readings solve it for Z.
+
+The fast load's own customer is measured only in its calm minutes. In the others its dI/dV is minus the
+admittance of everyone else, and its noise would drown the calm minutes' pairs.
 """
 
 from dataclasses import replace
@@ -20,6 +23,7 @@ from harmd.engine.pairs.search import MinuteUpdate
 TURNS_RAD = np.radians(np.linspace(-30, 30, 241))  # from the angle of dV/dI; finer than a sensor's error
 LARGEST_MISFIT = 0.1  # of the equation's terms: a judgement, beyond which the supply's source was not steady
 CLEARNESS = 10.0  # the pair's size against the changes between readings, so that they are not its noise
+LEAST_PART = 0.25  # of the largest squared change of current; a resonating bank's may exceed the source's
 
 
 def with_fast_pairs(
@@ -31,11 +35,12 @@ def with_fast_pairs(
     at = orders.searchsorted(fast[0].orders)
     natural = [basis.labels(order).index(basis.natural(order)) for order in fast[0].orders.tolist()]
     both = fast[0].values.astype(np.complex128)
-    fluctuations, fitted = list(update.fluctuations), []
+    fluctuations, fitted, is_downstream = list(update.fluctuations), [], False
     for feed, party in enumerate(np.flatnonzero(roster.is_utility).tolist()):
         voltage, current = both[:, :, party] if party < len(roster.meters) else _remainder(both)
         ohms, holds = _impedance(voltage, current)
         passive = ohms.real > 0  # if the fast source is upstream, this is minus the customers' impedance
+        is_downstream |= bool(passive.any())
         if fluctuations:
             change = fluctuations[feed].change.copy()
             change[:, at[passive]] = 0
@@ -48,7 +53,22 @@ def with_fast_pairs(
             fitted.append(
                 (party, PairSet.of(values, 0 * values, time=time, spread=1, v1=roster.bus.phase_voltage_v))
             )
-    return update._replace(fluctuations=tuple(fluctuations), fast_pairs=tuple(fitted))
+    customers = np.flatnonzero(_sources(both, ~roster.is_utility) & is_downstream).tolist()
+    return update._replace(
+        fluctuations=tuple(fluctuations), fast_pairs=tuple(fitted), fast_customers=tuple(customers)
+    )
+
+
+def _sources(both: Phasors, is_customer: Mask) -> Mask:
+    """[party]: the customers whose current changes much, and sends the power of its changes into the bus.
+
+    A supply has little loss, so rms readings can turn that power's sign. Then it is the one that takes least.
+    """
+    voltage, current = np.diff(np.concatenate([both, _remainder(both)[:, :, None]], axis=2), axis=1)
+    power, size = ((each * current.conj()).real.sum(axis=(0, 2, 3)) for each in (voltage, current))
+    large = is_customer & (size > LEAST_PART * size.max())
+    found: Mask = large & (power <= max(power[large].min(initial=np.inf), 0))
+    return found
 
 
 def _remainder(both: Phasors) -> Phasors:

@@ -111,6 +111,19 @@ class Noise:
         """Without the harmonics."""
         return replace(self, count=0 * self.count, moments=0 * self.moments)
 
+    def without(self, parties: list[int]) -> Self:
+        """Without the harmonics of some parties."""
+        if not parties:
+            return self
+        count, moments = self.count.copy(), self.moments.copy()
+        count[parties] = moments[parties] = 0
+        return replace(self, count=count, moments=moments)
+
+    def is_louder(self, usual: Self, party: int) -> bool:
+        """Whether a party's harmonic currents changed far more than they usually do."""
+        now, then = (np.split(np.einsum("hoo->o", each.covariance(party)), 2)[1] for each in (self, usual))
+        return bool(now.sum() > LOUDEST_MINUTE * then.sum() > 0)
+
     def covariance(self, party: int) -> Reals:
         covariance: Reals = self.moments[party] / np.maximum(self.count[party], 1)[:, None, None]
         return covariance

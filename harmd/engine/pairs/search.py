@@ -44,6 +44,7 @@ class MinuteUpdate(NamedTuple):
     fluctuations: tuple[FluctuationSums, ...]  # likewise, per utility
     cross_moments: dict[int, CrossMoments]  # likewise, per metered customer, where there are angles
     fast_pairs: tuple[tuple[int, PairSet], ...] = ()  # for some utilities: see `fast_pairs`
+    fast_customers: tuple[int, ...] = ()  # those in which a fast load ran
 
 
 class SearchResult(NamedTuple):
