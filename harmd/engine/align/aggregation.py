@@ -30,7 +30,7 @@ MOST_CUTS = 8  # in one minute. A judgement: it bounds the state, and a bank's s
 
 MOST_HELD_VALUES = 4000  # few readings are summed once a window, which is faster than once a minute
 LONGEST_SHORT_S = JITTER * SHORT_S  # a meter that is polled every 3 s still gives 3 s values
-LARGEST_HALF = float(np.finfo(np.float16).max)
+LARGEST_HALF = float(np.finfo(np.float16).max)  # the 3 s values are kept in half precision
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,7 @@ def _changes_fast(voltage: Phasors) -> Mask:
         return largest
 
     large = power(np.diff(voltage, axis=1)) > FAST_CHANGE**2 * power(voltage[:, 1:])
-    fast: Mask = 2 * large.sum(axis=1) > large.shape[1]
+    fast: Mask = 2 * large.sum(axis=1) > large.shape[1]  # most of the changes
     return fast
 
 

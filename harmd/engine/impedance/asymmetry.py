@@ -12,11 +12,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Mask, Phasors, Reals
+from harmd.core.arrays import TINY, Ints, Mask, Phasors, Reals
 from harmd.engine.impedance.averaging import Information, Prior, average_models
+from harmd.engine.impedance.loads import BANK_LOSS, ordinary_load
 from harmd.engine.pairs.comparison import PairSet
 
-TERMS = 4
+TERMS = 4  # a real, symmetric 3 x 3 shape has six entries, and the diagonal takes two
 # Of a customer's load. Balanced motors draw as much from a voltage unbalance of 0.7 %.
 SLIGHT_UNBALANCE = 0.04
 SENSOR_SDS = 1.5  # unequal errors in the phases' sensors feign a coupling of about one standard deviation
@@ -26,6 +27,7 @@ TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judgin
 # Times the noise's power, which noise passes once in 400. A smaller change may be the party's own drift,
 # which would give minus the impedance of all the others.
 CLEAR_CHANGE = 6.0
+UNSEEN = 1e-10  # of the largest sum of squares: a direction with less holds only single-precision rounding
 PASSES = 3  # the first has only the noise to weigh by; a fourth moves nothing that shows in a share
 
 # A supply's coupling over its impedance, with its chance; both are judgements. A cable has none, a three-limb
@@ -34,10 +36,11 @@ SUPPLY_COUPLINGS = {1e-4: 0.5, 0.01: 0.25, 0.04: 0.2, 0.15: 0.05}
 SUPPLY_STRAYS = (0.15, 0.7)  # of that, at each order by itself: for a line's resistance, and for no pattern
 LOAD_ANGLE = -0.4  # radians: a power factor of 0.92
 LOAD_SD = 0.4  # of its fundamental admittance; a judgement, as the motors and rectifiers in it are not known
+LOAD_STRAY = LOAD_SD / 2  # at each order by itself; a judgement, as one load errs alike at most orders
 BANK_SD = 0.15  # of a bank's admittance: a judgement, for the loads' unbalance that is taken for its own
 BANK_STRAY = 0.05  # likewise, at each order by itself
 BANK_CHANCES = {np.inf: 0.02, 3.8: 0.005}  # by tuned order; a judgement: most unbalance is that of loads
-WILD_CHANCE = 0.005  # of no pattern, with the size of a bank
+WILD_CHANCE = 0.005  # of no pattern, with the size of a bank: rare, but it lets pairs overrule the others
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def of_supply(
     moments = _moments(covariance)
     found = _fit(_supply_prior(ohms), pairs, change, moments, np.ones((len(pairs), 2), np.complex128), 0.0)
     relative = (np.abs(found.unknowns / ohms[:, None]) ** 2).sum(axis=1)
-    real = 1 - ((SENSOR_SDS * sensor_sd) ** 2).sum() / (relative.sum() + 1e-300)
+    real = 1 - ((SENSOR_SDS * sensor_sd) ** 2).sum() / (relative.sum() + TINY)
     return Asymmetry(real * found.unknowns, real * found.covariance) if real > 0 else None
 
 
@@ -117,7 +120,7 @@ def skew_variance(pairs: PairSet, orders: Ints) -> Reals:
     """
     squared = np.abs(np.split(pairs.middle.view(np.complex64), 2, axis=-1)[1]).astype(np.float64) ** 2
     skew = pairs.skew_rad**2
-    skew = skew * skew.sum() / (skew.max() + 1e-300)
+    skew = skew * skew.sum() / (skew.max() + TINY)
     return np.asarray(np.outer(skew, orders**2)[..., None] * (squared.sum(axis=2, keepdims=True) - squared))
 
 
@@ -159,13 +162,13 @@ def _fit(
     for _ in range(PASSES):
         mix = np.concatenate([np.broadcast_to(np.eye(size), matrix.shape), -matrix], axis=2)
         drift = np.abs((mix @ moments * mix.conj()).sum(axis=2))
-        variance = drift[:, None] * pairs.spread[:, None] + PAIR_ERROR**2 * signal + skew + 1e-300
+        variance = drift[:, None] * pairs.spread[:, None] + PAIR_ERROR**2 * signal + skew + TINY
         squared = np.abs(residual) ** 2 / variance
         typical = np.sqrt(squared * 4 / np.pi).sum(axis=1, keepdims=True)  # of a circular error, as its rms
         scatter = np.maximum(((typical + TRUSTED_PAIRS) / (len(pairs) + TRUSTED_PAIRS)) ** 2, 1)
         robust = np.minimum((DEGREES_OF_FREEDOM + 2) / (DEGREES_OF_FREEDOM + 2 * squared / scatter), 1)
         sums = (rows.conj().swapaxes(1, 2) * (robust / variance / scatter).reshape(len(y), 1, -1)) @ rows
-        free = np.linalg.pinv(sums[:, TERMS:-1, TERMS:-1], 1e-10, hermitian=True) @ sums[:, TERMS:-1]
+        free = np.linalg.pinv(sums[:, TERMS:-1, TERMS:-1], UNSEEN, hermitian=True) @ sums[:, TERMS:-1]
         left = (sums - sums[..., TERMS:-1] @ free)[:, :TERMS]
         information = Information.of_regression(left[..., :TERMS], left[..., -1])
         unknowns, covariance, _ = average_models(prior, information)
@@ -191,14 +194,14 @@ def _customer_prior(orders: tuple[int, ...]) -> Prior:
     h = np.array(orders, np.float64)
     lagging = np.tile([np.cos(LOAD_ANGLE), np.sin(LOAD_ANGLE)], 2)
     leading = np.tile([0, 1], 2)
-    load = 0.4 / (1 + 0.08j * h) + 0.3 / (0.1 + 0.2j * h)  # half resistive, and half motors
-    banks = [(1 - tuned**-2) / (0.007 + 1j * (h / tuned**2 - 1 / h)) for tuned in BANK_CHANCES]
+    load = ordinary_load(np.array(orders), np.array(1 + 1j * np.tan(LOAD_ANGLE)), False)
+    banks = [(1 - tuned**-2) / (BANK_LOSS + 1j * (h / tuned**2 - 1 / h)) for tuned in BANK_CHANCES]
     mean = np.array(
-        [np.outer(load, lagging), *(np.outer(bank, leading) for bank in banks), np.zeros((len(h), 4))]
+        [np.outer(load, lagging), *(np.outer(bank, leading) for bank in banks), np.zeros((len(h), TERMS))]
     )
     sizes = np.array([LOAD_SD * np.abs(load), *(BANK_SD * np.abs(bank) for bank in banks), 0 * h])
     directions = np.concatenate([np.tile(np.eye(2), 2), 1j * np.tile(np.eye(2), 2)])
     modes = sizes[:, None, :, None] * directions[:, None]
-    strays = np.array([sizes[0] / 2, *(BANK_STRAY * np.abs(bank) for bank in banks), h])
+    strays = np.array([LOAD_STRAY * np.abs(load), *(BANK_STRAY * np.abs(bank) for bank in banks), h])
     weight = [*BANK_CHANCES.values(), WILD_CHANCE]
     return Prior(np.array([1 - sum(weight), *weight]), mean, modes, strays[..., None].repeat(TERMS, axis=2))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.core.arrays import Array, Mask, Phasors, Reals
+from harmd.core.arrays import TINY, Array, Mask, Phasors, Reals
 from harmd.core.results import WINDOW_S
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
@@ -17,13 +17,17 @@ from harmd.engine.shares.coupling import Coupling, added_variance
 from harmd.engine.shares.fast_loads import fast_load_correction
 from harmd.engine.shares.unbalance import unbalance_correction
 
-Z_95 = 1.96
+Z_95 = 1.96  # standard deviations: the two-sided 95 % point of the normal distribution
+# The next four are judgements of what the readings cannot show.
 LEAST_ERROR = 0.001  # of a share: loads drift within a segment
 AVERAGING_ERROR = 0.06  # of a share, times a slot's part of the window: a mean hides what varied within it
 LAG_ERROR = 0.45  # of a share, times the part of the window by which readings straddle its edges
 UNSEEN_ERROR = 0.3  # of a share, times the part of the window for which a meter was absent
-LEAST_SEEN = 0.1  # a party seen for less of the window than this gets no share
-LARGEST_ASSUMED_ERROR = 0.05  # what priors may add to the interval of a share that counts as measured
+LEAST_CANCELLATION = 0.5  # of sum |V_k|^2 / |V|^2: that of two equal sources in phase
+LEAST_SEEN = 0.1  # of the window: under a minute says too little about ten, and gets no share
+LARGEST_ASSUMED_ERROR = 0.05  # what priors may add to a measured share; a judgement: it seldom changes a rank
+TORN_SLOTS = 2  # around a switching: the one that holds it, and a neighbour through the clocks' skew
+SHORTEST_TORN_S = 2.0  # each; a judgement, as the meters' clocks differ however fast they read
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def attribute(
     present *= known
     powers = np.array([part.power for part in parts])
     power = powers.sum(axis=0)
-    weight = np.tensordot(present.T, powers, 1) + 1e-300
+    weight = np.tensordot(present.T, powers, 1) + TINY
 
     def summed(name: str) -> Array:
         terms = (getattr(part, name) * here[:, None, None] for part, here in zip(parts, present, strict=True))
@@ -99,22 +103,21 @@ def attribute(
     unseen = np.where(known[:, None, None], 1 - weight / weight[-1], 0)
     unseen[-1] = unseen.sum(axis=0)
     common = (UNSEEN_ERROR * unseen) ** 2 + _switching_error(parts, states, share, slot_s) ** 2
-    voltage = summed("voltage") / np.maximum(seconds, 1e-300)[:, None, None]
-    cancellation = np.maximum(
-        voltage.sum(axis=0) * seconds[-1] / weight[-1], 0.5
-    )  # opposed sources swing more
+    voltage = summed("voltage") / np.maximum(seconds, TINY)[:, None, None]
+    # Opposed sources swing more.
+    cancellation = np.maximum(voltage.sum(axis=0) * seconds[-1] / weight[-1], LEAST_CANCELLATION)
     timing = (AVERAGING_ERROR * slot_s / WINDOW_S) ** 2 + (LAG_ERROR * lag_s / WINDOW_S) ** 2
     common += LEAST_ERROR**2 + timing * cancellation
     apparent = summed("apparent") / weight
     common += Z_95**2 * _sensor_variance(model, vector, apparent, summed("divider") / weight)
-    if unproven.any():
+    if unproven.any():  # reversing a current changes it by twice itself
         common += (2 * np.abs(apparent[:-1][unproven]).sum(axis=0)) ** 2
 
     main = parts[longest].measured
     by_party = np.maximum(up, down)[..., -1]
     assumed = (by_party * ~main[:, None]).sum(axis=0)
     supply_measured = main[model.roster.is_utility].any(axis=0) & ~unproven.any()
-    duration = np.maximum(seconds, 1e-300)[:, None, None]
+    duration = np.maximum(seconds, TINY)[:, None, None]
     shift, variance = unbalance_correction(model, states, circuits, power)
     share, common = share + shift, common + Z_95**2 * variance
     fast = fast_load_correction(model, states, circuits, share, power)
@@ -200,7 +203,7 @@ def _sensor_variance(model: Model, vector: Phasors, apparent: Array, divider: Ar
     gain = model.roster.gain_sd[:, None, None, None] * effect.real
     angle = np.multiply.outer(model.roster.angle_sd_rad, model.orders)[:, None, :, None] * effect.imag
     variance: Reals = 2 * (gain**2 + angle**2).sum(axis=0)  # a voltage channel and a current channel
-    variance[..., -1] /= min(variance.shape[-1] - 1, 2)  # the phases' errors partly cancel
+    variance[..., -1] /= min(variance.shape[-1] - 1, 2)  # the phases' errors count as two independent ones
     return variance
 
 
@@ -208,9 +211,10 @@ def _switching_error(parts: Sequence[_Part], states: Sequence[Segment], share: R
     """The readings around a switching belong to neither state of the circuit."""
     if len({state.present.tobytes() for state in states}) == len(states):
         return np.zeros(share.shape)
-    power = sum(part.power for part in parts) + 1e-300
+    power = sum(part.power for part in parts) + TINY
     loudest = np.max([part.power / state.seconds for part, state in zip(parts, states, strict=True)], axis=0)
-    divider = np.array([part.divider / (part.power + 1e-300) for part in parts])
+    divider = np.array([part.divider / (part.power + TINY) for part in parts])
     swing = np.abs(divider - divider[0]).max(axis=(0, 1))
-    error: Reals = np.minimum(2 * max(slot_s, 2) * loudest / power, 1) * swing + 0 * share
+    torn_s = TORN_SLOTS * max(slot_s, SHORTEST_TORN_S)
+    error: Reals = np.minimum(torn_s * loudest / power, 1) * swing + 0 * share
     return error

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals
+from harmd.core.arrays import TINY, Array, Ints, Mask, Phasors, Reals
 from harmd.core.results import MINUTE_S
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
@@ -43,7 +43,7 @@ class CircuitSummary:
         sd = np.linalg.norm(main(circuit.errors), axis=0) / np.sqrt(2)
         admittance, supplies = main(circuit.admittance()), circuit.is_impedance
         admittance_sd = np.where(supplies[:, None], sd * np.abs(admittance) ** 2, sd)
-        inductive_s = np.full((len(model.orders), model.basis.size), 1e-300, np.complex128)
+        inductive_s = np.full((len(model.orders), model.basis.size), TINY, np.complex128)
         for party in np.flatnonzero(supplies).tolist():
             for network, estimate in zip(model.basis.networks, model.parties[party].estimates, strict=True):
                 if not network.neutral:  # no pair measures the fundamental of the neutral network
@@ -100,7 +100,7 @@ class Emission:
         seconds = np.einsum("msk,sh->mkh", member, given_s)
         means = np.einsum("msk,xskh->xmkh", member, squares) / np.where(seconds, seconds, np.nan)
         level, error = np.sqrt(means)
-        source_a = np.where(summary.is_impedance[:, None], 1 / (np.abs(summary.value) + 1e-300), 1)
+        source_a = np.where(summary.is_impedance[:, None], 1 / (np.abs(summary.value) + TINY), 1)
         effect_pct = source_a / np.abs(summary.total_s) * 100 / model.roster.bus.phase_voltage_v
         return cls(time, max(slot_s, MINUTE_S), model.orders, level, error, effect_pct)
 

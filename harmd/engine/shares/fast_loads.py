@@ -12,20 +12,24 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Phasors, Reals
+from harmd.core.arrays import TINY, Array, Ints, Phasors, Reals
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.align.fast_readings import FastReadings
 from harmd.engine.impedance.circuit import Circuit, Model
 
 # The variance within a reading, over the mean square change between readings. A ramp has 1/12, a random walk
 # 1/4, and a source that is new in each 0.2 s of a 3 s reading has 7. The first stands for "none".
+# Neighbours differ by a fifth, which is under half of `HIDDEN_SD`.
 HIDDEN = np.concatenate([[0], np.geomspace(1 / 12, 7, 24)])
 HIDDEN_SD = 0.45  # of its logarithm, about what the lags say; a judgement, as a furnace has many time scales
+READING_LENGTHS = np.geomspace(30, 0.03, 40)  # over the source's time constant; `HIDDEN` from 7 to 1/4
 KINDS = np.array([0.5, 0.35, 0.15])  # rms, snapshot, mean. A judgement: IEC 61000-4-30 asks for the rms
-PLAUSIBLE = 0.025  # a kind that is likelier than this must lie in the interval
+PLAUSIBLE = 0.025  # one tail of a 95 % interval: a likelier kind of meter must lie within it
 LENGTHENING = 1.7  # makes equation 8.2 hold for Gaussian readings whose mean is small against their scatter
+PASSES = 6  # of equation 8.2; each at least halves what is left
 FALSE_VARIANCE = 0.25  # of the voltage's: what rms readings may leave in a calm source that is a difference
 STEADINESS = 0.03  # of |V|^2: how well equation 8.1 can hold, with an impedance that is 1 to 2 % off
+REACH = 2.0  # standard deviations, for 95 %
 MODEL_ERROR = 0.04  # of `_Sums.exposed`; a judgement, for readings that are not Gaussian
 
 
@@ -61,18 +65,18 @@ class _Sums:
 def fast_load_correction(
     model: Model, states: Sequence[Segment], circuits: Sequence[Circuit], share: Reals, power: Reals
 ) -> Correction:
-    """method.md, equations 8.2 to 8.6. `power` is the window's sum of |V|^2, [order, phase]."""
+    """method.md, equation 8.6, by kind of meter. `power` is the window's sum of |V|^2, [order, phase]."""
     if not any(state.fast for state in states):
         return Correction(*np.zeros((3, *share.shape)))
     sums = _Sums.none(*share.shape)
     for state, circuit in zip(states, circuits, strict=True):
         for readings in state.fast:
             _add(sums, model, circuit, readings)
-    power = power + 1e-300
+    power = power + TINY
 
     prior = _hidden_prior(sums.lags)
-    likelihood = ((sums.misfit.min(axis=0) + 1e-300) / (sums.misfit + 1e-300)) ** (sums.trials / 2)
-    posterior = prior * likelihood + 1e-300
+    likelihood = ((sums.misfit.min(axis=0) + TINY) / (sums.misfit + TINY)) ** (sums.trials / 2)
+    posterior = prior * likelihood + TINY
     chance = KINDS[:, None] * np.array([posterior.sum(axis=0), likelihood[0], likelihood[0]])
 
     def shifted(moved: Reals, gained: Reals) -> Reals:
@@ -85,8 +89,9 @@ def fast_load_correction(
     shifts, variances = map(np.array, zip(as_rms, as_snapshot, as_mean, strict=True))
 
     fluctuating = sums.variance.sum(axis=0)
-    shared = sums.variance * (1 - sums.variance / (fluctuating + 1e-300))  # where several parties are fast
-    reach = 2 * np.sqrt(variances + ((MODEL_ERROR * sums.exposed) ** 2 + (shared / 2) ** 2) / power**2)
+    # Where several parties are fast, all of this may be another's, so half of it is a standard deviation.
+    shared = sums.variance * (1 - sums.variance / (fluctuating + TINY))
+    reach = REACH * np.sqrt(variances + ((MODEL_ERROR * sums.exposed) ** 2 + (shared / 2) ** 2) / power**2)
     shift = np.take_along_axis(shifts, chance.argmax(axis=0)[None, None, :, None], 0)[0]
     plausible = (chance > PLAUSIBLE * chance.sum(axis=0))[:, None, :, None]
     below, above = (((reach + sign * (shifts - shift)) * plausible).max(axis=0) for sign in (-1, 1))
@@ -101,18 +106,18 @@ def _spread(shifts: Reals, weight: Reals) -> tuple[Reals, Reals]:
 
 def _hidden_prior(lags: Reals) -> Reals:
     """[hidden, order]: method.md, equation 8.3, for a source that forgets exponentially."""
-    x = np.geomspace(30, 0.03, 40)  # a reading's length over the source's time constant
+    x = READING_LENGTHS
     visible = 2 * (x - 1 + np.exp(-x)) / x**2
     shared = ((1 - np.exp(-x)) / x) ** 2
     growth = (visible - shared * np.exp(-x)) / (visible - shared)
-    hidden = np.interp(lags[1] / (lags[0] + 1e-300), growth, (1 - visible) / (2 * (visible - shared)))
+    hidden = np.interp(lags[1] / (lags[0] + TINY), growth, (1 - visible) / (2 * (visible - shared)))
     prior = np.zeros((len(HIDDEN), len(hidden)))
     prior[1:] = np.exp(-0.5 * (np.log(HIDDEN[1:, None] / hidden) / HIDDEN_SD) ** 2)
     return np.asarray(prior / prior.sum(axis=0))
 
 
 def _add(sums: _Sums, model: Model, circuit: Circuit, readings: FastReadings) -> None:
-    """Take one minute."""
+    """Take one minute: method.md, equation 8.5."""
     _, at, kept = np.intersect1d(model.orders, readings.orders, return_indices=True)
     both = readings.values[:, :, :, kept].astype(np.complex128)
     admittance, basis = circuit.admittance()[:, at], model.basis
@@ -153,7 +158,7 @@ def _add(sums: _Sums, model: Model, circuit: Circuit, readings: FastReadings) ->
     sums.variance[:, at] += seconds * _with_all(own * variance)
     doubt = calm + own * calm.sum(axis=0)
     sums.sampling[:, at] += seconds * readings.slot_s * _with_all(doubt * variance)
-    sums.exposed[:, at] += seconds * _with_all(variance * np.sqrt(doubt / (whole + 1e-300)))
+    sums.exposed[:, at] += seconds * _with_all(variance * np.sqrt(doubt / (whole + TINY)))
     sums.lags[:, at] += seconds * np.sum(lags, axis=2)
 
     misfit = _misfit(model, at, admittance, both, means, own[..., 0])
@@ -167,11 +172,12 @@ def _true_means(both: Phasors) -> Phasors:
     mean, square = both.mean(axis=1), (np.abs(both) ** 2).mean(axis=1)
     steady = np.abs(mean) ** 2
     change = (np.abs(np.diff(both, axis=1)) ** 2).mean(axis=1)
-    ratio = np.multiply.outer(HIDDEN, change / np.maximum(square - steady, change / 4 + 1e-300))
+    # No series has a mean square change of more than four times its variance.
+    ratio = np.multiply.outer(HIDDEN, change / np.maximum(square - steady, change / 4 + TINY))
     gain = np.ones(ratio.shape)
-    for _ in range(6):  # each pass at least halves what is left
+    for _ in range(PASSES):
         visible = (square - steady / gain) / (1 + ratio)
-        gain = 1 + ratio * visible / (steady / gain + LENGTHENING * visible + 1e-300)
+        gain = 1 + ratio * visible / (steady / gain + LENGTHENING * visible + TINY)
     return np.asarray(mean / np.sqrt(gain))
 
 
@@ -181,11 +187,11 @@ def _whose_variance(model: Model, alone: Phasors, variance: Reals) -> Reals:
     The remainder's own readings are differences between meters that do not read at the same moment, so it is
     given no more than the others leave.
     """
-    each = alone.var(axis=0).sum(axis=2) / (variance.sum(axis=1) + 1e-300)
+    each = alone.var(axis=0).sum(axis=2) / (variance.sum(axis=1) + TINY)
     each[-1] = np.clip(1 - each[:-1].sum(axis=0), 0, each[-1])
     differences = model.roster.is_utility.copy()
     differences[-1] = True
-    each[differences] = np.maximum(each[differences] - FALSE_VARIANCE, 1e-9)
+    each[differences] = np.maximum(each[differences] - FALSE_VARIANCE, TINY)
     return np.asarray(each / each.sum(axis=0))[..., None]
 
 

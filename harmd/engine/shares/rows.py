@@ -5,16 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from harmd.core.arrays import Phasors, Reals
+from harmd.core.arrays import TINY, Phasors, Reals
 from harmd.core.frames import PHASES
 from harmd.core.results import ALL_PHASES, THD, Contribution, Status, Thevenin
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.shares.attribution import Z_95, Attribution
 
 CIRCLE_95 = 2.45  # the radius that holds 95 % of a complex error, in standard deviations of either axis
-IDLE_ERROR = 0.7  # of a THD share, times the part of the distortion that lies in orders not attributed
+FLATNESS_POWER = 1.5  # fits the radius between a line's and a circle's to 1 %
+MOST = 0.5  # a THD share is measured if more of the distortion lies in measured orders than in the others
+LEAST_ADMITTANCE = 0.05  # of its estimate; keeps an impedance's error finite where the admittance may be zero
+# Of a THD share, times the part of the distortion that lies in orders not attributed. A judgement: a party's
+# share of those seldom differs from its share of the rest by more.
+IDLE_ERROR = 0.7
 WIDEST_MEASURED_PCT = 40  # points: a wider interval cannot tell a main cause from a minor one
-_UNKNOWN = ((None,) * 5, "unknown")
+_UNKNOWN = ((None,) * 5, "unknown")  # a share, its two limits, the voltage and the current
 
 
 @dataclass(frozen=True)
@@ -33,8 +38,8 @@ def contribution_rows(
     level = np.vstack(
         [heading.level_pct[model.orders], np.sqrt(np.nansum(heading.level_pct[2:] ** 2, axis=0))]
     )
-    weight = found.power / (found.power.sum(axis=0) + 1e-300)
-    idle = IDLE_ERROR * (1 - np.nansum(level[:-1] ** 2, axis=0) / (level[-1] ** 2 + 1e-300))
+    weight = found.power / (found.power.sum(axis=0) + TINY)
+    idle = IDLE_ERROR * (1 - np.nansum(level[:-1] ** 2, axis=0) / (level[-1] ** 2 + TINY))
 
     def with_thd(values: Reals, margin: Reals | float = 0.0) -> Reals:
         return np.concatenate([values, (values * weight).sum(axis=1, keepdims=True) + margin], axis=1)
@@ -47,7 +52,7 @@ def contribution_rows(
     table = np.stack(
         [*(100 * c for c in columns), with_rss(found.voltage_v), with_rss(found.current_a)], axis=-1
     )
-    by_order = np.column_stack([found.measured, found.measured @ weight[:, -1] > 0.5])
+    by_order = np.column_stack([found.measured, found.measured @ weight[:, -1] > MOST])
     measured = (by_order[..., None] & (table[..., 2] - table[..., 1] <= WIDEST_MEASURED_PCT)).tolist()
     exists = np.vstack([found.power > 0, found.power.sum(axis=0) > 0]) & np.isfinite(table).all(axis=(0, 3))
     phases = [*PHASES[: level.shape[1] - 1], ALL_PHASES]
@@ -69,9 +74,9 @@ def contribution_rows(
 def _radius_95(errors: Phasors) -> Reals:
     """Of the circle that holds 95 % of two independent complex errors: method.md, equation 4.11."""
     total, excess = (np.abs(errors) ** 2).sum(axis=0), np.abs((errors**2).sum(axis=0))
-    flatness = (total - excess) / np.maximum(total + excess, 1e-300)
+    flatness = (total - excess) / np.maximum(total + excess, TINY)
     radius: Reals = np.sqrt(
-        (total + excess) / 2 * (Z_95**2 + (CIRCLE_95**2 - Z_95**2) * np.abs(flatness) ** 1.5)
+        (total + excess) / 2 * (Z_95**2 + (CIRCLE_95**2 - Z_95**2) * np.abs(flatness) ** FLATNESS_POWER)
     )
     return radius
 
@@ -84,7 +89,9 @@ def thevenin_rows(model: Model, time: float, circuit: Circuit, found: Attributio
     is_impedance = circuit.is_impedance[:, None, None]
     with np.errstate(divide="ignore", invalid="ignore"):
         impedance = np.where(is_impedance, value, 1 / value)
-        error = np.where(is_impedance, radius, radius / size / np.maximum(size - radius, 0.05 * size))
+        error = np.where(
+            is_impedance, radius, radius / size / np.maximum(size - radius, LEAST_ADMITTANCE * size)
+        )
     exists = (np.isfinite(impedance) & np.isfinite(error) & found.known[:, None, None]).tolist()
     impedances, errors, measured = impedance.tolist(), error.tolist(), circuit.measured.tolist()
     source_a = found.source_a

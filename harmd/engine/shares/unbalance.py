@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from harmd.core.arrays import Array, Phasors, Reals
+from harmd.core.arrays import TINY, Array, Phasors, Reals
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.asymmetry import Asymmetry, expected_of_customer, is_unbalanced, shapes
 from harmd.engine.impedance.circuit import Circuit, Model
@@ -52,7 +52,7 @@ def unbalance_correction(
     for asymmetry, slope in slopes.values():
         parts = np.ascontiguousarray(np.moveaxis(slope.conj(), 0, -1)).view(np.float64)
         variance += (parts @ asymmetry.covariance * parts).sum(axis=-1)
-    return shift / (power + 1e-150), variance / (power + 1e-150) ** 2
+    return shift / (power + TINY), variance / (power + TINY) ** 2
 
 
 def _coupled(model: Model, state: Segment, circuit: Circuit) -> dict[int, tuple[Asymmetry, Phasors]]:
