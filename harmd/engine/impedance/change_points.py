@@ -10,12 +10,13 @@ from harmd.engine.impedance.fit import PairScores
 
 CHANGE_SIZE = 0.5  # the changes looked for, against the impedance's own size: one transformer of two or three
 SPARED = 0.2  # the chance that a change spares an order, as a bank does far from its resonance: a judgement
-TOLERATED = 0.04  # a lasting disagreement this small is the model's own error
+TOLERATED = 0.04  # of the size: thrice a pair's asymmetry, so the model's own error proves no change
 LOUDEST_PAIR = 16.0  # no pair counts for more than this chi-square, so it takes three to prove a change
 FURTHER_ORDERS = 3  # so many may add the 2 that noise gives each; with more, two pairs could prove it
 FAINT = 0.5  # log odds below which there is no sign of a change, and the fit needs no second pass
 SUSPECTED = (1.0, 3.0)  # log odds over which the intervals widen: one loud pair is enough
 PROVEN = 12.0  # log odds at which the older pairs are set aside: every moment is tried, at every refit
+VAGUE = 1e3  # times the size: the error of a side that has no pairs, which is as good as infinite
 SD_OF_SHIFT = 0.7  # a shift in an unknown direction has 1/sqrt(2) of its size on either axis
 
 
@@ -59,7 +60,7 @@ def likeliest_change(scores: PairScores, size: Reals, head_start: Reals | None =
     later, later_vector = (
         np.cumsum((muting * part)[:, ::-1], axis=1) for part in (scores.precision, scores.vector)
     )
-    least = 1e-6 / size[:, None] ** 2  # as good as none
+    least = 1 / (VAGUE * size[:, None]) ** 2
     earlier, earlier_vector = np.maximum(later[:, -1:] - later, least), later_vector[:, -1:] - later_vector
     later = np.maximum(later, least)
     departure = np.abs(later_vector / later - earlier_vector / earlier)

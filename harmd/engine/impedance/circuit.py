@@ -287,7 +287,8 @@ class Model:
             previous = known.estimates[at] if known.estimates else None
             if previous and (known.bank_is_new or not (previous.data_sd < 1e100).any()):
                 previous = None
-            case = Case(self.basis, network, self.orders, pairs, covariance, previous)
+            is_remainder = party >= len(self.roster.meters)
+            case = Case(self.basis, network, self.orders, pairs, covariance, previous, None, is_remainder)
             if known.is_utility:
                 estimate, change_point = self._supply(case, party, noise, estimates[0] if estimates else None)
             else:

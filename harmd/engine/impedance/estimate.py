@@ -20,14 +20,15 @@ from harmd.engine.pairs.comparison import PairSet
 
 ASYMMETRY = 0.012  # no network is quite balanced or linear, so no one pair is better than this
 ASYMMETRY_WITHOUT_ANGLES = 0.025  # each phase also carries some of the other sequences
-CROSSTALK = 0.02  # of one component into another, through unequal errors in the phases' sensors
-COLD_PASSES = (False, False, False, False, True, True)  # whether each pass takes out the drift's bias
-WARM_PASSES = (False, True)
-SETTLED_PASSES = (True,)
-SETTLED_FITS = 6
+CROSSTALK = 0.02  # of one component into another, as the phases' sensors differ by a percent or a degree
+# Whether each pass takes out the drift's bias. That is safe only near the solution, so those passes are last.
+COLD_PASSES = (False, False, False, False, True, True)  # from the prior, the weights must settle first
+WARM_PASSES = (False, True)  # the first shows a change point, which the correction would take for drift
+SETTLED_PASSES = (True,)  # each refit is then one more pass of the same iteration
+SETTLED_FITS = 6  # as many as a cold start has passes
 SETTLED_PAIRS = 20  # with so many, one more changes little
-RETRY_PASSES = (False, False, True, True, True, True)
-RETRY_WINDOWS = 4
+RETRY_PASSES = (False, False, True, True, True, True)  # without angles the equation is not linear, so slower
+RETRY_WINDOWS = 4  # between fresh starts, which take six times the passes: a judgement of cost against delay
 MISFIT_WEIGHT = 0.4  # repeats of one load's step share their errors, so their misfits do not simply add
 
 
@@ -74,6 +75,7 @@ class Case:
     covariance: Reals  # [order, observable, observable], of the quiet comparisons
     previous: Estimate | None
     head_start: Reals | None = None  # see `likeliest_change`
+    is_remainder: bool = False  # it has no meter, so it takes in every load that has none
 
     def pick(self, change: Array, utility: bool) -> Reals:
         """[order, f, axis, pair], from [pair, order, observable]."""

@@ -22,11 +22,13 @@ from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.components import Basis
 from harmd.engine.impedance.averaging import Information
 
-TAILS = 5.0  # degrees of freedom of the residuals: now and then a source jumps during a pair
-TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
-CLEAR_SIGNAL = 3.0  # a change of less than this many times the noise's power carries no weight
-CLEAR_DIRECTION = 2.0  # likewise, for all the pairs together
-REAL_FLUCTUATION = 3.0  # times the meter's own noise: where x varies less, only steps count
+TAILS = 5.0  # degrees of freedom of the residuals: a judgement, as now and then a source jumps during a pair
+TRUSTED_PAIRS = 4.0  # what the quiet comparisons count for in the scatter: a judgement, so a dozen overrule
+CLEAR_SIGNAL = 3.0  # times the noise's power, for a pair to count: noise alone passes it once in 20
+CLEAR_DIRECTION = 2.0  # likewise for all the pairs together, whose noise averages out
+REAL_FLUCTUATION = 3.0  # times the meter's own noise, so most of it is real; below, only steps count
+LEAST_SCATTER = 0.6  # of the noise's variance: a judgement, as a few pairs may agree by luck
+SINGLE_PRECISION = 1e-6  # in which pairs are kept, so a weaker direction is rounding
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Sample:
     meter_noise: float  # the variance that it gives x, on any axis; zero if it cannot be told
     is_quadratic: bool  # true without angles
     turning: "Turning | None" = None  # for a utility with angles
+    staleness: Reals | float = 0.0  # [pair]: the variance of t's wander since then, over |t|^2
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class PairScores:
     vector: Phasors  # [order, pair]: the precision times its departure from the present t
     misfit: float  # of all the pairs to the present t, as a negative log likelihood; zero with angles
     trust: Reals | float = 1.0  # [order, pair]: less than one for an outlier
-    scatter: Reals | float = 1.0  # [order]: the residuals' variance over the noise's, on the worst axis
+    scatter: Reals | float = 1.0  # [order]: the residuals' variance over the noise's, on the axes that tell t
 
 
 @cache
@@ -89,7 +92,7 @@ def reweighted_pass(
 
     `error_floor` is, per order, the least error in t of any one pair, however clean. `debias` is only safe
     near the solution, as far from it the residual is mostly signal. With `turning`, each order has Z1 as a
-    further term.
+    further term. See method.md, equations 4.1 and 4.3 to 4.6.
     """
     orders, _, axes, pairs = sample.changes.shape
     fitted = unknowns @ sample.terms.T
@@ -101,14 +104,14 @@ def reweighted_pass(
     residual, gradient = _residual(to_axes @ changes, t)
 
     signal = np.einsum("hiap,hiap->hp", gradient, gradient) / 2
-    least = error_floor[:, None] ** 2 * signal + np.abs(t) ** 2 * sample.leakage
+    least = error_floor[:, None] ** 2 * signal + np.abs(t) ** 2 * (sample.leakage + sample.staleness * signal)
     drifted = np.maximum(drift[:, 0, 0, :, None], 1e-300) * sample.spread
     variance = drifted + least[:, None]
     # Fluctuations of mere noise would now and then pass for signal, and draw t to zero.
     fluctuates = drift[:, 1, 1, :, None] >= REAL_FLUCTUATION * sample.meter_noise
     counts = (signal > 0)[:, None] & (fluctuates | sample.is_step)
     weight = counts / variance
-    if debias:
+    if debias:  # equation 4.5
         gradient = gradient - leak @ (sample.spread * residual * weight)[:, None]
 
     # A gradient that is mostly noise tells nothing, however large the noise.
@@ -131,11 +134,10 @@ def reweighted_pass(
         misfit = (TAILS + axes) / 2 * np.log1p((standardised**2).sum(axis=1) / TAILS).sum()
         misfit += (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
 
+    told = np.einsum("hiap,hiap->ha", weighted, gradient) + 1e-300
+    excess = (told * scatter[..., 0]).sum(axis=1) / told.sum(axis=1)
     scores = PairScores(
-        *_isotropic(precision, vector, sample.is_quadratic),
-        float(misfit),
-        robust_weight,
-        scatter.max(axis=(1, 2)),
+        *_isotropic(precision, vector, sample.is_quadratic), float(misfit), robust_weight, excess
     )
     if turning:
         by_z1 = _residual(to_axes @ turning.per_radian, t)[0][:, None] * turning.per_ohm[:, None]
@@ -224,12 +226,16 @@ def solve_alone(sample: Sample) -> Phasors:
     changes = sample.changes.reshape(len(sample.changes), 4, -1).swapaxes(1, 2)
     scale = np.sqrt((changes**2).mean(axis=1)) + 1e-300
     changes = changes / scale[:, None]
-    mix = (np.linalg.pinv(changes[..., 1:], 1e-6) @ changes[..., :1])[..., 0] * scale[:, :1] / scale[:, 1:]
+    mix = (
+        (np.linalg.pinv(changes[..., 1:], SINGLE_PRECISION) @ changes[..., :1])[..., 0]
+        * scale[:, :1]
+        / scale[:, 1:]
+    )
     return np.where(mix.any(axis=1), mix[:, 0] + 1j * mix[:, 1], np.nan)
 
 
 def fundamental_information(v_change: Reals, i_change: Phasors, variance: Reals, z1: complex) -> Information:
-    """What the steps say about a supply's fundamental impedance, by d|V| = Re(Z1 dI)."""
+    """What the steps say about a supply's fundamental impedance, by d|V| = Re(Z1 dI): equation 4.1."""
     gradient = np.array([i_change.real, -i_change.imag])
     residual = (v_change - (z1 * i_change).real) / np.sqrt(variance)
     scatter, robust_weight = _robust(residual[None, None], np.ones((1, 1, len(residual)), bool))
@@ -250,9 +256,12 @@ def _clear_directions(precision: Reals, noise: Reals) -> Reals:
 
 
 def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
-    """From [order, axis, pair] residuals: the [order, axis, 1] excess variance, and each pair's weight."""
+    """From [order, axis, pair] residuals: the [order, axis, 1] excess variance, and each pair's weight.
+
+    See method.md, equation 4.4. The variance comes from the mean absolute residual, which outliers move less.
+    """
     count = valid.sum(axis=2) + TRUSTED_PAIRS
     scatter = ((np.abs(standardised).sum(axis=2) * math.sqrt(math.pi / 2) + TRUSTED_PAIRS) / count) ** 2
-    scatter = np.maximum(scatter, 0.6)[..., None]
+    scatter = np.maximum(scatter, LEAST_SCATTER)[..., None]
     robust_weight = (TAILS + standardised.shape[1]) / (TAILS + (standardised**2 / scatter).sum(axis=1))
     return scatter, np.minimum(robust_weight, 1)

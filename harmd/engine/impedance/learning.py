@@ -23,16 +23,20 @@ from harmd.engine.pairs.noise import WANTED_COMPARISONS, CrossMoments, Fluctuati
 from harmd.engine.pairs.search import MinuteUpdate, Search
 from harmd.engine.pairs.steps import Geometry
 
-REACTIVE_RATIO = 4.0  # a step whose Q is this many times its P is a bank
-RECALL = 0.2  # a level within this fraction of the step from one seen before is that level
+REACTIVE_RATIO = 4.0  # Q over P of a bank's step: a power factor of 0.24, which no loaded motor has
+LOAD_Q_OVER_P = (-0.8, -0.3)  # of an ordinary load's step: power factors from 0.78 to 0.96, lagging
+RECALL = 0.2  # of the step, to be a level seen before: 10 % of voltage changes a bank's power by this
 STAGE_LIKENESS = 0.4  # of a step seen before: the load's own Q is only guessed, to about this
-MOST_CHANGES = 400
+MOST_CHANGES = 400  # of a bank, to bound the memory: a week of two an hour
 
-MOST_PAIRS = {True: 240, False: 120}  # for a utility, and for a customer
-OLDEST_PAIR_S = 7 * 86400.0
-DISCONNECTED = 0.01  # of its peak load: below this a customer's breaker is taken to be open
 FAST_PAUSE_S = 3600.0  # a furnace rests for less than this between heats
-PEAK_HALF_LIFE_S = 7 * 86400.0
+# For a utility, and for a customer. They bound the memory and the work. So many cut one pair's error more
+# than tenfold, and then the sensors' errors are the larger.
+MOST_PAIRS = {True: 240, False: 120}
+STEPS_TO_FLUCTUATIONS = 2  # in a full memory: a judgement, as steps are worth more but move fewer orders
+OLDEST_PAIR_S = 7 * 86400.0  # a week holds every routine state of a network
+DISCONNECTED = 0.01  # of its peak load, for an open breaker: the least current at which a CT has its class
+PEAK_HALF_LIFE_S = 7 * 86400.0  # so a peak outlasts a weekend, but not a season
 UNTRUSTED = "the metering has a fault"
 CUSTOMER_S = 3 * WINDOW_S  # a settled customer's admittance is a small part of the bus's, and moves slowly
 SLIGHT_LOAD = 0.03  # of the largest load on the bus: about what the meters' errors leave to the remainder
@@ -49,7 +53,7 @@ class SwitchedBank:
         """Take a step of this party, as the change in its fundamental admittance."""
         step = change_s.imag
         if abs(step) < REACTIVE_RATIO * abs(change_s.real):
-            step -= change_s.real * min(max(load_s.imag / (load_s.real or 1), -0.8), -0.3)
+            step -= change_s.real * float(np.clip(load_s.imag / (load_s.real or 1), *LOAD_Q_OVER_P))
             if not self._is_like_a_stage(step) or abs(step) < abs(change_s.real):
                 return
         level = self.levels_s[-1] + step
@@ -203,10 +207,10 @@ class PartyState:
     def _remember(self, more: PairSet) -> None:
         pairs = _in_order(self.pairs, more)
         surplus = len(pairs) - MOST_PAIRS[self.is_utility]
-        # Steps are worth more than fluctuations, which may fill only a third of a full memory.
         if surplus > 0:
             weak = ~pairs.is_step
-            dropped = max(min(surplus, int(np.count_nonzero(weak)) - len(pairs) // 3), 0)
+            allowed = len(pairs) // (1 + STEPS_TO_FLUCTUATIONS)
+            dropped = max(min(surplus, int(np.count_nonzero(weak)) - allowed), 0)
             if dropped:
                 pairs = pairs[~weak | (weak.cumsum() > dropped)]
             pairs = pairs[surplus - dropped :]

@@ -40,6 +40,10 @@ SMALLEST_ERROR = 1e-5  # of the expected size: keeps a pair's weight finite wher
 # Of Z1, in any one pair and in any one order's turn. A judgement: d|V| = Re(Z1 dI) is only the first order,
 # and the reference follows one phase, which an unbalanced step turns by more or less than the others.
 FUNDAMENTAL_ERROR = 0.03
+# Of Z, in an hour, where the supply takes in unmetered loads. They hold about a tenth of its admittance, and
+# the day's rhythm moves them by up to a fifth in an hour.
+WANDER = 0.02
+HOUR_S = 3600.0
 
 # The shapes of method.md, equation 4.8, for one ohm. Their chances and spreads are judgements. Each has R1,
 # the part of it that grows as the root of the order (skin effect), and X1; then the spreads of those three.
@@ -80,6 +84,9 @@ def estimate_supply(
     orders = np.concatenate([[1], case.orders])
     pairs = case.pairs
     sample = case.sample(pairs, pairs.change, True) if pairs else None
+    wander = WANDER * (case.is_remainder and case.basis.angles)
+    if pairs and sample:  # method.md, equation 4.3
+        sample = replace(sample, staleness=wander**2 * (pairs.time[-1] - pairs.time) / HOUR_S)
     turning = _turning(case, pairs) if pairs and case.basis.angles else None
     case = replace(case, head_start=states.head_start(pairs) if pairs else None)
     passes: list[PairScores] = []
@@ -98,6 +105,9 @@ def estimate_supply(
             own, first = first, Information.none(1, terms=2)
             first.precision[:, :2, :2], first.vector[:, :2] = own.precision, own.vector
         unknowns, covariance, log_evidence = average_models(prior, first.followed_by(harmonic))
+        if line and unknowns.shape[1] > 1:
+            covariance = with_z1_error(covariance, line)
+        covariance[1:, :2, :2] += np.eye(2) * np.abs(wander * unknowns[1:, :1, None]) ** 2 / 2
         return Estimate(
             unknowns[1:, :1], covariance[1:, :2, :2], data_sd, 0 * data_sd, log_evidence,
             complex(unknowns[0, 0]), z1_covariance=covariance[0, :2, :2], z1_precision=z1_precision,
@@ -202,6 +212,18 @@ def _with_z1(prior: Prior, line: Estimate | None, z1_ohm: float) -> Prior:
         shapes[:, modes:, 0, 0] = prior.scatter[:, 0] * [1, 1j]
         mean[..., 1], shapes[..., 1], scatter[:, 0, 0] = mean[:, :1, 0], shapes[:, :, :1, 0], 0
     return Prior(prior.weight, mean, shapes, scatter)
+
+
+def with_z1_error(covariance: Reals, line: Estimate) -> Reals:
+    """The neutral network's covariance, with Z1 no surer than the `line` has it: method.md, equation 4.7.
+
+    Both networks have the same shapes as their prior. Where the pairs hide X1, it would count twice.
+    """
+    found = covariance[:, 2:, 2:]
+    follows = covariance[:, :, 2:] @ np.linalg.pinv(found, hermitian=True)
+    kept = line.z1_covariance + np.eye(2) * abs(FUNDAMENTAL_ERROR * line.z1) ** 2
+    widened: Reals = covariance + follows @ (kept - found) @ follows.swapaxes(1, 2)
+    return widened
 
 
 def _from_pairs_alone(harmonic: Information, z1_precision: Reals, z1_ohm: float) -> tuple[Reals, Reals]:

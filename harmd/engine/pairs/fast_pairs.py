@@ -20,7 +20,8 @@ from harmd.engine.align.fast_readings import FastReadings
 from harmd.engine.pairs.comparison import PairSet
 from harmd.engine.pairs.search import MinuteUpdate
 
-TURNS_RAD = np.radians(np.linspace(-30, 30, 241))  # from the angle of dV/dI; finer than a sensor's error
+# From the angle of dV/dI: an error of a third turns it by up to 20 degrees. Steps are finer than a sensor.
+TURNS_RAD = np.radians(np.linspace(-30, 30, 241))
 LARGEST_MISFIT = 0.1  # of the equation's terms: a judgement, beyond which the supply's source was not steady
 CLEARNESS = 10.0  # the pair's size against the changes between readings, so that they are not its noise
 LEAST_PART = 0.25  # of the largest squared change of current; a resonating bank's may exceed the source's

@@ -19,7 +19,7 @@ from harmd.engine.pairs.comparison import PairSet
 from harmd.engine.pairs.steps import Geometry
 
 MEMORY_S = 2400.0  # a judgement: hundreds of comparisons, yet short against the day's rhythm
-SHORTEST_MEMORY = 100  # comparisons, for meters that report seldom
+SHORTEST_MEMORY = 100  # comparisons, for meters that report seldom: they give a variance to 15 %
 SHARED = 0.8  # of the slots from A to B: so many comparisons in a row share much the same drift
 LOUDEST_MINUTE = 9.0  # times the fundamental's usual variance, or a tap change would hide an hour's jumps
 SPAN_S = 1800.0  # the fluctuations distilled into one set of pairs: a judgement, between noise and delay
@@ -78,7 +78,7 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
 
 @dataclass
 class Noise:
-    """Sums over quiet comparisons."""
+    """Sums over quiet comparisons: method.md, equation 3.2."""
 
     count: Reals  # [party, order]
     moments: Reals  # [party, order, observable, observable]
@@ -190,7 +190,7 @@ class FluctuationSums:
         return self.time - self.began >= SPAN_S and self.count >= WANTED_COMPARISONS
 
     def as_pairs(self) -> PairSet | None:
-        """One pair for each independent way in which the customers' currents moved."""
+        """One pair for each independent way in which the customers' currents moved: equation 3.3."""
         power, directions = np.linalg.eigh(self.gram)
         kept = power > WEAKEST_WAY * power.max(initial=0)
         kept[: max(len(kept) - self.count // COMPARISONS_A_WAY, 0)] = False

@@ -3,6 +3,9 @@
 import numpy as np
 import pytest
 
+from harmd.engine.impedance.estimate import Estimate
+from harmd.engine.impedance.fit import Sample, reweighted_pass
+from harmd.engine.impedance.supply import with_z1_error
 from tests.engine.impedance.sockets import RECTIFIER, Socket
 
 CABLE, TRANSFORMER = 0.8 + 0.06j, 0.03 + 0.25j
@@ -199,3 +202,32 @@ def test_a_window_in_which_the_supply_switches_uses_both_states():
     row = [row for row in rows if (row.party, row.order, row.phase) == ("load", "5", "all")][8]
     assert row.share_pct == pytest.approx(share_pct, abs=2)
     assert row.share_low_pct < share_pct < row.share_high_pct
+
+
+def test_a_supply_with_no_meter_follows_the_unmetered_loads_that_it_takes_in():
+    socket = with_rectifier(hours=6, every_s=300)
+    socket.z *= 1 - 0.06 * socket.seconds[:, None] / 21600
+    error, stated, measured = socket.supply(socket.results())
+    assert (error < np.minimum(stated, 0.025)).all()
+    assert measured.all()
+
+
+def test_scatter_along_an_axis_that_tells_nothing_fails_no_check():
+    """As in a weak sequence, whose coarsely rounded values stand still between the steps."""
+    changes = np.zeros((1, 3, 4, 40))
+    changes[0, 1, 0] = changes[0, 2, 1] = changes[0, 0, 0] = 1
+    changes[0, 0] += np.random.default_rng(1).normal(size=(4, 40)) * [[0.01], [0.01], [0.2], [0.2]]
+    noise = 1e-4 * np.eye(12).reshape(1, 3, 4, 3, 4).swapaxes(2, 3) / 2
+    none, ones = np.zeros((1, 40)), np.ones(40)
+    sample = Sample(changes, noise, none, ones, ones[:, None], none + 0j, ones > 0, 0, is_quadratic=False)
+    _, scores = reweighted_pass(sample, np.ones((1, 1), complex), np.zeros(1), debias=False)
+    assert scores.scatter == pytest.approx(1, abs=0.4)
+
+
+def test_the_neutral_network_is_no_surer_of_x1_than_the_other():
+    """X3 is 3 X1 here, so it takes three times the error of X1."""
+    follows = np.array([[0, 0], [0, 3], [1, 0], [0, 1]])
+    none = np.zeros(1)
+    line = Estimate(none, none, none, none, 0, z1_covariance=np.diag([0.01, 0.04]))
+    widened = with_z1_error(0.01 * (follows @ follows.T)[None], line)
+    assert widened[0].diagonal() == pytest.approx([0, 0.36, 0.01, 0.04])
