@@ -33,6 +33,8 @@ GUESS_SD = 0.9
 NAMEPLATE_SD = 0.25  # a quoted fault level is usually the highest, not today's
 NEUTRAL_RATIO = 1.3  # zero-sequence impedance over positive: 0.9 at a transformer, 3 along a line
 NEUTRAL_SD = 0.6  # two of them nearly reach that line
+NEUTRAL_TURN_RAD = 0.35  # between the two networks' angles: a judgement, as the same conductors carry both
+UNLIKE_NEUTRAL = 0.02  # the odds of any other angle, as behind an earthing resistor or reactor: a judgement
 ALLOWED_SDS = 2.0  # an estimate allows what lies in its 95 % interval
 FEWEST_PAIRS = 3  # of steps, to measure an order: with fewer, a spoilt one cannot be told from a sound one
 SMALLEST_SCALE = 1e-3  # of the expected size: keeps the prior from shrinking to a point
@@ -97,6 +99,8 @@ def estimate_supply(
             first = _fundamental(pairs, v1_variance, current.z1 if current else 0)
         scale = _scale_ohm(expected_ohm, current)
         prior = supply_prior(orders, expected_ohm, relative_sd, scale, case.network.neutral)
+        if line:
+            prior = like_the_line(prior, line)
         z1_precision, data_sd = line.z1_precision if line else first.precision[0], data_sd_of(harmonic)
         if harmonic.vector.shape[1] > 2:
             turning_ohm = abs(line.z1) if line else scale
@@ -190,6 +194,17 @@ def _unit_supply(orders: tuple[int, ...], neutral: bool) -> Prior:
     scatter = np.abs(shape) * np.hypot(stray, second_order)
     scatter[:, h == 1] = FUNDAMENTAL_STRAY
     return Prior(weight, shape[..., None], np.stack(modes, axis=1)[..., None], scatter[..., None])
+
+
+def like_the_line(prior: Prior, line: Estimate) -> Prior:
+    """For the neutral network: hypotheses whose Z1 has the angle of the `line` are the likelier.
+
+    See method.md, section 4, under the table of hypotheses.
+    """
+    variance = NEUTRAL_TURN_RAD**2 + line.z1_covariance.trace() / max(abs(line.z1) ** 2, 1e-300)
+    apart = np.angle(prior.mean[:, 0, 0] * line.z1.conjugate())
+    weight = prior.weight * (UNLIKE_NEUTRAL + np.exp(-(apart**2) / (2 * variance)))
+    return replace(prior, weight=weight / weight.sum())
 
 
 def _with_z1(prior: Prior, line: Estimate | None, z1_ohm: float) -> Prior:

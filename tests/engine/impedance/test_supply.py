@@ -5,7 +5,7 @@ import pytest
 
 from harmd.engine.impedance.estimate import Estimate
 from harmd.engine.impedance.fit import Sample, reweighted_pass
-from harmd.engine.impedance.supply import with_z1_error
+from harmd.engine.impedance.supply import like_the_line, supply_prior, with_z1_error
 from tests.engine.impedance.sockets import RECTIFIER, Socket
 
 CABLE, TRANSFORMER = 0.8 + 0.06j, 0.03 + 0.25j
@@ -231,3 +231,11 @@ def test_the_neutral_network_is_no_surer_of_x1_than_the_other():
     line = Estimate(none, none, none, none, 0, z1_covariance=np.diag([0.01, 0.04]))
     widened = with_z1_error(0.01 * (follows @ follows.T)[None], line)
     assert widened[0].diagonal() == pytest.approx([0, 0.36, 0.01, 0.04])
+
+
+@pytest.mark.parametrize("z1", [CABLE, TRANSFORMER])
+def test_the_neutral_network_is_expected_to_have_the_angle_of_the_other(z1):
+    none = np.zeros(1)
+    prior = supply_prior(np.array([1, 3]), 1, 0.6, 1, neutral=True)
+    prior = like_the_line(prior, Estimate(none, none, none, none, 0, z1))
+    assert abs(np.angle(prior.weight @ prior.mean[:, 0, 0] / z1)) < 0.5
