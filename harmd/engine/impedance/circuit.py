@@ -36,6 +36,7 @@ from harmd.engine.impedance.supply import (
     NEUTRAL_RATIO,
     NEUTRAL_SD,
     SHORT_CIRCUIT_RATIO,
+    WANDER,
     estimate_supply,
 )
 from harmd.engine.impedance.terms import BANK, FIXED, OWN, TERMS, Terms, plain_levels, terms_for
@@ -180,6 +181,8 @@ class Model:
             return
         circuit, terms = self.circuit(window), self.terms
         admittance, sd = terms.in_natural(circuit.admittance()), terms.in_natural(circuit.admittance_sd())
+        if self.roster.is_utility[-1]:  # its wander differs from block to block, so it is no lasting error
+            sd[-1] = np.sqrt(np.maximum(sd[-1] ** 2 - np.abs(WANDER * admittance[-1]) ** 2, 0))
         weights = np.array([self.levels(party, [window]) for party in range(len(sd))]) * circuit.unknowns
         weights[..., OWN] = 0
         weights[..., FIXED] = admittance
