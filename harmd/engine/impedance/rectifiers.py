@@ -33,7 +33,9 @@ BUILDS = {  # and how common each is, as a judgement
     Bridge(3, reactance=0.025, choke=0.08, susceptance=8): 0.12,  # a choke in the DC link
     Bridge(3, reactance=0.07, choke=0.1, susceptance=8): 0.08,
     Bridge(3, reactance=0.06, choke=2, susceptance=0): 0.05,  # a smooth direct current
-    Bridge(3, reactance=0.02, choke=0, susceptance=0.05): 0.04,  # a slim link
+    Bridge(3, reactance=0.02, choke=0, susceptance=0.05): 0.02,  # a slim link, which resonates near the 19th,
+    Bridge(3, reactance=0.025, choke=0, susceptance=0.11): 0.015,  # the 12th
+    Bridge(3, reactance=0.04, choke=0, susceptance=0.15): 0.01,  # or the 9th
     Bridge(1, reactance=0.01, choke=0, susceptance=10, resistance=0.02): 0.08,  # a power supply
     Bridge(1, reactance=0.03, choke=0, susceptance=8, resistance=0.02): 0.08,
     Bridge(1, reactance=0.08, choke=0, susceptance=10): 0.05,  # with a choke
