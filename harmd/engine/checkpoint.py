@@ -86,6 +86,8 @@ def _from_format_1(saved: Saved) -> None:
 
 def _from_format_2(saved: Saved) -> None:
     """Format 3 adds what real loads need."""
+    fluctuation = saved["learner"]["search"]["load_fluctuation"]
+    fluctuation["jumps_a"] = list(_encode(np.tile(_decode(np.ndarray, fluctuation["jumps_a"]), 2)))
     for buffer in saved["buffers"]:
         buffer |= {"screened": saved["done"], "last_wild": _encode(np.empty(0))}
     for minute in saved["minutes"]:

@@ -16,7 +16,7 @@ from harmd.core.arrays import TINY, Array, Ints, Mask, Phasors, Reals
 from harmd.core.roster import Roster
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
-from harmd.engine.pairs.steps import Geometry, Step
+from harmd.engine.pairs.steps import Geometry, Step, by_party, measures_of
 
 _COLUMNS = {"time": 0, "is_step": 1, "spread": 2, "v1": 3, "v1_change": 4, "bank_s": 5, "skew_rad": 14}
 _COLUMNS["mover"] = _COLUMNS["bank_s"]  # only a utility needs the one, and only a customer the other
@@ -143,7 +143,7 @@ class DetectedStep(NamedTuple):
     """A step, with what was known in the minute in which it was found."""
 
     step: Step
-    fluctuation_a: Reals  # [party]
+    fluctuation_a: Reals  # [measure and party]
     spans_dip: bool
     side_in_dip: bool
 
@@ -201,7 +201,7 @@ def compare(
     response = np.abs(v1_change * seen).max(axis=1, keepdims=True) / bus_v * VOLTAGE_RESPONSE
     fluctuation_a = np.array([found.fluctuation_a for found in detections]) * np.sqrt(separation)[:, None]
     # method.md, equation 3.1
-    allowed = MOVED_THRESHOLD * fluctuation_a + (response + SMALLEST_CHANGE) * np.abs(i1)
+    allowed = MOVED_THRESHOLD * fluctuation_a + np.tile((response + SMALLEST_CHANGE) * np.abs(i1), 2)
     moved = _movers(i1_change, allowed, seen, roster) | ((closed_slots > 0) & ~closed)
 
     anyone = moved.any(axis=1)
@@ -248,9 +248,9 @@ def _flaw(found: DetectedStep, has_gap: bool, is_torn: bool, anyone_moved: bool)
 
 
 def _movers(change: Phasors, allowed: Reals, seen: Mask, roster: Roster) -> Mask:
-    """method.md, equation 3.3. Arrays are [step, party]."""
+    """method.md, equation 3.3. Arrays are [step, party], and `allowed` has both measures."""
     size, feeds = np.abs(change), roster.is_utility
-    beyond = size > allowed
+    beyond, allowed = by_party(measures_of(change) > allowed), allowed[:, : len(feeds)]
     beyond[:, -1] &= (size[:, -1] > LEAKAGE * size.max(axis=1)) & (seen | ~feeds)[:, :-1].all(axis=1)
     moved: Mask = beyond & ~feeds
     # The utility supplies every customer's step. It has moved itself only if its feeds trade current.

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from harmd.core.arrays import TINY, Mask, Reals
+from harmd.core.arrays import TINY, Array, Mask, Phasors, Reals
 from harmd.core.roster import Roster
 from harmd.engine.align.buffering import CLOCK_SKEW_S
 from harmd.engine.align.signals import Signals
@@ -23,6 +23,7 @@ STEP_THRESHOLD = 7.0  # times the median jump: about 4.7 standard deviations
 RESTLESS = 0.5  # of the threshold, or 2.4 standard deviations: next to a step, such a jump belongs to it
 SMALLEST_OWN_STEP = 0.01  # of the party's current. A judgement: rounded readings may have no median jump
 SMALLEST_BUS_STEP = 0.004  # of the largest current: at a short-circuit ratio of 20 it moves V by 0.02 %
+LOAD_ANGLE = math.acos(0.9)  # the lag of a usual load's current
 FOOT_SLOTS = 2  # the newest slots may yet prove to be the foot of a step
 LONGEST_STEP_S = 60.0  # a judgement: a drive's ramp fits, and beyond it the background has drifted too far
 LONGEST_STEP_SLOTS = 4  # for slow meters: two steps that each straddle two slots
@@ -77,7 +78,7 @@ class LoadFluctuation:
         return len(self.jumps_a) >= FEWEST_SAMPLES
 
     def update(self, jumps_a: Reals) -> Reals:
-        """Add [slot, party] jumps, and return each party's typical one: infinite until enough are known."""
+        """Add `jumps_of` some slots, and return the typical ones: infinite until enough are known."""
         if len(self.jumps_a):
             jumps_a = np.concatenate([self.jumps_a, jumps_a])
         self.jumps_a = jumps_a[-FLUCTUATION_SAMPLES:]
@@ -89,10 +90,21 @@ class LoadFluctuation:
 
 
 def jumps_of(signals: Signals) -> Reals:
-    """[slot, party]: how far the fundamental current moved since the slot before."""
-    moved = np.zeros(signals.i1.shape)
-    np.abs(signals.i1[1:] - signals.i1[:-1], out=moved[1:])
-    return moved
+    """[slot, measure and party]: how far the fundamental current moved since the slot before."""
+    return measures_of(np.diff(signals.i1, axis=0, prepend=signals.i1[:1]))
+
+
+def measures_of(change_a: Phasors) -> Reals:
+    """Each party's whole change, then each party's part across the usual load angle.
+
+    Loads fluctuate along that angle, so a capacitor stage stands out across it when it is lost in the whole.
+    """
+    return np.concatenate([np.abs(change_a), np.abs((change_a * np.exp(1j * LOAD_ANGLE)).imag)], axis=-1)
+
+
+def by_party(measures: Array) -> Array:
+    """The larger of each party's two measures."""
+    return np.asarray(np.maximum(*np.split(measures, 2, axis=-1)))
 
 
 def smallest_steps(signals: Signals) -> Reals:
@@ -105,7 +117,7 @@ def smallest_steps(signals: Signals) -> Reals:
 
 def excess_of(jumps_a: Reals, smallest_a: Reals, fluctuation_a: Reals) -> Reals:
     """[slot, party]: each jump, as a multiple of the smallest that is a step: method.md, equation 3.1."""
-    return jumps_a / np.maximum(STEP_THRESHOLD * fluctuation_a, smallest_a)
+    return by_party(jumps_a / np.maximum(STEP_THRESHOLD * fluctuation_a, np.tile(smallest_a, 2)))
 
 
 def moving_slots(excess: Reals) -> Mask:

@@ -68,3 +68,9 @@ def test_the_intervals_keep_a_floor_for_what_no_linear_rectifier_does():
 
 def test_inverters_at_low_power_keep_their_admittance():
     assert marked(sites.farm_at_dawn())[0] < 1.3
+
+
+def test_small_stages_of_a_bank_are_seen_through_the_loads_fluctuation():
+    error, covered = marked(sites.bank_in_stages())
+    assert error < 0.8
+    assert covered > 0.95
