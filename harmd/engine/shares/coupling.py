@@ -29,7 +29,8 @@ from harmd.engine.impedance.terms import (
 # linear. A judgement, which the accuracy benchmark's coverage follows.
 RECTIFIER_ERROR = 0.25
 CANCELLED_ERROR = 0.45  # likewise where the 5th is cancelled: the active load tells only roughly how many run
-LOW_FIFTH = 0.75  # of the usual 5th for this load: below it, drives may have stopped or a filter have started
+# Of the usual 5th for this load. Below it, or as far above, an active filter may have switched, and no drive.
+LOW_FIFTH = 0.75
 UNSEEN_ERROR = 0.5  # of the coupling's size: 0.7 lies along the voltage, and 0.7 of the 5th is from bridges
 POWER_SUPPLY = Bridge(1, reactance=0.08, choke=0, susceptance=10)  # stands for the triplens' coupling
 _ERRORS = RECTIFIER_ERROR * BY_RECTIFIER + CANCELLED_ERROR * (np.arange(TERMS) == CANCELLED)
@@ -78,7 +79,8 @@ class Coupling:
         # Equation 7.5: an error in party k's unknowns moves its source, and takes from every party's voltage.
         seen = (phases[..., -1] / total)[:, None, :, None] * terms.of(caused)
         usual_fifth = np.array([known.estimates[0].usual_fifth for known in model.parties])
-        missing = np.maximum(LOW_FIFTH * usual_fifth * levels[..., LOAD] - levels[..., RECTIFIER], 0)
+        usual_s, fifth_s = usual_fifth * levels[..., LOAD], levels[..., RECTIFIER]
+        missing = (np.clip(fifth_s, LOW_FIFTH * usual_s, usual_s / LOW_FIFTH) - fifth_s) * (usual_s > 0)
         both = np.array([levels, np.multiply.outer(missing, BY_RECTIFIER)])
         gradient, by_missing = gradients = -np.einsum("xskt,sjht->xkjht", both, seen)
         each = np.arange(len(admittance))
