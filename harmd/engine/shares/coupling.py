@@ -31,7 +31,7 @@ RECTIFIER_ERROR = 0.25
 CANCELLED_ERROR = 0.45  # likewise where the 5th is cancelled: the active load tells only roughly how many run
 # Of the usual 5th for this load. Below it, or as far above, an active filter may have switched, and no drive.
 LOW_FIFTH = 0.75
-UNSEEN_ERROR = 0.5  # of the coupling's size: 0.7 lies along the voltage, and 0.7 of the 5th is from bridges
+UNSEEN_ERROR = 0.6  # of the coupling's size: 0.7 lies along the voltage, and most of a 5th is from bridges
 POWER_SUPPLY = Bridge(1, reactance=0.08, choke=0, susceptance=10)  # stands for the triplens' coupling
 _ERRORS = RECTIFIER_ERROR * BY_RECTIFIER + CANCELLED_ERROR * (np.arange(TERMS) == CANCELLED)
 

@@ -3,17 +3,30 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.marking import Score, Trial
-from benchmarks.scenarios import SCENARIOS, SITE, Scenario, fault_level_mva, with_meters
+from benchmarks.scenarios import IDEAL_SCENARIOS, SCENARIOS, SITE, Scenario, fault_level_mva, with_meters
 from harmd.core.frames import Detail
 from harmd.core.site import Accuracy
 
 MOST_ERROR_POINTS = 4
 LEAST_COVERED_PCT = 85
+# The most error in points, with ideal sources and with rectifiers, where it is not 1 and 1.5.
+HARDER = {
+    "fixed-bank": (1, 2.5),
+    "switched-bank": (1.5, 2),
+    "customer-resonance": (1, 6),  # at its peak the bus magnifies any error in the coupling
+    "supply-resonance": (1, 3),
+    "simultaneous": (1.5, 1.8),
+    "nothing-switches": (2.5, 2.5),
+    "no-angles": (1, 2.5),
+    "resistive-steps": (1.5, 2.2),
+}
+# So short a run says little about these. Their intervals must own up to that.
+UNSEEN = "ten-minute-values", "lone-bank", "lone-filter"
 
 
-def shortened(name):
+def shortened(name, scenarios=IDEAL_SCENARIOS):
     """One hour, judged on its second half, unless the case takes longer to arise."""
-    scenario = SCENARIOS[name]
+    scenario = scenarios[name]
     if scenario.substation.events or scenario.substation.period_s > 60:
         return Trial(replace(scenario, hours=2), seed=1)
     return Trial(replace(scenario, hours=1, settled_s=min(scenario.settled_s, 1800)), seed=1)
@@ -24,23 +37,27 @@ def score(trial, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", SCENARIOS)
-def test_shares_are_near_the_truth_and_their_intervals_hold_it(name):
-    found = score(shortened(name))
-    assert found.covered_pct >= LEAST_COVERED_PCT
-    # Two hours of ten-minute values say little about any impedance. The intervals above must own up to that.
-    assert found.error <= (found.width / 4 if name == "ten-minute-values" else MOST_ERROR_POINTS)
+@pytest.mark.parametrize(
+    ("name", "rectifiers"),
+    [*((name, False) for name in IDEAL_SCENARIOS), *((name, True) for name in SCENARIOS)],
+)
+def test_shares_are_near_the_truth_and_their_intervals_hold_it(name, rectifiers):
+    found = score(shortened(name, SCENARIOS if rectifiers else IDEAL_SCENARIOS))
+    assert found.covered_pct >= (LEAST_COVERED_PCT if rectifiers else 92)
+    assert found.error <= (found.width / 4 if name in UNSEEN else HARDER.get(name, (1, 1.5))[rectifiers])
 
 
 @pytest.mark.parametrize("seed", [3, 21])
 def test_a_meters_own_noise_does_not_draw_the_supply_to_zero(seed):
-    found = score(Trial(replace(SCENARIOS["nothing-switches"], hours=2), seed))
+    found = score(Trial(replace(IDEAL_SCENARIOS["nothing-switches"], hours=2), seed))
     assert found.covered_pct >= LEAST_COVERED_PCT
     assert found.z_error_pct < 50
 
 
 def test_ten_minute_values_with_a_fault_level_give_useful_shares():
-    scenario = replace(SCENARIOS["ten-minute-values"], hours=2, fault_level_mva=fault_level_mva(SITE.supply))
+    scenario = replace(
+        IDEAL_SCENARIOS["ten-minute-values"], hours=2, fault_level_mva=fault_level_mva(SITE.supply)
+    )
     found = score(Trial(scenario, seed=1))
     assert found.covered_pct >= LEAST_COVERED_PCT
     assert found.error <= 2 * MOST_ERROR_POINTS
