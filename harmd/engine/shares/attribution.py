@@ -69,7 +69,7 @@ def attribute(
     lag_s: float,
     unproven: Mask,
 ) -> Attribution:
-    """Shares over a window, given as one segment for each state of the circuit.
+    """Shares over a window, given as one segment for each state of the circuit: equations 7.3 and 7.4.
 
     `lag_s` is how far the readings are from ending when their slots do. `unproven` meters may be reversed.
     """

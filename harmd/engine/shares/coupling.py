@@ -66,7 +66,7 @@ class Coupling:
         usual = np.average(levels, axis=0, weights=seconds)
         weights[..., OWN] -= (usual[:, None] * circuit.unknowns)[..., OWN]  # the circuit has those already
         plain = admittance * voltage[:, None] - current
-        source = plain + (weights * terms.of(voltage)[:, None]).sum(axis=-1)
+        source = plain + (weights * terms.of(voltage)[:, None]).sum(axis=-1)  # equation 7.1
         bus = weights.sum(axis=1)
         bus[..., 0] += total
         parts = np.ascontiguousarray(source).view(np.float64).swapaxes(1, 2)
