@@ -112,7 +112,7 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
         segments = list(map(with_fast, segments, fast))
         updates = [
             with_fast_pairs(*each, tracked, state.basis, roster)
-            for each in zip(updates, fast, lasts[0], strict=True)
+            for each in zip(updates, fast, by_minute(signals.i1, minutes), lasts[0], strict=True)
         ]
     columns = (
         fresh.any(axis=1).tolist(),

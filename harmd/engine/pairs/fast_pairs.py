@@ -24,13 +24,23 @@ from harmd.engine.pairs.search import MinuteUpdate
 TURNS_RAD = np.radians(np.linspace(-30, 30, 241))
 LARGEST_MISFIT = 0.1  # of the equation's terms: a judgement, beyond which the supply's source was not steady
 CLEARNESS = 10.0  # the pair's size against the changes between readings, so that they are not its noise
+RESTLESS_LOAD = 0.02  # of the fundamental between readings: an arc does far more, and a resonating bank less
 LEAST_PART = 0.25  # of the largest squared change of current; a resonating bank's may exceed the source's
 
 
 def with_fast_pairs(
-    update: MinuteUpdate, fast: list[FastReadings], time: float, orders: Ints, basis: Basis, roster: Roster
+    update: MinuteUpdate,
+    fast: list[FastReadings],
+    i1: Phasors,
+    time: float,
+    orders: Ints,
+    basis: Basis,
+    roster: Roster,
 ) -> MinuteUpdate:
-    """A minute's update, with a pair for each supply in place of its fluctuations at the fast orders."""
+    """A minute's update, with a pair for each supply in place of its fluctuations at the fast orders.
+
+    `i1` is the minute's fundamental currents, [slot, party].
+    """
     if not fast:
         return update
     at = orders.searchsorted(fast[0].orders)
@@ -54,7 +64,8 @@ def with_fast_pairs(
             fitted.append(
                 (party, PairSet.of(values, 0 * values, time=time, spread=1, v1=roster.bus.phase_voltage_v))
             )
-    customers = np.flatnonzero(_sources(both, ~roster.is_utility) & is_downstream).tolist()
+    is_restless = np.median(np.abs(np.diff(i1, axis=0)), axis=0) > RESTLESS_LOAD * np.abs(i1).mean(axis=0)
+    customers = np.flatnonzero(_sources(both, ~roster.is_utility) & is_restless & is_downstream).tolist()
     return update._replace(
         fluctuations=tuple(fluctuations), fast_pairs=tuple(fitted), fast_customers=tuple(customers)
     )
