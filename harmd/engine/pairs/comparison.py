@@ -248,7 +248,7 @@ def _flaw(found: DetectedStep, has_gap: bool, is_torn: bool, anyone_moved: bool)
 
 
 def _movers(change: Phasors, allowed: Reals, seen: Mask, roster: Roster) -> Mask:
-    """method.md, equation 3.3. Arrays are [step, party], and `allowed` has both measures."""
+    """Arrays are [step, party], and `allowed` has both measures."""
     size, feeds = np.abs(change), roster.is_utility
     beyond, allowed = by_party(measures_of(change) > allowed), allowed[:, : len(feeds)]
     beyond[:, -1] &= (size[:, -1] > LEAKAGE * size.max(axis=1)) & (seen | ~feeds)[:, :-1].all(axis=1)

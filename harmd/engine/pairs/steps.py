@@ -116,7 +116,7 @@ def smallest_steps(signals: Signals) -> Reals:
 
 
 def excess_of(jumps_a: Reals, smallest_a: Reals, fluctuation_a: Reals) -> Reals:
-    """[slot, party]: each jump, as a multiple of the smallest that is a step: method.md, equation 3.1."""
+    """[slot, party]: each jump, as a multiple of the smallest that is a step: method.md, section 3."""
     return by_party(jumps_a / np.maximum(STEP_THRESHOLD * fluctuation_a, np.tile(smallest_a, 2)))
 
 
@@ -154,7 +154,7 @@ def find_steps(
 
 
 def all_meters_saw(signals: Signals, view: slice, roster: Roster, side: int, start: int, end: int) -> bool:
-    """Whether every meter has passed a step in this `view` by its `end`: method.md, equation 3.2."""
+    """Whether every meter has passed a step in this `view` by its `end`."""
     signals, before = signals[view], slice(max(start - side, 0), max(start, 1))
     i1, v1 = (np.abs(x[end] - x[before].mean(axis=0)) for x in (signals.i1, signals.v1))
     if roster.has_cross_check and i1[:-1][~roster.is_utility[:-1]].max() > AGREEMENT * i1.max():

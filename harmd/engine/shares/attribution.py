@@ -23,6 +23,7 @@ LEAST_ERROR = 0.001  # of a share: loads drift within a segment
 AVERAGING_ERROR = 0.06  # of a share, times a slot's part of the window: a mean hides what varied within it
 LAG_ERROR = 0.45  # of a share, times the part of the window by which readings straddle its edges
 UNSEEN_ERROR = 0.3  # of a share, times the part of the window for which a meter was absent
+MOST_MAGNIFIED = 3.0  # a judgement: the losses that every bus has keep its admittance from reaching zero
 LEAST_CANCELLATION = 0.5  # of sum |V_k|^2 / |V|^2: that of two equal sources in phase
 LEAST_SEEN = 0.1  # of the window: under a minute says too little about ten, and gets no share
 LARGEST_ASSUMED_ERROR = 0.05  # what priors may add to a measured share; a judgement: it seldom changes a rank
@@ -98,7 +99,8 @@ def attribute(
     leverage = (Z_95 * couplings[longest].leverage / weight[-1]) ** 2
     whole, own = (part[..., None] * leverage for part in added_variance(couplings, circuits[longest]))
     up, down = ((np.maximum(sign * moves, 0).max(axis=1) ** 2).sum(axis=0) for sign in (1, -1))
-    up, down = (whole + np.maximum(side - own, 0) for side in (up, down))
+    coupled = np.maximum(whole - own, 0) * (_near_resonance(model, circuits[longest])[:, None] ** 2 - 1)
+    up, down = (whole + coupled + np.maximum(side - own, 0) for side in (up, down))
 
     unseen = np.where(known[:, None, None], 1 - weight / weight[-1], 0)
     unseen[-1] = unseen.sum(axis=0)
@@ -132,6 +134,13 @@ def attribute(
         supply_measured & (assumed <= np.maximum(LARGEST_ASSUMED_ERROR**2, by_party.sum(axis=0) - assumed)),
         np.sqrt(summed("source") / duration),
     )
+
+
+def _near_resonance(model: Model, circuit: Circuit) -> Reals:
+    """[order]: how much larger 1 / sum(Y) may be, which a first-order error leaves out: equation 7.6."""
+    total, sd = (model.terms.in_natural(part) for part in (circuit.admittance(), circuit.admittance_sd()))
+    doubt = Z_95 * np.linalg.norm(sd, axis=0) / np.sqrt(2) / np.abs(total.sum(axis=0))
+    return np.asarray(1 / np.maximum(1 - doubt, 1 / MOST_MAGNIFIED))
 
 
 def _superpose(model: Model, state: Segment, circuit: Circuit, coupling: Coupling) -> _Part:

@@ -1,5 +1,6 @@
 """A failed check widens the intervals, takes away `measured` and says why."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -22,15 +23,15 @@ def last(results, order):
 
 
 def test_a_lone_filter_that_no_prior_expects_may_still_have_no_share(monkeypatch):
-    monkeypatch.setattr(loads, "TUNINGS", {2.7: 1.0})
+    monkeypatch.setattr(loads, "TUNINGS", {math.inf: 1.0})
     monkeypatch.setattr(loads, "PATTERNLESS", {0.5: 1e-9})
     still = Supply(meter=None, background_fluctuation_pct=0, background_drift_pct=0)
-    branch = Feeder("filter", Meter("filter"), (), (ShuntBank(1500, tuned_order=4.7),))
+    branch = Feeder("filter", Meter("filter"), (), (ShuntBank(3000, tuned_order=3.8),))
     simulation = Simulation(sites.bus_of(branch, supply=still))
     results = attribute(simulation.bus.model_copy(update={"fault_level_mva": 170}), simulation.frames(600))
-    fifth = last(results, "5")["filter"]
-    assert fifth.share_low_pct <= 0 <= fifth.share_high_pct
-    assert fifth.status == "assumed"
+    for row in (last(results, order)["filter"] for order in ("5", "7", "11", "13")):
+        assert row.share_low_pct <= 0 <= row.share_high_pct
+        assert row.status == "assumed"
     assert "filter may have no source at all" in results.windows[-1].note
 
 
