@@ -32,7 +32,7 @@ def test_the_token_comes_from_the_environment_and_must_be_long(tmp_path, monkeyp
 
 async def test_figures_need_the_token(start, store, health):
     store.write(closed(shares()))
-    health.update(problems=[], meters={}, uptime_s=1, tasks={}, outbox=None)
+    health.update(problems=[], meters={}, uptime_s=1, tasks={}, outbox=None, wild_readings={})
     address = await start(token=TOKEN)
     for path in ("", "metrics", "api/v1/buses", "api/v1/shares", "api/v1/rows/pair"):
         for wrong in ({}, {"Authorization": "Bearer é"}, {"Cookie": "harmd-0=99999999999.abc"}):
