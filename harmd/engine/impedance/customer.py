@@ -189,7 +189,6 @@ def _weigh_pairs(
     # The instrument is the change that the others caused, at its expected value without the meter's noise.
     caused = all_dv.copy()
     caused[..., own] += is_near * residual / bus_s
-    target = (regressors(caused) * unknowns[:, None]).sum(axis=-1) + residual
     signal = np.abs(caused) ** 2
     if case.basis.size > 1:  # rounding hides small changes, and so shows its full noise only in the steps
         weaker, stronger = np.sort(signal[..., :2].mean(axis=0)).T
@@ -197,7 +196,9 @@ def _weigh_pairs(
     noise = np.repeat([meter[:, None] + 0 * signal[0]], len(pairs), axis=0)
     by_itself = false_variance(np.maximum(np.abs(residual) ** 2 * is_near, drift), current[..., own])
     noise[..., own] += (by_itself + (of_current[:, None] if is_near else drift)) / np.abs(bus_s) ** 2
-    x = regressors(caused * (signal > CLEAR * noise) * (1 - noise / np.maximum(signal, 1e-300)))
+    caused *= signal > CLEAR * noise
+    target = (regressors(caused) * unknowns[:, None]).sum(axis=-1) + residual
+    x = regressors(caused * (1 - noise / np.maximum(signal, 1e-300)))
     x *= (is_natural | is_clear(pairs, all_dv, case.covariance)[..., own])[..., None]
 
     # The current's noise is in the instrument too, and would pass for a part of the bus's admittance.

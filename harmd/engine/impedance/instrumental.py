@@ -99,8 +99,9 @@ def quiet_regression(
     )
 
     # Each x is taken at its expected value without the meter's noise, which would otherwise shrink the fit.
-    matrix = terms.matrix * around.levels[:, None]
-    x = matrix * (reliability * usable).repeat(2) @ instrument
+    # An order that is no instrument keeps its present terms, or their part would go to the orders that are.
+    matrix = terms.matrix * around.levels[:, None] * usable.repeat(2)
+    x = matrix * reliability.repeat(2) @ instrument
     y = np.einsum("ht,htv->hv", around.unknowns, matrix) @ instrument + drift[::2] + 1j * drift[1::2]
     weighted = x.conj() @ left * weight[:, None, None]
     return allowing_for(ALIKE * bias, weighted @ x.swapaxes(1, 2), (weighted @ y[..., None])[..., 0])

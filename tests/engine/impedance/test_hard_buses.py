@@ -13,7 +13,7 @@ LEAST_COVERED_PCT = 85
 HARDER = {
     "fixed-bank": (1, 2.5),
     "switched-bank": (1.5, 2),
-    "customer-resonance": (1, 6),  # at its peak the bus magnifies any error in the coupling
+    "customer-resonance": (1, 2.6),  # at its peak the bus magnifies any error in the coupling
     "supply-resonance": (1, 3),
     "simultaneous": (1.5, 1.8),
     "nothing-switches": (2.5, 2.5),
