@@ -17,7 +17,7 @@ TIME = 1772431800.0  # 2026-03-02T06:10:00Z
 
 def contribution(time=TIME, **changes):
     row = Contribution(
-        time, "pcc", "stadium", "all", "5", 61.5, 57.0, 65.0, 90.0, None, "measured", 2.4, 100.0
+        time, "pcc", "stadium", "all", "5", 61.5, 57.0, 65.0, 90.0, None, "measured", 2.4, 100.0, "angles"
     )
     return row._replace(**changes)
 

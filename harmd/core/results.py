@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Literal, NamedTuple
 
 Status = Literal["measured", "assumed", "unknown"]
+ShareBasis = Literal["angles", "powers", "magnitudes", ""]  # what a share was worked out from
 
 MINUTE_S = 60.0
 WINDOW_S = 600.0  # the aggregation interval of IEC 61000-4-30
@@ -43,6 +44,7 @@ class Contribution(NamedTuple):
     status: Status
     level_pct: float | None  # the bus voltage at this order, in percent of the fundamental
     coverage_pct: float
+    basis: ShareBasis = ""  # empty with no share, and in rows that a release without this column stored
 
 
 class Thevenin(NamedTuple):

@@ -18,7 +18,7 @@ def test_text_cannot_be_a_formula_and_numbers_stay_numbers(tmp_path):
     assert header.startswith(
         "time,bus,party,phase,order,share_pct,share_low_pct,share_high_pct,voltage_v,current_a,status"
     )
-    assert line == '1970-01-01T00:10:00Z,\'=1+1,"a,""b""",all,5,-12.5,,,0.3333333,0,assumed,1,100'
+    assert line == '1970-01-01T00:10:00Z,\'=1+1,"a,""b""",all,5,-12.5,,,0.3333333,0,assumed,1,100,'
     assert (tmp_path / "pairs.csv").read_text().endswith("1970-01-01T00:00:00.200Z,b,'@x,'-y,true,,-3\n")
     assert (tmp_path / "alerts.csv").read_text().startswith("time,bus,party,kind,order,state,message,")
 

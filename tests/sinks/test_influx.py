@@ -13,7 +13,8 @@ def test_floats_stay_floats_and_missing_numbers_are_left_out():
     )
     assert line(CONTRIBUTION, row) == (
         "contribution,bus=pcc,order=5,party=stadium,phase=all "
-        'share_pct=1.5,voltage_v=90.0,status="measured",level_pct=2.4,coverage_pct=100.0 1772431800000000000'
+        'share_pct=1.5,voltage_v=90.0,status="measured",level_pct=2.4,coverage_pct=100.0,basis="angles" '
+        "1772431800000000000"
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from harmd.core.arrays import TINY, Phasors, Reals
 from harmd.core.frames import PHASES
-from harmd.core.results import ALL_PHASES, THD, Contribution, Status, Thevenin
+from harmd.core.results import ALL_PHASES, THD, Contribution, ShareBasis, Status, Thevenin
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.shares.attribution import Z_95, Attribution
 
@@ -19,7 +19,7 @@ LEAST_ADMITTANCE = 0.05  # of its estimate; keeps an impedance's error finite wh
 # share of those seldom differs from its share of the rest by more.
 IDLE_ERROR = 0.7
 WIDEST_MEASURED_PCT = 40  # points: a wider interval cannot tell a main cause from a minor one
-_UNKNOWN = ((None,) * 5, "unknown")  # a share, its two limits, the voltage and the current
+_UNKNOWN = (*(None,) * 5, "unknown")  # a share, its two limits, the voltage, the current and the status
 
 
 @dataclass(frozen=True)
@@ -60,15 +60,16 @@ def contribution_rows(
     levels = [[pct if pct >= 0 else None for pct in row] for row in level.tolist()]
     given = (exists & found.known[:, None, None]).tolist()
     time, bus, numbers = heading.time, model.roster.bus.name, table.tolist()
+    basis: ShareBasis = "angles" if model.basis.angles else "powers"
     for party, name in enumerate(model.roster.names):
         coverage = heading.coverage_pct[party]
         for at, order in enumerate(orders):
             for phase in shown:
-                usual = "measured" if measured[party][at][phase] else "assumed"
-                values, status = (numbers[party][at][phase], usual) if given[party][at][phase] else _UNKNOWN
-                yield Contribution._make(
-                    (time, bus, name, phases[phase], order, *values, status, levels[at][phase], coverage)
-                )
+                status = "measured" if measured[party][at][phase] else "assumed"
+                has_share = given[party][at][phase]
+                values = (*numbers[party][at][phase], status) if has_share else _UNKNOWN
+                context = levels[at][phase], coverage, basis if has_share else ""
+                yield Contribution._make((time, bus, name, phases[phase], order, *values, *context))
 
 
 def _radius_95(errors: Phasors) -> Reals:
