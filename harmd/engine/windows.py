@@ -13,7 +13,7 @@ from harmd.core.site import Thresholds
 from harmd.core.wording import wild_note
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
-from harmd.engine.impedance.learning import PartyState, can_wait, is_due, is_routine_turn
+from harmd.engine.impedance.learning import PartyState, can_wait, is_due, is_fresh, is_routine_turn
 from harmd.engine.shares.attribution import attribute
 from harmd.engine.shares.checks import Checked, checked
 from harmd.engine.shares.coupling import Coupling
@@ -33,6 +33,8 @@ def refit(state: BusState, roster: Roster, end: float) -> None:
     """Bring the estimates up to date, as far as is due."""
     parties = state.learner.parties
     due = [party for party, known in enumerate(parties) if is_due(known, end, state.slot_s)]
+    comparisons = state.learner.noise.v1_count
+    due = [party for party in due if not is_fresh(parties[party], end, state.slot_s, comparisons[party])]
     if due and (segments := [segment for group in _groups(state) for segment in group]):
         whole = replace(Segment.total(segments), time=max(part.time for part in segments))
         loads = np.abs(whole.load_s) / max(np.abs(whole.load_s).max(), TINY)

@@ -39,6 +39,9 @@ DISCONNECTED = 0.01  # of its peak load, for an open breaker: the least current 
 PEAK_HALF_LIFE_S = 7 * 86400.0  # so a peak outlasts a weekend, but not a season
 UNTRUSTED = "the metering has a fault"
 CUSTOMER_S = 3 * WINDOW_S  # a settled customer's admittance is a small part of the bus's, and moves slowly
+GROWTH = 0.3  # more evidence by this part cuts an error by an eighth, which is worth a new estimate
+IN_DOUBT = 0.1  # of an estimate: a suspected change of this size moves a share by points
+DOUBT_HASTE = 4  # times as often, while it is in doubt
 SLIGHT_LOAD = 0.03  # of the largest load on the bus: about what the meters' errors leave to the remainder
 
 
@@ -342,6 +345,18 @@ def is_due(known: PartyState, end: float, slot_s: float) -> bool:
     if known.is_utility or known.is_widened or known.estimates[0].age < SETTLED_FITS:
         return True
     return end >= known.fitted_at + CUSTOMER_S or any(at > known.fitted_at for at in known.bank.times[-1:])
+
+
+def is_fresh(known: PartyState, end: float, slot_s: float, comparisons: float) -> bool:
+    """Whether a slow meter has added too little to the `comparisons` behind an estimate to renew it."""
+    if slot_s < MINUTE_S or not known.estimates or known.bank_is_new:
+        return False
+    if known.has_new_pair and known.steps < SETTLED_PAIRS:
+        return False
+    line = known.estimates[0]
+    size = np.abs(line.unknowns[:, 0]) + known.peak_load_s * (not known.is_utility)
+    haste = DOUBT_HASTE if (line.added_sd > IN_DOUBT * size).any() else 1
+    return end < known.fitted_at + GROWTH * comparisons * slot_s / haste
 
 
 def can_wait(known: PartyState, end: float, load: float) -> bool:
