@@ -21,7 +21,7 @@ PHASES = ("L1", "L2", "L3")
 
 
 class Detail(IntEnum):
-    """What a meter gives for each order, which decides what can be concluded from it."""
+    """What a meter gives for each harmonic, which decides what can be concluded from it."""
 
     MAGNITUDES = 0
     POWERS = 1
@@ -41,7 +41,8 @@ class Frames:
     """A batch of one meter's readings. Value arrays are indexed [reading, phase, order].
 
     Phases count from L1. Unless `detail` is PHASORS, `voltage` and `current` hold magnitudes on the real
-    axis, and with POWERS `power` holds P + jQ = V I*.
+    axis, and with POWERS `power` holds P + jQ = V I*. A meter that gives P and Q, or an angle, for the
+    fundamental alone has MAGNITUDES, and a `power` that is NaN at every other order.
     """
 
     meter: str
@@ -101,11 +102,15 @@ class Frames:
         power: ArrayLike | None = None,
         flags: ArrayLike | None = None,
     ) -> Self:
-        """Readings without angles. `power` is P + jQ in watts and vars, where the meter gives it."""
+        """Readings without angles. `power` is P + jQ in watts and vars, and NaN where it is not given."""
         frames = cls.from_phasors(meter, time, orders, v_rms, i_rms, flags)
         if power is None:
             return replace(frames, detail=Detail.MAGNITUDES)
-        return replace(frames, detail=Detail.POWERS, power=np.asarray(power, dtype=np.complex128))
+        power = np.asarray(power, dtype=np.complex128)
+        blank = np.isnan(power.real) & (power.imag == 0)  # a real NaN says nothing of Q
+        frames = replace(frames, power=np.where(blank, complex(np.nan, np.nan), power))
+        has_harmonics = not np.isnan(power.real[..., frames.orders > 1]).all()
+        return replace(frames, detail=Detail.POWERS if has_harmonics else Detail.MAGNITUDES)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -124,9 +129,9 @@ class Frames:
         )
 
     @property
-    def layout(self) -> tuple[Detail, int, bytes]:
+    def layout(self) -> tuple[Detail, bool, int, bytes]:
         """Equal for batches that can be joined."""
-        return self.detail, self.voltage.shape[1], self.orders.tobytes()
+        return self.detail, self.power is None, self.voltage.shape[1], self.orders.tobytes()
 
     def __len__(self) -> int:
         return len(self.time)

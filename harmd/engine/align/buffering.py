@@ -151,10 +151,11 @@ def _merge(batches: list[Frames]) -> Frames:
     for batch in batches:
         votes[batch.detail] += int(np.isfinite(batch.voltage).any(axis=(1, 2)).sum())
     detail = max(votes, key=lambda detail: (votes[detail], detail))
-    return Frames.join([_recast(batch, orders, phases, detail) for batch in batches])
+    with_power = any(batch.detail == detail and batch.power is not None for batch in batches)
+    return Frames.join([_recast(batch, orders, phases, detail, with_power) for batch in batches])
 
 
-def _recast(frames: Frames, orders: Ints, phases: int, detail: Detail) -> Frames:
+def _recast(frames: Frames, orders: Ints, phases: int, detail: Detail, with_power: bool) -> Frames:
     def spread(values: Phasors | None) -> Phasors:
         wide = np.full((len(frames), phases, len(orders)), np.nan, np.complex128)
         if values is not None and frames.detail == detail:
@@ -167,7 +168,7 @@ def _recast(frames: Frames, orders: Ints, phases: int, detail: Detail) -> Frames
         voltage=spread(frames.voltage),
         current=spread(frames.current),
         detail=detail,
-        power=spread(frames.power) if detail == Detail.POWERS else None,
+        power=spread(frames.power) if with_power else None,
     )
 
 

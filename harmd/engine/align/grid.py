@@ -32,7 +32,9 @@ class TimeGrid:
     orders: Ints  # starts with 1
     voltage: Phasors
     current: Phasors
-    power: Phasors | None  # from the meters whose detail is POWERS
+    power: (
+        Phasors | None
+    )  # at every order from meters with POWERS, and at the first from some with MAGNITUDES
     details: list[Detail | None]  # None for a meter never heard from
     flags: Ints  # [slot, meter]
     fresh: Mask  # [slot, meter]: a reading of its own, not a bridge

@@ -197,7 +197,7 @@ def _emission(
     basis = "supply_capacity_mva" if bus.supply_capacity_mva else "the sum of the agreed powers"
     note = f"allocated from {basis}" if share > 0 else "no agreed_power_mva, so no limit"
     why_uncertain = "the supply impedance's error reaches across the limit"
-    if np.isnan(seen.power).all():
+    if np.isnan(seen.power[..., 2:]).all():
         lenient, why_uncertain = (
             lenient * math.inf,
             "without angles or powers the value is only an upper bound",

@@ -129,6 +129,7 @@ def to_rows(frames: Frames, meter: int) -> Rows:
         rows["first"], rows["second"] = np.angle(frames.voltage, deg=True), np.angle(frames.current, deg=True)
     elif frames.power is not None:
         rows["first"], rows["second"] = frames.power.real, frames.power.imag
+        rows["detail"][np.isfinite(rows["first"]) | np.isfinite(rows["second"])] = Detail.POWERS
     given: Rows = rows[~np.logical_and.reduce([np.isnan(rows[name]) for name in VALUES])]
     given["time"] = np.round(given["time"] * 1e6) / 1e6
     for name in VALUES:
@@ -184,8 +185,9 @@ def _frames(meter: str, rows: Rows, detail: Detail, tally: FileTally) -> Frames:
     if detail == Detail.PHASORS:
         voltage, current = _phasors(rows, "v_rms", "first"), _phasors(rows, "i_rms", "second")
         return Frames(meter, times, orders, grid(voltage), grid(current), flags)
-    power = grid(_powers(rows)) if detail == Detail.POWERS else None
-    return Frames(meter, times, orders, grid(rows["v_rms"]), grid(rows["i_rms"]), flags, detail, power)
+    power = grid(_powers(rows)) if rows["detail"].any() else None
+    volts, amperes = grid(rows["v_rms"]), grid(rows["i_rms"])
+    return Frames.from_magnitudes(meter, times, orders, volts, amperes, power, flags)
 
 
 def _contradicted(rows: Rows, cell: Ints, tally: FileTally) -> Ints:

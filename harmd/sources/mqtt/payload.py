@@ -38,7 +38,7 @@ class JsonReading(msgspec.Struct, omit_defaults=True, gc=False):
 class ParsedReading(NamedTuple):
     """A message whose tables fit together."""
 
-    layout: tuple[Detail, int, list[int]]
+    layout: tuple[Detail, Detail, int, list[int]]  # its detail, its key in _FIELDS, its phases and orders
     time: float
     flagged: bool
     values: list[float | None]  # by quantity, phase and order
@@ -74,16 +74,17 @@ _FIELDS = {
 def encode(frames: Frames, reading: int = 0) -> bytes:
     """One reading as a message. NaN becomes null."""
     voltage, current = frames.voltage[reading], frames.current[reading]
-    tables = [np.abs(voltage), np.abs(current)]
+    tables, fields = [np.abs(voltage), np.abs(current)], _FIELDS[frames.detail]
     if frames.detail is Detail.PHASORS:
         tables += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
     elif frames.power is not None:
         tables += [frames.power[reading].real, frames.power[reading].imag]
+        fields = _FIELDS[Detail.POWERS]
     message = JsonReading(
         time=datetime.fromtimestamp(frames.time[reading], UTC),
         orders=frames.orders.tolist(),
         flag=1 if frames.flags[reading] & Flag.EVENT else None,
-        **{name: table.tolist() for name, table in zip(_FIELDS[frames.detail], tables, strict=True)},
+        **{name: table.tolist() for name, table in zip(fields, tables, strict=True)},
     )
     return _ENCODER.encode(message)
 
@@ -113,11 +114,11 @@ def load(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
 
 def reading_of(message: JsonReading) -> ParsedReading:
     """Raises InputError if the message's tables do not fit together."""
-    detail, phases, count = _detail(message), len(message.v_rms), len(message.orders)
+    (detail, tables), phases, count = _detail(message), len(message.v_rms), len(message.orders)
     if not 1 <= phases <= 3:
         raise InputError(f"v_rms has {phases} lists; it needs one for each of 1 to 3 phases")
     values: list[float | None] = []
-    for name in _FIELDS[detail]:
+    for name in _FIELDS[tables]:
         table: JsonTable | None = getattr(message, name)
         if table is None or len(table) != phases:
             raise InputError(f"{name} needs {phases} lists, one for each phase of v_rms")
@@ -126,7 +127,7 @@ def reading_of(message: JsonReading) -> ParsedReading:
                 raise InputError(f"{name} has {len(row)} values for {count} orders; write null for a gap")
             values += [None] * count if row is None else row
     return ParsedReading(
-        (detail, phases, message.orders), seconds(message.time), is_flagged(message.flag), values
+        (detail, tables, phases, message.orders), seconds(message.time), is_flagged(message.flag), values
     )
 
 
@@ -149,17 +150,25 @@ def seconds(time: datetime | float | str) -> float:
     return time
 
 
-def _detail(message: JsonReading) -> Detail:
-    if _measured(message.v_deg) or _measured(message.i_deg):
-        return Detail.PHASORS
-    return Detail.POWERS if _measured(message.p_w) or _measured(message.q_var) else Detail.MAGNITUDES
+def _detail(message: JsonReading) -> tuple[Detail, Detail]:
+    """What it gives for its harmonics, and which tables to read: some give more for the fundamental."""
+    angles, powers = (message.v_deg, message.i_deg), (message.p_w, message.q_var)
+    if _measured(angles, message.orders, min(2, max(message.orders, default=1))):
+        return Detail.PHASORS, Detail.PHASORS
+    if _measured(powers, message.orders, 2):
+        return Detail.POWERS, Detail.POWERS
+    if _measured(powers, message.orders, 1):
+        return Detail.MAGNITUDES, Detail.POWERS
+    return Detail.MAGNITUDES, Detail.PHASORS if _measured(angles, message.orders, 1) else Detail.MAGNITUDES
 
 
-def _measured(table: JsonTable | None) -> bool:
-    for row in table or ():
-        for value in row or ():
-            if value is not None:
-                return True
+def _measured(tables: Iterable[JsonTable | None], orders: list[int], lowest: int) -> bool:
+    """Whether there is a value for some order from the `lowest` up."""
+    for table in tables:
+        for row in table or ():
+            for order, value in zip(orders, row or (), strict=False):
+                if value is not None and order >= lowest:
+                    return True
     return False
 
 
@@ -180,7 +189,7 @@ def _assemble(
     meters: tuple[str, ...], run: tuple[ParsedReading, ...], faults: list[Malformed]
 ) -> Iterator[Frames]:
     """Each meter's batch, from readings of one layout. Orders are sorted; DC and those above 50 go."""
-    detail, phases, listed = run[0].layout
+    detail, tables, phases, listed = run[0].layout
     orders = sorted(order for order in listed if 1 <= order <= HIGHEST_ORDER)
     if not orders or len(set(orders)) < len(orders):
         fault = f"orders must hold some of 1 to {HIGHEST_ORDER}, with none repeated"
@@ -199,18 +208,20 @@ def _assemble(
         fault = "an rms value is negative, or a value is absurdly large"
         faults += [Malformed(meter, fault) for meter in compress(meters, ~good)]
         meters, values, time, flags = tuple(compress(meters, good)), values[good], time[good], flags[good]
-    ascending, (both, powers) = np.array(orders, np.int64), _complex(values, detail)
+    ascending, (both, powers) = np.array(orders, np.int64), _complex(values, detail, tables)
     for meter, own in _spans(meters):
         power = None if powers is None else powers[own]
         yield Frames(meter, time[own], ascending, both[own, 0], both[own, 1], flags[own], detail, power)
 
 
-def _complex(values: Reals, detail: Detail) -> tuple[Phasors, Phasors | None]:
+def _complex(values: Reals, detail: Detail, tables: Detail) -> tuple[Phasors, Phasors | None]:
     """Voltage and current along axis 1, and the power if there is any."""
     rms, rest = values[:, :2], values[:, 2:]
     if detail is Detail.PHASORS:
         return polar(rms, np.where(rms == 0, 0, rest)), None  # zero needs no angle
-    return rms.astype(np.complex128), rest[:, 0] + 1j * rest[:, 1] if detail is Detail.POWERS else None
+    if tables is Detail.PHASORS:
+        return rms.astype(np.complex128), polar(rms[:, 0] * rms[:, 1], rest[:, 0] - rest[:, 1])
+    return rms.astype(np.complex128), rest[:, 0] + 1j * rest[:, 1] if tables is Detail.POWERS else None
 
 
 def _spans(meters: Iterable[str]) -> Iterator[tuple[str, slice]]:

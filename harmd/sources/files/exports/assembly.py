@@ -67,18 +67,19 @@ class Assembly:
             for quantity in ("current_angle", "active_power", "reactive_power")
         )
         orders, flags = self._orders[1:], np.where(flagged, int(Flag.EVENT), 0)
-        detail, power = self._detail(volts, amperes, v_deg, i_deg), None
+        detail = self._detail(volts, amperes, v_deg, i_deg)
         if detail == Detail.PHASORS:
             turn = np.nan_to_num(v_deg[:, :1, :1]) * orders
             voltage, current = _phasors(volts, v_deg - turn), _phasors(amperes, i_deg - turn)
             frames = Frames.from_phasors(self._meter, times, orders, voltage, current, flags)
         else:
-            if not (np.isnan(p_w) & np.isnan(q_var)).all():
-                power = np.empty(p_w.shape, np.complex128)
-                power.real, power.imag = p_w, q_var
-            elif detail == Detail.POWERS:
-                power = polar(volts * amperes, v_deg - i_deg)
-            frames = Frames.from_magnitudes(self._meter, times, orders, volts, amperes, power, flags)
+            if detail == Detail.MAGNITUDES:  # the fundamental's angles may still be good
+                i_deg = np.where((orders == 1) & ~np.array(_is_zero(i_deg[..., 0])), i_deg, np.nan)
+            stated = np.empty(p_w.shape, np.complex128)
+            stated.real, stated.imag = p_w, q_var
+            power = np.where(np.isnan(p_w) & np.isnan(q_var), polar(volts * amperes, v_deg - i_deg), stated)
+            given = None if (np.isnan(power.real) & np.isnan(power.imag)).all() else power
+            frames = Frames.from_magnitudes(self._meter, times, orders, volts, amperes, given, flags)
         return self._to_neutral(frames) if self._between_lines else frames
 
     def _grids(self, times: Reals) -> tuple[dict[_Kind, Reals], Reals]:
