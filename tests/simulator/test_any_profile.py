@@ -12,6 +12,7 @@ from harmd.commands.simulate import serve
 from harmd.config import load_settings
 from harmd.config.simulator import ServingOptions
 from harmd.core.errors import InputError
+from harmd.core.frames import Detail
 from harmd.simulator.serving import serve_meters
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM
@@ -45,11 +46,25 @@ async def test_mbpoll_finds_the_values_where_the_maker_lists_them(name):
             assert float(re.search(rb"\]:\s+(\S+)", output)[1]) == pytest.approx(expected, rel=1e-4)
 
 
+def assert_panel_meter(got):
+    """It may stop short of the simulator's orders, and rounds to 0.01 % of the fundamental."""
+    _, ours, theirs = np.intersect1d(got.orders, READING.orders, return_indices=True)
+    assert len(ours) >= 8
+    for found, true in ((got.voltage, READING.voltage), (got.current, READING.current)):
+        np.testing.assert_allclose(found[..., ours], abs(true[..., theirs]), atol=1e-4 * abs(true).max())
+    np.testing.assert_allclose(
+        got.power[..., 0], (READING.voltage * READING.current.conj())[..., 0], rtol=0.01
+    )
+
+
 async def assert_read_back(config):
     (source,) = build_sources(load_settings(config))
     async with running(source) as inlet:
         await until(lambda: inlet.times("stadium-feeder"))
     got = next(frames for frames in inlet.batches if frames.meter == "stadium-feeder")
+    if got.detail is Detail.MAGNITUDES:
+        assert_panel_meter(got)
+        return
     power = got.voltage * got.current.conj() if got.power is None else got.power
     np.testing.assert_allclose(abs(got.voltage), abs(READING.voltage), rtol=1e-4)
     np.testing.assert_allclose(power, READING.voltage * READING.current.conj(), rtol=1e-3)

@@ -1,7 +1,7 @@
 """From a meter's registers to a reading in harmd's conventions, and back.
 
 There are three steps: which reads fetch the numbers, how each number lies in its registers (type, word order,
-scale and "no value" markers), and what the numbers mean (percentages, total rms and the angles' reference).
+scale and "no value" markers), and what the numbers mean (percentages, totals and the angles' reference).
 """
 
 from collections import defaultdict
@@ -25,10 +25,11 @@ SMALLEST = 1e-37  # about the least normal float32
 
 @dataclass(frozen=True, slots=True)
 class Decoded:
-    """A reading, and the frequency beside it: NaN if the meter gave none."""
+    """A reading, and what the meter says beside it: NaN if it does not."""
 
     frames: Frames
     frequency_hz: float
+    primary: float  # 0 if the values are secondary
     numbers: Reals  # as the registers gave them
 
     @property
@@ -56,12 +57,14 @@ class Codec:
             [[[self._holds(row, h) == "percent" for h in self._fetched]] for row in (0, 1)]
         )
         self._relative = bool(self._totals or self._percent.any())
-        limit = LARGEST_ANGLE if profile.detail is Detail.PHASORS else LARGEST_POWER
+        self._has_angles, self._has_powers = "v_angle" in profile.quantities, "p_w" in profile.quantities
+        self._total_p, self._total_q = (self._has_powers and self._holds(row, 1) == "total" for row in (2, 3))
+        limit = LARGEST_ANGLE if self._has_angles else LARGEST_POWER
         largest = np.array([LARGEST_RMS, LARGEST_RMS, limit, limit])
         self._largest = largest[: len(profile.quantities), None, None]
         self._shift_deg = self._angle_shift_deg()
         cells = self._value_cells() + [
-            profile.cell(r) if r else None for r in (profile.event, profile.frequency)
+            profile.cell(r) if r else None for r in (profile.event, profile.frequency, profile.primary)
         ]
         self._cells = Cells(cells)
         reads = plan_reads(filter(None, cells), profile.largest_read, profile.wire_ranges)
@@ -80,23 +83,30 @@ class Codec:
     def decode(self, registers: Registers, meter: str, time: float, flags: int = 0) -> Decoded:
         """Raises InputError if the registers cannot be a reading."""
         numbers = self._cells.read(registers)
-        values = numbers[:-2].reshape(-1, self._phases, len(self._fetched))
+        event, frequency_hz, primary = numbers[-3:].tolist()
+        values = numbers[:-3].reshape(-1, self._phases, len(self._fetched))
         self._refuse_the_impossible(values)
-        if self._relative:
+        if self._relative or self._total_q:
             values = values.copy()
             self._make_absolute(values[:2])
+            if self._total_q:
+                values[3, :, 0] = _fundamental_q(values)
             values = values[..., self._kept]
         rms, rest, detail, power = values[:2], values[2:], self._detail, None
         if detail is Detail.PHASORS:
             both = polar(rms, np.where(rms == 0, 0, self._degrees(rest)))
         else:
             both = rms.astype(np.complex128)
-            power = rest[:1] + 1j * rest[1:] if detail is Detail.POWERS else None
-        flagged = np.array([flags | (Flag.EVENT if abs(numbers[-2]) > 0 else 0)], np.int64)
+            if self._has_powers:
+                power = rest[:1] + 1j * rest[1:]
+            elif self._has_angles:
+                degrees = self._degrees(rest)
+                power = polar(rms[:1] * rms[1:], degrees[:1] - degrees[1:])
+        flagged = np.array([flags | (Flag.EVENT if abs(event) > 0 else 0)], np.int64)
         frames = Frames(
             meter, np.array([time], float), self.orders, both[:1], both[1:], flagged, detail, power
         )
-        return Decoded(frames, float(numbers[-1]), numbers)
+        return Decoded(frames, frequency_hz, primary, numbers)
 
     def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
         """What the meter's registers would hold. What the reading lacks becomes "no value"."""
@@ -107,12 +117,14 @@ class Codec:
         values[: len(given), :phases, ours] = given[:, :phases, theirs]
         if self._relative:
             self._make_relative(values[:2])
-        if self._detail is Detail.PHASORS:
+        if self._total_p:
+            values[2, :, 0] += np.nansum(values[2, :, 1:], axis=1)
+        if self._has_angles:
             degrees = (values[2:] - self._shift_deg + 180) % 360 - 180
             values[2:] = np.radians(degrees) if self.profile.angle_unit == "radians" else degrees
         registers = np.zeros(self.size, np.uint16)
         event = float(frames.flags[reading] & Flag.EVENT)
-        self._cells.write(registers, np.append(values, [event, frequency_hz]))
+        self._cells.write(registers, np.append(values, [event, frequency_hz, 1]))
         self._clock.write(registers, frames.time[[reading]])
         return registers
 
@@ -169,12 +181,24 @@ class Codec:
         """The profile's quantities, as far as the reading has them."""
         voltage, current = frames.voltage[reading], frames.current[reading]
         rows, phasors = [np.abs(voltage), np.abs(current)], frames.detail is Detail.PHASORS
-        if self._detail is Detail.PHASORS and phasors:
+        if self._has_angles and phasors:
             rows += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
-        elif self._detail is Detail.POWERS and frames.detail is not Detail.MAGNITUDES:
+        elif self._has_powers and (phasors or frames.power is not None):
             power = voltage * current.conj() if frames.power is None else frames.power[reading]
             rows += [power.real, power.imag]
         return np.array(rows)
+
+
+def _fundamental_q(values: Reals) -> Reals:
+    """[phase]: from a total Q, which some makes reckon with the distortion in it, as sqrt(S^2 - P^2).
+
+    The harmonics carry at most sum(Vh Ih) of the total P, so |Q1| <= sqrt((V1 I1)^2 - (|P| - sum(Vh Ih))^2).
+    A Q that is the fundamental's already lies within that, and is left as it is.
+    """
+    apparent, p_w, q_var = values[0] * values[1], values[2, :, 0], values[3, :, 0]
+    least_p = np.maximum(np.abs(p_w) - np.nansum(apparent[:, 1:], axis=1), 0)
+    most_q = np.sqrt(np.maximum(apparent[:, 0] ** 2 - least_p**2, 0))
+    return np.asarray(np.clip(q_var, -most_q, most_q))
 
 
 def plan_reads(cells: Iterable[Cell], largest: int, ranges: Sequence[range]) -> list[range]:

@@ -26,6 +26,12 @@ QUANTITIES = {
     Detail.POWERS: ("v_rms", "i_rms", "p_w", "q_var"),
     Detail.PHASORS: ("v_rms", "i_rms", "v_angle", "i_angle"),
 }
+_MAY_HOLD = {
+    "v_rms": ("percent", "total-rms"),
+    "i_rms": ("percent", "total-rms"),
+    "p_w": ("total",),
+    "q_var": ("total",),
+}
 _SHIPPED = Path(__file__).with_name("profiles")
 
 NumberType = Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"]
@@ -94,7 +100,7 @@ class OrderBlock(Number):
     addresses: tuple[int, ...] = Field(min_length=1, max_length=3)  # of the first order, for each phase
     stride: int | None = Field(default=None, ge=1)  # from one order to the next; by default one number
     order_step: int = Field(default=1, ge=1)  # 2 for a table of odd orders
-    holds: Literal["absolute", "percent", "total-rms"] = "absolute"
+    holds: Literal["absolute", "percent", "total-rms", "total"] = "absolute"
 
     @property
     def listed(self) -> range:
@@ -106,8 +112,8 @@ class OrderBlock(Number):
             raise ValueError("orders must be [first, last], with the lower one first")
         if self.holds == "percent" and 1 in self.listed:
             raise ValueError("percentages start at order 2; give order 1 a block of its own, in V or A")
-        if self.holds == "total-rms" and self.orders != (1, 1):
-            raise ValueError("a total rms stands in for the fundamental, so it needs orders = [1, 1]")
+        if self.holds in ("total-rms", "total") and self.orders != (1, 1):
+            raise ValueError("a total stands in for the fundamental, so it needs orders = [1, 1]")
         return self
 
 
@@ -129,6 +135,7 @@ class Profile(Hookup):
     clock: Clock | None = None
     event: Register | None = None  # not 0 while the meter flags its readings
     frequency: Register | None = None
+    primary: Register | None = None  # 0 while the meter gives secondary values
     v_rms: tuple[OrderBlock, ...] = Field(min_length=1)
     i_rms: tuple[OrderBlock, ...] = Field(min_length=1)
     v_angle: tuple[OrderBlock, ...] = ()
@@ -138,11 +145,15 @@ class Profile(Hookup):
 
     @property
     def detail(self) -> Detail:
-        return Detail.PHASORS if self.v_angle else Detail.POWERS if self.p_w else Detail.MAGNITUDES
+        """What it gives for the harmonics."""
+        angles, powers = (any(block.listed[-1] > 1 for block in part) for part in (self.v_angle, self.p_w))
+        return Detail.PHASORS if angles else Detail.POWERS if powers else Detail.MAGNITUDES
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """Those that are read."""
+        """Those that are read, some perhaps for the fundamental alone."""
+        if self.detail is Detail.MAGNITUDES and (self.p_w or self.v_angle):
+            return QUANTITIES[Detail.POWERS if self.p_w else Detail.PHASORS]
         return QUANTITIES[self.detail]
 
     @property
@@ -175,7 +186,12 @@ class Profile(Hookup):
 
     def named_cells(self) -> list[tuple[str, Cell]]:
         """Every number that harmd may read."""
-        singles = {"clock": self.clock, "event": self.event, "frequency": self.frequency}
+        singles = {
+            "clock": self.clock,
+            "event": self.event,
+            "frequency": self.frequency,
+            "primary": self.primary,
+        }
         return [(name, self.cell(register)) for name, register in singles.items() if register] + [
             (f"{quantity} L{phase + 1} order {order}", self.block_cell(block, phase, order))
             for quantity in self.quantities
@@ -206,8 +222,9 @@ class Profile(Hookup):
                 raise ValueError(
                     f"{quantity} needs {self.phases} addresses in each block, one for each phase"
                 )
-            if quantity not in ("v_rms", "i_rms") and any(block.holds != "absolute" for block in blocks):
-                raise ValueError(f"{quantity} cannot be a percentage or a total; only v_rms and i_rms can")
+            if wrong := {block.holds for block in blocks} - {"absolute", *_MAY_HOLD.get(quantity, ())}:
+                able = " and ".join(name for name, kinds in _MAY_HOLD.items() if min(wrong) in kinds)
+                raise ValueError(f'{quantity} cannot have holds = "{min(wrong)}"; only {able} can')
         return self
 
     @model_validator(mode="after")

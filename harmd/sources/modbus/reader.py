@@ -78,6 +78,7 @@ class MeterReader:
         decoded = self._decode(mark if self._stamps else host_time, flags)
         if not self._map_is_proven(decoded):
             return None
+        _refuse_wrong_ratios(decoded, self._codec.profile)
         frames = decoded.frames
         self._refuse_the_frozen(frames)
         if not self._marks_readings and self._tearing.is_torn(frames, await self._read_again(link)):
@@ -147,6 +148,22 @@ class MeterReader:
                 raise PollError("implausible", cause)
             self._proofs_due -= 1
         return not self._proofs_due
+
+
+def _refuse_wrong_ratios(decoded: Decoded, profile: Profile) -> None:
+    """Where a meter says which side of its transformers it gives, the ratios must count exactly once."""
+    if decoded.primary == 0 and profile.ct_ratio is None:
+        raise PollError(
+            "ratios",
+            "the meter gives secondary values; state its ct_ratio (1 if it has no CTs) and any vt_ratio, "
+            "or set the meter to give primary values",
+        )
+    if decoded.primary > 0 and ((profile.ct_ratio or 1) != 1 or (profile.vt_ratio or 1) != 1):
+        raise PollError(
+            "ratios",
+            "the meter gives primary values, so ct_ratio and vt_ratio would count twice; remove them, "
+            "or set the meter to give secondary values",
+        )
 
 
 def _why_implausible(decoded: Decoded, profile: Profile) -> str | None:

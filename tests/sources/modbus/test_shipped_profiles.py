@@ -155,7 +155,10 @@ async def test_reads_are_merged_and_end_at_the_last_configured_order():
     assert {request[2:] for request in requests} == {(first, 10) for first in firsts}
 
 
-@given(st.sampled_from(shipped_profiles()), st.sets(st.integers(2, 50), min_size=1), st.integers(0, 999))
+WITH_POWERS = [name for name in shipped_profiles() if load_profile(name).detail is not Detail.MAGNITUDES]
+
+
+@given(st.sampled_from(WITH_POWERS), st.sets(st.integers(2, 50), min_size=1), st.integers(0, 999))
 def test_any_orders_come_back_from_the_planned_reads_alone(name, orders, seed):
     codec, frames = Codec(load_profile(name), sorted(orders)), readings(1, (1, *sorted(orders)), seed=seed)
     served, fetched = codec.encode(frames), np.zeros(codec.size, np.uint16)
