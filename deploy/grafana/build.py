@@ -33,9 +33,10 @@ CIRCUIT = chosen("bus", "party", "component")
 ALL = """"phase" = 'all'"""
 INSTANCE = chosen("instance")
 MEASURED, ASSUMED = """ AND "status" = 'measured'""", """ AND "status" = 'assumed'"""
-SHARE = '"share_pct", "share_low_pct", "share_high_pct", "status"'
-COLOUR_KEY = "Blue is measured, and orange rests on an assumed impedance."
-DASH_KEY = "A dashed line rests on an assumed impedance."
+SHARE = '"share_pct", "share_low_pct", "share_high_pct", "status", "basis"'
+COLOUR_KEY = "Blue is measured, and orange is assumed."
+DASH_KEY = "A dashed line is assumed."
+NO_IMPEDANCE = "It is empty where the meters give magnitudes alone: their shares need no pair or impedance."
 MARKS = [alert_marks("raised"), alert_marks("cleared")]
 ORDERS = variable("order", "contribution_live", within="bus", default="thd")
 
@@ -104,7 +105,9 @@ def one_bus() -> Json:
         ),
         table(
             "Shares now, with their 95 % intervals",
-            "The rolling window, all phases. level_pct is the bus voltage at this order.",
+            "The rolling window, all phases. level_pct is the bus voltage at this order. A share whose "
+            "basis is magnitudes comes from how the voltage follows the current, so its interval is wider. "
+            "With no incomer metered, utility stands for the upstream network, neighbours included.",
             latest(f'{SHARE}, "level_pct"', "contribution_live", ORDER, '"party"'),
             width=15,
             now=True,
@@ -153,7 +156,7 @@ def one_bus() -> Json:
         ),
         bars(
             "$party: impedance by order",
-            f"Its magnitude, for the chosen component. A peak is a resonance. {COLOUR_KEY}",
+            f"Its magnitude, for the chosen component. A peak is a resonance. {COLOUR_KEY} {NO_IMPEDANCE}",
             latest(
                 'sqrt("r_ohm" * "r_ohm" + "x_ohm" * "x_ohm") AS "z_ohm", "status"',
                 "thevenin",
@@ -167,7 +170,7 @@ def one_bus() -> Json:
         ),
         table(
             "Thevenin circuits",
-            "The true impedance is within z_err_ohm of r_ohm + j x_ohm, with 95 % confidence.",
+            f"The truth is within z_err_ohm of r_ohm + j x_ohm, with 95 % confidence. {NO_IMPEDANCE}",
             latest(
                 '"r_ohm", "x_ohm", "z_err_ohm", "e_v", "status", "pairs"',
                 "thevenin",
@@ -178,7 +181,7 @@ def one_bus() -> Json:
         ),
         table(
             "Pairs",
-            "The latest 500. Each is a load step, as evidence about a party that stayed still.",
+            f"The latest 500. Each is a load step: evidence on a party that stayed still. {NO_IMPEDANCE}",
             'SELECT "moved", "used_for", "step_a", "accepted", "reason" FROM "pair" '
             f"WHERE {BUS} AND $timeFilter ORDER BY time DESC LIMIT 500",
         ),

@@ -39,7 +39,7 @@ from harmd.advice.sizing.tuned_filter import FilterRequest, filter_sheet
 from harmd.clock import iso
 from harmd.commands.stored_period import PeriodRequest, check_page_path, opened
 from harmd.core.errors import InputError
-from harmd.core.results import ALL_PHASES, Window
+from harmd.core.results import ALL_PHASES, THD, Window
 from harmd.core.site import Bus, Section
 from harmd.core.spectrum import Spectrum
 from harmd.core.wording import did_you_mean
@@ -108,6 +108,12 @@ def _equivalents(archive: Archive, bus: Bus, period: Period) -> Equivalents:
         for time in times
     )
     if not (windows := tuple(filter(None, found))):
+        if any(basis == "magnitudes" for _, basis in archive.bases(bus.name, period, THD)):
+            raise InputError(
+                f'{archive.path}: the shares of bus "{bus.name}" rest wholly or partly on magnitudes, which '
+                "do not measure every party's impedance, so nothing can be predicted. Record a period in "
+                "which all its meters give angles, or P and Q for each order."
+            )
         notes = Counter(window.note for window in sample if window.note)
         why = f" The commonest note is: {notes.most_common(1)[0][0].rstrip('.')}." if notes else ""
         raise InputError(
@@ -190,7 +196,13 @@ def answer(
     found = list(answer_rows(equivalents, prediction, measured.limits))
     warnings = cautions(equivalents, changes, prediction, responses)
     told = Answer(
-        equivalents, changes, headline(found, bool(changes)), warnings, responses, listings(found), sheets
+        equivalents,
+        changes,
+        headline(found, bool(changes)),
+        warnings,
+        responses,
+        listings(found, bus),
+        sheets,
     )
 
     save(page(told, measured.period, measured.zone), out)

@@ -1,7 +1,7 @@
 """The parties of a bus as the engine counts them: the metered ones, then the remainder.
 
 The remainder is whatever Kirchhoff's law leaves over. It is the party `unmetered` where an incomer is
-metered, and otherwise the utility.
+metered, and otherwise the upstream network, which the data call `utility`.
 """
 
 from collections.abc import Mapping
@@ -36,7 +36,6 @@ class Roster:
 
 
 def _remainder(bus: Bus) -> Party:
-    if any(party.role == "utility" for party in bus.parties):
-        return Party(name=UNMETERED, role="customer", meter=UNMETERED)
-    taken = any(party.name == "utility" for party in bus.parties)
-    return Party(name=UNMETERED if taken else "utility", role="utility", meter=UNMETERED)
+    return Party(
+        name=bus.upstream or UNMETERED, role="utility" if bus.upstream else "customer", meter=UNMETERED
+    )

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 UNMETERED = "unmetered"
+UPSTREAM = "the upstream network"
 LONGEST_NAME = 100
 
 Wiring = Literal["4-wire", "3-wire", "1-phase", "split-phase"]
@@ -90,6 +91,17 @@ class Bus(Section):
             if (party.agreed_power_mva or 0) > (self.supply_capacity_mva or math.inf):
                 raise ValueError(f'the agreed_power_mva of "{party.name}" is above supply_capacity_mva')
         return self
+
+    @property
+    def upstream(self) -> str | None:
+        """With no incomer metered, the party in the data that holds the utility and all unmetered load."""
+        if any(party.role == "utility" for party in self.parties):
+            return None
+        return UNMETERED if any(party.name == "utility" for party in self.parties) else "utility"
+
+    def called(self, party: str) -> str:
+        """A party as every sentence and label for people names it."""
+        return UPSTREAM if party == self.upstream else party
 
     @property
     def phases(self) -> int:

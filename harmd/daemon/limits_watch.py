@@ -79,7 +79,7 @@ def assess_if_due(archive: Archive, bus: Bus, standards: Sequence[Standard]) -> 
     if (end := _due_window(archive, bus.name)) is None:
         return Results()
     rows = compliance.assessed(archive, bus, standards, Period(end - compliance.WEEK_S, end))
-    return compliance.to_keep(archive, bus.name, rows, end)
+    return compliance.to_keep(archive, bus, rows, end)
 
 
 def _due_window(archive: Archive, bus: str) -> float | None:

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 
 from harmd.config.standards import standards_for
 from harmd.core.errors import InputError, RunError
-from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Survey, Thevenin, Window
+from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, ShareBasis, Survey, Thevenin, Window
 from harmd.core.site import Bus
 from harmd.core.spectrum import Spectrum
 from harmd.engine.alerts.wiring import WIRING
 from harmd.quality.limits.standard import Standard
 from harmd.report.period import Period
 from harmd.store.database import StoreReader
-from harmd.store.schema import ALERT, INDICES, THEVENIN, WINDOW, Row, Table, stored_columns
+from harmd.store.schema import ALERT, CONTRIBUTION, INDICES, THEVENIN, WINDOW, Row, Table, stored_columns
 
 BATCH_WINDOWS = 144  # a day
 MOSTLY = 0.5  # of the weight: with no more than this measured, a mean is marked as assumed
@@ -97,6 +97,15 @@ class Archive(StoreReader):
             WHERE {_WITHIN} AND phase = ? AND "order" = ? AND level_pct > ? AND share_pct IS NOT NULL
             GROUP BY party"""
         return self._all(query, bus, period.start, period.end, phase, order, least_pct)
+
+    def bases(self, bus: str, period: Period, order: str) -> set[tuple[str, ShareBasis]]:
+        """Each party with each basis that its share of this order had. An older store records none."""
+        with self._explained():
+            if "basis" not in stored_columns(self._db, CONTRIBUTION):
+                return set()
+        query = f"""SELECT DISTINCT party, basis FROM contribution
+            WHERE {_WITHIN} AND phase = '{ALL_PHASES}' AND "order" = ? AND length(basis)"""
+        return set(self._all(query, bus, period.start, period.end, order))
 
     def last_impedances(self, bus: str, period: Period) -> list[Thevenin]:
         """Those of the period's last window that has any."""

@@ -71,19 +71,19 @@ def _surveys(archive: Archive, bus: str, period: Period, party: str) -> Iterator
         yield from archive.rows(SURVEY, bus, start, min(start + day_s, period.end), party=party)
 
 
-def to_keep(archive: Archive, bus: str, rows: Sequence[Compliance], end: float) -> Results:
+def to_keep(archive: Archive, bus: Bus, rows: Sequence[Compliance], end: float) -> Results:
     """What the store takes of one assessment: its worst rows, and the alerts that it raises or clears."""
-    standing = archive.standing_alerts(bus)
-    alerts = review(rows, standing, end, partial(_contributors, archive))
+    standing = archive.standing_alerts(bus.name)
+    alerts = review(rows, standing, end, partial(_contributors, archive, bus))
     return Results(compliance=worst_of_each(rows), alerts=alerts)
 
 
-def _contributors(archive: Archive, row: Compliance) -> list[Contributor]:
+def _contributors(archive: Archive, bus: Bus, row: Compliance) -> list[Contributor]:
     """For a voltage, in the windows above the limit: another party may lead while all is well."""
     period = Period(row.start, row.time)
     for least_pct in ((row.limit or 0) if row.quantity == "voltage" else 0, 0):
         if found := archive.mean_shares(row.bus, period, row.phase, row.order, least_pct):
-            return [Contributor(*each) for each in found]
+            return [Contributor(bus.called(each[0]), *each[1:]) for each in found]
     return []
 
 

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
-from harmd.core.results import THD
+from harmd.core.results import THD, ShareBasis
 from harmd.core.site import UNMETERED, Bus
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive, Provenance, recorded_buses, standards_to_apply
@@ -45,6 +45,12 @@ class ReportScope(Scope):
         return [int(order) for order in self.statistics.main_orders(MOST_ORDERS) if order != THD]
 
     @cached_property
+    def bases(self) -> set[tuple[str, ShareBasis]]:
+        """Those of the first finding's order, as a mean has no basis of its own."""
+        lead = self.statistics.main_orders(1)
+        return self.archive.bases(self.bus.name, self.period, lead[0]) if lead else set()
+
+    @cached_property
     def directions(self) -> Directions:
         return period_directions(self.archive, self.bus, self.period, self.harmonics)
 
@@ -78,8 +84,9 @@ def gather(
         standards = standards_to_apply(provenance, configured)
         weeks = compliance.assessed_weeks(archive, configured or buses[-1], standards, period)
         limits = [line for rows in weeks for line in compliance.lines(rows)]
+    finding = found.finding(buses[-1].called)
     return ReportScope(
-        archive, buses[-1], period, zone, audience, found.finding(), colours, found, provenance, limits
+        archive, buses[-1], period, zone, audience, finding, colours, found, provenance, limits
     )
 
 
@@ -96,8 +103,8 @@ def _findings(part: ReportScope) -> Variables:
     if main:
         lead = part.statistics.orders[main[0].order]
         for party in part.colours:
-            if party in lead.parties and (basis := lead.basis(party)) != "measured":
-                not_measured[basis].append(party)
+            if party in lead.parties and (status := lead.status(party)) != "measured":
+                not_measured[status].append(part.bus.called(party))
     return {
         "main": main,
         "axis": ShareAxis.holding(row for order in main for row in order.shares),
@@ -122,14 +129,14 @@ def _history(part: ReportScope) -> Variables | None:
     return {"charts": charts} if charts else None
 
 
-def _pairs(part: ReportScope) -> Variables:
+def _pairs(part: ReportScope) -> Variables | None:
     """A customer's copy counts the pairs that others made, and gives neither their times nor their sizes."""
     archive, bus, audience = part.archive, part.bus.name, part.audience
     makers: defaultdict[str, Counter[str]] = defaultdict(Counter)
     rejected: Counter[str] = Counter()
     for moved, used_for, accepted, reason, number in archive.pair_counts(bus, part.period):
         if accepted:
-            makers[used_for][moved if audience.sees(moved) else "others"] += number
+            makers[used_for][part.bus.called(moved) if audience.sees(moved) else "others"] += number
         elif audience.sees(moved) and (not used_for or audience.sees(used_for)):
             rejected[reason] += number
     own = {} if audience.customer is None else {"moved": audience.customer}
@@ -143,6 +150,8 @@ def _pairs(part: ReportScope) -> Variables:
             parties.append(
                 (curve, makers[curve.party].most_common(MOST_PAIRS), makers[curve.party].total(), latest)
             )
+    if not parties and not part.uses_pairs:
+        return None
     return {"parties": parties, "rejected": rejected.most_common(MOST_NOTES)}
 
 

@@ -5,11 +5,11 @@ escapes it.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from harmd.core.results import ALL_PHASES, THD, Alert, Contribution
-from harmd.core.site import UNMETERED
+from harmd.core.results import ALL_PHASES, THD, Alert, Contribution, ShareBasis
+from harmd.core.site import UNMETERED, Bus
 from harmd.core.wording import level, ordinal, share
 
 NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
@@ -25,6 +25,7 @@ class OrderFinding:
     order: str
     level_pct: float | None
     shares: tuple[Contribution, ...]  # the largest first; those with no number last
+    called: Callable[[str], str]  # `Bus.called`
 
     @property
     def title(self) -> str:
@@ -43,7 +44,8 @@ class OrderFinding:
         subject = self.title if self.level_pct is None else f"{self.title}, {level(self.level_pct)}"
         if not self.known:
             return f"{subject}: the shares are unknown"
-        worth_naming = [row for row in self.shares if row is self.shares[0] or not _trifling(row)]
+        rows = self._spoken(self.shares)
+        worth_naming = [row for row in rows if row is rows[0] or not _trifling(row)]
         named = _weightiest(worth_naming)
         clauses = [_clause(row, with_interval=row is named[0]) for row in named]
         if others := len(worth_naming) - len(named):
@@ -53,7 +55,7 @@ class OrderFinding:
     @property
     def remarks(self) -> list[str]:
         """What a reader could wrongly conclude from the sentence alone."""
-        known, remarks = self.known, []
+        known, remarks = self._spoken(self.known), []
         if len(known) > 1 and _overlap(known[0], known[1]):
             remarks.append(
                 f"The intervals of {known[0].party} and {known[1].party} overlap: either may be the larger."
@@ -64,6 +66,9 @@ class OrderFinding:
             if row.share_high_pct is not None and row.share_high_pct < CANCELLING_PCT
         ]
         return remarks
+
+    def _spoken(self, rows: Sequence[Contribution]) -> list[Contribution]:
+        return [row._replace(party=self.called(row.party)) for row in rows]
 
 
 @dataclass(frozen=True, slots=True)
@@ -103,6 +108,10 @@ class Finding:
         return self.harmonics if self.thd is None else (self.thd, *self.harmonics)
 
     @property
+    def bases(self) -> set[tuple[str, ShareBasis]]:
+        return {(row.party, row.basis) for order in self.orders for row in order.known if row.basis}
+
+    @property
     def remarks(self) -> list[str]:
         remarks = self.lead.remarks
         if self.coverage_pct < GOOD_COVERAGE_PCT:
@@ -110,7 +119,7 @@ class Finding:
         return remarks
 
 
-def latest_finding(rows: Iterable[Contribution]) -> Finding | None:
+def latest_finding(rows: Iterable[Contribution], called: Callable[[str], str] = str) -> Finding | None:
     """Summarise the newest window among one bus's rows. None if there are no rows for all phases."""
     overall = [row for row in rows if row.phase == ALL_PHASES]
     if not overall:
@@ -120,7 +129,7 @@ def latest_finding(rows: Iterable[Contribution]) -> Finding | None:
     for row in overall:
         if row.time == newest.time:
             by_order.setdefault(row.order, {})[row.party] = row
-    orders = {order: _order_finding(list(parties.values())) for order, parties in by_order.items()}
+    orders = {order: _order_finding(list(parties.values()), called) for order, parties in by_order.items()}
     behind_shares = [row.coverage_pct for order in orders.values() for row in order.known]
     thd = orders.pop(THD, None)
     harmonics = tuple(orders[order] for order in sorted(orders, key=int))
@@ -131,10 +140,10 @@ def order_title(order: str) -> str:
     return "Total distortion (THD)" if order == THD else f"{ordinal(int(order))} harmonic"
 
 
-def alert_title(alert: Alert) -> str:
+def alert_title(alert: Alert, bus: Bus) -> str:
     """Such as "Contribution shift: stadium, 5th harmonic". It names no party but the alert's own."""
     order = order_title(alert.order) if alert.order.isdecimal() else alert.order.upper()
-    about = ", ".join(filter(None, (alert.party, order)))
+    about = ", ".join(filter(None, (bus.called(alert.party), order)))
     return alert.kind.replace("_", " ").capitalize() + (f": {about}" if about else "")
 
 
@@ -145,9 +154,9 @@ def interval(row: Contribution) -> str:
     return f"{math.floor(row.share_low_pct)} to {math.ceil(row.share_high_pct)}"
 
 
-def _order_finding(rows: Sequence[Contribution]) -> OrderFinding:
+def _order_finding(rows: Sequence[Contribution], called: Callable[[str], str]) -> OrderFinding:
     ranked = sorted(rows, key=lambda row: math.inf if row.share_pct is None else -row.share_pct)
-    return OrderFinding(rows[0].order, rows[0].level_pct, tuple(ranked))
+    return OrderFinding(rows[0].order, rows[0].level_pct, tuple(ranked), called)
 
 
 def _trifling(row: Contribution) -> bool:

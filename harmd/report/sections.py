@@ -6,13 +6,15 @@ templates/sections/, and list it in `document.SECTIONS`, in `web.sections.SECTIO
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
-from harmd.core.results import Alert
+from harmd.core.results import Alert, ShareBasis
 from harmd.core.site import UNMETERED, Bus
 from harmd.report.archive import Archive
 from harmd.report.audience import Audience
+from harmd.report.basis import basis_sentence
 from harmd.report.charts import ImpedanceChart, impedance_chart, spectrum_chart
 from harmd.report.findings import Finding
 from harmd.report.period import Period
@@ -33,6 +35,24 @@ class Scope:
     audience: Audience
     finding: Finding | None  # the newest window on the page, the period's means in the report
     colours: dict[str, str]  # the parties to show, in order
+
+    @cached_property
+    def bases(self) -> set[tuple[str, ShareBasis]]:
+        """Each party with each basis that the finding's shares have."""
+        return self.finding.bases if self.finding else set()
+
+    @property
+    def basis_sentence(self) -> str:
+        return basis_sentence(self.bus, self.bases, self.audience.label)
+
+    @property
+    def uses_magnitudes(self) -> bool:
+        return any(basis == "magnitudes" for _, basis in self.bases)
+
+    @property
+    def uses_pairs(self) -> bool:
+        """Shares from magnitudes need no load steps, so there is then no want of them to speak of."""
+        return {basis for _, basis in self.bases} != {"magnitudes"}
 
     @property
     def miswired(self) -> list[str]:

@@ -11,7 +11,7 @@ alike: they share their impedances and their meters.
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -197,7 +197,7 @@ class OrderTally:
         """The rms in each step."""
         return np.sqrt(self.weight / np.where(self._seen > 0, self._seen, np.nan))
 
-    def basis_pct(self, party: str) -> dict[str, int]:
+    def status_pct(self, party: str) -> dict[str, int]:
         """How much of the weight has each status."""
         tally, whole = self.parties[party], self.weight.sum()
         measured, known = tally.measured.sum(), tally.weight.sum()
@@ -206,9 +206,9 @@ class OrderTally:
         weights = {"measured": measured, "assumed": known - measured, "unknown": whole - known}
         return {name: round(100 * weight / whole) for name, weight in weights.items()}
 
-    def basis(self, party: str) -> str:
+    def status(self, party: str) -> str:
         """Such as "75 % measured, 25 % assumed"."""
-        parts = self.basis_pct(party)
+        parts = self.status_pct(party)
         return ", ".join(name if pct == 100 else f"{pct} % {name}" for name, pct in parts.items() if pct)
 
     def mean_rows(self, bus: str, end: float, coverage_pct: float) -> list[Contribution]:
@@ -274,10 +274,11 @@ class PeriodStatistics:
     coverage: Coverage
     orders: dict[str, OrderTally]
 
-    def finding(self) -> Finding | None:
+    def finding(self, called: Callable[[str], str] = str) -> Finding | None:
         """The means over the period."""
         heading = (self.bus, self.period.end, self.coverage.pct)
-        return latest_finding(row for order in self.orders.values() for row in order.mean_rows(*heading))
+        rows = (row for order in self.orders.values() for row in order.mean_rows(*heading))
+        return latest_finding(rows, called)
 
     def main_orders(self, harmonics: int) -> list[str]:
         """Of the orders with shares, the harmonics that carry the most energy, largest first; then THD."""

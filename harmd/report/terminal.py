@@ -12,27 +12,27 @@ from harmd.core.results import THD, WINDOW_S, Compliance
 from harmd.core.wording import wild_note
 from harmd.quality.limits.assessment import PART_WEEK
 from harmd.quality.limits.breaches import order_label, value_and_limit, worst
-from harmd.report.archive import Archive
 from harmd.report.compliance import MOST_WEEKS, VerdictLine, why_no_verdict
 from harmd.report.directions import CAUTION, Directions, flow_table, has_directions
-from harmd.report.statistics import PeriodStatistics
+from harmd.report.document import ReportScope
 
 MOST_ORDERS_SHOWN = 5
 MOST_NOTES_SHOWN = 5
 
 
-def summary(archive: Archive, bus: str, found: PeriodStatistics | None) -> list[Text | Table]:
+def summary(bus: str, part: ReportScope | None) -> list[Text | Table]:
     heading = Text(f'Bus "{bus}"', style="bold")
-    if found is None:
+    if part is None:
         return [heading, Text("No windows: the recording has no usable readings of this bus."), Text()]
-    orders, coverage = found.main_orders(MOST_ORDERS_SHOWN), found.coverage
+    orders, coverage = part.statistics.main_orders(MOST_ORDERS_SHOWN), part.statistics.coverage
     notes = [
         Text(f"In {windows:,} of {coverage.stored:,} windows: {note}")
         for note, windows in coverage.notes.most_common(MOST_NOTES_SHOWN)
     ]
     notes += [Text(f"In all: {wild_note(*each)}") for each in coverage.wild.most_common()]
-    shares = _table(found, orders) if orders else Text("No shares could be worked out.")
-    return [heading, Text(_overview(archive, found)), shares, *notes, Text()]
+    shares = _table(part, orders) if orders else Text("No shares could be worked out.")
+    basis = [Text(part.basis_sentence)] if part.bases else []
+    return [heading, Text(_overview(part)), shares, *basis, *notes, Text()]
 
 
 def without_shares(found: Directions) -> list[Text | Table]:
@@ -54,29 +54,29 @@ def without_shares(found: Directions) -> list[Text | Table]:
     ]
 
 
-def _overview(archive: Archive, found: PeriodStatistics) -> str:
+def _overview(part: ReportScope) -> str:
+    archive, found = part.archive, part.statistics
     period, coverage = found.period, found.coverage
     ends = f"{iso(period.start + WINDOW_S)} to {iso(period.end)}" if period.windows > 1 else iso(period.end)
     steps, useful = archive.step_counts(found.bus, period)
     alerts = sum(archive.raised_counts(found.bus, period).values())
     covered = f"{int(coverage.pct)} % covered" if coverage.with_shares else "none with shares"
-    return (
-        f"Windows: {coverage.stored:,}, ending {ends}, {covered}.\n"
-        f"Load steps: {steps:,}, of which {useful:,} gave a pair. Alerts: {alerts:,}."
-    )
+    pairs = f"Load steps: {steps:,}, of which {useful:,} gave a pair. " if steps or part.uses_pairs else ""
+    return f"Windows: {coverage.stored:,}, ending {ends}, {covered}.\n{pairs}Alerts: {alerts:,}."
 
 
-def _table(found: PeriodStatistics, orders: list[str]) -> Table:
+def _table(part: ReportScope, orders: list[str]) -> Table:
     table = Table()
     for heading in ("Order", "Level %", "Party", "Share %", "95 % interval", "Status"):
         table.add_column(heading, justify="right" if "%" in heading else "left", overflow="fold")
     for name in sorted(orders, key=lambda name: 0 if name == THD else int(name)):
-        order = found.orders[name]
+        order = part.statistics.orders[name]
         lead = [name.upper(), f"{order.level_pct:.2f}"]
         means = {party: tally.means() for party, tally in order.parties.items()}
         for party, (share, low, high) in sorted(means.items(), key=lambda item: -(item[1][0] or 0)):
             interval = "" if low is None or high is None else f"{low:z.1f} to {high:z.1f}"
-            cells = (party, "" if share is None else f"{share:z.1f}", interval, order.basis(party))
+            figure = "" if share is None else f"{share:z.1f}"
+            cells = (part.bus.called(party), figure, interval, order.status(party))
             table.add_row(*map(Text, (*lead, *cells)))
             lead = ["", ""]
         table.add_section()

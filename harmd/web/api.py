@@ -8,6 +8,7 @@ from typing import Any
 
 from harmd.clock import iso
 from harmd.core.errors import InputError
+from harmd.report.basis import basis_sentence
 from harmd.store.database import StoreReader
 from harmd.store.schema import PUBLISHED, Table
 from harmd.web.views import BusView
@@ -15,7 +16,7 @@ from harmd.web.views import BusView
 DEFAULT_ROWS = 1000
 MOST_ROWS = 20_000  # some megabytes of JSON, which a small computer can spare
 BATCH_ROWS = 500  # read and encoded at once; more would keep the interpreter from the readings
-FILTERS = ("party", "phase", "order", "component", "kind", "status")
+FILTERS = ("party", "phase", "order", "component", "kind", "status", "basis")
 
 Json = dict[str, Any]
 
@@ -39,6 +40,7 @@ def summary(view: BusView, now: float) -> Json:
         "stale": view.is_stale(now),
         "sentence": finding.lead.sentence if finding else None,
         "remarks": finding.remarks if finding else [],
+        "rests_on": basis_sentence(bus, finding.bases) if finding else "",
         "note": view.note,
         "alerts": [_record(alert) for alert in view.alerts],
     }

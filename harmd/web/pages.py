@@ -17,6 +17,7 @@ from harmd.config import Settings
 from harmd.core.errors import InputError, RunError
 from harmd.core.frames import HIGHEST_ORDER
 from harmd.core.results import THD, WINDOW_S, Pair
+from harmd.core.site import Bus
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR
@@ -169,21 +170,22 @@ def _directions(scope: PageScope) -> Variables | None:
     )
 
 
-def _pairs(scope: PageScope) -> Variables:
+def _pairs(scope: PageScope) -> Variables | None:
+    if not scope.uses_pairs:
+        return None
     rows = scope.archive.rows(PAIR, scope.bus.name, last=MOST_STEPS * (len(scope.colours) + 1))
     by_step = groupby(reversed(rows), key=lambda row: row.time)
-    return {"steps": [_step(list(step)[::-1]) for _, step in islice(by_step, MOST_STEPS)]}
+    return {"steps": [_step(list(step)[::-1], scope.bus) for _, step in islice(by_step, MOST_STEPS)]}
 
 
-def _step(rows: list[Pair]) -> StepSummary:
+def _step(rows: list[Pair], bus: Bus) -> StepSummary:
     reasons = defaultdict(list)
     for row in rows:
         if not row.accepted:
-            reasons[row.reason].append(row.used_for)
+            reasons[row.reason].append(bus.called(row.used_for))
     first = rows[0]
-    return StepSummary(
-        first.time, first.moved, first.step_a, [row.used_for for row in rows if row.accepted], reasons
-    )
+    used_for = [bus.called(row.used_for) for row in rows if row.accepted]
+    return StepSummary(first.time, bus.called(first.moved), first.step_a, used_for, reasons)
 
 
 def _meters(scope: PageScope) -> Variables:

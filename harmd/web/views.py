@@ -1,5 +1,6 @@
 """The present state of each bus, read from the store. It blocks, so it is called from a worker thread."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Window
@@ -34,15 +35,15 @@ def read_view(store: Archive, bus: Bus, *, simulated: bool) -> BusView:
 def _newest(store: Archive, bus: Bus, simulated: bool) -> BusView:
     """Older shares never stand in for a newer window that has none."""
     window = store.latest_window(bus.name)
-    rolling = latest_finding(store.latest_live(bus.name))
+    rolling = latest_finding(store.latest_live(bus.name), bus.called)
     if rolling is not None and (window is None or rolling.time > window.time):
         return BusView(
             bus, simulated, rolling.time, rolling, rolling=True, note=window.note if window else ""
         )
     if window is None:
         return BusView(bus, simulated)
-    return BusView(bus, simulated, window.time, closed_finding(store, window), note=window.note)
+    return BusView(bus, simulated, window.time, closed_finding(store, window, bus.called), note=window.note)
 
 
-def closed_finding(store: Archive, window: Window) -> Finding | None:
-    return latest_finding(store.of_window(CONTRIBUTION, window.bus, window.time, phase=ALL_PHASES))
+def closed_finding(store: Archive, window: Window, called: Callable[[str], str] = str) -> Finding | None:
+    return latest_finding(store.of_window(CONTRIBUTION, window.bus, window.time, phase=ALL_PHASES), called)

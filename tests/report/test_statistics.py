@@ -33,7 +33,7 @@ def test_windows_count_by_level_squared_and_coverage(store):
     )
     assert order.parties["a"].means() == pytest.approx([70, 68, 72])
     assert order.parties["a"].share.mean == 50
-    assert (order.level_pct, order.basis("a")) == (
+    assert (order.level_pct, order.status("a")) == (
         pytest.approx((4 / 1.75) ** 0.5),
         "75 % measured, 25 % assumed",
     )
@@ -41,7 +41,7 @@ def test_windows_count_by_level_squared_and_coverage(store):
 
 def test_a_missing_share_is_not_a_share_of_zero(store):
     order = tally(store, [row("a", 40), row("b", 60)], [row("a", None), row("b", 60)], [row("b", 60)])
-    assert (order.parties["a"].means()[0], order.basis("a")) == (
+    assert (order.parties["a"].means()[0], order.status("a")) == (
         pytest.approx(40),
         "33 % measured, 67 % unknown",
     )
@@ -63,7 +63,7 @@ def test_merged_shares_add_and_take_the_narrower_sum_of_margins(store, margin, e
     merged = order.parties["other customers"]
     assert set(order.parties) == {"utility", "a", "unmetered", "other customers"}
     assert merged.means() == pytest.approx(expected)
-    assert (merged.voltage_v.mean, merged.current_a.p95, order.basis("other customers")) == (
+    assert (merged.voltage_v.mean, merged.current_a.p95, order.status("other customers")) == (
         None,
         None,
         "assumed",

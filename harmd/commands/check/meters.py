@@ -13,7 +13,7 @@ from harmd.commands.check.listening import PASSING_REASONS, Received
 from harmd.commands.check.remarks import Remark, note, ok, wrong
 from harmd.core.frames import PHASES, Detail, Flag
 from harmd.core.results import WINDOW_S
-from harmd.core.site import UNMETERED, Bus
+from harmd.core.site import UPSTREAM, Bus
 from harmd.core.wording import duration
 from harmd.engine.alerts.wiring_means import diagnose
 
@@ -156,9 +156,9 @@ def _possible(bus: Bus, read: Mapping[str, Received]) -> list[Remark]:
         text = f"The bus will be analysed at its slowest meter's pace, every {slowest_s:.3g} s."
         slow = note(f"{text} Impedances will be slow to learn.")
         remarks.append(slow if slowest_s > SLOW_S else ok(text))
-    if all(party.role != "utility" for party in bus.parties):
+    if bus.upstream:
         remarks.append(
-            note(f'With no incomer\'s meter, the utility and any "{UNMETERED}" load count as one.')
+            note(f"With no incomer's meter, the utility and any unmetered load count as one: {UPSTREAM}.")
         )
     return remarks
 
@@ -174,8 +174,8 @@ def _shares(read: Mapping[str, Received], orders: str) -> Remark:
             "impedances take more load steps to learn."
         )
     return note(
-        f"With magnitudes only from {poorest}, distortion levels will be recorded for {orders}, "
-        "but no share can be measured. That takes angles, or P and Q for each order."
+        f"Shares will be possible, for {orders}. With magnitudes only from {poorest}, they come from how "
+        "the voltage follows the current there, so they take longer to learn and have wider intervals."
     )
 
 
@@ -185,7 +185,7 @@ def _wiring(bus: Bus, read: Mapping[str, Received]) -> list[Remark]:
         return [wrong(fault.message) for fault in faults]
     if any(received.detail is Detail.MAGNITUDES for received in read.values()):
         return [note("No wiring fault shows, but magnitudes cannot show a reversed CT or swapped phases.")]
-    if len(read) < max(len(bus.parties), 2) or all(party.role != "utility" for party in bus.parties):
+    if len(read) < max(len(bus.parties), 2) or bus.upstream:
         return [
             note("No wiring fault shows, but a CT's ratio and direction need every meter and an incomer.")
         ]

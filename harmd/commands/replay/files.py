@@ -116,7 +116,7 @@ def _limits(
             if (period := archive.stored_period(bus.name)) is None:
                 continue
             for week in filter(None, compliance.assessed_weeks(archive, bus, standards_for(bus), period)):
-                keep(compliance.to_keep(archive, bus.name, week, week[0].time))
+                keep(compliance.to_keep(archive, bus, week, week[0].time))
                 rows += week
                 lines[bus.name] += compliance.lines(week)
     return rows, lines
@@ -133,7 +133,7 @@ def _conclusions(
                 parts.append(document.gather(archive, bus.name, period, zone, None, bus, limits[bus.name]))
             else:
                 without_results.append(bus.name)
-            printout += summary(archive, bus.name, parts[-1].statistics if period else None)
+            printout += summary(bus.name, parts[-1] if period else None)
             if period and not parts[-1].harmonics:
                 printout += without_shares(parts[-1].directions)
             printout += limits_summary(limits[bus.name])

@@ -67,7 +67,8 @@ def review_staleness(
             ledger.clear(alert, time, "a load step has measured it again")
         elif not alert and in_use and age_s >= limit_s:
             message = (
-                f"{party}: no load step has measured its impedance for {age_s / 3600:.3g} h, so a change "
-                "could go unseen; switching a large load or a bank would measure it"
+                f"{model.roster.bus.called(party)}: no load step has measured its impedance for "
+                f"{age_s / 3600:.3g} h, so a change could go unseen; switching a large load or a bank "
+                "would measure it"
             )
             ledger.raise_(Alert(time, model.roster.bus.name, party, STALE_ESTIMATE, "", "raised", message))

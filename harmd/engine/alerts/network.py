@@ -113,7 +113,8 @@ def _describe(
     sizes = np.abs([before[at], summary.value[party, common][at]])
     was, now = (sizes if summary.is_impedance[party] else 1 / sizes).tolist()
     name, order = roster.names[party], str(summary.orders[common][at])
-    message = f"{name}: its impedance at order {order} changed from {figure(was)} to {figure(now)} ohm"
+    values = f"from {figure(was)} to {figure(now)} ohm"
+    message = f"{roster.bus.called(name)}: its impedance at order {order} changed {values}"
     return Alert(time, roster.bus.name, name, IMPEDANCE_CHANGE, order, "raised", message, was, now, "ohm")
 
 

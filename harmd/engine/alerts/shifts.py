@@ -146,8 +146,8 @@ class ShiftWatch:
         self.clears_at = float((high + above / 2 if rose[at] else low - below / 2)[at])
         name, unit = roster.names[party], "V" if roster.is_utility[party] else "A"
         message = (
-            f"{name}: its emission at order {orders[at]} {'rose' if rose[at] else 'fell'} from "
-            f"{figure(before[at])} to {figure(after[at])} {unit} "
+            f"{roster.bus.called(name)}: its emission at order {orders[at]} "
+            f"{'rose' if rose[at] else 'fell'} from {figure(before[at])} to {figure(after[at])} {unit} "
             f"(usually {figure(low[at])} to {figure(high[at])})"
         )
         if others := [str(order) for order in orders[rose | fell] if order != orders[at]]:

@@ -45,9 +45,8 @@ def _estimates(
         for network, estimate in zip(model.basis.networks, model.parties[party].estimates, strict=True):
             if estimate.failed_check and (own := through_neutral == network.neutral).any():
                 failed |= own
-                notes.append(
-                    f"{model.roster.names[party]} {estimate.failed_check}, so the intervals are wider"
-                )
+                name = model.roster.bus.called(model.roster.names[party])
+                notes.append(f"{name} {estimate.failed_check}, so the intervals are wider")
     return replace(found, measured=found.measured & ~failed), list(dict.fromkeys(notes))
 
 

@@ -16,6 +16,7 @@ from harmd.advice.equivalents import ZERO, Equivalents
 from harmd.advice.prediction import Scan, Trace
 from harmd.advice.sizing.sheet import CAUTION, SizingSheet
 from harmd.core.arrays import Reals
+from harmd.core.site import UPSTREAM
 from harmd.core.wording import counted, digits
 from harmd.report.axes import WIDTH, LinearScale, LogScale, Tick
 from harmd.report.period import Period
@@ -41,12 +42,19 @@ class Answer:
         windows, mva = counted(len(self.measured.windows), "window"), digits(self.measured.fault_level_mva)
         return f"From {windows}, whose impedances imply a fault level of {mva} MVA."
 
+    @property
+    def asked(self) -> list[str]:
+        """The changes in words. Each quotes its party by the name in the data."""
+        bus = self.measured.bus
+        texts = map(str, self.changes)
+        return [text.replace(f'"{bus.upstream}"', UPSTREAM) if bus.upstream else text for text in texts]
+
 
 def printout(answer: Answer) -> Iterator[Text | Table]:
     yield Text(f'Bus "{answer.measured.bus.name}"', style="bold")
     yield Text(answer.basis)
     yield from _sheets(answer.sheets)
-    yield from (Text(f"{change}.") for change in answer.changes)
+    yield from (Text(f"{change}.") for change in answer.asked)
     yield Text(answer.headline, style="bold")
     for listing in answer.listings:
         table = Table()
@@ -135,6 +143,7 @@ def page(answer: Answer, period: Period, zone: ZoneInfo) -> str:
     return template.render(
         vars(answer),
         bus=bus,
+        changes=answer.asked,
         basis=answer.basis,
         period=period,
         zone=zone,

@@ -7,6 +7,7 @@ from harmd.advice.equivalents import Equivalents
 from harmd.advice.prediction import Figure, Prediction
 from harmd.advice.sizing.sheet import SizingSheet
 from harmd.core.results import THD
+from harmd.core.site import Bus
 from harmd.core.wording import NO_NUMBER
 from harmd.quality.limits.standard import VoltageLimits
 
@@ -99,7 +100,8 @@ def headline(rows: Sequence[AnswerRow], changed: bool) -> str:
     return f"The mean THD goes from {figure(thd.before)} % to {best} % {interval}".rstrip() + "."
 
 
-def listings(rows: Sequence[AnswerRow]) -> list[Listing]:
+def listings(rows: Sequence[AnswerRow], bus: Bus) -> list[Listing]:
+    rows = [row._replace(party=bus.called(row.party)) for row in rows]
     means = {row.order: row for row in rows if row.quantity == MEAN}
     shown = [
         row for row in rows if row.quantity == P95 and (row.order == THD or _reach(row) >= LEAST_SHOWN_PCT)

@@ -138,12 +138,13 @@ async def test_a_dead_and_a_mute_meter_are_reported_and_the_third_is_read(tmp_pa
     assert "not fully checked" in text
 
 
-async def test_magnitudes_over_mqtt_give_no_shares(tmp_path, mosquitto):
+async def test_magnitudes_over_mqtt_give_wider_shares(tmp_path, mosquitto):
     site = QUICK.with_meter("factory-feeder", detail=Detail.MAGNITUDES)
     async with served(tmp_path, site, mqtt_port=mosquitto.port) as config:
         text, faults = await check(config)
     assert faults == []
     assert 'magnitudes only from "factory-feeder"' in text
+    assert "Shares will be possible" in text
     assert "every 0.5 s" in text
 
 
