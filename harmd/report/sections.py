@@ -4,7 +4,7 @@ To add one, write a function from a `Scope` to its template's variables, put the
 templates/sections/, and list it in `document.SECTIONS`, in `web.sections.SECTIONS`, or in both.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -83,10 +83,11 @@ def fill(sections: Iterable[ReportSection[S]], scope: S) -> list[Filled]:
     return [Filled(section.name, section.title, found) for section, found in gathered if found is not None]
 
 
-def party_colours(configured: Sequence[str], present: Iterable[str]) -> dict[str, str]:
+def party_colours(configured: Sequence[str], present: Collection[str]) -> dict[str, str]:
     """In configured order, so that no party moves or changes colour with its rank."""
     names = dict.fromkeys([*configured, *sorted({*present} - {UNMETERED})])
-    return {name: str(place % PARTY_COLOURS) for place, name in enumerate(names)} | {UNMETERED: "none"}
+    colours = {name: str(place % PARTY_COLOURS) for place, name in enumerate(names)}
+    return colours | {UNMETERED: "none"} if UNMETERED in present else colours
 
 
 def curves(scope: Scope) -> list[ImpedanceChart]:
