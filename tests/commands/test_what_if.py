@@ -146,3 +146,12 @@ def test_opendss_solves_other_buses(site, tmp_path):
     measured = equivalents(record(tmp_path, site))
     volts = solved(opendss_script(measured, "noon"), tmp_path, [1, *measured.orders])
     assert volts[:, 1:] == pytest.approx(measured.typical.voltage_v, rel=0.02)
+
+
+@pytest.mark.slow
+def test_with_no_incomer_it_speaks_of_the_upstream_network(tmp_path):
+    store = record(tmp_path, replace(STADIUM, supply=replace(STADIUM.supply, meter=None)))
+    printed = ask(store, tmp_path, "--scale", "utility=2")
+    for text in (printed, words((tmp_path / "answer.html").read_text())):
+        assert "Multiply the emission of the upstream network by 2" in text and "utility" not in text
+    assert ",utility," in (tmp_path / "answer.csv").read_text()

@@ -8,7 +8,7 @@ from harmd.core.results import Results
 from harmd.engine.engine import Engine
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Dip
-from tests.engine.running import SITE, attribute, marks, run, with_meters
+from tests.engine.running import SITE, attribute, marks, run, with_meters, without_angles
 
 
 @pytest.mark.slow
@@ -137,3 +137,9 @@ def test_partial_readings_give_levels_and_say_what_they_lack(phases, first_order
     assert level == pytest.approx(
         100 * np.abs(whole.voltage[:, 0, 2] / whole.voltage[:, 0, 0]).mean(), rel=0.04
     )
+
+
+@pytest.mark.parametrize(("site", "basis"), [(SITE, "angles"), (without_angles(SITE), "powers")])
+def test_a_share_says_what_it_rests_on(site, basis):
+    rows = run(Simulation(site.with_meter("factory-feeder", outages=((0, 9000),))), 600).contributions
+    assert {(row.share_pct is None, row.basis) for row in rows} == {(False, basis), (True, "")}

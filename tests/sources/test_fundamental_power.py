@@ -8,9 +8,12 @@ import pytest
 
 from harmd.commands.convert import convert_files
 from harmd.core.frames import Detail, Frames
+from harmd.core.site import Bus
 from harmd.daemon import journal
 from harmd.engine.align.buffering import MeterBuffer
 from harmd.engine.align.grid import align
+from harmd.engine.engine import Engine
+from harmd.quality.indices import index_rows
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.mqtt.payload import encode
 from tests.sources.support import START, decode
@@ -79,3 +82,17 @@ def test_it_reaches_the_grid_though_some_readings_lack_it():
     assert grid.details == [Detail.MAGNITUDES]
     np.testing.assert_allclose(grid.power[:, 0, 0], [POWER[0][0], [np.nan] * 2, POWER[0][0]])
     np.testing.assert_allclose(grid.current[:, 0, 0], [[10, 2]] * 3)
+
+
+def test_it_survives_a_restart_and_reaches_the_indices():
+    bus = Bus(
+        name="b", nominal_kv=0.23, wiring="1-phase", party=[{"name": "c", "role": "customer", "meter": "m"}]
+    )
+    engine, restarted = Engine([bus]), Engine([bus])
+    for second in range(3, 601, 3):
+        engine.feed(reading(START + second))
+    results = engine.advance()
+    restarted.restore("b", engine.snapshot("b"))
+    results.extend(restarted.finish())
+    row = index_rows(results.surveys, [bus])[0]
+    assert (row.p1_w, row.q1_var, row.ph_w) == (pytest.approx(1991.858), pytest.approx(1150), None)

@@ -141,3 +141,11 @@ def test_the_alert_of_a_party_that_is_no_longer_configured_clears():
     for frames in simulation.frames(2400, after_s=1800)[:2]:
         smaller.feed(frames)
     assert brief(smaller.advance().alerts) == [("silent_meter", "factory", "cleared")]
+
+
+@pytest.mark.slow
+def test_with_no_incomer_a_message_names_the_upstream_network():
+    works = Feeder("works", Meter("w"), (Load(equipment.LARGE_DRIVE, 900, ALWAYS),))
+    site = replace(SITE, supply=replace(SITE.supply, meter=None), customers=(works,))
+    (alert,) = story(site, 0.5, stale_s=600)
+    assert (alert.party, alert.message.partition(":")[0]) == ("utility", "the upstream network")

@@ -23,7 +23,9 @@ def spectrum(v_pct=1.0, i_a=1.0, power=np.nan, short_pct=None, seconds=600, volt
     short, nothing = np.empty((0, 3, 0)), np.full(3, np.nan)
     if short_pct is not None:
         short = np.broadcast_to(np.reshape(short_pct, (-1, 1, 1)), (len(FRACTIONS), 3, 3))
-    v, i, s = (np.tile(pair, (3, 1)) for pair in ([volts, volts * v_pct / 100], [100, i_a], [np.nan, power]))
+    v, i, s = (
+        np.tile(pair, (3, 1)) for pair in ([volts, volts * v_pct / 100], [100, i_a], [100 * volts, power])
+    )
     return Spectrum(
         seconds, 3, np.array([1, 5]), v, i, s, 0 * v, nothing, nothing, nothing[:2], short, short
     ).pack()
