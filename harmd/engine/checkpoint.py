@@ -14,6 +14,7 @@ import msgspec
 import numpy as np
 
 from harmd.engine.impedance.states import SupplyStates
+from harmd.engine.magnitudes.learning import MagnitudeLearner
 from harmd.engine.state import BusState
 
 FORMAT = 3
@@ -86,12 +87,13 @@ def _from_format_1(saved: Saved) -> None:
 
 def _from_format_2(saved: Saved) -> None:
     """Format 3 adds what real loads need."""
+    saved["magnitudes"] = asdict(MagnitudeLearner())
     fluctuation = saved["learner"]["search"]["load_fluctuation"]
     fluctuation["jumps_a"] = list(_encode(np.tile(_decode(np.ndarray, fluctuation["jumps_a"]), 2)))
     for buffer in saved["buffers"]:
         buffer |= {"screened": saved["done"], "last_wild": _encode(np.empty(0))}
     for minute in saved["minutes"]:
-        minute["wild"] = []
+        minute["wild"], minute["meters"] = [], None
         for segment in minute["segments"]:
             segment["fast"] = []
             segment["unbalance"] = _no_unbalance(segment["i1"])

@@ -21,7 +21,7 @@ from harmd.engine.align.buffering import is_ready, minute_of, passed_until
 from harmd.engine.checkpoint import dump, load
 from harmd.engine.minutes import MinuteSummary, summarise
 from harmd.engine.state import BusState
-from harmd.engine.windows import close_window, refit, rolling_rows
+from harmd.engine.windows import close_window, refit, refit_magnitudes, rolling_rows
 
 UNNOTICED_S = 3600.0  # how long a wiring fault may have been there before it was raised
 
@@ -108,6 +108,7 @@ class BusEngine:
                 summary.squares,
                 summary.seconds,
                 summary.wild,
+                summary.meters,
             )
         )
 
@@ -119,6 +120,7 @@ class BusEngine:
         faults = standing_faults(ledger)
         if was_sound and faults:
             state.learner.forget_since(end - UNNOTICED_S)
+            state.magnitudes.forget_since(end - UNNOTICED_S)
         return "; ".join(alert.message for alert in faults.values())
 
     def _conclude(self, end: float, results: Results) -> None:
@@ -126,6 +128,8 @@ class BusEngine:
         state.minutes = [minute for minute in state.minutes if minute.end > end - WINDOW_S]
         state.done = end
         refit(state, self._roster, end)
+        if end % WINDOW_S == 0:
+            refit_magnitudes(state, self._roster)
         if end % WINDOW_S == 0 and state.minutes:
             close_window(state, self._roster, self._thresholds, end, results, self._live)
         elif self._live and state.minutes and state.minutes[-1].end == end:

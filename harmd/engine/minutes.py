@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from harmd.core.arrays import Mask, Reals, by_minute, leading
-from harmd.core.frames import HIGHEST_ORDER, Detail, Flag
+from harmd.core.arrays import Array, Mask, Reals, by_minute, leading
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames
 from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning
@@ -20,8 +20,10 @@ from harmd.engine.align.aggregation import Segment, split, with_fast
 from harmd.engine.align.fast_readings import fast_readings
 from harmd.engine.align.flagging import isolate
 from harmd.engine.align.grid import TimeGrid, align, slot_length
+from harmd.engine.align.mixed import bases_of, evened, grid_meters
 from harmd.engine.align.screening import count_wild, screen
 from harmd.engine.align.signals import observe
+from harmd.engine.magnitudes.samples import step_for, sums_by_minute
 from harmd.engine.pairs.fast_pairs import with_fast_pairs
 from harmd.engine.pairs.search import MinuteUpdate
 from harmd.engine.state import BusState
@@ -42,6 +44,7 @@ class MinuteSummary(NamedTuple):
     squares: Reals  # as in `Minute`
     seconds: Reals
     wild: list[int]
+    meters: Array | None
 
 
 def summarise(
@@ -50,7 +53,10 @@ def summarise(
     """The minute with this `end`, and maybe some that follow, up to `until`. Empty if it has no readings."""
     for buffer in state.buffers:
         buffer.measure_period(end, afresh=end % WINDOW_S == MINUTE_S)
-    state.slot_s = slot_length(state.buffers, state.slot_s)
+    state.magnitudes.bases = bases_of(state.buffers)
+    coarse = state.magnitudes.coarse
+    state.magnitudes.step_s = step_for(max(buffer.period_s for buffer in state.buffers))
+    state.slot_s = slot_length(grid_meters(state.buffers, coarse), state.slot_s)
     each = (
         math.floor(MINUTE_S / state.slot_s + 0.5)
         if state.slot_s <= MINUTE_S
@@ -63,6 +69,7 @@ def summarise(
     time = (ends[:, None] - state.slot_s * np.arange(each - 1, -1, -1)).ravel()
     screen(state.buffers, ends, roster)
     slots = align(state.buffers, time, state.slot_s, roster.bus.phases, minutes)
+    slots = evened(slots, state.buffers, coarse, roster)
     minutes = leading(np.logical_or.reduce(slots.fresh.reshape(minutes, -1), axis=1))
     summaries = _summaries(state, slots.of_minutes(0, minutes), roster, tuning) if minutes else []
     for buffer in state.buffers:
@@ -97,8 +104,10 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
     natural = state.basis.natural_places(state.orders.tracked) if state.basis.angles else None
     found = state.learner.search.study(signals, minutes, slots.length_s, roster, tuning, natural)
     own = slots.fresh & ~found.disturbed[:, None] & ~is_open
-    for meter, (aggregator, buffer) in enumerate(zip(state.aggregators, state.buffers, strict=True)):
+    taken = [
         aggregator.take(buffer, slots.time, slots.length_s, own[:, meter], roster.bus.phase_voltage_v)
+        for meter, (aggregator, buffer) in enumerate(zip(state.aggregators, state.buffers, strict=True))
+    ]
 
     usable, fresh = by_minute(~found.disturbed, minutes), by_minute(slots.fresh, minutes)
     whole = usable & ~_spoilt(slots, signals.present[:, :-1])
@@ -124,8 +133,21 @@ def _summaries(state: BusState, slots: TimeGrid, roster: Roster, tuning: Tuning)
         ((fresh.any(axis=2) & ~usable).sum(axis=1) * slots.length_s).tolist(),
         *_spectra(slots, usable),
         count_wild(state.buffers, np.array(lasts[0]), max(slots.length_s, MINUTE_S)),
+        _by_meter(state, taken, np.array(lasts[0]), roster),
     )
     return list(map(MinuteSummary._make, zip(*columns, strict=True)))
+
+
+def _by_meter(state: BusState, taken: list[Frames | None], ends: Reals, roster: Roster) -> list[Array | None]:
+    """Each minute's sums of every meter's own readings, if any meter is coarse."""
+    if not any(state.magnitudes.coarse):
+        return [None] * len(ends)
+    orders = np.append(1, state.orders.tracked)
+    sums = (
+        sums_by_minute(frames, ends + buffer.tolerance_s, orders, roster.bus.phases)
+        for frames, buffer in zip(taken, state.buffers, strict=True)
+    )
+    return list(np.stack(list(sums), axis=1))
 
 
 def _spoilt(slots: TimeGrid, present: Mask) -> Mask:

@@ -20,6 +20,7 @@ from harmd.engine.align.flagging import Repeats, is_whole, what_is_lacking
 from harmd.engine.align.grid import TimeGrid
 from harmd.engine.align.orders import DominantOrders
 from harmd.engine.impedance.learning import Learner, PartyState
+from harmd.engine.magnitudes.learning import MagnitudeLearner
 from harmd.engine.pairs.noise import Noise
 from harmd.engine.pairs.search import Search
 
@@ -37,6 +38,7 @@ class BusState:
     board: Board
     repeats: Repeats
     orders: DominantOrders = field(default_factory=DominantOrders)
+    magnitudes: MagnitudeLearner = field(default_factory=MagnitudeLearner)
     minutes: list[Minute] = field(default_factory=list)  # those of the last ten that had readings
     gaps: list[str] = field(default_factory=list)  # per meter, what its latest readings lacked
     slot_s: float = 0.0
@@ -84,10 +86,8 @@ class BusState:
         new = self.orders.tracked
         if old.tolist() != new.tolist():
             self.learner.move_to(old, new)
-            self.minutes = [
-                replace(minute, segments=[segment.over(old, new) for segment in minute.segments])
-                for minute in self.minutes
-            ]
+            self.magnitudes.move_to(old, new)
+            self.minutes = [minute.over(old, new) for minute in self.minutes]
         return taken
 
     def note_gaps(self, slots: TimeGrid, frozen: Mask) -> None:

@@ -2,20 +2,35 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from harmd.core.arrays import TINY, Reals
+from harmd.core.arrays import TINY, Mask, Reals
 from harmd.core.frames import PHASES
-from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Results, Survey, Window
+from harmd.core.results import (
+    ALL_PHASES,
+    MINUTE_S,
+    THD,
+    WINDOW_S,
+    Contribution,
+    Results,
+    ShareBasis,
+    Survey,
+    Window,
+)
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.core.wording import wild_note
 from harmd.engine.align.aggregation import Segment
+from harmd.engine.align.mixed import stand_in
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.impedance.learning import PartyState, can_wait, is_due, is_fresh, is_routine_turn
-from harmd.engine.shares.attribution import attribute
-from harmd.engine.shares.checks import Checked, checked
+from harmd.engine.magnitudes.learning import FEWEST_SAMPLES, MagnitudeLearner
+from harmd.engine.magnitudes.samples import Samples, samples_of
+from harmd.engine.magnitudes.shares import MagnitudeShares
+from harmd.engine.shares.attribution import Attribution, attribute
+from harmd.engine.shares.checks import checked
 from harmd.engine.shares.coupling import Coupling
 from harmd.engine.shares.emission import CircuitSummary, Emission
 from harmd.engine.shares.rows import Heading, contribution_rows, thevenin_rows
@@ -25,7 +40,7 @@ ALL_FLAGGED = "every reading was flagged as a dip, swell or interruption; if tha
 ONE_PHASE = '; for L1 alone, describe the bus as wiring = "1-phase", with nominal_kv from line to neutral'
 NO_SHARES = (
     "so the harmonic levels can be told, but not whose they are: shares need V and I on every phase, with "
-    "angles or P and Q, and with the fundamental, in which load steps are found"
+    "the fundamental"
 )
 
 
@@ -47,26 +62,87 @@ def refit(state: BusState, roster: Roster, end: float) -> None:
             parties[party].fitted_at, parties[party].has_new_pair = end, False
 
 
-def close_window(
-    state: BusState, roster: Roster, thresholds: Thresholds, end: float, results: Results, live: bool
-) -> None:
-    model = _model(state, roster)
-    groups, heading = _groups(state), _heading(state, roster, end)
+def refit_magnitudes(state: BusState, roster: Roster) -> None:
+    """At a window's end, on a bus with coarse meters."""
+    if not (window := _samples(state)):
+        return
+    model, supply_ohm = _model(state, roster), np.full(len(state.orders.tracked), np.nan)
+    if groups := _groups(state):
+        circuit = model.circuit(groups[-1][-1])
+        supplies = model.terms.in_natural(circuit.admittance() * circuit.measured)[circuit.is_impedance]
+        supply_ohm = 1 / np.where(supplies.all(axis=0) & supplies.any(), np.abs(supplies.sum(axis=0)), np.nan)
+    state.magnitudes.learn(window[0], state.orders.tracked, roster, supply_ohm)
+
+
+class _Superposed(NamedTuple):
+    """The window by the meters that give angles, or P and Q."""
+
+    groups: list[list[Segment]]
+    states: list[Segment]
+    circuits: list[Circuit]
+    couplings: list[Coupling]
+    found: Attribution
+
+
+class _Concluded(NamedTuple):
+    rows: list[Contribution]
+    heading: Heading
+    notes: list[str]
+    fine: _Superposed | None
+    coarse: MagnitudeShares | None
+    settled: Mask  # [party]: its share is from `fine` alone
+
+
+def _conclude(state: BusState, roster: Roster, end: float, by_phase: bool) -> _Concluded:
+    model, groups, heading = _model(state, roster), _groups(state), _heading(state, roster, end)
+    learner, fine, found = state.magnitudes, None, None
+    notes: list[str] = []
+    settled = np.zeros(len(roster), bool)
+    bases: list[ShareBasis] = ["angles" if model.basis.angles else "powers"] * len(roster)
     if states := [Segment.total(group) for group in groups]:
         circuits = [model.circuit(part) for part in states]
         couplings = [Coupling.of(model, *both) for both in zip(groups, circuits, strict=True)]
-        found, doubts = _attribute(model, states, circuits, couplings, state)
-        main = int(np.argmax([part.seconds for part in states]))
-        rows = list(contribution_rows(model, heading, found, by_phase=True))
-        results.thevenin += thevenin_rows(model, end, circuits[main], found)
-        level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
-        summary = CircuitSummary.of(model, states[main], circuits[main], level_pct)
-        emission = Emission.of(model, groups, circuits, couplings, summary, state.slot_s)
-        state.board.review(model, summary, emission, thresholds, end)
+        unproven = state.watch.polarity.unproven
+        found = attribute(model, states, circuits, couplings, state.slot_s, state.lag_s, unproven)
+        found, notes = checked(found, model, states, circuits)
+        fine, settled = _Superposed(groups, states, circuits, couplings, found), found.known.copy()
+        bases = ["powers" if own == "powers" else bases[0] for own in learner.bases] or bases[1:]
+        bases.append("powers" if "powers" in bases else "angles")
+        if (feed := stand_in(learner.coarse, roster)) is not None:
+            settled[feed], found = False, found.without(feed)
+    coarse, window = None, _samples(state)
+    if window and learner.fit:
+        coarse, settled[-1] = MagnitudeShares.of(learner.fit, *window, learner.step_s, roster), False
+        found, notes = coarse.beside(found, settled), notes + coarse.notes(roster, settled)
+        bases = [basis if is_so else "magnitudes" for basis, is_so in zip(bases, settled, strict=True)]
+    if window:
+        heading = _with_coarse(heading, window[0], learner, found.known if found else settled)
+    if found:
+        rows = list(contribution_rows(model, heading, found, bases, by_phase))
+    else:
+        rows = [row for row in _unknown_rows(state, roster, heading) if by_phase or row.phase == ALL_PHASES]
+    return _Concluded(rows, heading, notes, fine, coarse, settled)
+
+
+def close_window(
+    state: BusState, roster: Roster, thresholds: Thresholds | None, end: float, results: Results, live: bool
+) -> None:
+    """Without `thresholds` the alerts do not see it, as when it is worked out again with hindsight."""
+    model = _model(state, roster)
+    rows, heading, doubts, fine, coarse, settled = _conclude(state, roster, end, by_phase=True)
+    if fine:
+        main = int(np.argmax([part.seconds for part in fine.states]))
+        results.thevenin += thevenin_rows(model, end, fine.circuits[main], fine.found)
+        if thresholds:
+            level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
+            summary = CircuitSummary.of(model, fine.states[main], fine.circuits[main], level_pct)
+            emission = Emission.of(model, fine.groups, fine.circuits, fine.couplings, summary, state.slot_s)
+            state.board.review(model, summary, emission.only(settled | ~fine.found.known), thresholds, end)
         for known in model.parties:
             known.has_changed = False
-    else:
-        rows, doubts = _unknown_rows(state, roster, heading), []
+    if coarse and thresholds:
+        state.board.review_shifts(coarse.emission.only(~settled), roster, thresholds, end)
+        state.magnitudes.misfits = bool(coarse.parts.misfit.any())
     results.contributions += rows
     results.surveys += _surveys(state, roster, end)
     if live:
@@ -85,14 +161,25 @@ def close_window(
 
 def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contribution]:
     """The rolling window. It leaves the state as it was, so the aligned windows do not depend on it."""
-    model = _model(state, roster)
-    groups, heading = _groups(state), _heading(state, roster, end)
-    if not (states := [Segment.total(group) for group in groups]):
-        return [row for row in _unknown_rows(state, roster, heading) if row.phase == ALL_PHASES]
-    circuits = [model.circuit(part) for part in states]
-    couplings = [Coupling.of(model, *both) for both in zip(groups, circuits, strict=True)]
-    found, _ = _attribute(model, states, circuits, couplings, state)
-    return list(contribution_rows(model, heading, found, by_phase=False))
+    return _conclude(state, roster, end, by_phase=False).rows
+
+
+def _samples(state: BusState) -> tuple[Samples, Samples] | None:
+    """The window's, as `samples_of` gives them, if the bus has coarse meters and sound metering."""
+    minutes = [(minute.end, minute.meters) for minute in state.minutes if minute.meters is not None]
+    if not minutes or not len(state.orders.tracked) or any(minute.fault for minute in state.minutes):
+        return None
+    ends, sums = zip(*minutes, strict=True)
+    step_s = state.magnitudes.step_s
+    return samples_of([state.done] * len(ends) if step_s == WINDOW_S else ends, sums, step_s)
+
+
+def _with_coarse(heading: Heading, window: Samples, learner: MagnitudeLearner, known: Mask) -> Heading:
+    """With the coverage of the coarse meters whose parties have shares."""
+    heard = np.isfinite(window.current[:, 1:] + window.voltage[:, 1:, None]).any(axis=1).sum(axis=0)
+    own_pct = np.minimum(100 * heard * learner.step_s / WINDOW_S, 100) * known[:-1]
+    covered = np.where(learner.coarse, own_pct, heading.coverage_pct[:-1])
+    return replace(heading, coverage_pct=[*covered.tolist(), float(covered.min())])
 
 
 def _surveys(state: BusState, roster: Roster, end: float) -> list[Survey]:
@@ -154,15 +241,6 @@ def _unknown_rows(state: BusState, roster: Roster, heading: Heading) -> list[Con
     ]  # fmt: skip
 
 
-def _attribute(
-    model: Model, states: list[Segment], circuits: list[Circuit], couplings: list[Coupling], state: BusState
-) -> Checked:
-    found = attribute(
-        model, states, circuits, couplings, state.slot_s, state.lag_s, state.watch.polarity.unproven
-    )
-    return checked(found, model, states, circuits)
-
-
 def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float) -> str:
     """`covered_pct` is per meter."""
     if fault := next((minute.fault for minute in reversed(state.minutes) if minute.fault), ""):
@@ -175,6 +253,9 @@ def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], f
         for meter, gap, pct in zip(roster.meters, state.gaps, covered_pct, strict=True)
         if not pct
     ]
+    if not any(covered_pct) and "gives magnitudes only" in state.gaps and not state.magnitudes.fit:
+        minutes = FEWEST_SAMPLES * state.magnitudes.step_s / MINUTE_S
+        return f"no shares yet: from magnitudes alone the first need {minutes:.0f} minutes of readings"
     if not any(covered_pct):
         way_out = ONE_PHASE if set(state.gaps) == {"gives only L1"} else ""
         return f"{'; '.join(notes)}, {NO_SHARES}{way_out}"

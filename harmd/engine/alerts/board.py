@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger
 from harmd.engine.alerts.missing_data import SilenceWatch, review_staleness
@@ -44,7 +45,11 @@ class Board:
         self.since = min(self.since, end)
         for party in np.flatnonzero(summary.in_use).tolist():
             self.impedances[party].review(summary, party, roster, limits, end, ledger)
-        for party, watch in enumerate(self.shifts):
-            watch.review(emission, party, roster, limits, end, ledger)
+        self.review_shifts(emission, roster, limits, end)
         self.resonance.review(summary, roster, limits, end, ledger)
         review_staleness(model, summary.in_use, self.since, limits.stale_s, end, ledger)
+
+    def review_shifts(self, emission: Emission, roster: Roster, limits: Thresholds, end: float) -> None:
+        """Of the parties whose emission it holds."""
+        for party, watch in enumerate(self.shifts):
+            watch.review(emission, party, roster, limits, end, self.ledger)

@@ -89,6 +89,15 @@ class Minute:
     squares: Reals  # [phase, order from 0]: sums of |V|^2 over time
     seconds: Reals  # [phase, order from 0]: the time behind each sum
     wild: list[int] = field(default_factory=list)  # per meter: its readings that held a wild value
+    meters: Array | None = None  # on a bus with coarse meters: see `magnitudes/samples`
+
+    def over(self, old: Ints, new: Ints) -> Self:
+        meters = (
+            self.meters
+            if self.meters is None
+            else reindex(self.meters, np.append(1, old), np.append(1, new), 3)
+        )
+        return replace(self, segments=[segment.over(old, new) for segment in self.segments], meters=meters)
 
 
 def split(
@@ -174,24 +183,27 @@ class Aggregator:
     held: list[Frames] = field(default_factory=list)
     sums: Sums | None = None
 
-    def take(self, buffer: MeterBuffer, ends: Reals, slot_s: float, usable: Mask, nominal_v: float) -> None:
-        """The readings that fall in the `usable` ones of the slots that end at `ends`."""
+    def take(
+        self, buffer: MeterBuffer, ends: Reals, slot_s: float, usable: Mask, nominal_v: float
+    ) -> Frames | None:
+        """Take and return the readings in the `usable` ones of the slots that end at `ends`."""
         if (frames := buffer.readings) is None:
-            return
+            return None
         start = int(frames.time.searchsorted(max(self.until, ends[0] - slot_s), "right"))
         stops = count_until(frames.time, ends, buffer.tolerance_s)
         if stops[-1] <= start:
-            return
+            return None
         self.until = float(frames.time[stops[-1] - 1])
         wanted = np.arange(start, stops[-1])  # indexing by array copies, so the buffer's batch can be freed
         if not usable.all():
             wanted = wanted[usable[stops.searchsorted(wanted, "right")]]
         if self.held and self.held[0].layout != frames.layout:
             self._sum(buffer.period_s, nominal_v)
-        if len(wanted):
-            self.held.append(frames[wanted])
+        if taken := frames[wanted]:
+            self.held.append(taken)
         if sum(batch.voltage.size for batch in self.held) > MOST_HELD_VALUES:
             self._sum(buffer.period_s, nominal_v)
+        return taken
 
     def close(self, period_s: float, nominal_v: float) -> Spectrum | None:
         self._sum(period_s, nominal_v)

@@ -5,7 +5,8 @@ share is the projection of V_k on V over the window, sum Re(V_k V*) / sum |V|^2.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -44,6 +45,14 @@ class Attribution:
     known: Mask  # [party]
     measured: Mask  # [party, order]
     source_a: Reals  # [party, order, component]: the rms of J
+
+    def without(self, party: int) -> Self:
+        """With a party's share counted within the remainder's."""
+        share, below, above = self.share.copy(), self.below.copy(), self.above.copy()
+        known = self.known.copy()
+        share[-1], known[party] = share[-1] + share[party], False
+        below[-1], above[-1] = np.hypot(below[-1], below[party]), np.hypot(above[-1], above[party])
+        return replace(self, share=share, below=below, above=above, known=known)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ Emission is |J| for a customer and |E| for a utility.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -103,6 +103,10 @@ class Emission:
         source_a = np.where(summary.is_impedance[:, None], 1 / (np.abs(summary.value) + TINY), 1)
         effect_pct = source_a / np.abs(summary.total_s) * 100 / model.roster.bus.phase_voltage_v
         return cls(time, max(slot_s, MINUTE_S), model.orders, level, error, effect_pct)
+
+    def only(self, parties: Mask) -> Self:
+        """With the others unseen."""
+        return replace(self, level=np.where(parties[:, None], self.level, np.nan))
 
 
 def _squares(model: Model, segments: Sequence[Segment], circuit: Circuit, coupling: Coupling) -> Reals:

@@ -1,6 +1,6 @@
 """Lays a window's attribution out as result rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,8 +32,9 @@ class Heading:
 
 
 def contribution_rows(
-    model: Model, heading: Heading, found: Attribution, by_phase: bool
+    model: Model, heading: Heading, found: Attribution, bases: Sequence[ShareBasis], by_phase: bool
 ) -> Iterator[Contribution]:
+    """`bases` is per party."""
     orders = [*map(str, model.orders), THD]
     level = np.vstack(
         [heading.level_pct[model.orders], np.sqrt(np.nansum(heading.level_pct[2:] ** 2, axis=0))]
@@ -60,9 +61,8 @@ def contribution_rows(
     levels = [[pct if pct >= 0 else None for pct in row] for row in level.tolist()]
     given = (exists & found.known[:, None, None]).tolist()
     time, bus, numbers = heading.time, model.roster.bus.name, table.tolist()
-    basis: ShareBasis = "angles" if model.basis.angles else "powers"
     for party, name in enumerate(model.roster.names):
-        coverage = heading.coverage_pct[party]
+        coverage, basis = heading.coverage_pct[party], bases[party]
         for at, order in enumerate(orders):
             for phase in shown:
                 status = "measured" if measured[party][at][phase] else "assumed"
