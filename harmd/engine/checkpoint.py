@@ -111,9 +111,9 @@ def _from_format_2(saved: Saved) -> None:
             estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
             estimate |= {"failed_check": "", "usual_fifth": 0.0, "shortlist": []}
         party["cross_moments"] = party["regression"] = None
-        if saved["learner"]["angles"] and not party["is_utility"]:
+        if not party["is_utility"]:
             party["estimates"] = []  # they have no terms for rectifiers, and follow from the pairs
-            if party["pairs"]:  # zero stands for the mean of the sides, which was not kept
+            if party["pairs"] and saved["learner"]["angles"]:  # zero stands for the mean of the sides, which was not kept
                 change = _decode(np.ndarray, party["pairs"]["values"])
                 party["pairs"]["values"] = list(_encode(np.concatenate([change, 0 * change], axis=1)))
     for minute in saved["minutes"]:

@@ -52,6 +52,11 @@ class Information:
         precision = np.concatenate([self.precision, higher.precision])
         return type(self)(precision, np.concatenate([self.vector, higher.vector]))
 
+    def with_terms(self, terms: int) -> Self:
+        """This, with nothing known of further terms up to so many."""
+        more = 0, 2 * terms - self.vector.shape[1]
+        return type(self)(np.pad(self.precision, ((0, 0), more, more)), np.pad(self.vector, ((0, 0), more)))
+
     def __add__(self, other: Self) -> Self:
         return type(self)(self.precision + other.precision, self.vector + other.vector)
 

@@ -39,13 +39,12 @@ from harmd.engine.impedance.supply import (
     WANDER,
     estimate_supply,
 )
-from harmd.engine.impedance.terms import BANK, FIXED, OWN, TERMS, Terms, plain_levels, terms_for
+from harmd.engine.impedance.terms import BANK, FIXED, OWN, TERMS, Terms, terms_for
 from harmd.engine.pairs.comparison import PairSet
 from harmd.engine.pairs.noise import Noise
 
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
 REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
-LOAD_MODEL_ERROR = 0.4  # of the change in a customer's ordinary load since its pairs
 RESOLUTION = 2e-6  # of the fundamental: some twenty times the step of the single precision that meters send
 MEASURED_ERROR = 0.3  # an order's own pairs must give this or better for its value to count as measured
 FEWEST_COMPARISONS = 30  # a block of quiet comparisons needs so many to know its own variances
@@ -66,7 +65,7 @@ class Circuit:
     data_sd: Reals  # on either axis, if that order's own data were all there was
     measured: Mask
     is_impedance: Mask  # [party]; false for a feed that is switched out, whose admittance is zero
-    is_coupled: Mask  # [party]: a customer that is switched in, on a bus with angles
+    is_coupled: Mask  # [party]: a customer that is switched in
     unknowns: Phasors  # [party, order, term]: theirs, for each order's natural sequence
     covariance: Array  # [party, order, unknown, unknown]
 
@@ -103,7 +102,7 @@ class Model:
         for party, (known, load_s) in enumerate(zip(self.parties, segment.load_s.tolist(), strict=True)):
             if not (segment.closed[party] and known.is_connected(load_s)):
                 continue
-            is_coupled[party] = self.basis.angles and not known.is_utility
+            is_coupled[party] = not known.is_utility
             levels = self.levels(party, [segment])[0]
             estimates = known.states.estimates_at(segment.time, known.estimates)
             for network, estimate in zip(self.basis.networks, estimates, strict=True):
@@ -113,6 +112,7 @@ class Model:
                     target[party, carried, network.components] = part[carried, None]
                 if is_coupled[party]:
                     own = self.terms.natural >= network.components.start  # the neutral's come last
+                    own &= carried
                     unknowns[party, own], of_unknowns[party, own] = (
                         estimate.unknowns[own],
                         estimate.covariance[own],
@@ -132,10 +132,15 @@ class Model:
         known = self.parties[party]
         if known.is_utility:
             return np.eye(1, TERMS).repeat(len(segments), axis=0)
+        return self._operating_point(party, segments).levels(self.terms, known.estimates[0].unknowns)[0]
+
+    def turns(self, party: int, segments: Sequence[Segment]) -> Phasors:
+        """[segment, order, term]: what else they are multiplied by, which is one if there are angles."""
+        known = self.parties[party]
+        if self.basis.angles or known.is_utility:
+            return np.ones((len(segments), len(self.orders), TERMS), np.complex128)
         point = self._operating_point(party, segments)
-        if not self.basis.angles:
-            return plain_levels(point.bank_s, point.load_s)
-        return point.levels(self.terms, known.estimates[0].unknowns)[0]
+        return self.terms.turns(point.sources(self.terms, known.estimates[0].unknowns))
 
     def _operating_point(self, party: int, segments: Sequence[Segment]) -> OperatingPoint:
         bank, seconds = self.parties[party].bank, np.array([segment.seconds for segment in segments])
@@ -160,9 +165,7 @@ class Model:
             known.bank.level_sd * estimate.unknowns[:, BANK:2].sum(axis=1)
         ) ** 2 * (not known.is_utility)
         if not known.is_utility:
-            learnt_at = known.pairs.load_s.mean(axis=0) if known.pairs and not self.basis.angles else load_s
-            now, then = ordinary_load(self.orders, np.array([load_s, learnt_at]), network.neutral)
-            value, variance = value + now, variance + np.abs(LOAD_MODEL_ERROR * (now - then)) ** 2
+            value = value + ordinary_load(self.orders, np.array(load_s), network.neutral)
         covariance = pick @ estimate.covariance[:, : 2 * count, : 2 * count] @ pick.T
         return value, covariance + variance[:, None, None] * _IDENTITY
 
@@ -351,7 +354,7 @@ class Model:
         leakage = LEAKAGE if party < len(self.roster.meters) else REMAINDER_LEAKAGE
         customer = CustomerCase(facts, lowest, now, bus_s, leakage)
         if not self.basis.angles:
-            return estimate_without_angles(case, customer)
+            return estimate_without_angles(case, customer, self.terms, line)
         return estimate_with_angles(case, customer, self.terms, known.regression, line)
 
     def _resolution(self, party: int) -> Reals:

@@ -1,7 +1,7 @@
 """Estimates a customer's admittance beyond its ordinary load: method.md, section 5.
 
 With angles, dI = Y dV is linear in the unknowns of `terms`, and one regression takes the pairs and the quiet
-fluctuations together. With P and Q alone the orders cannot be related, so each has only its own admittance.
+fluctuations together. With P and Q alone a pair shows only that its source kept its size (see `fit`).
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 
 from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.engine.impedance.asymmetry import is_clear, skew_variance
-from harmd.engine.impedance.averaging import Information, average_models, posterior
+from harmd.engine.impedance.averaging import Information, posterior
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
 from harmd.engine.impedance.fit import PairScores, reweighted_pass, solve_alone
@@ -22,13 +22,15 @@ from harmd.engine.impedance.instrumental import (
     from_steadiness,
     meter_noise,
 )
-from harmd.engine.impedance.loads import CustomerFacts, ordinary_load, prior_with_angles, prior_without_angles
+from harmd.engine.impedance.loads import CustomerFacts, customer_prior, ordinary_load
+from harmd.engine.impedance.rectifiers import family, family_without_angles
 from harmd.engine.impedance.terms import (
     BANK,
     BY_RECTIFIER,
-    DRIVE_FIFTH,
+    COUPLING,
     FIXED,
     LOAD,
+    MARKER_ORDER,
     OWN,
     RECTIFIER,
     TERMS,
@@ -65,10 +67,19 @@ class OperatingPoint:
 
     def levels(self, terms: Terms, unknowns: Phasors) -> tuple[Reals, Phasors]:
         """[..., term]: the levels, and the 5th behind the rectifiers'. `unknowns` are the line network's."""
-        plain = plain_levels(self.bank_s, self.load_s)
+        if terms.angles:
+            drawn = terms.source(unknowns, *self._parts(terms))
+        else:
+            drawn = self.sources(terms, unknowns) @ (terms.orders == MARKER_ORDER)
+        return plain_levels(self.bank_s, self.load_s) + np.multiply.outer(np.abs(drawn), BY_RECTIFIER), drawn
+
+    def sources(self, terms: Terms, unknowns: Phasors) -> Phasors:
+        """As `Terms.sources`."""
+        return terms.sources(unknowns, *self._parts(terms))
+
+    def _parts(self, terms: Terms) -> tuple[Reals, Phasors, Phasors, Reals]:
         rest_a = self.current - ordinary_load(terms.orders, self.load_s, False) * self.voltage
-        drawn = terms.source(unknowns, plain, self.voltage, rest_a, np.maximum(self.v1, 1e-30))
-        return plain + np.multiply.outer(np.abs(drawn), BY_RECTIFIER), drawn
+        return plain_levels(self.bank_s, self.load_s), self.voltage, rest_a, np.maximum(self.v1, 1e-30)
 
 
 @dataclass(frozen=True)
@@ -95,24 +106,11 @@ def estimate_with_angles(
         rebase[BANK, FIXED] = -customer.lowest_bank_s
         own = is_natural.any(axis=1)
         gram[own], moment[own] = rebase @ quiet.gram[own] @ rebase.T, quiet.moment[own] @ rebase.T
-    used = np.flatnonzero(
-        terms.matrix.any(axis=(0, 2)) & ((np.arange(TERMS) != BANK) | customer.facts.switches)
-    )
-    parts = (2 * used[:, None] + np.arange(2)).ravel()
 
     def solve(unknowns: Phasors, shortlist: list[bool], gram: Phasors, moment: Phasors) -> Estimate:
-        drawn = complex(customer.now.levels(terms, line.unknowns if line else unknowns)[1])
-        prior, chosen = prior_with_angles(terms, customer.facts, neutral, drawn, unknowns, shortlist)
-        information = Information.of_regression(gram[:, used[:, None], used], moment[:, used])
-        found = posterior(prior.of_terms(used), information)
-        unknowns, covariance = np.zeros_like(unknowns), np.zeros((count, 2 * TERMS, 2 * TERMS), np.float32)
-        unknowns[:, used], covariance[:, parts[:, None], parts] = found.mean, found.covariance
-        chosen[chosen.copy()] = found.weight > SHORTLISTED
+        found = _solve(Information.of_regression(gram, moment), customer, terms, neutral, unknowns, line, shortlist)
         levels = gram[:, FIXED].real.sum(axis=0)
-        return Estimate(
-            unknowns, covariance, data_sd_of(information), np.zeros(count), found.log_evidence, age=age,
-            usual_fifth=levels[RECTIFIER] / max(levels[LOAD], 1e-300), shortlist=chosen.tolist(),
-        )  # fmt: skip
+        return replace(found, age=age, usual_fifth=levels[RECTIFIER] / max(levels[LOAD], 1e-300))
 
     previous, change_point = case.previous, None
     age = previous.age + 1 if previous else 0
@@ -134,6 +132,35 @@ def estimate_with_angles(
     if len(case.pairs) >= CHECKED_PAIRS and 2 * misfits.sum() > len(misfits):
         best = replace(best, failed_check="answers the others' steps more unevenly than its noise explains")
     return replace(best, added_sd=change_point.added_sd if change_point else best.added_sd), change_point
+
+
+def _solve(
+    information: Information,
+    customer: CustomerCase,
+    terms: Terms,
+    neutral: bool,
+    last: Phasors,
+    line: Estimate | None,
+    shortlist: list[bool],
+) -> Estimate:
+    """From the `information` on every term, and the prior that the `last` unknowns imply."""
+    marker = line.unknowns if line else last
+    drawn = complex(customer.now.levels(terms, marker)[1])
+    if terms.angles:
+        builds = family(terms, drawn, neutral)
+    else:
+        builds = family_without_angles(terms, customer.now.sources(terms, marker), neutral)
+    prior, chosen = customer_prior(terms, customer.facts, neutral, drawn, builds, last, shortlist)
+    has_level = (np.arange(TERMS) != BANK) | customer.facts.switches
+    used = np.flatnonzero(terms.matrix.any(axis=(0, 2)) & has_level)
+    parts = (2 * used[:, None] + np.arange(2)).ravel()
+    information = Information(information.precision[:, parts[:, None], parts], information.vector[:, parts])
+    found = posterior(prior.of_terms(used), information)
+    unknowns, covariance = np.zeros_like(last), np.zeros((len(last), 2 * TERMS, 2 * TERMS), np.float32)
+    unknowns[:, used], covariance[:, parts[:, None], parts] = found.mean, found.covariance
+    chosen[chosen.copy()] = found.weight > SHORTLISTED
+    data_sd = data_sd_of(information)
+    return Estimate(unknowns, covariance, data_sd, 0 * data_sd, found.log_evidence, shortlist=chosen.tolist())
 
 
 @dataclass(frozen=True)
@@ -245,36 +272,59 @@ def _noise(case: Case, admittance: Phasors) -> tuple[Reals, Reals]:
     return np.maximum(drift, 1e-300), meter_noise(case.covariance)
 
 
-def estimate_without_angles(case: Case, customer: CustomerCase) -> tuple[Estimate, ChangePoint | None]:
-    now, pairs, neutral, bus_s = customer.now, case.pairs, case.network.neutral, np.abs(customer.bus_s)
-    drives_s = np.abs(now.current[case.orders == 5]).sum() / max(float(now.v1), 1e-30) / DRIVE_FIFTH
-    prior = prior_without_angles(case.orders, customer.facts, neutral, min(drives_s, customer.facts.size_s))
+def estimate_without_angles(
+    case: Case, customer: CustomerCase, terms: Terms, line: Estimate | None
+) -> tuple[Estimate, ChangePoint | None]:
+    """For the neutral network, `line` is the estimate of the other."""
+    pairs, neutral, bus_s = case.pairs, case.network.neutral, np.abs(customer.bus_s)
+    nothing = np.zeros((len(case.orders), TERMS), np.complex128)
 
-    def solve(information: Information) -> Estimate:
-        data_sd = data_sd_of(information)
-        unknowns, covariance, log_evidence = average_models(prior, information)
-        return Estimate(unknowns, covariance, data_sd, 0 * data_sd, log_evidence)
+    def solve(information: Information, last: Phasors, shortlist: list[bool]) -> Estimate:
+        return _solve(information, customer, terms, neutral, last, line, shortlist)
 
     if not pairs:
-        return solve(Information.none(*prior.mean.shape[1:])), None
-    terms = plain_levels(pairs.bank_s - customer.lowest_bank_s, pairs.load_s)[:, : prior.mean.shape[2]]
+        return solve(Information.none(*nothing.shape), nothing, []), None
+    plain = plain_levels(pairs.bank_s - customer.lowest_bank_s, pairs.load_s)
     offset = ordinary_load(case.orders, pairs.load_s, neutral).T
-    sample = replace(case.sample(pairs, pairs.change, False), terms=terms, offset=offset)
-    extra = from_steadiness(pairs, terms, offset)
+    sample = replace(case.sample(pairs, pairs.change, False), offset=offset)
+    extra = from_steadiness(pairs, plain[:, : BANK + 1], offset).with_terms(TERMS)
+    sides = _sides(pairs, customer.lowest_bank_s)
+    axes_sum = case.basis.size // sample.changes.shape[2] * case.basis.carries(case.network, case.orders)
 
     def improve(current: Estimate, debias: bool) -> tuple[Estimate, PairScores]:
-        size = np.abs(current.unknowns @ terms.T + offset).mean(axis=1)
+        levels, across = _across(sides, terms, current.unknowns, (line or current).unknowns, offset.T)
+        size = np.abs(current.unknowns[:, OWN] @ levels[:, OWN].T + offset).mean(axis=1)
         error_floor = np.hypot(case.asymmetry * size, customer.leakage * bus_s)
-        information, scores = reweighted_pass(sample, current.unknowns, error_floor, debias)
-        return solve(information + extra), scores
-
-    if case.previous and case.previous.unknowns.shape[1] != terms.shape[1]:
-        case = replace(case, previous=None)
+        whole = replace(sample, terms=levels[:, OWN], across=across * axes_sum[:, None, None])
+        information, scores = reweighted_pass(whole, current.unknowns, error_floor, debias)
+        shortlist = current.shortlist if debias and not current.added_sd.any() else []
+        return solve(information + extra, current.unknowns, shortlist), scores
 
     def size(estimate: Estimate) -> Reals:
-        largest: Reals = np.abs(estimate.unknowns @ terms.T + offset).max(axis=1)
+        largest: Reals = np.abs(estimate.unknowns @ plain.T + offset).max(axis=1)
         return largest + MATTERS * bus_s
 
     return settle(
-        case, improve, lambda: solve(extra), lambda: solve_alone(sample) - offset.mean(axis=1), size
+        case, improve, lambda: solve(extra, nothing, []), lambda: solve_alone(sample) - offset.mean(axis=1), size
     )
+
+
+def _sides(pairs: PairSet, lowest_bank_s: float) -> OperatingPoint:
+    """[A and B, pair, ...], from pairs without angles."""
+    both = pairs.middle + np.multiply.outer([-0.5, 0.5], pairs.change)
+    squared, p, q, _ = np.moveaxis(both.reshape(*both.shape[:3], 4, -1).mean(axis=4), 3, 0)
+    voltage = np.sqrt(np.maximum(squared, 0))
+    current = (p - 1j * q) / np.where(voltage > 0, voltage, np.inf)
+    return OperatingPoint(pairs.bank_s - lowest_bank_s, pairs.load_s, pairs.v1, voltage + 0j, current)
+
+
+def _across(
+    sides: OperatingPoint, terms: Terms, unknowns: Phasors, marker: Phasors, ordinary: Phasors
+) -> tuple[Reals, Reals]:
+    """The [pair, term] levels, and `Sample.across` for one phase: method.md, equation 5.10."""
+    levels, source = sides.levels(terms, marker)[0].mean(axis=0), sides.sources(terms, marker)
+    back = np.exp(-1j * np.angle(source))
+    x = (terms.of(sides.voltage) * terms.turns(source) * back[..., None])[..., COUPLING]
+    rest = (sides.current - (ordinary + levels[:, OWN] @ unknowns[:, OWN].T) * sides.voltage) * back
+    across = rest.sum(axis=0)[..., None] * (x[1] - x[0]).conj() * levels[:, None, COUPLING]
+    return levels, np.ascontiguousarray(across).view(np.float64).transpose(1, 2, 0)

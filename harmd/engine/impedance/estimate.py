@@ -29,6 +29,7 @@ SETTLED_FITS = 6  # as many as a cold start has passes
 SETTLED_PAIRS = 20  # with so many, one more changes little
 RETRY_PASSES = (False, False, True, True, True, True)  # without angles the equation is not linear, so slower
 RETRY_WINDOWS = 4  # between fresh starts, which take six times the passes: a judgement of cost against delay
+CONVERGED = 0.2  # standard deviations: a pass that moves the estimate less need not be repeated
 MISFIT_WEIGHT = 0.4  # repeats of one load's step share their errors, so their misfits do not simply add
 
 
@@ -52,6 +53,10 @@ class Estimate:
     @property
     def is_settled(self) -> bool:
         return self.age >= SETTLED_FITS and not self.added_sd.any()
+
+    def is_near(self, other: Self) -> bool:
+        apart = np.ascontiguousarray(self.unknowns - other.unknowns).view(np.float64)
+        return bool((apart**2 <= CONVERGED**2 * self.covariance.diagonal(axis1=1, axis2=2)).all())
 
     def over(self, old: Ints, new: Ints) -> Self:
         """The same, for another set of orders. It is zero at those that are new."""
@@ -129,10 +134,12 @@ def settle(
         return expected(), None
 
     def follow(current: Estimate, passes: tuple[bool, ...]) -> tuple[Estimate, PairScores, float]:
-        rounds = []
+        rounds, done = [], None
         for debias in passes:
-            current, scores = improve(current, debias)
-            rounds.append(scores)
+            if debias is not done:
+                last, (current, scores) = current, improve(current, debias)
+                rounds.append(scores)
+                done = debias if not case.basis.angles and current.is_near(last) else None
         return current, rounds[0], current.log_evidence - MISFIT_WEIGHT * rounds[-1].misfit
 
     ends, change_point = [], None

@@ -46,6 +46,7 @@ class Sample:
     is_quadratic: bool  # true without angles
     turning: "Turning | None" = None  # for a utility with angles
     staleness: Reals | float = 0.0  # [pair]: the variance of t's wander since then, over |t|^2
+    across: Reals | None = None  # [order, unknown, pair]: how each part of some further terms adds to f0
 
 
 @dataclass(frozen=True)
@@ -95,12 +96,16 @@ def reweighted_pass(
     further term. See method.md, equations 4.1 and 4.3 to 4.6.
     """
     orders, _, axes, pairs = sample.changes.shape
-    fitted = unknowns @ sample.terms.T
+    unknowns, further = np.split(unknowns, [sample.terms.shape[1]], axis=1)
+    fitted, others = unknowns @ sample.terms.T, np.ascontiguousarray(further).view(np.float64)
     t = fitted + sample.offset
     drift, leak, turn = _drift(sample.covariance, t.mean(axis=1))
     changes, to_axes = sample.changes, turn.swapaxes(1, 2)[:, None]
     if turning := sample.turning:
         changes = changes - turning.per_radian * ([turning.z1.real, turning.z1.imag] @ turning.per_ohm)
+    if sample.across is not None:
+        changes = changes.copy()
+        changes[:, 0] -= others[:, None] @ sample.across
     residual, gradient = _residual(to_axes @ changes, t)
 
     signal = np.einsum("hiap,hiap->hp", gradient, gradient) / 2
@@ -151,7 +156,26 @@ def reweighted_pass(
     products = (sample.terms[:, :, None] * sample.terms[:, None]).reshape(pairs, -1)
     precision = ((robust_weight[:, None, None] * precision) @ products).reshape(orders, 2, 2, terms, terms)
     precision = precision.transpose(0, 3, 1, 4, 2).reshape(orders, 2 * terms, -1)
-    return Information(precision, vector.swapaxes(1, 2).reshape(orders, -1)), scores
+    own = Information(precision, vector.swapaxes(1, 2).reshape(orders, -1))
+    if sample.across is None:
+        return own, scores
+    by_own = np.einsum("hij,hjap,pt->htiap", clear, gradient, sample.terms).reshape(orders, 2 * terms, axes, -1)
+    by_others = sample.across[:, :, None] * turn.sum(axis=1)[:, None, :, None]
+    trust = weight * (clarity * robust_weight)[:, None] / scatter
+    gradient = np.concatenate([by_own, by_others], axis=1)
+    return _with_further(own, gradient, residual, trust, unknowns.copy().view(np.float64), others), scores
+
+
+def _with_further(
+    own: Information, gradient: Reals, residual: Reals, weight: Reals, present: Reals, others: Reals
+) -> Information:
+    """About the `present` unknowns and the `others` together, given what the pairs say of the first alone."""
+    orders, count = present.shape
+    gradient = gradient.reshape(*gradient.shape[:2], -1)
+    weighted = gradient * weight.reshape(orders, 1, -1)
+    precision, score = weighted @ gradient.swapaxes(1, 2), weighted @ residual.reshape(orders, -1, 1)
+    score[:, :count] = own.vector[..., None] - own.precision @ present[..., None]
+    return Information(precision, (score + precision @ np.hstack([present, others])[..., None])[..., 0])
 
 
 def _isotropic(precision: Reals, vector: Reals, is_quadratic: bool) -> tuple[Reals, Phasors]:

@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from harmd.core.arrays import Array, Ints, Mask, Phasors
-from harmd.core.bridge import response
 from harmd.engine.impedance.averaging import Prior
-from harmd.engine.impedance.rectifiers import family
-from harmd.engine.impedance.terms import BANK, CANCELLED, FIXED, LOAD, TERMS, TYPICAL_DRIVE, Terms
+from harmd.engine.impedance.rectifiers import Family
+from harmd.engine.impedance.terms import BANK, CANCELLED, FIXED, LOAD, TERMS, Terms
 
 # Ordinary load
 RESISTIVE_PART, RESISTIVE_SD = 0.4, 0.25  # of the active power; the rest is motors and electronics
@@ -53,7 +52,6 @@ RECTIFIER_MIXES = (
     (0.75, 0.3, 0.0, 0.03, 0.45),  # drives and power supplies
     (0.25, 0.25, 0.25, 0.2, 0.1),  # twelve-pulse drives, or drives beside an active filter
 )
-DRIVES_SD = 0.7  # of the drives that would emit its 5th, without angles: they may be lamps instead
 CANCELLED_SCATTER = 0.3  # of their admittance, as their build is not known
 
 
@@ -78,29 +76,12 @@ class CustomerFacts:
     exports_s: float  # the most that it has exported, if it does now
 
 
-def prior_without_angles(orders: Ints, customer: CustomerFacts, neutral: bool, rectifier_s: float) -> Prior:
-    """Beyond `ordinary_load`: a fixed term, and one per siemens switched in if it switches capacitors.
-
-    `rectifier_s` is the fundamental admittance of the drives that would emit its 5th.
-    """
-    banks = _banks(orders, customer, neutral)
-    drives = rectifier_s * response(TYPICAL_DRIVE, orders).direct.diagonal()
-    shared = np.zeros((len(banks.weight), 4, len(orders), 2), np.complex128)
-    shared[..., FIXED] = [*customer.size_s * _load_modes(orders), DRIVES_SD * drives]
-    scatter = np.hypot(
-        banks.scatter,
-        np.outer(np.hypot(LOAD_SCATTER * customer.size_s, CANCELLED_SCATTER * abs(drives)), [1, 0]),
-    )
-    scatter = np.hypot(scatter, BANK_SCATTER * np.abs(banks.mean))
-    own = np.s_[..., : 1 + customer.switches]
-    return Prior(banks.weight, banks.mean[own], np.concatenate([banks.modes, shared], 1)[own], scatter[own])
-
-
-def prior_with_angles(
+def customer_prior(
     terms: Terms,
     customer: CustomerFacts,
     neutral: bool,
     drawn: complex,
+    builds: Family,
     found: Phasors,
     shortlist: list[bool],
 ) -> tuple[Prior, Mask]:
@@ -108,7 +89,7 @@ def prior_with_angles(
 
     It has only the hypotheses on the `shortlist`, if that is a list of these. The mask says which it has.
     """
-    orders, builds = terms.orders, family(terms, drawn, neutral)
+    orders = terms.orders
     banks = _banks(orders, customer, neutral)
     scale, scale_sd, cancelled, cancelled_sd, chance = np.array(RECTIFIER_MIXES).T
     chance = chance * builds.likelihood ** (scale / scale.max())

@@ -4,6 +4,9 @@
 
 The unknowns u are complex. Each x is one order's voltage or its conjugate, and each level is something that
 the meter shows at every moment, so the admittance follows the load without waiting for a new estimate.
+
+P and Q do not relate the orders' angles. But a bridge's answers and its emission come from the same pulses,
+so each order's angles are then counted from the party's own emission at that order (equation 5.9).
 """
 
 from dataclasses import dataclass
@@ -11,14 +14,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Phasors, Reals
+from harmd.core.arrays import TINY, Array, Ints, Phasors, Reals
 from harmd.core.bridge import Bridge, response
 from harmd.core.components import Basis
 
 DRIVING_ORDERS = 3, 5, 7, 11, 13  # most of the distortion, so only they reach other orders
 MARKER_ORDER = 5  # every diode bridge emits it, in proportion to its admittance: see `rectifiers`
 TYPICAL_DRIVE = Bridge(3, reactance=0.06, choke=0.03, susceptance=10)  # a reactor and its transformer
-DRIVE_FIFTH = 0.3  # of such a drive's fundamental current
+# A bridge that carries order h emits at least FAINTEST (5 / h)^FALL of its 5th: so do all of `rectifiers`.
+FAINTEST, FALL = 0.3, 2.5
+SOURCE_PASSES = 2  # each cuts the error of the emission's angle to a half or less
 
 # These multiply the order's own voltage by 1, the switched capacitors, the active load and |J5| / V1.
 FIXED, BANK, LOAD, RECTIFIER = range(4)
@@ -44,6 +49,7 @@ class Terms:
     matrix: Phasors  # [order, term, real and imaginary part of each order's voltage]: gives x
     marker: int | None  # the place of MARKER_ORDER
     drive_s: Phasors  # [order]: the typical drive's own admittance, per unit
+    angles: bool
 
     def of(self, voltage: Phasors) -> Phasors:
         """[..., order, term]: the x."""
@@ -52,7 +58,9 @@ class Terms:
         return flat.reshape(*voltage.shape, TERMS)
 
     def in_natural(self, values: Array) -> Array:
-        """From [..., order, component] to [..., order]."""
+        """From [..., order, component] to [..., order]. Without angles, the phases' mean stands for it."""
+        if not self.angles:
+            return np.asarray(values.sum(axis=-1) / values.shape[-1])
         picked: Array = values[..., np.arange(len(self.orders)), self.natural]
         return picked
 
@@ -80,6 +88,31 @@ class Terms:
         along, room = (drawn * answer.conj()).real, 1 - np.abs(answer) ** 2
         size = (np.sqrt(along**2 + room * np.abs(drawn) ** 2) - along) / room
         return np.asarray(drawn - size * answer)
+
+    def sources(
+        self, unknowns: Phasors, levels: Reals, voltage: Phasors, rest_a: Phasors, v1: Reals
+    ) -> Phasors:
+        """[..., order]: as `source`, but without angles, and so at every order against its own voltage."""
+        answers = unknowns * self.of(voltage) / v1[..., None, None]
+        source = drawn = rest_a / v1[..., None] - (answers * levels[..., None, :]).sum(axis=-1)
+        for _ in range(0 if self.marker is None else SOURCE_PASSES):
+            answer = np.abs(source[..., self.marker, None]) * ((answers * self.turns(source)) @ BY_RECTIFIER)
+            source = drawn - answer / np.maximum(2 * np.abs(answer) / (np.abs(drawn) + TINY), 1)
+        return np.asarray(source)
+
+    def turns(self, source: Phasors) -> Phasors:
+        """[..., order, term]: what multiplies x, for a party with these `sources`: equation 5.9.
+
+        An order that it hardly emits is not carried by its bridges, and takes less part.
+        """
+        turns = np.ones((*source.shape, TERMS), np.complex128)
+        if self.marker is not None:
+            least = np.abs(source[..., self.marker, None]) * FAINTEST * (MARKER_ORDER / self.orders) ** FALL
+            way = source / (np.maximum(np.abs(source), least) + TINY)
+            driving = (way @ np.equal.outer(self.orders, DRIVING_ORDERS))[..., None, :]
+            turns[..., DIRECT] = way[..., None] * driving.conj()
+            turns[..., MIRRORED] = way[..., None] * driving
+        return turns
 
 
 _PLACES = np.arange(TERMS)
@@ -110,7 +143,8 @@ def _terms(basis: Basis, listed: tuple[int, ...]) -> Terms:
     direct[:, DIRECT], mirrored[:, MIRRORED] = others[:, None] * is_driving, both[:, None] * is_driving
     # Only what a Dy transformer leaves unchanged adds up over twelve pulses.
     drive, kept = response(TYPICAL_DRIVE, orders), np.outer(behind_dy(orders), behind_dy(orders)) > 0
+    kept &= basis.angles  # what emits nothing has no emission to count angles from
     direct[:, CANCELLED], mirrored[:, CANCELLED] = drive.direct * others * kept, drive.mirrored * both * kept
     matrix = np.stack([direct + mirrored, 1j * (direct - mirrored)], axis=-1).reshape(count, TERMS, 2 * count)
     marker = listed.index(MARKER_ORDER) if MARKER_ORDER in listed else None
-    return Terms(orders, basis.natural_places(orders), matrix, marker, drive.direct.diagonal())
+    return Terms(orders, basis.natural_places(orders), matrix, marker, drive.direct.diagonal(), basis.angles)

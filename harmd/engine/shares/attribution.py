@@ -21,7 +21,7 @@ from harmd.engine.shares.unbalance import unbalance_correction
 Z_95 = 1.96  # standard deviations: the two-sided 95 % point of the normal distribution
 # The next four are judgements of what the readings cannot show.
 LEAST_ERROR = 0.001  # of a share: loads drift within a segment
-AVERAGING_ERROR = 0.06  # of a share, times a slot's part of the window: a mean hides what varied within it
+AVERAGING_ERROR = 0.06  # times a slot's part of the window: the relative variance of a load's harmonics in it
 LAG_ERROR = 0.45  # of a share, times the part of the window by which readings straddle its edges
 UNSEEN_ERROR = 0.3  # of a share, times the part of the window for which a meter was absent
 MOST_MAGNIFIED = 3.0  # a judgement: the losses that every bus has keep its admittance from reaching zero
@@ -117,9 +117,9 @@ def attribute(
     voltage = summed("voltage") / np.maximum(seconds, TINY)[:, None, None]
     # Opposed sources swing more.
     cancellation = np.maximum(voltage.sum(axis=0) * seconds[-1] / weight[-1], LEAST_CANCELLATION)
-    timing = (AVERAGING_ERROR * slot_s / WINDOW_S) ** 2 + (LAG_ERROR * lag_s / WINDOW_S) ** 2
-    common += LEAST_ERROR**2 + timing * cancellation
     apparent = summed("apparent") / weight
+    common += LEAST_ERROR**2 + (LAG_ERROR * lag_s / WINDOW_S) ** 2 * cancellation
+    common += (AVERAGING_ERROR * slot_s / WINDOW_S) ** 2 * _exposure(apparent, model.roster.is_utility)
     common += Z_95**2 * _sensor_variance(model, vector, apparent, summed("divider") / weight)
     if unproven.any():  # reversing a current changes it by twice itself
         common += (2 * np.abs(apparent[:-1][unproven]).sum(axis=0)) ** 2
@@ -143,6 +143,18 @@ def attribute(
         supply_measured & (assumed <= np.maximum(LARGEST_ASSUMED_ERROR**2, by_party.sum(axis=0) - assumed)),
         np.sqrt(summed("source") / duration),
     )
+
+
+def _exposure(apparent: Phasors, is_utility: Mask) -> Reals:
+    """The square of what a share loses to a mean, for loads of unit relative variance: equation 7.7.
+
+    A mean hides how a party's current moved with the voltage, which all the customers' currents move. The
+    supply and the remainder carry the sum of those currents.
+    """
+    size = np.abs(apparent)
+    customers = size[~is_utility].sum(axis=0)
+    size[is_utility] = size[-1] = customers
+    return np.asarray(size * customers * np.maximum(customers, 1))
 
 
 def _near_resonance(model: Model, circuit: Circuit) -> Reals:
@@ -181,7 +193,7 @@ def _superpose(model: Model, state: Segment, circuit: Circuit, coupling: Couplin
 
     added = coupling.source.sum(axis=0)
     source = np.einsum("khcc->khc", jj).real.copy()
-    source[:, np.arange(len(total)), model.terms.natural] += added
+    source += added[..., None] * ((np.arange(size) == model.terms.natural[:, None]) | (not model.basis.angles))
     driven = added * np.abs(model.terms.in_natural(1 - admittance / total)) ** 2
     return _Part(
         power=bus.sum(axis=1).real,

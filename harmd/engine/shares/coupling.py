@@ -11,18 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from harmd.core.arrays import Array, Phasors, Reals
-from harmd.core.bridge import Bridge, response
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.impedance.terms import (
     BY_RECTIFIER,
     CANCELLED,
-    DRIVE_FIFTH,
     LOAD,
     OWN,
     RECTIFIER,
     TERMS,
-    TYPICAL_DRIVE,
 )
 
 # Of each of a rectifier's answers: the drives that run now are not those that were measured, and no bridge is
@@ -31,8 +28,6 @@ RECTIFIER_ERROR = 0.25
 CANCELLED_ERROR = 0.45  # likewise where the 5th is cancelled: the active load tells only roughly how many run
 # Of the usual 5th for this load. Below it, or as far above, an active filter may have switched, and no drive.
 LOW_FIFTH = 0.75
-UNSEEN_ERROR = 0.6  # of the coupling's size: 0.7 lies along the voltage, and most of a 5th is from bridges
-POWER_SUPPLY = Bridge(1, reactance=0.08, choke=0, susceptance=10)  # stands for the triplens' coupling
 _ERRORS = RECTIFIER_ERROR * BY_RECTIFIER + CANCELLED_ERROR * (np.arange(TERMS) == CANCELLED)
 
 
@@ -61,7 +56,8 @@ class Coupling:
 
         levels = np.stack([model.levels(party, segments) for party in range(len(admittance))], axis=1)
         levels *= (circuit.is_coupled & segments[0].present)[:, None]
-        weights = levels[:, :, None] * circuit.unknowns
+        turns = np.stack([model.turns(party, segments) for party in range(len(admittance))], axis=1)
+        weights = levels[:, :, None] * turns * circuit.unknowns
         answers = weights * terms.of(voltage)[:, None]
         usual = np.average(levels, axis=0, weights=seconds)
         weights[..., OWN] -= (usual[:, None] * circuit.unknowns)[..., OWN]  # the circuit has those already
@@ -74,7 +70,8 @@ class Coupling:
         caused = alone.view(np.complex128)  # [segment, party, order]: equation 7.2
 
         to_phases = model.basis.to_phases
-        phases = (means[:, -1, :, :size] @ to_phases.T).conj() * to_phases[:, terms.natural].T
+        pattern = to_phases[:, terms.natural].T if terms.angles else 1
+        phases = (means[:, -1, :, :size] @ to_phases.T).conj() * pattern
         phases = seconds[:, None, None] * np.concatenate([phases, phases.mean(axis=2, keepdims=True)], axis=2)
         # Equation 7.5: an error in party k's unknowns moves its source, and takes from every party's voltage.
         seen = (phases[..., -1] / total)[:, None, :, None] * terms.of(caused)
@@ -82,7 +79,7 @@ class Coupling:
         usual_s, fifth_s = usual_fifth * levels[..., LOAD], levels[..., RECTIFIER]
         missing = (np.clip(fifth_s, LOW_FIFTH * usual_s, usual_s / LOW_FIFTH) - fifth_s) * (usual_s > 0)
         both = np.array([levels, np.multiply.outer(missing, BY_RECTIFIER)])
-        gradient, by_missing = gradients = -np.einsum("xskt,sjht->xkjht", both, seen)
+        gradient, by_missing = gradients = -np.einsum("xskht,sjht->xkjht", both[..., None, :] * turns, seen)
         each = np.arange(len(admittance))
         gradients[:, each, each] -= gradients.sum(axis=2)
         unknowns = circuit.unknowns[:, None]
@@ -92,10 +89,8 @@ class Coupling:
         left_out += (
             np.abs(CANCELLED_ERROR * gradient[..., LOAD] * unknowns[..., CANCELLED] * terms.drive_s) ** 2 / 2
         )
-        if not model.basis.angles:
-            left_out += _unseen_coupling(model, seconds, voltage, plain, total, segments) ** 2
         rectifiers = np.abs(answers) ** 2 @ _ERRORS**2
-        across = usual[:, None] * terms.of(np.average(voltage, axis=0, weights=seconds))
+        across = usual[:, None] * turns.mean(axis=0) * terms.of(np.average(voltage, axis=0, weights=seconds))
         across[..., OWN] = 0
         variance = (
             rectifiers
@@ -111,31 +106,6 @@ class Coupling:
             np.sqrt(left_out),
             np.abs(phases.sum(axis=0)) / (np.abs(phases[..., -1:].sum(axis=0)) + 1e-300),
         )
-
-
-def _unseen_coupling(
-    model: Model,
-    seconds: Reals,
-    voltage: Phasors,
-    source: Phasors,
-    total: Phasors,
-    segments: Sequence[Segment],
-) -> Reals:
-    """As `model_sd`. P and Q do not relate the orders, so the coupling is an error of any sign."""
-    terms, is_utility = model.terms, model.roster.is_utility
-    if terms.marker is None:
-        return np.zeros(1)
-    load_s = np.abs([segment.load_s.real for segment in segments])
-    v1 = np.array([segment.v1 / segment.seconds for segment in segments])
-    drives_s = np.minimum(np.abs(source[..., terms.marker]) / v1[:, None] / DRIVE_FIFTH, load_s) * ~is_utility
-    direct, mirrored = (np.abs(part) for part in response(TYPICAL_DRIVE, terms.orders)[1:3])
-    if model.basis.wiring != "3-wire":
-        single = response(POWER_SUPPLY, terms.orders)
-        direct, mirrored = np.maximum(direct, abs(single.direct)), np.maximum(mirrored, abs(single.mirrored))
-    across = direct**2 * (1 - np.eye(len(direct))) + mirrored**2
-    answer = np.sqrt(np.abs(voltage) ** 2 @ across.T) * np.abs(voltage / total)
-    moved = UNSEEN_ERROR * np.einsum("s,sk,sh->kh", seconds, drives_s, answer)
-    return np.asarray(moved[:, None] * (np.eye(len(moved)) + is_utility)[..., None])
 
 
 def variance_of(gradient: Phasors, covariance: Array) -> Reals:
