@@ -106,14 +106,16 @@ def _from_format_2(saved: Saved) -> None:
             party["pairs"]["facts"] = list(_encode(np.pad(facts, ((0, 0), (0, 6)))))  # zero: balanced
         party["states"], party["jumped_at"] = asdict(SupplyStates()), -np.inf
         if party["fluctuations"]:
-            party["fluctuations"]["largest"] = None
+            party["fluctuations"] |= {"largest": None, "load_s": (0.0, 0.0), "own": None}
         for estimate in party["estimates"]:
             estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
             estimate |= {"failed_check": "", "usual_fifth": 0.0, "shortlist": []}
         party["cross_moments"] = party["regression"] = None
         if not party["is_utility"]:
             party["estimates"] = []  # they have no terms for rectifiers, and follow from the pairs
-            if party["pairs"] and saved["learner"]["angles"]:  # zero stands for the mean of the sides, which was not kept
+            if (
+                party["pairs"] and saved["learner"]["angles"]
+            ):  # zero stands for the mean of the sides, which was not kept
                 change = _decode(np.ndarray, party["pairs"]["values"])
                 party["pairs"]["values"] = list(_encode(np.concatenate([change, 0 * change], axis=1)))
     for minute in saved["minutes"]:

@@ -41,7 +41,7 @@ from harmd.engine.impedance.supply import (
 )
 from harmd.engine.impedance.terms import BANK, FIXED, OWN, TERMS, Terms, terms_for
 from harmd.engine.pairs.comparison import PairSet
-from harmd.engine.pairs.noise import Noise
+from harmd.engine.pairs.noise import WANTED_COMPARISONS, Noise
 
 LEAKAGE = 0.002  # of the bus's admittance: the least error of one pair of a metered customer
 REMAINDER_LEAKAGE = 0.02  # the remainder also takes every meter's errors
@@ -284,6 +284,9 @@ class Model:
         known = self.parties[party]
         pairs = known.all_pairs() if noise.v1_count[party] else None
         covariance = noise.covariance(party) + self._resolution(party)
+        sums = known.fluctuations if known.is_utility else None
+        if sums and noise.v1_count[party] <= sums.count < WANTED_COMPARISONS:
+            covariance = sums.unexplained(covariance)
         known.asymmetry = self._asymmetry(party, pairs, covariance) if pairs else None
         if pairs and known.asymmetry:
             pairs = decoupled(pairs, known.asymmetry, known.is_utility)

@@ -108,7 +108,9 @@ def estimate_with_angles(
         gram[own], moment[own] = rebase @ quiet.gram[own] @ rebase.T, quiet.moment[own] @ rebase.T
 
     def solve(unknowns: Phasors, shortlist: list[bool], gram: Phasors, moment: Phasors) -> Estimate:
-        found = _solve(Information.of_regression(gram, moment), customer, terms, neutral, unknowns, line, shortlist)
+        found = _solve(
+            Information.of_regression(gram, moment), customer, terms, neutral, unknowns, line, shortlist
+        )
         levels = gram[:, FIXED].real.sum(axis=0)
         return replace(found, age=age, usual_fifth=levels[RECTIFIER] / max(levels[LOAD], 1e-300))
 
@@ -305,7 +307,11 @@ def estimate_without_angles(
         return largest + MATTERS * bus_s
 
     return settle(
-        case, improve, lambda: solve(extra, nothing, []), lambda: solve_alone(sample) - offset.mean(axis=1), size
+        case,
+        improve,
+        lambda: solve(extra, nothing, []),
+        lambda: solve_alone(sample) - offset.mean(axis=1),
+        size,
     )
 
 

@@ -159,7 +159,9 @@ def reweighted_pass(
     own = Information(precision, vector.swapaxes(1, 2).reshape(orders, -1))
     if sample.across is None:
         return own, scores
-    by_own = np.einsum("hij,hjap,pt->htiap", clear, gradient, sample.terms).reshape(orders, 2 * terms, axes, -1)
+    by_own = np.einsum("hij,hjap,pt->htiap", clear, gradient, sample.terms).reshape(
+        orders, 2 * terms, axes, -1
+    )
     by_others = sample.across[:, :, None] * turn.sum(axis=1)[:, None, :, None]
     trust = weight * (clarity * robust_weight)[:, None] / scatter
     gradient = np.concatenate([by_own, by_others], axis=1)

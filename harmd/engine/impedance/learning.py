@@ -132,13 +132,13 @@ class PartyState:
     def take_fluctuations(self, latest: FluctuationSums) -> None:
         self.fluctuations = self.fluctuations + latest if self.fluctuations else replace(latest, largest=None)
         if self.fluctuations.is_ripe:
-            ripe, self.fluctuations = self.fluctuations.as_pairs(), None
+            ripe, self.fluctuations = self._fluctuation_pairs(), None
             if ripe:
                 self._remember(ripe)
 
     def all_pairs(self) -> PairSet | None:
         """The pairs, with those from the fluctuations that are still being gathered."""
-        unripe = self.fluctuations.as_pairs() if self.fluctuations else None
+        unripe = self._fluctuation_pairs()
         return _in_order(self.pairs, unripe) if unripe else self.pairs
 
     def take_jump(self, jump: PairSet, reach_s: float) -> None:
@@ -207,6 +207,10 @@ class PartyState:
         self.states.move_to(old, new)
         self.estimates = []
 
+    def _fluctuation_pairs(self) -> PairSet | None:
+        pairs = self.fluctuations.as_pairs() if self.fluctuations else None
+        return pairs.but(bank_s=self.bank.levels_s[-1]) if pairs and not self.is_utility else pairs
+
     def _remember(self, more: PairSet) -> None:
         pairs = _in_order(self.pairs, more)
         surplus = len(pairs) - MOST_PAIRS[self.is_utility]
@@ -251,9 +255,8 @@ class Learner:
         if trusted and update.noise:
             noise = update.noise.of_fundamental() if jumped else update.noise.without(fast)
             self.noise.add(noise, update.slots, slot_s)
-            feeds = (known for known in self.parties if known.is_utility)
-            for known, fluctuations in zip(feeds, () if jumped else update.fluctuations, strict=not jumped):
-                known.take_fluctuations(fluctuations)
+            for party, fluctuations in () if jumped else update.fluctuations.items():
+                self.parties[party].take_fluctuations(fluctuations)
             for party, moments in update.cross_moments.items():
                 known = self.parties[party]
                 if party not in fast:
@@ -289,11 +292,11 @@ class Learner:
         """Whether any of the minute's quiet comparisons holds a jump, which is no part of the noise."""
         steps = [pair for pair in update.pairs if not pair.disturbed]
         found, reach_s = False, Geometry.of(slot_s, 1).length * slot_s
-        for at, party in enumerate(roster.is_utility.nonzero()[0].tolist()):
+        for party in roster.is_utility.nonzero()[0].tolist():
             known, noise = self.parties[party], self.noise
             if noise.v1_count[party] < WANTED_COMPARISONS:
                 continue
-            quiet = update.fluctuations[at].largest if update.fluctuations else None
+            quiet = update.fluctuations[party].largest if update.fluctuations else None
             # A feed that trades current with another has moved itself, and need not have changed.
             own = [
                 pair for pair in steps if pair.seen[party] and pair.closed[party] and not pair.moved[party]
@@ -315,6 +318,8 @@ class Learner:
             if pair.moved[party]:
                 if not known.is_utility and not pair.disturbed:
                     known.bank.observe(pair.time, pair.change_s[party], load_s)
+                    if pair.time in known.bank.times[-1:]:  # the sums hold for one level of its bank
+                        known.fluctuations = None
             elif pair.flaw or not (pair.closed[party] and known.is_connected(load_s)):
                 continue
             elif party in fast:
@@ -352,6 +357,8 @@ def is_fresh(known: PartyState, end: float, slot_s: float, comparisons: float) -
     if slot_s < MINUTE_S or not known.estimates or known.bank_is_new:
         return False
     if known.has_new_pair and known.steps < SETTLED_PAIRS:
+        return False
+    if known.is_utility and comparisons < WANTED_COMPARISONS / 2:  # any one may be the first to show its size
         return False
     line = known.estimates[0]
     size = np.abs(line.unknowns[:, 0]) + known.peak_load_s * (not known.is_utility)

@@ -80,7 +80,9 @@ def _family_without_angles(terms: Terms, steps: int, neutral: bool) -> Family:
     for (build, common), dy in product(BUILDS.items(), (False, True)):
         fifth, seventh = np.abs(response(build, np.array([MARKER_ORDER, 7])).current)
         turn = np.exp(-1j * np.angle(response(build, terms.orders).current))
-        members.append(_member(build, dy, terms, turn * np.abs(behind_dy(terms.orders) if dy else 1), neutral))
+        members.append(
+            _member(build, dy, terms, turn * np.abs(behind_dy(terms.orders) if dy else 1), neutral)
+        )
         apart = (np.log(seventh / fifth) - steps * SEVENTH_STEP) / SEVENTH_SD
         weights.append(common * np.exp(-0.5 * apart**2))
     return _pooled(terms, members, weights, likelihood=1.0)

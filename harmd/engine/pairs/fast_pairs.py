@@ -46,16 +46,16 @@ def with_fast_pairs(
     at = orders.searchsorted(fast[0].orders)
     natural = [basis.labels(order).index(basis.natural(order)) for order in fast[0].orders.tolist()]
     both = fast[0].values.astype(np.complex128)
-    fluctuations, fitted, is_downstream = list(update.fluctuations), [], False
-    for feed, party in enumerate(np.flatnonzero(roster.is_utility).tolist()):
+    fluctuations, fitted, is_downstream = dict(update.fluctuations), [], False
+    for party in np.flatnonzero(roster.is_utility).tolist():
         voltage, current = both[:, :, party] if party < len(roster.meters) else _remainder(both)
         ohms, holds = _impedance(voltage, current)
         passive = ohms.real > 0  # if the fast source is upstream, this is minus the customers' impedance
         is_downstream |= bool(passive.any())
         if fluctuations:
-            change = fluctuations[feed].change.copy()
+            change = fluctuations[party].change.copy()
             change[:, at[passive]] = 0
-            fluctuations[feed] = replace(fluctuations[feed], change=change)
+            fluctuations[party] = replace(fluctuations[party], change=change)
         if (passive & holds).any():
             amperes = CLEARNESS * np.diff(current, axis=0).std(axis=(0, 2)) * (passive & holds)
             pair = np.zeros((1, len(orders), 2, basis.size), np.complex128)
@@ -67,7 +67,7 @@ def with_fast_pairs(
     is_restless = np.median(np.abs(np.diff(i1, axis=0)), axis=0) > RESTLESS_LOAD * np.abs(i1).mean(axis=0)
     customers = np.flatnonzero(_sources(both, ~roster.is_utility) & is_restless & is_downstream).tolist()
     return update._replace(
-        fluctuations=tuple(fluctuations), fast_pairs=tuple(fitted), fast_customers=tuple(customers)
+        fluctuations=fluctuations, fast_pairs=tuple(fitted), fast_customers=tuple(customers)
     )
 
 

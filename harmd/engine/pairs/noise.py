@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Mask, Phasors, Reals, by_minute
+from harmd.core.arrays import TINY, Array, Ints, Mask, Phasors, Reals, by_minute
 from harmd.engine.align.orders import reindex
 from harmd.engine.align.signals import Signals
 from harmd.engine.pairs.comparison import PairSet
@@ -25,6 +25,8 @@ LOUDEST_MINUTE = 9.0  # times the fundamental's usual variance, or a tap change 
 SPAN_S = 1800.0  # the fluctuations distilled into one set of pairs: a judgement, between noise and delay
 WANTED_COMPARISONS = 40  # comparisons, likewise: so many give a variance to about a quarter
 WEAKEST_WAY = 1e-6  # of the strongest's power: a current that moves a thousandth as far is rounding
+WEAKEST_OTHER = 1e-3  # of all the ways' power: what moves a thirtieth as far may be the meters' errors
+LEAST_UNEXPLAINED = 0.05  # of the changes' variance: a judgement, as a few comparisons may fit by luck
 COMPARISONS_A_WAY = 3  # they overlap, so it takes about this many to support one more way of moving
 
 
@@ -137,7 +139,7 @@ class Noise:
 
 @dataclass
 class FluctuationSums:
-    """One utility's quiet changes, regressed on the customers' active and reactive currents."""
+    """One party's quiet changes, regressed on the customers' active and reactive currents."""
 
     began: float
     time: float
@@ -149,6 +151,8 @@ class FluctuationSums:
     v1: float
     middle: Reals  # [order, observable]
     largest: PairSet | None = None  # as in `Quiet`, while these are the sums of one minute
+    load_s: complex = 0j  # its fundamental admittance
+    own: int | None = None  # a customer's place among the customers
 
     @classmethod
     def by_minute(cls, quiet: Quiet, party: int, customers: Mask, geometry: Geometry) -> list[Self]:
@@ -169,10 +173,13 @@ class FluctuationSums:
             quiet.latest.v1[:, party].tolist(),
             quiet.latest.values[:, party],
             [quiet.largest[minute][party : party + 1] for minute in range(len(time))],
+            (quiet.latest.i1[:, party] / np.maximum(quiet.latest.v1[:, party], TINY)).tolist(),
+            [int(customers[:party].sum()) if customers[party] else None] * len(time),
         )
         return list(map(cls, *columns))
 
     def __add__(self, later: Self) -> Self:
+        part = later.count / max(self.count + later.count, 1)  # the operating point is the comparisons' mean
         return type(self)(
             self.began,
             later.time,
@@ -181,8 +188,11 @@ class FluctuationSums:
             self.gram + later.gram,
             self.change + later.change,
             self.i1_change + later.i1_change,
-            later.v1,
-            later.middle,
+            self.v1 + part * (later.v1 - self.v1),
+            self.middle + part * (later.middle - self.middle),
+            None,
+            self.load_s + part * (later.load_s - self.load_s),
+            self.own,
         )
 
     @property
@@ -190,13 +200,21 @@ class FluctuationSums:
         return self.time - self.began >= SPAN_S and self.count >= WANTED_COMPARISONS
 
     def as_pairs(self) -> PairSet | None:
-        """One pair for each independent way in which the customers' currents moved: equation 3.3."""
-        power, directions = np.linalg.eigh(self.gram)
-        kept = power > WEAKEST_WAY * power.max(initial=0)
+        """One pair for each independent way in which the customers' currents moved: equation 3.3.
+
+        A customer is measured by the others' ways alone, with whatever follows its own current taken out.
+        """
+        others, least = np.eye(len(self.gram)), 0.0
+        if self.own is not None:
+            own = slice(2 * self.own, 2 * self.own + 2)
+            others[own] -= np.linalg.pinv(self.gram[own, own], WEAKEST_WAY) @ self.gram[own]
+            least = WEAKEST_OTHER * self.gram.trace()
+        power, directions = np.linalg.eigh(others.T @ self.gram @ others)
+        kept = power > max(WEAKEST_WAY * power.max(initial=0), least)
         kept[: max(len(kept) - self.count // COMPARISONS_A_WAY, 0)] = False
         if not kept.any() or not self.v1:
             return None
-        weights = (directions[:, kept] / np.sqrt(power[kept])).T
+        weights = (others @ directions[:, kept] / np.sqrt(power[kept])).T
         change = np.einsum("pi,iho->pho", weights, self.change)
         middle = np.broadcast_to(self.middle, change.shape)
         return PairSet.of(
@@ -206,7 +224,21 @@ class FluctuationSums:
             spread=self.overlap,
             v1=self.v1,
             i1_change=weights @ self.i1_change,
+            load_s=self.load_s,
         )
+
+    def unexplained(self, covariance: Reals) -> Reals:
+        """The `covariance` of these same comparisons, less what the customers' currents explain: equation 3.4."""
+        if not (pairs := self.as_pairs()):
+            return covariance
+        root = np.linalg.cholesky(
+            covariance + np.einsum("hoo,op->hop", covariance, 1e-9 * np.eye(covariance.shape[1]))
+        )
+        ways = np.linalg.solve(root, pairs.change.transpose(1, 2, 0))
+        explained, directions = np.linalg.eigh(ways @ ways.swapaxes(1, 2) / self.count)
+        left = np.maximum(1 - explained, LEAST_UNEXPLAINED) / (1 - len(pairs) * self.overlap / self.count)
+        axes = root @ directions
+        return np.asarray(axes * left[:, None] @ axes.swapaxes(1, 2))
 
     def over(self, old: Ints, new: Ints) -> Self:
         """The same, for another set of orders."""

@@ -41,7 +41,9 @@ class MinuteUpdate(NamedTuple):
     peak_load_s: list[float]  # per party; empty if no slot was usable
     pairs: list[StepPair]
     noise: Noise | None  # from its quiet comparisons, if it had any
-    fluctuations: tuple[FluctuationSums, ...]  # likewise, per utility
+    fluctuations: dict[
+        int, FluctuationSums
+    ]  # likewise, per utility; without angles, per metered customer too
     cross_moments: dict[int, CrossMoments]  # likewise, per metered customer, where there are angles
     fast_pairs: tuple[tuple[int, PairSet], ...] = ()  # for some utilities: see `fast_pairs`
     fast_customers: tuple[int, ...] = ()  # those in which a fast load ran
@@ -150,19 +152,26 @@ class Search:
 
 def _quiet_updates(
     signals: Signals, unsettled: Mask, geometry: Geometry, roster: Roster, natural: Ints | None
-) -> list[tuple[Noise | None, tuple[FluctuationSums, ...], dict[int, CrossMoments]]]:
+) -> list[tuple[Noise | None, dict[int, FluctuationSums], dict[int, CrossMoments]]]:
     if unsettled.shape[1] < geometry.length:
-        return [(None, (), {})] * len(unsettled)
+        return [(None, {}, {})] * len(unsettled)
     quiet = quiet_comparisons(signals, unsettled, len(signals) - FOOT_SLOTS, geometry)
     feeds, feeders = roster.is_utility.nonzero()[0].tolist(), (~roster.is_utility[:-1]).nonzero()[0].tolist()
-    by_feed = [FluctuationSums.by_minute(quiet, feed, ~roster.is_utility, geometry) for feed in feeds]
+    by_feed = {
+        party: FluctuationSums.by_minute(quiet, party, ~roster.is_utility, geometry)
+        for party in (feeds + feeders if natural is None else feeds)
+    }
     by_feeder = (
         {} if natural is None else {k: CrossMoments.by_minute(quiet, k, natural, geometry) for k in feeders}
     )
     return [
-        (noise, tuple(sums[at] for sums in by_feed), {party: sums[at] for party, sums in by_feeder.items()})
+        (
+            noise,
+            {party: sums[at] for party, sums in by_feed.items()},
+            {party: sums[at] for party, sums in by_feeder.items()},
+        )
         if noise.v1_count.any()
-        else (None, (), {})
+        else (None, {}, {})
         for at, noise in enumerate(Noise.by_minute(quiet))
     ]
 

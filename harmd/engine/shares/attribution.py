@@ -193,7 +193,9 @@ def _superpose(model: Model, state: Segment, circuit: Circuit, coupling: Couplin
 
     added = coupling.source.sum(axis=0)
     source = np.einsum("khcc->khc", jj).real.copy()
-    source += added[..., None] * ((np.arange(size) == model.terms.natural[:, None]) | (not model.basis.angles))
+    source += added[..., None] * (
+        (np.arange(size) == model.terms.natural[:, None]) | (not model.basis.angles)
+    )
     driven = added * np.abs(model.terms.in_natural(1 - admittance / total)) ** 2
     return _Part(
         power=bus.sum(axis=1).real,
