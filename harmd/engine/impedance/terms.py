@@ -21,6 +21,7 @@ from harmd.core.components import Basis
 DRIVING_ORDERS = 3, 5, 7, 11, 13  # most of the distortion, so only they reach other orders
 MARKER_ORDER = 5  # every diode bridge emits it, in proportion to its admittance: see `rectifiers`
 TYPICAL_DRIVE = Bridge(3, reactance=0.06, choke=0.03, susceptance=10)  # a reactor and its transformer
+DRIVE_FIFTH = 0.3  # of such a drive's fundamental current
 # A bridge that carries order h emits at least FAINTEST (5 / h)^FALL of its 5th: so do all of `rectifiers`.
 FAINTEST, FALL = 0.3, 2.5
 SOURCE_PASSES = 2  # each cuts the error of the emission's angle to a half or less

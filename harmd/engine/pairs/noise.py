@@ -228,7 +228,7 @@ class FluctuationSums:
         )
 
     def unexplained(self, covariance: Reals) -> Reals:
-        """The `covariance` of these same comparisons, less what the customers' currents explain: equation 3.4."""
+        """These comparisons' `covariance`, less what the customers' currents explain: equation 3.4."""
         if not (pairs := self.as_pairs()):
             return covariance
         root = np.linalg.cholesky(

@@ -145,7 +145,7 @@ def attribute(
     )
 
 
-def _exposure(apparent: Phasors, is_utility: Mask) -> Reals:
+def _exposure(apparent: Array, is_utility: Mask) -> Reals:
     """The square of what a share loses to a mean, for loads of unit relative variance: equation 7.7.
 
     A mean hides how a party's current moved with the voltage, which all the customers' currents move. The

@@ -17,7 +17,6 @@ HARDER = {
     "supply-resonance": (1, 3),
     "simultaneous": (1.5, 1.8),
     "nothing-switches": (2.5, 2.5),
-    "no-angles": (1, 2.5),
     "resistive-steps": (1.5, 2.2),
 }
 # So short a run says little about these. Their intervals must own up to that.
