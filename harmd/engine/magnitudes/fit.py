@@ -40,13 +40,13 @@ LONGEST_TURN = 0.7  # radians in one pass, within which a sine is nearly straigh
 
 # The priors' standard deviations. All are judgements.
 ANGLE_SD = 1.2  # radians: next to any angle
-DRIFT_SD = 0.03  # radians of fundamental as the current doubles: the load angle of a transformer
+DRIFT_SD = 0.02  # radians of fundamental as the current doubles: the load angle of a transformer
 BACKGROUND_SD, DAILY_SD = 1.5, 0.2  # of the bus's level: sources may cancel; a daily term is a part of it
 REMAINDER_SD = 0.5  # of its fundamental, over the order: a tenth at the 5th
 ADMITTANCE_SD = 0.4  # of what the load suggests
 BANKS = 0.15
 BANK_ERROR = 0.15
-WORTH = 300
+WORTH = 100
 ORDER_SD = 0.08
 FUNDAMENTAL_SD = 0.4  # of ln |Z| from the fundamental's own dV/dI, where the load's angle is a guess
 SENSORS = 0.01  # the least residual, of the quantity
