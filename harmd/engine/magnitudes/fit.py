@@ -1,71 +1,58 @@
-"""Finds the unknowns of `model` from the samples: method.md, equations 10.4 to 10.6.
+"""Finds the unknowns of `model` from the samples: method.md, equations 10.4 and 10.5.
 
 Magnitudes can fit several sets of angles, and the errors are far from Gaussian. So the fit is made many times
-from random starts, of which the likely ones go on, each with its own draw from the priors and its own
-resampling of the data. That is randomised maximum likelihood, and the fits stand for the posterior.
+from random starts, with and without a bank in each feeder. The likely ones go on, each with its own draw from
+the priors and its own resampling of the data. That is randomised maximum likelihood, and the fits stand for
+the posterior.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from harmd.core.arrays import TINY, Array, Ints, Mask, Reals
+from harmd.core.arrays import Array, Ints, Mask, Reals
 from harmd.core.roster import Roster
-from harmd.engine.impedance.loads import HIDDEN_BANK, SMALLEST_BANK, USUAL_LAG, USUAL_LAG_SD
-from harmd.engine.impedance.supply import GUESS_SD, NAMEPLATE_SD, SHORT_CIRCUIT_RATIO
-from harmd.engine.magnitudes.model import (
-    LOAD_ANGLE,
-    SMALL,
-    SUPPLY_ANGLE,
-    Layout,
-    Observed,
-    Places,
-    Solution,
-    Unknowns,
-    solve,
+from harmd.engine.magnitudes.model import SMALL, Layout, Observed, Places, Solution, Unknowns, solve
+from harmd.engine.magnitudes.priors import (
+    bank_hypotheses,
+    beyond,
+    passive_feeders,
+    supply_prior,
+    vector_prior,
 )
 from harmd.engine.magnitudes.samples import Samples
 
-STARTS, FITS = 32, 16  # fewer starts miss the best angles of three feeders; 16 fits give their spread to 18 %
-FIRST_PASSES, LAST_PASSES = 12, 7  # of Gauss-Newton, by when the shares have stopped moving
+STARTS, BANK_STARTS = 20, 4  # without a bank, and for each one; fewer miss the best angles of three feeders
+FITS = 16  # they give their own spread to 18 %
+FIRST_PASSES, LAST_PASSES = 10, 5  # of Gauss-Newton, by when the shares have stopped moving
 BLOCK = 12  # samples that are resampled together, as their errors are related
-FIRST_BLOCKS, LAST_BLOCKS = 16, 80  # the most that the starts use, and the fits: more change little
+FIRST_BLOCKS, LAST_BLOCKS = 14, 60  # the most that the starts use, and the fits: more change little
 MEMORY_S = 3600.0  # of the background's wander, which the differences take out
 DEGREES_OF_FREEDOM = 5.0  # of the residuals, as for pairs
-MODEL_SAMPLES = (
-    60.0  # the model is rough, so between rival angles no record counts for more samples than this
-)
+# The model is rough, so no record counts for more samples than these: against the priors, between rival
+# angles, and between banks. They are judgements, which the accuracy benchmark's coverage follows.
+WORTH, ANGLE_WORTH, BANK_WORTH = 100.0, 40.0, 20.0
 LONGEST_TURN = 0.7  # radians in one pass, within which a sine is nearly straight
-
-# The priors' standard deviations. All are judgements.
-ANGLE_SD = 1.2  # radians: next to any angle
-DRIFT_SD = 0.02  # radians of fundamental as the current doubles: the load angle of a transformer
-BACKGROUND_SD, DAILY_SD = 1.5, 0.2  # of the bus's level: sources may cancel; a daily term is a part of it
-REMAINDER_SD = 0.5  # of its fundamental, over the order: a tenth at the 5th
-ADMITTANCE_SD = 0.4  # of what the load suggests
-BANKS = 0.15
-BANK_ERROR = 0.15
-WORTH = 100
-ORDER_SD = 0.08
-FUNDAMENTAL_SD = 0.4  # of ln |Z| from the fundamental's own dV/dI, where the load's angle is a guess
-SENSORS = 0.01  # the least residual, of the quantity
-PASSIVE = 0.3  # a current whose ratio to the voltage moves less than this part of the voltage has no source
-FOLLOWS = 0.5  # the correlation with its own load, beyond which the voltage is that feeder's doing
-PASSIVE_ANGLE = np.radians(80)  # of a passive feeder's admittance, either way
+SENSORS = 0.01  # of a current: the least residual. A voltage's changes are ten times better
+ORDER_SD = 0.08  # of |Z| / h between the orders, as for a transformer in `impedance/supply`
+ADMITTANCE_SD = 0.4  # of what a feeder's load suggests, as its motors and rectifiers are not known
+PASSIVE_ANGLE = np.radians(80)  # of a passive feeder's admittance: a bank, or one above its tuning
+SHALLOWEST = 0.3  # the cosine between a current and its source, below which the one says nothing of the other
 
 
 @dataclass(frozen=True)
 class Fit:
     """All that a window needs."""
 
+    began: float  # its first and last samples' times
     time: float
     samples: int
     orders: Ints
     layout: Layout
     unknowns: Unknowns
-    scatter_v: Reals  # [order]: the rms by which |V| departs from what is expected
-    hidden: Reals  # [feeder, order]: how much of a passive feeder's current could be a source's
+    scatter_v: Reals  # [order]: the rms by which |V| departs from what is expected; NaN if it was not seen
+    hidden: Reals  # as in `priors.Passive`
 
 
 class _Data(NamedTuple):
@@ -73,8 +60,22 @@ class _Data(NamedTuple):
     linked: Mask  # [1, order, sample from the second]: it follows the one before
     keep: float  # of that one's residual
 
+    @classmethod
+    def of(
+        cls, samples: Samples, most_blocks: int, step_s: float, layout: Layout, orders: Ints, roster: Roster
+    ) -> Self:
+        chosen = np.linspace((len(samples) - 1) // BLOCK, 0, most_blocks).round()
+        some = samples[np.flatnonzero(np.isin(np.arange(len(samples)) // BLOCK, chosen))]
+        seen = Observed.of(some, layout, orders, roster)
+        linked = seen.given[..., 1:] & seen.given[..., :-1] & (np.diff(some.time) < 1.5 * step_s)
+        return cls(seen, linked, float(np.exp(-step_s / MEMORY_S)))
+
     def changes(self, values: Array) -> Array:
         return np.asarray(values[..., 1:] - np.float32(self.keep) * values[..., :-1])
+
+    def tempering(self, worth: float) -> Reals:
+        """[order]: what each sample counts for, so that all count for no more than `worth`."""
+        return np.asarray(worth / np.maximum(self.linked[0].sum(axis=1), worth))
 
 
 def fit_samples(
@@ -82,134 +83,108 @@ def fit_samples(
 ) -> Fit | None:
     """`supply_ohm` is [order]: |Z| where other meters have measured it, or NaN."""
     layout = Layout.of(samples, roster)
-    if not layout.feeders or not len(orders):
+    if not layout.feeders:
         return None
     rng = np.random.default_rng(0)  # so that the same readings give the same shares
-
-    def prepared(most_blocks: int) -> _Data:
-        blocks = -(-len(samples) // BLOCK)
-        chosen = np.unique(np.linspace(blocks - 1, 0, most_blocks).round())
-        some = samples[np.flatnonzero(np.isin(np.arange(len(samples)) // BLOCK, chosen))]
-        seen = Observed.of(some, layout, orders, roster)
-        linked = seen.given[..., 1:] & seen.given[..., :-1] & (np.diff(some.time) < 1.5 * step_s)
-        return _Data(seen, linked, float(np.exp(-step_s / MEMORY_S)))
-
-    few, data = prepared(FIRST_BLOCKS), prepared(LAST_BLOCKS)
-    seen, at = data.seen, Places.of(len(layout.feeders))
-    mean, sd = _prior(seen, at, *_supply(samples, layout, orders, roster, supply_ohm))
-    chance, hidden = _passive(data, np.exp(mean[:, 0]))
-
-    vector = np.repeat(mean[None], STARTS, axis=0)
-    vector[..., at.angle] = rng.uniform(-np.pi, np.pi, vector[..., at.angle].shape)
-    vector[..., at.background.start] = seen.voltage.mean(axis=2)
-    passive = rng.random((len(chance), STARTS, 1)) < chance[:, None]
-    direction = np.exp(1j * PASSIVE_ANGLE * rng.choice([-1, 1], passive.shape))
-    unknowns = Unknowns(vector, (passive * direction).astype(np.complex64), passive)
-    centre = np.repeat(mean[None], STARTS, axis=0)
-    centre[..., at.angle] = vector[..., at.angle]
-    for _ in range(FIRST_PASSES):
-        unknowns, cost = _improve(few, solve(few.seen, unknowns), unknowns, centre, sd, np.ones(1))
-    unknowns = unknowns.of_fits(_likely(cost, few.linked.sum(axis=2)))
-
-    centre = np.repeat(mean[None], FITS, axis=0)
-    centre[..., at.angle] = unknowns.vector[..., at.angle]
-    centre += sd * _balanced(rng, centre.shape)
-    blocks = np.arange(data.linked.shape[2]) // BLOCK
-    weight = rng.exponential(size=(FITS, 1, blocks.max(initial=0) + 1))[..., blocks]  # the Bayesian bootstrap
-    weight = weight * np.minimum(WORTH / np.maximum(data.linked.sum(axis=2, keepdims=True), 1), 1)
-    banks = _Banks.drawn(seen, rng)
-    unknowns = banks.within(unknowns, banks.prior_s * (banks.luck < banks.chance))
-    line = mean[:, 0] + (centre - mean)[:, :1, 0]
-    centre[..., 0] = line
-    for number in range(LAST_PASSES):
-        found = solve(seen, unknowns)
-        unknowns, _ = _improve(data, found, unknowns, centre, sd, weight)
-        if number < LAST_PASSES - 2:
-            unknowns = banks.learnt(data, found, unknowns, weight)
-        if number == 1:
-            centre[..., 0] = (
-                line
-                + np.median(unknowns.vector[..., 0] - line, axis=1, keepdims=True)
-                + ORDER_SD * _balanced(rng, line.shape)
-            )
-            sd[:, 0] = np.minimum(sd[:, 0], ORDER_SD)
+    few, data = (
+        _Data.of(samples, most, step_s, layout, orders, roster) for most in (FIRST_BLOCKS, LAST_BLOCKS)
+    )
+    seen = data.seen
+    mean, sd = vector_prior(seen, supply_prior(samples, layout, roster), supply_ohm)
+    passive = passive_feeders(seen, data.linked, np.exp(mean[:, 0]))
+    unknowns = _refined(data, _likely_starts(few, mean, sd, passive.is_so, rng), mean, sd, rng)
     misses = (seen.voltage - np.abs(solve(seen, unknowns).expected)) ** 2 * seen.given
     scatter_v = np.median(np.sqrt(misses.sum(axis=2) / np.maximum(seen.given.sum(axis=2), 1)), axis=0)
     scatter_v[data.linked[0].sum(axis=1) < BLOCK / 2] = np.nan
-    return Fit(
-        float(samples.time[-1]), len(samples), orders, layout, unknowns, scatter_v.astype(float), hidden
+    times = samples.time[[0, -1]].tolist()
+    return Fit(times[0], times[1], len(samples), orders, layout, unknowns, scatter_v, passive.hidden)
+
+
+def _likely_starts(data: _Data, mean: Reals, sd: Reals, passive: Mask, rng: np.random.Generator) -> Unknowns:
+    """`FITS` rough solutions, each about as often as it is probable."""
+    seen, at = data.seen, Places.of(len(passive))
+    banks, chance = bank_hypotheses(seen, passive)
+    counts = np.array([STARTS] + [BANK_STARTS] * (len(chance) - 1))
+    hypothesis = np.repeat(np.arange(len(chance)), counts)
+    centre = np.repeat(mean[None], len(hypothesis), axis=0)
+    centre[..., at.angle] = rng.uniform(-np.pi, np.pi, centre[..., at.angle].shape)
+    vector, bank_s = centre.copy(), banks[:, hypothesis, None] * seen.orders
+    vector[..., at.background.start] = seen.voltage.mean(axis=2)
+    sign = 1 - 2 * (np.arange(len(hypothesis)) % 2)[:, None]
+    is_passive = np.broadcast_to(passive[:, None], bank_s.shape)
+    admittance = np.where(is_passive, np.exp(1j * PASSIVE_ANGLE * sign), 1j * bank_s).astype(np.complex64)
+    unknowns = Unknowns(vector, admittance, is_passive, (bank_s > 0) & (sign < 0))
+    for _ in range(FIRST_PASSES):
+        found = solve(seen, unknowns)
+        unknowns, cost = _improve(data, found, unknowns, centre, sd, data.tempering(WORTH)[:, None])
+    cost += _sources_cost(data, found, unknowns)
+
+    best = np.minimum.reduceat(cost, counts.cumsum() - counts)
+    # The orders share their steps, so together they count as two.
+    evidence = 2 * (best * data.tempering(BANK_WORTH)).mean(axis=1)
+    chosen = _evenly(np.log(chance) - evidence, (np.arange(FITS) + 0.5) / FITS)
+    starts = np.zeros((FITS, len(seen.orders)), np.int64)
+    for one in np.unique(chosen).tolist():
+        own, count = np.flatnonzero(hypothesis == one), np.count_nonzero(chosen == one)
+        by_order = -(cost[own] * data.tempering(ANGLE_WORTH)).T
+        starts[chosen == one] = own[
+            np.transpose([_evenly(x, (np.arange(count) + 0.5) / count) for x in by_order])
+        ]
+    return unknowns.of_fits(starts)
+
+
+def _evenly(log_chance: Reals, quantiles: Reals) -> Ints:
+    """The alternatives at these quantiles, with the likeliest first."""
+    ranked = np.argsort(-log_chance)
+    upto = np.exp(log_chance[ranked] - log_chance.max()).cumsum()
+    return np.asarray(ranked[np.minimum(upto.searchsorted(quantiles * upto[-1]), len(ranked) - 1)])
+
+
+def _sources_cost(data: _Data, found: Solution, unknowns: Unknowns) -> Reals:
+    """[fit, order]: minus the log likelihood of the feeders' own changes: method.md, equation 10.5.
+
+    A feeder's source cannot follow the voltage that the others cause, so the right bank leaves it calmest.
+    """
+    seen, size, drops = data.seen, np.abs(found.ohms), found.drops[:-1]
+    load = np.diff(np.abs(seen.load_s.real))[:, None, None] * data.linked
+    levels = np.abs(found.sources[:-1]) / size
+    # Where no source gives the measured current, what is left over counts as a change too.
+    short = np.abs(found.sources[:-1] - drops - found.drawn)[..., 1:] / size
+    changes = np.hypot(beyond(np.diff(levels) * data.linked, load), short)
+    least = SENSORS * seen.current.mean(axis=-1, keepdims=True) + SMALL
+    cosine = np.abs((drops * found.direction.conj()).real) / (np.abs(drops) + SMALL)
+    stretch = (np.log(np.maximum(cosine[..., 1:], SHALLOWEST)) * data.linked).sum(axis=-1)
+    return np.asarray(((_weights(changes, data.linked, least)[1] + stretch) * ~unknowns.passive).sum(axis=0))
+
+
+def _refined(data: _Data, unknowns: Unknowns, mean: Reals, sd: Reals, rng: np.random.Generator) -> Unknowns:
+    seen, at, sd = data.seen, Places.of(len(data.seen.current)), sd.copy()
+    centre = np.repeat(mean[None], FITS, axis=0)
+    centre[..., at.angle] = unknowns.vector[..., at.angle]
+    draws = _balanced(rng, centre.shape)
+    centre[..., 1:] += (sd * draws)[..., 1:]
+    line = centre[..., 0] = mean[:, 0] + sd[:, 0] * draws[:, :1, 0]
+    real, imaginary = np.moveaxis(_balanced(rng, (FITS, 2, len(seen.current), 1)), 0, 2)
+    error = (
+        ADMITTANCE_SD * np.abs(seen.admittance.mean(axis=-1)) * (real + 1j * imaginary) * ~unknowns.passive
     )
+    unknowns = replace(unknowns, admittance=(unknowns.admittance + error).astype(np.complex64))
+    blocks = np.arange(data.linked.shape[2]) // BLOCK
+    weight = rng.exponential(size=(FITS, 1, blocks.max() + 1))[..., blocks]  # the Bayesian bootstrap
+    weight = weight * data.tempering(WORTH)[:, None]
+    for number in range(LAST_PASSES):
+        unknowns, _ = _improve(data, solve(seen, unknowns), unknowns, centre, sd, weight)
+        if not number:  # from here on the orders lend one another their |Z| / h
+            shared = np.median(unknowns.vector[..., 0] - line, axis=1, keepdims=True)
+            sd[:, 0] = np.minimum(sd[:, 0], ORDER_SD)
+            centre[..., 0] = line + shared + sd[:, 0] * _balanced(rng, line.shape)
+    return unknowns
 
 
 def _balanced(rng: np.random.Generator, shape: tuple[int, ...]) -> Reals:
     """Normal draws in opposite pairs along the first axis, so that few of them have no bias."""
     half = rng.normal(size=(shape[0] // 2, *shape[1:]))
     return np.stack([half, -half], axis=1).reshape(shape)
-
-
-def _supply(
-    samples: Samples, layout: Layout, orders: Ints, roster: Roster, measured_ohm: Reals
-) -> tuple[Reals, Reals]:
-    """[order]: ln |Z| and its sd, from other meters, the fault level, the fundamental or else the load."""
-    bus, meters = roster.bus, layout.incomers or layout.feeders
-    angle = np.nan_to_num(samples.angle[:, 0, meters], nan=-np.arctan(USUAL_LAG))
-    drawn = (samples.current[:, 0, meters] * np.cos(angle + SUPPLY_ANGLE)).sum(axis=1)
-    load_a = max(float(layout.usual_a[0, meters].sum()), float(layout.usual_a[1:, meters].sum()), TINY)
-    ohms, sd = bus.phase_voltage_v / load_a / SHORT_CIRCUIT_RATIO, GUESS_SD
-    di, dv = np.diff(drawn), np.diff(samples.voltage[:, 0])
-    di, dv = (part[np.isfinite(di + dv)] for part in (di, dv))
-    if bus.fault_level_mva:
-        ohms, sd = bus.phases * bus.phase_voltage_v**2 / (1e6 * bus.fault_level_mva), NAMEPLATE_SD
-    elif len(di) >= BLOCK and (large := np.abs(di) > np.percentile(np.abs(di), 75)).any():
-        low, middle, high = np.percentile(-dv[large] / di[large], [25, 50, 75])  # a tap's step is an outlier
-        if middle > 0 and (error := (high - low) / np.sqrt(large.sum()) / middle) < FUNDAMENTAL_SD:
-            ohms, sd = middle, np.hypot(FUNDAMENTAL_SD, error)
-    is_known = np.isfinite(measured_ohm)
-    return np.log(np.where(is_known, measured_ohm, ohms * orders)), np.where(is_known, 5 * SENSORS, sd)
-
-
-def _prior(seen: Observed, at: Places, log_ohm: Reals, log_sd: Reals) -> tuple[Reals, Reals]:
-    """[order, place]: the means and standard deviations."""
-    mean, sd = np.zeros((2, len(seen.orders), at.size))
-    level, orders = np.sqrt((seen.voltage[0] ** 2).mean(axis=1, keepdims=True)), seen.orders[:, None]
-    mean[:, 0], sd[:, 0] = log_ohm, log_sd
-    sd[:, at.angle], sd[:, at.drift], sd[:, at.remainder] = ANGLE_SD, DRIFT_SD * orders, REMAINDER_SD / orders
-    terms = len(seen.daily)
-    sd[:, at.background] = level * np.tile([BACKGROUND_SD] + [DAILY_SD] * (terms - 1), 2)
-    return mean, sd
-
-
-def _passive(data: _Data, supply_ohm: Reals) -> tuple[Reals, Reals]:
-    """[feeder, order]: the chance that it has no source, and `Fit.hidden`: method.md, equation 10.6.
-
-    The only source on a bus also keeps its ratio to the voltage, but then that ratio is the supply's.
-    """
-    seen, linked = data.seen, data.linked
-    load = np.diff(np.log(np.abs(seen.load_s) + SMALL))[:, None, None] * linked
-    current, voltage = (np.diff(np.log(part + SMALL)) * linked for part in (seen.current, seen.voltage))
-
-    def beyond_load(values: Array) -> Array:
-        slope = (values * load).sum(axis=-1) / ((load**2).sum(axis=-1) + TINY)
-        return np.asarray(np.abs(values - slope[..., None] * load))
-
-    def typical(sizes: Array) -> Reals:
-        """Not the mean, as a bank may switch."""
-        ranked, count = np.sort(sizes * linked, axis=-1), linked.sum(axis=-1, keepdims=True)
-        middle = np.broadcast_to(
-            np.minimum(linked.shape[-1] - count // 2, linked.shape[-1] - 1), (len(sizes), *count.shape)
-        )
-        return np.asarray(np.take_along_axis(ranked, middle, -1)[:, 0, :, 0])
-
-    ratio = np.minimum(typical(beyond_load(current - voltage)), typical(np.abs(current - voltage)))
-    ratio = ratio / (typical(beyond_load(voltage)) + TINY)
-    follows = (voltage * load).sum(axis=-1) / np.sqrt(
-        (voltage**2).sum(axis=-1) * (load**2).sum(axis=-1) + TINY
-    )
-    is_like_supply = np.abs(
-        np.log(supply_ohm * np.median(seen.current / seen.voltage, axis=-1)[:, 0] + TINY)
-    ) < np.log(2)
-    steady = (ratio < PASSIVE) & (follows[:, 0] < FOLLOWS)
-    return steady * np.where(is_like_supply & (len(seen.current) == 1), 0.5, 1.0), np.minimum(ratio, 1)
 
 
 def _weights(changes: Array, counted: Array, least: Array) -> tuple[Array, Reals]:
@@ -284,76 +259,3 @@ def _improve(
         axis=-1
     )
     return replace(unknowns, vector=unknowns.vector + step / np.maximum(longest, 1)[..., None]), cost
-
-
-def _likely(cost: Reals, samples: Ints) -> Ints:
-    """[fit, order]: starts, each about as often as it is probable."""
-    chance = np.exp((cost.min(axis=0) - cost) / np.maximum(samples / MODEL_SAMPLES, 1))
-    ranked = cost.argsort(axis=0)
-    upto = np.take_along_axis(chance, ranked, 0).cumsum(axis=0) / chance.sum(axis=0)
-    places = (upto < ((np.arange(FITS) + 0.5) / FITS)[:, None, None]).sum(axis=1)
-    return np.take_along_axis(ranked, places, 0)
-
-
-@dataclass(frozen=True)
-class _Banks:
-    """Each fit's draws for the feeders' admittances. Arrays are [feeder, fit, order or 1]."""
-
-    orders: Ints
-    load: Array  # its admittance's departure from what its load suggests
-    chance: Reals  # that it has a capacitor bank
-    luck: Reals  # it has one in this fit while the chance is greater
-    mean_s: Reals  # of that bank, at the fundamental
-    sd_s: Reals
-    prior_s: Reals
-    floor_s: Reals
-
-    @classmethod
-    def drawn(cls, seen: Observed, rng: np.random.Generator) -> "_Banks":
-        usual, load_s = np.abs(seen.admittance.mean(axis=-1)), seen.load_s.mean(axis=1)[:, None, None]
-        real, imaginary, bank = np.moveaxis(_balanced(rng, (FITS, 3, len(usual), 1)), 0, 2)
-        size = np.abs(load_s) + TINY
-        has_power = np.abs(np.angle(load_s) - LOAD_ANGLE) > 1e-4
-        implied = np.maximum(USUAL_LAG * np.abs(load_s.real) + load_s.imag, 0)
-        chance = np.where(has_power, np.clip(implied / (USUAL_LAG_SD * size) - 0.5, HIDDEN_BANK, 0.95), BANKS)
-        mean_s = np.where(has_power, np.maximum(implied, SMALLEST_BANK * size), USUAL_LAG * size)
-        sd_s = USUAL_LAG_SD * size
-        luck = (rng.permuted(np.tile(np.arange(FITS), (len(usual), 1)), axis=1)[..., None] + 0.5) / FITS
-        load = ADMITTANCE_SD * usual * (real + 1j * imaginary)
-        return cls(
-            seen.orders, load, chance, luck, mean_s, sd_s, np.abs(mean_s + sd_s * bank), BANK_ERROR * size
-        )
-
-    def within(self, unknowns: Unknowns, bank_s: Reals) -> Unknowns:
-        admittance = np.where(unknowns.passive, unknowns.admittance, self.load + 1j * self.orders * bank_s)
-        return replace(unknowns, admittance=admittance.astype(np.complex64))
-
-    def learnt(self, data: _Data, found: Solution, unknowns: Unknowns, resampled: Array) -> Unknowns:
-        """A feeder's source cannot follow the voltage that the others cause: method.md, equation 10.5."""
-        seen, sources = data.seen, found.sources[:-1]
-        others = (found.voltage - sources / found.divisor) * found.ohms * found.direction.conj()
-        load = np.diff(np.abs(seen.load_s.real))[:, None, None] * data.linked
-        counted = data.linked & ~unknowns.passive[..., None]
-
-        def beyond_load(values: Array) -> Array:
-            slope = (values * load).sum(axis=-1) / ((load**2).sum(axis=-1) + TINY)
-            return np.asarray(values - slope[..., None] * load)
-
-        slopes, changes = (
-            beyond_load(self.orders[:, None] * np.diff(others.imag)),
-            beyond_load(np.diff(np.abs(sources))),
-        )
-        least = SENSORS * np.abs(found.drops[:-1]).mean(axis=-1, keepdims=True) + SMALL
-        weighted = slopes * _weights(changes, counted, least)[0] * resampled
-        precision = (weighted * slopes).sum(axis=-1) + TINY
-        each_s = (unknowns.admittance - self.load).imag / self.orders + (weighted * changes).sum(
-            axis=-1
-        ) / precision
-        precision = 1 / (1 / precision + self.floor_s**2)
-        variance = 1 / (precision.sum(axis=-1, keepdims=True) + TINY)
-        seen_s = (precision * each_s).sum(axis=-1, keepdims=True) * variance
-        both = variance + self.sd_s**2
-        odds = (seen_s**2 / variance - (seen_s - self.mean_s) ** 2 / both + np.log(variance / both)) / 2
-        odds += np.log(self.chance / (1 - self.chance))
-        bank_s = np.maximum(seen_s * self.sd_s**2 + self.prior_s * variance, 0) / both
-        return self.within(unknowns, bank_s * (odds > np.log(self.luck / (1 - self.luck))))

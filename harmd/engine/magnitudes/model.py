@@ -64,6 +64,7 @@ class Observed(NamedTuple):
     current: Array
     level: Array  # the current against its usual size, less 1
     load_s: Array  # [feeder, sample]: the fundamental admittance
+    has_power: Mask  # [feeder]: its meter gives that admittance's angle
     admittance: Array  # what that load and its 5th suggest
     incomer: Array  # its current, or NaN
     remainder_a: Array  # [sample]: the fundamental current that no feeder's meter explains
@@ -95,6 +96,7 @@ class Observed(NamedTuple):
             own[:, None, 1:],
             (own / (layout.usual_a.T[layout.feeders, :, None] + SMALL) - 1)[:, None, 1:].astype(np.float32),
             load_s,
+            np.isfinite(angle[:, 0]).any(axis=1),
             (ordinary_load(orders, load_s, False) + drives).swapaxes(1, 2)[:, None].astype(np.complex64),
             np.where(whole, total[1:], np.nan)[None].astype(np.float32),
             remainder_a.astype(np.float32),
@@ -124,11 +126,14 @@ class Unknowns:
     vector: Reals  # [fit, order, place]
     admittance: Array  # [feeder, fit, order]: beyond what its load suggests; for a passive one, its direction
     passive: Mask  # [feeder, fit, order]: it has no source
+    opposed: Mask  # likewise: its bank draws more than its source gives, which turns its current round
 
     def of_fits(self, chosen: Ints) -> Self:
         """`chosen` is [fit, order]."""
         at = chosen, np.arange(chosen.shape[1])
-        return type(self)(self.vector[at], self.admittance[:, *at], self.passive[:, *at])
+        return type(self)(
+            self.vector[at], self.admittance[:, *at], self.passive[:, *at], self.opposed[:, *at]
+        )
 
 
 class Solution(NamedTuple):
@@ -139,6 +144,7 @@ class Solution(NamedTuple):
     sources: Array  # s_k = -Z J_k, and last the remainder's
     drops: Array  # c_k, likewise
     direction: Array  # of each feeder's source
+    drawn: Array  # Z Y V, for each feeder
 
 
 def solve(seen: Observed, unknowns: Unknowns) -> Solution:
@@ -169,10 +175,12 @@ def solve(seen: Observed, unknowns: Unknowns) -> Solution:
         voltage = expected * (seen.voltage / (np.abs(expected) + SMALL))
         if turn_number < PASSES:  # equation 10.3: |s - Z Y V| is what the meter gave
             drawn = turned * voltage
-            along = drawn.real + np.sqrt(np.maximum(measured**2 - drawn.imag**2, 0))
+            root = np.sqrt(np.maximum(measured**2 - drawn.imag**2, 0))
+            along = drawn.real + np.where(unknowns.opposed[..., None] & (root < drawn.real), -root, root)
             sources = np.maximum(along, 0) * ~passive * direction
-    drops = sources - ratios * voltage
+    drawn = ratios * voltage
+    drops = sources - drawn
     drops *= size * seen.current / (np.abs(drops) + SMALL)
     rest = remainder - ohms * seen.remainder_s * voltage
     sources, drops = np.concatenate([sources, [remainder]]), np.concatenate([drops, [rest]])
-    return Solution(ohms, expected, voltage, divisor, sources, drops, direction)
+    return Solution(ohms, expected, voltage, divisor, sources, drops, direction, drawn)
