@@ -32,11 +32,11 @@ MEMORY_S = 3600.0  # of the background's wander, which the differences take out
 DEGREES_OF_FREEDOM = 5.0  # of the residuals, as for pairs
 # The model is rough, so no record counts for more samples than these: against the priors, between rival
 # angles, and between banks. They are judgements, which the accuracy benchmark's coverage follows.
-WORTH, ANGLE_WORTH, BANK_WORTH = 100.0, 40.0, 20.0
+WORTH, ANGLE_WORTH, BANK_WORTH = 80.0, 15.0, 20.0
 LONGEST_TURN = 0.7  # radians in one pass, within which a sine is nearly straight
 SENSORS = 0.01  # of a current: the least residual. A voltage's changes are ten times better
 ORDER_SD = 0.08  # of |Z| / h between the orders, as for a transformer in `impedance/supply`
-ADMITTANCE_SD = 0.4  # of what a feeder's load suggests, as its motors and rectifiers are not known
+ADMITTANCE_SD = 0.7  # of what a feeder's load suggests, as its motors and rectifiers are not known
 PASSIVE_ANGLE = np.radians(80)  # of a passive feeder's admittance: a bank, or one above its tuning
 SHALLOWEST = 0.3  # the cosine between a current and its source, below which the one says nothing of the other
 
@@ -53,6 +53,7 @@ class Fit:
     unknowns: Unknowns
     scatter_v: Reals  # [order]: the rms by which |V| departs from what is expected; NaN if it was not seen
     hidden: Reals  # as in `priors.Passive`
+    led: Reals  # [feeder, order]: see `_led`
 
 
 class _Data(NamedTuple):
@@ -93,11 +94,33 @@ def fit_samples(
     mean, sd = vector_prior(seen, supply_prior(samples, layout, roster), supply_ohm)
     passive = passive_feeders(seen, data.linked, np.exp(mean[:, 0]))
     unknowns = _refined(data, _likely_starts(few, mean, sd, passive.is_so, rng), mean, sd, rng)
-    misses = (seen.voltage - np.abs(solve(seen, unknowns).expected)) ** 2 * seen.given
+    found = solve(seen, unknowns)
+    misses = (seen.voltage - np.abs(found.expected)) ** 2 * seen.given
     scatter_v = np.median(np.sqrt(misses.sum(axis=2) / np.maximum(seen.given.sum(axis=2), 1)), axis=0)
     scatter_v[data.linked[0].sum(axis=1) < BLOCK / 2] = np.nan
     times = samples.time[[0, -1]].tolist()
-    return Fit(times[0], times[1], len(samples), orders, layout, unknowns, scatter_v, passive.hidden)
+    return Fit(
+        times[0],
+        times[1],
+        len(samples),
+        orders,
+        layout,
+        unknowns,
+        scatter_v,
+        passive.hidden,
+        _led(data, found),
+    )
+
+
+def _led(data: _Data, found: Solution) -> Reals:
+    """[feeder, order]: the slope that it would show if its whole admittance were taken for a source.
+
+    That is large where a feeder moves little by itself, and the background leads its current.
+    """
+    background, own = np.diff(data.seen.voltage - np.abs(found.expected)), np.diff(np.abs(found.sources[:-1]))
+    moved, by_itself = ((changes**2 * data.linked).sum(axis=-1) for changes in (background, own))
+    ratio = np.abs(found.drawn).sum(axis=-1) / data.seen.voltage.sum(axis=-1)
+    return np.asarray(np.median(ratio * moved / (by_itself + SMALL), axis=1))
 
 
 def _likely_starts(data: _Data, mean: Reals, sd: Reals, passive: Mask, rng: np.random.Generator) -> Unknowns:

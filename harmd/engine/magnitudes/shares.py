@@ -15,8 +15,9 @@ from harmd.engine.shares.emission import Emission
 
 # What no fit knows, as standard deviations. All are judgements, which the benchmark's coverage follows.
 ANGLE_ERROR = 0.02  # radians of fundamental: which of a feeder's loads run turns its source
-MODEL_ERROR = 0.06  # of a party's part: the coupling across orders, which passes for its own source
-ADMITTANCE_ERROR = 0.15  # of the part that its admittance draws
+MODEL_ERROR = 0.08  # of a party's part: the coupling across orders, which passes for its own source
+ADMITTANCE_ERROR = 0.3  # of the part that its admittance draws
+LED_ERROR = 0.4  # of `Fit.led`: the part of a feeder's admittance and coupling that no fit has drawn
 LOST_ERROR = 0.3  # of the part of a feeder whose reading was lost, for which its usual current stands in
 LEAST_ERROR = 0.005  # of a share
 USUAL_MISS = 2.5  # times the fit's own scatter: a window further from what is expected is of another circuit
@@ -69,6 +70,7 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     own[:-2] += (
         np.where(fit.unknowns.passive.any(axis=1), fit.hidden, ADMITTANCE_ERROR)[..., None] * drawn
     ) ** 2
+    own[:-2] += (np.minimum(LED_ERROR * fit.led, 1)[..., None] * size[:-2]) ** 2
     own[-1] = own[:-1].sum(axis=0)
     own += typical(across * turn + np.abs(products.real) * turn**2 / 2) ** 2 + excess**2 / power
     own += (LOST_ERROR * mean(~seen.given)[0] * size[:-2].sum(axis=0)) ** 2 + LEAST_ERROR**2
