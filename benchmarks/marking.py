@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.published import Method, Recording
+from benchmarks.published import Method, Recording, plain_regression
 from benchmarks.scenarios import HOUR_S, Scenario
 from harmd.core.components import basis_for
-from harmd.core.results import ALL_PHASES, WINDOW_S, Results
+from harmd.core.frames import Detail, Frames
+from harmd.core.results import ALL_PHASES, MINUTE_S, WINDOW_S, Results
 from harmd.core.site import Accuracy, Bus
 from harmd.engine.engine import Engine
 from harmd.simulator.circuit import Truth
@@ -58,6 +59,16 @@ class Score(NamedTuple):
         )
 
 
+def slowed(frames: Frames, period_s: float) -> Frames:
+    """The rms magnitudes over each period."""
+    ends, starts, counts = np.unique(np.ceil(frames.time / period_s), return_index=True, return_counts=True)
+    v_rms, i_rms = (
+        np.sqrt(np.add.reduceat(np.abs(part) ** 2, starts) / counts[:, None, None])
+        for part in (frames.voltage, frames.current)
+    )
+    return Frames.from_magnitudes(frames.meter, ends * period_s, frames.orders, v_rms, i_rms)
+
+
 @dataclass
 class Trial:
     """One scenario's readings and truth, for one seed."""
@@ -68,6 +79,8 @@ class Trial:
     def __post_init__(self) -> None:
         simulation, seconds = Simulation(self.scenario.substation, self.seed), self.scenario.hours * HOUR_S
         self.batches = simulation.frames(seconds)
+        if period_s := self.scenario.panel_s:
+            self.batches = [slowed(b, period_s) if b.detail is Detail.MAGNITUDES else b for b in self.batches]
         ends = simulation.start + WINDOW_S * np.arange(1, seconds // WINDOW_S + 1)
         self._truths = [simulation.truth(end) for end in ends.tolist()]
         self._settled = simulation.start + self.scenario.settled_s
@@ -113,6 +126,17 @@ class Trial:
             if truth.time > self._settled:
                 shares = recordings[order].shares_pct(method(recordings[order], truth.time), truth.time)
                 errors += [abs(shares[party] - truth.share_pct(party, order)) for party in truth.parties]
+        return errors
+
+    def regression_errors(self) -> list[float]:
+        """Likewise for plain regression of the magnitudes."""
+        orders, bus, errors = self.scenario.substation.orders[1:], self.scenario.bus, []
+        batches = [slowed(frames, MINUTE_S) for frames in self.batches]
+        fits = {order: plain_regression(bus, batches, order) for order in orders}
+        for truth, order in self._marked():
+            if truth.time > self._settled:
+                shares = fits[order](truth.time)
+                errors += [abs(shares.get(name, 0) - truth.share_pct(name, order)) for name in truth.parties]
         return errors
 
     def _marked(self) -> Iterator[tuple[Truth, int]]:

@@ -14,7 +14,7 @@ from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.components import basis_for
 from harmd.core.frames import Detail, Frames
 from harmd.core.results import WINDOW_S
-from harmd.core.site import UNMETERED
+from harmd.core.site import UNMETERED, Bus
 
 FEWEST_READINGS = 12  # where a window holds fewer, a fit reaches back for this many
 DOMINANT_FRACTION = 0.1
@@ -110,6 +110,29 @@ def nameplate(recording: Recording, end: float) -> dict[str, complex]:
     site = recording.scenario.substation
     mva = recording.scenario.fault_level_mva or fault_level_mva(site.supply)
     return {recording.utility: 1 / (1j * recording.order * site.nominal_kv**2 / mva)}
+
+
+def plain_regression(bus: Bus, batches: list[Frames], order: int) -> Callable[[float], dict[str, float]]:
+    """Least squares of |V| on each feeder's |I|, over all the record. It gives shares by window."""
+    by_meter, time = {frames.meter: frames for frames in batches}, batches[0].time
+    feeders = [party for party in bus.parties if party.role == "customer"]
+
+    def rms(frames: Frames, values: Phasors) -> Reals:
+        squares = (np.abs(values[..., frames.orders.tolist().index(order)]) ** 2).mean(axis=1)
+        return np.interp(time, frames.time, np.sqrt(squares))
+
+    voltage = rms(batches[0], batches[0].voltage)
+    currents = np.array([rms(by_meter[party.meter], by_meter[party.meter].current) for party in feeders])
+    slopes = np.linalg.lstsq(np.vstack([currents, np.ones(len(time))]).T, voltage)[0][:-1]
+
+    def shares_pct(end: float) -> dict[str, float]:
+        chosen = (time > end - WINDOW_S) & (time <= end)
+        shares = 100 * slopes * (currents[:, chosen] @ voltage[chosen]) / (voltage[chosen] ** 2).sum()
+        return dict(zip((party.name for party in feeders), shares, strict=True)) | {
+            "utility": 100 - shares.sum()
+        }
+
+    return shares_pct
 
 
 def _slope(voltage: Phasors, current: Phasors) -> complex:

@@ -32,6 +32,7 @@ class Scenario:
     hours: int = 3
     settled_s: float = HOUR_S  # windows that end by then count towards coverage alone
     fault_level_mva: float | None = None  # what the configuration claims
+    panel_s: float | None = None  # the period of the meters that give only magnitudes, if it is longer
 
     @property
     def bus(self) -> Bus:
@@ -165,6 +166,23 @@ def _snapshots() -> Substation:
 
 _MILL = Load(equipment.LINEAR, 1200, Cycling(420, low=0.5), earthed=False)
 
+
+def _panel_meters(site: Substation, *better: str) -> Substation:
+    """All give magnitudes only, but for those of the `better` parties."""
+    plain = with_meters(site, detail=Detail.MAGNITUDES)
+    supply, *customers = (
+        a if a.name in better else b for a, b in zip(site.parties, plain.parties, strict=True)
+    )
+    return with_rectifiers(replace(site, supply=supply, customers=tuple(customers)))
+
+
+def _one_meter() -> Substation:
+    stadium, factory = SITE.customers
+    return replace(
+        SITE, supply=replace(SITE.supply, meter=None), customers=(stadium, replace(factory, meter=None))
+    )
+
+
 # On this 170 MVA bus, 3400 kvar resonates at the 7th.
 IDEAL_SCENARIOS = {
     "stadium": Scenario(SITE),
@@ -210,4 +228,13 @@ SCENARIOS = {
     "twelve-pulse": Scenario(_drives(rectifiers.TWELVE_PULSE_DRIVE)),
     "dy-transformer": Scenario(_drives(replace(rectifiers.CHOKE_DRIVES, behind_dy=1))),
     "ideal-sources": Scenario(SITE),
+}
+
+_CLAIMED_MVA = 1.15 * fault_level_mva(SITE.supply)  # as far off as a planning figure may be
+MAGNITUDE_SCENARIOS = {
+    "magnitudes": Scenario(_panel_meters(SITE), 6, 2 * HOUR_S, _CLAIMED_MVA),
+    "magnitudes-no-fault-level": Scenario(_panel_meters(SITE), 6, 2 * HOUR_S),
+    "magnitudes-one-meter": Scenario(_panel_meters(_one_meter()), 6, 2 * HOUR_S, _CLAIMED_MVA),
+    "magnitudes-bank": Scenario(_panel_meters(_with_mill(ShuntBank(2000))), 6, 2 * HOUR_S, _CLAIMED_MVA),
+    "mixed-meters": Scenario(_panel_meters(SITE, SITE.supply.name), 6, 2 * HOUR_S, panel_s=60),
 }

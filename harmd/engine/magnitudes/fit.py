@@ -187,7 +187,8 @@ def _refined(data: _Data, unknowns: Unknowns, mean: Reals, sd: Reals, rng: np.ra
     draws = _balanced(rng, centre.shape)
     centre[..., 1:] += (sd * draws)[..., 1:]
     line = centre[..., 0] = mean[:, 0] + sd[:, 0] * draws[:, :1, 0]
-    real, imaginary = np.moveaxis(_balanced(rng, (FITS, 2, len(seen.current), 1)), 0, 2)
+    own, common = (_balanced(rng, (FITS, 2, count, 1)) for count in (len(seen.current), 1))
+    real, imaginary = np.moveaxis(own + common, 0, 2) / np.sqrt(2)  # like feeders err alike
     error = (
         ADMITTANCE_SD * np.abs(seen.admittance.mean(axis=-1)) * (real + 1j * imaginary) * ~unknowns.passive
     )

@@ -96,7 +96,7 @@ class Observed(NamedTuple):
             own[:, None, 1:],
             (own / (layout.usual_a.T[layout.feeders, :, None] + SMALL) - 1)[:, None, 1:].astype(np.float32),
             load_s,
-            np.isfinite(angle[:, 0]).any(axis=1),
+            np.count_nonzero(np.isfinite(angle[:, 0]), axis=1) > 0,
             (ordinary_load(orders, load_s, False) + drives).swapaxes(1, 2)[:, None].astype(np.complex64),
             np.where(whole, total[1:], np.nan)[None].astype(np.float32),
             remainder_a.astype(np.float32),

@@ -105,7 +105,7 @@ def passive_feeders(seen: Observed, linked: Mask, supply_ohm: Reals) -> Passive:
     )
     steady = (ratio < PASSIVE) & (follows[:, 0] < FOLLOWS)
     against = supply_ohm * np.median(seen.current / seen.voltage, axis=-1)[:, 0]
-    is_like_supply = (1 / LIKE_SUPPLY < against) & (against < LIKE_SUPPLY)
+    is_like_supply = (against > 1 / LIKE_SUPPLY) & (against < LIKE_SUPPLY)
     is_sure = (steady & ~is_like_supply).any(axis=1, keepdims=True)
     # A bank resonates at one order. Where there is only that one, magnitudes cannot tell it from a source.
     is_doubtful = ~is_sure & (steady.sum(axis=1, keepdims=True) == 1)

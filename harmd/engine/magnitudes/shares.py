@@ -17,7 +17,7 @@ from harmd.engine.shares.emission import Emission
 ANGLE_ERROR = 0.02  # radians of fundamental: which of a feeder's loads run turns its source
 MODEL_ERROR = 0.08  # of a party's part: the coupling across orders, which passes for its own source
 ADMITTANCE_ERROR = 0.3  # of the part that its admittance draws
-LED_ERROR = 0.4  # of `Fit.led`: the part of a feeder's admittance and coupling that no fit has drawn
+LED_ERROR = 1.0  # of `Fit.led`: its admittance and its coupling may be twice what is drawn
 LOST_ERROR = 0.3  # of the part of a feeder whose reading was lost, for which its usual current stands in
 LEAST_ERROR = 0.005  # of a share
 USUAL_MISS = 2.5  # times the fit's own scatter: a window further from what is expected is of another circuit
