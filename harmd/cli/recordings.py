@@ -73,6 +73,9 @@ def replay(
     files: Files,
     config: Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The site's settings.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
+    hindsight: Annotated[
+        bool, typer.Option("--hindsight", help="Work each window out with what was learnt after it, too.")
+    ] = False,
 ) -> None:
     """Say who causes what in recordings.
 
@@ -88,7 +91,7 @@ def replay(
     """
     from harmd.commands.replay import run_replay
 
-    run_replay(files, config, out, flags)
+    run_replay(files, config, out, flags, hindsight)
 
 
 @reads_recordings

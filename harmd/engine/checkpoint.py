@@ -8,7 +8,7 @@ refused: its default would stand for what was learnt, and nobody would know.
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, fields, is_dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -24,10 +24,20 @@ _DTYPES = {
 }
 
 Saved = dict[str, Any]
+Packed = TypeVar("Packed")
+
+
+def pack(value: object) -> bytes:
+    """With no version and no check, which is enough for what the same process reads back."""
+    return msgspec.msgpack.encode(value, enc_hook=_encode)
+
+
+def unpack(data: bytes, kind: type[Packed]) -> Packed:
+    return msgspec.msgpack.decode(data, type=kind, dec_hook=_decode)
 
 
 def dump(state: BusState) -> bytes:
-    body = msgspec.msgpack.encode(state, enc_hook=_encode)
+    body = pack(state)
     return bytes([FORMAT]) + zlib.crc32(body).to_bytes(4) + body
 
 
@@ -44,7 +54,7 @@ def load(data: bytes) -> BusState:
         saved = msgspec.msgpack.decode(body)
         for version in range(data[0], FORMAT):
             _MIGRATIONS[version](saved)
-        state = msgspec.msgpack.decode(msgspec.msgpack.encode(saved), type=BusState, dec_hook=_decode)
+        state = unpack(pack(saved), BusState)
     except KeyError as error:
         raise ValueError(f"the saved state lacks the field {error.args[0]}") from error
     except (msgspec.DecodeError, TypeError) as error:

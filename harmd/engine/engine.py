@@ -7,7 +7,8 @@ conclude   refit the impedances; at a window's end, shares and alerts windows.py
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from harmd.core.errors import InputError
 from harmd.core.frames import Frames
@@ -19,6 +20,7 @@ from harmd.engine.alerts.wiring import Metering, standing_faults
 from harmd.engine.align.aggregation import Minute
 from harmd.engine.align.buffering import is_ready, minute_of, passed_until
 from harmd.engine.checkpoint import dump, load
+from harmd.engine.hindsight import Hindsight, Scratch
 from harmd.engine.minutes import MinuteSummary, summarise
 from harmd.engine.state import BusState
 from harmd.engine.windows import close_window, refit, refit_magnitudes, rolling_rows
@@ -37,6 +39,10 @@ class BusEngine:
         self._thresholds = thresholds
         self._live = live
         self._state = BusState.fresh(self._roster)
+        self.hindsight: Hindsight | None = None
+
+    def hold_windows(self, scratch: Scratch) -> None:
+        self.hindsight = Hindsight(self._roster, scratch)
 
     def feed(self, frames: Frames) -> dict[str, int]:
         return self._state.buffers[self._roster.meters.index(frames.meter)].add(frames, self._state.done)
@@ -121,6 +127,8 @@ class BusEngine:
         if was_sound and faults:
             state.learner.forget_since(end - UNNOTICED_S)
             state.magnitudes.forget_since(end - UNNOTICED_S)
+            if self.hindsight:
+                self.hindsight.break_off(end - UNNOTICED_S, end)
         return "; ".join(alert.message for alert in faults.values())
 
     def _conclude(self, end: float, results: Results) -> None:
@@ -130,12 +138,21 @@ class BusEngine:
         refit(state, self._roster, end)
         if end % WINDOW_S == 0:
             refit_magnitudes(state, self._roster)
+        if self.hindsight:
+            self.hindsight.watch(state, end)
         if end % WINDOW_S == 0 and state.minutes:
-            close_window(state, self._roster, self._thresholds, end, results, self._live)
+            self._close_window(end, results)
         elif self._live and state.minutes and state.minutes[-1].end == end:
             results.live += rolling_rows(state, self._roster, end)
         state.board.ledger.keep_only(self._roster.names, end)
         results.alerts += state.board.ledger.take_news()
+
+    def _close_window(self, end: float, results: Results) -> None:
+        rows = results
+        if self.hindsight:
+            self.hindsight.keep(self._state, end)
+            rows = replace(results, windows=[], contributions=[], thevenin=[])  # those come later
+        close_window(self._state, self._roster, self._thresholds, end, rows, self._live)
 
 
 class Engine:
@@ -198,6 +215,16 @@ class Engine:
         for one in self._buses.values():
             one.expire(math.inf, results)
         return results
+
+    def hold_windows(self, scratch: Scratch) -> None:
+        """Before any reading: keep back the windows, shares and impedances for `with_hindsight`."""
+        for one in self._buses.values():
+            one.hold_windows(scratch)
+
+    def with_hindsight(self) -> Iterator[Results]:
+        """After `finish`: the windows that were held, one at a time, with what was learnt after each."""
+        for one in self._buses.values():
+            yield from one.hindsight.windows() if one.hindsight else ()
 
     def rewind(self, bus: str) -> None:
         """Accept any time again after a clock was put back. The open window goes; what was learnt stays."""

@@ -40,6 +40,10 @@ class ReportScope(Scope):
     limits: list[VerdictLine]
 
     @property
+    def has_hindsight(self) -> bool:
+        return any(record.settings.get("hindsight") for record in self.provenance)
+
+    @property
     def harmonics(self) -> list[int]:
         """The largest that have shares."""
         return [int(order) for order in self.statistics.main_orders(MOST_ORDERS) if order != THD]
@@ -111,6 +115,7 @@ def _findings(part: ReportScope) -> Variables:
         "coverage": part.statistics.coverage,
         "thin": part.statistics.coverage.pct < GOOD_COVERAGE_PCT,
         "not_measured": not_measured,
+        "hindsight": part.has_hindsight,
         "notes": _notes(part)[:1],
     }
 

@@ -32,7 +32,18 @@ def summary(bus: str, part: ReportScope | None) -> list[Text | Table]:
     notes += [Text(f"In all: {wild_note(*each)}") for each in coverage.wild.most_common()]
     shares = _table(part, orders) if orders else Text("No shares could be worked out.")
     basis = [Text(part.basis_sentence)] if part.bases else []
-    return [heading, Text(_overview(part)), shares, *basis, *notes, Text()]
+    return [heading, Text(_overview(part)), shares, *basis, *notes, *_on_hindsight(part), Text()]
+
+
+def _on_hindsight(part: ReportScope) -> list[Text]:
+    if part.has_hindsight:
+        return [Text("Worked out with hindsight. Alerts and pairs are as the daemon would have given them.")]
+    lead = part.statistics.orders.get(THD)
+    for tally in lead.parties.values() if lead else ():
+        measured = (2 * tally.measured > tally.weight)[tally.weight > 0]
+        if measured.any() and not measured[0]:
+            return [Text("The first windows are assumed. --hindsight gives them what was measured later.")]
+    return []
 
 
 def without_shares(found: Directions) -> list[Text | Table]:

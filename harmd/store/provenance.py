@@ -15,15 +15,16 @@ from harmd.core.site import Accuracy, Bus, Thresholds
 from harmd.store.database import Store
 
 
-def record_settings(store: Store, settings: Settings) -> None:
+def record_settings(store: Store, settings: Settings, hindsight: bool = False) -> None:
     """Call it before any result is written. Unchanged settings add no record."""
     last = "SELECT version, settings FROM provenance WHERE bus = ? ORDER BY seq DESC LIMIT 1"
     add = """INSERT INTO provenance (bus, version, settings, after_window)
         SELECT ?, ?, ?, coalesce(max(seq), 0) FROM "window" """
     release = version("harmd")
+    how = {"hindsight": True} if hindsight else {}  # a record without the key was made as the readings came
     with store.transaction() as db:
         for bus in settings.buses:
-            record = (release, json.dumps(_bearing_on(bus, settings)))
+            record = (release, json.dumps(_bearing_on(bus, settings) | how))
             if db.execute(last, (bus.name,)).fetchone() != record:
                 db.execute(add, (bus.name, *record))
 

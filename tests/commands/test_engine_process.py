@@ -95,3 +95,23 @@ replay.gains_by_two_cores, replay.EngineProcess = lambda paths: True, started
 app(["replay", "frames.csv", "--config", "site.toml"])
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+@pytest.mark.slow
+def test_hindsight_is_the_same_in_a_second_process_and_is_reported(recorded, tmp_path, capsys):
+    paths, settings = [recorded / "frames.csv"], load_settings(recorded / "site.toml")
+    replay_files(paths, settings, tmp_path / "live")
+    assert "--hindsight" in capsys.readouterr().out
+    replay_files(paths, settings, tmp_path / "one", hindsight=True)
+    with EngineProcess() as apart:
+        replay_files(paths, settings, tmp_path / "two", apart=apart, hindsight=True)
+    assert "--hindsight" not in capsys.readouterr().out
+    live, one, two = (
+        {path.name: path.read_text() for path in (tmp_path / name).glob("*.csv")}
+        for name in ("live", "one", "two")
+    )
+    assert one == two
+    assert one["contributions.csv"] != live["contributions.csv"]
+    assert all(one[name] == live[name] for name in ("alerts.csv", "pairs.csv", "indices.csv"))
+    assert "worked out with hindsight" in (tmp_path / "two" / "report.html").read_text()
+    assert "worked out without hindsight" in (tmp_path / "live" / "report.html").read_text()

@@ -13,7 +13,9 @@ from harmd.commands.replay.engine_process import EngineProcess, gains_by_two_cor
 from harmd.heap import collect_seldom, loading_for_good
 
 
-def run_replay(paths: Sequence[Path], config: Path, out: Path, flags: Mapping[str, Any]) -> None:
+def run_replay(
+    paths: Sequence[Path], config: Path, out: Path, flags: Mapping[str, Any], hindsight: bool = False
+) -> None:
     """`flags` are the fields of ReadOptions."""
     collect_seldom()
     with EngineProcess() if gains_by_two_cores(paths) else nullcontext() as apart:
@@ -25,4 +27,4 @@ def run_replay(paths: Sequence[Path], config: Path, out: Path, flags: Mapping[st
 
         settings = load_settings(config)
         configure_logs(settings.log.level, settings.log.format)
-        replay_files(paths, settings, out, ReadOptions(**flags), apart)
+        replay_files(paths, settings, out, ReadOptions(**flags), apart, hindsight)

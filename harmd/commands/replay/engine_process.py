@@ -13,11 +13,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from importlib import import_module
-from itertools import chain
+from itertools import chain, islice
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+from harmd.commands.replay.scratch import scratch_file
 from harmd.core.errors import RunError
 from harmd.heap import collect_seldom, loading_for_good
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 LARGE_BYTES = 20 << 20  # smaller recordings do not repay the start of a second process
 LISTS_AHEAD = 3  # so that the engine does not wait while results are written
+WINDOWS_TOGETHER = 36  # with hindsight, in one transaction: few enough to hold, and commits no longer count
 Outcome = tuple["Results", Counter[str]]  # with the readings that were dropped, by reason
 
 
@@ -39,9 +41,28 @@ def gains_by_two_cores(paths: Sequence[Path]) -> bool:
         return False
 
 
-def work_through(new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]) -> Iterator[Outcome]:
-    """In this process. Each list has all meters' readings up to some time."""
+def work_through(
+    new_engine: Callable[[], Engine], recording: Iterable[list[Frames]], scratch_dir: Path | None = None
+) -> Iterator[Outcome]:
+    """In this process. Each list has all meters' readings up to some time.
+
+    With a `scratch_dir` the windows wait there, and come last, with hindsight.
+    """
     engine = new_engine()
+    if scratch_dir is None:
+        yield from _outcomes(engine, recording)
+        return
+    with scratch_file(scratch_dir) as scratch:
+        engine.hold_windows(scratch)
+        yield from _outcomes(engine, recording)
+        windows = engine.with_hindsight()
+        for results in windows:
+            for more in islice(windows, WINDOWS_TOGETHER - 1):
+                results.extend(more)
+            yield results, Counter()
+
+
+def _outcomes(engine: Engine, recording: Iterable[list[Frames]]) -> Iterator[Outcome]:
     for batches in recording:
         dropped: Counter[str] = Counter()
         for frames in batches:
@@ -74,29 +95,35 @@ class EngineProcess:
         self._pipe.close()
 
     def work_through(
-        self, new_engine: Callable[[], Engine], recording: Iterable[list[Frames]]
+        self,
+        new_engine: Callable[[], Engine],
+        recording: Iterable[list[Frames]],
+        scratch_dir: Path | None = None,
     ) -> Iterator[Outcome]:
         """The function's outcomes. The process works on one list while the caller prepares the next."""
-        started = self._sender.submit(self._pipe.send, new_engine)
+        started = self._sender.submit(self._pipe.send, (new_engine, scratch_dir))
         sendings: deque[Future[None]] = deque()
         for batches in chain(recording, [None]):
             sendings.append(self._sender.submit(self._pipe.send, batches))
-            if len(sendings) > LISTS_AHEAD:
-                yield self._answer(started, sendings.popleft())
-        while sendings:
-            yield self._answer(started, sendings.popleft())
+            if len(sendings) > LISTS_AHEAD and (outcome := self._answer(started, sendings.popleft())):
+                yield outcome
+        while outcome := self._answer(started, sendings.popleft() if sendings else started):
+            yield outcome
 
-    def _answer(self, *sendings: Future[None]) -> Outcome:
+    def _answer(self, *sendings: Future[None]) -> Outcome | None:
+        """None follows the last."""
         try:
             for sending in sendings:
                 sending.result()
-            outcome: Outcome = self._pipe.recv()
+            outcome: Outcome | RunError | None = self._pipe.recv()
         except (EOFError, OSError):
             self._process.join()
             raise RunError(
                 f"the engine's process ended early, with status {self._process.exitcode}. "
                 "Check that the computer has memory to spare, and replay again."
             ) from None
+        if isinstance(outcome, RunError):
+            raise outcome
         return outcome
 
 
@@ -107,5 +134,10 @@ def _serve(pipe: Connection) -> None:
     with loading_for_good():
         import_module("harmd.engine.engine")
     with suppress(EOFError, OSError):
-        for outcome in work_through(pipe.recv(), iter(pipe.recv, None)):
-            pipe.send(outcome)
+        new_engine, scratch_dir = pipe.recv()
+        try:
+            for outcome in work_through(new_engine, iter(pipe.recv, None), scratch_dir):
+                pipe.send(outcome)
+            pipe.send(None)
+        except RunError as error:
+            pipe.send(error)

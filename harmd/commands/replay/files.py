@@ -40,12 +40,13 @@ def replay_files(
     out: Path,
     options: ReadOptions | None = None,
     apart: EngineProcess | None = None,
+    hindsight: bool = False,
 ) -> None:
     """Writes the result files, a store and a report into `out`, and prints who causes what.
 
     The engine runs in this process, unless it is given one `apart`.
     """
-    replay = partial(_replay, paths, settings, out, options)
+    replay = partial(_replay, paths, settings, out, options, hindsight)
     if not apart:
         replay(work_through, while_reading=False)
         return
@@ -62,7 +63,8 @@ def _replay(
     settings: Settings,
     out: Path,
     options: ReadOptions | None,
-    work: Callable[[Callable[[], Engine], Iterable[list[Frames]]], Iterable[Outcome]],
+    hindsight: bool,
+    work: Callable[[Callable[[], Engine], Iterable[list[Frames]], Path | None], Iterable[Outcome]],
     while_reading: bool,
 ) -> None:
     terminal = Console(stderr=True)
@@ -76,14 +78,14 @@ def _replay(
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, replay_store(out) as store, bar:
-        record_settings(store, settings)
+        record_settings(store, settings, hindsight)
 
         def keep(results: Results) -> None:
             results.indices += index_rows(results.surveys, settings.buses)
             write(results)
             store.write(results)
 
-        for results, lost in work(_engine_maker(settings), corrected):
+        for results, lost in work(_engine_maker(settings), corrected, out if hindsight else None):
             dropped += lost
             keep(results)
         rows, limits = _limits(store.path, settings, keep)
