@@ -1,7 +1,7 @@
 """Works each window out again with what was learnt after it: method.md, "Hindsight".
 
 The engine runs as it always does, and puts each window's sums aside, with snapshots of the estimates and the
-times at which a party changed. Afterwards each party of each window takes its estimate from the latest
+times at which a party changed. Afterwards each party of each window takes its estimate from a later
 snapshot that still describes it. Nothing is fitted twice, and no reading is needed again.
 """
 
@@ -32,6 +32,8 @@ SUPPLY_AHEAD_S = OLDEST_PAIR_S / 2  # so that the window lies in the middle of t
 CUSTOMER_AHEAD_S = 12 * 3600.0  # its quiet fluctuations fade: by then the window's count for a third
 SPACING = 1 / 8  # of the time since the last change, between snapshots: an error falls by 6 % in that time
 LONGEST_SPACING_S = 3600.0  # so much of what was learnt just before a change may go unused
+# Times the least error ahead. A later snapshot than the first so good adds little, and the party may drift.
+NEARLY_BEST = 1.2
 LIKE_LOAD = 2.0  # a customer's prior is sized by its load, and does not hold for over twice or under half
 
 
@@ -123,7 +125,7 @@ class _Index(NamedTuple):
     place: Reals
     order_set: Reals
     forgotten: Reals  # pairs or a bank's levels from before this time are no longer in it
-    is_widened: Reals
+    error: Reals  # see `_error`
     load_s: Reals
 
 
@@ -250,7 +252,7 @@ class Hindsight:
         if is_new:
             self._save()
         forgotten = (history.forgotten for history in self._histories)
-        row = [end, 0, order_set, *forgotten, *(known.is_widened for known in parties), *load_s]
+        row = [end, 0, order_set, *forgotten, *map(_error, parties), *load_s]
         self._unsaved = Snapshot.of(state), row
         if is_new or end - self._saved_at >= min(SPACING * (end - self._changed_at), LONGEST_SPACING_S):
             self._save()
@@ -330,9 +332,18 @@ class Hindsight:
         fits &= _is_like(index.load_s[near, party], load_s[party])
         if not len(found := near.start + np.flatnonzero(fits)):
             return -1
-        later = found[len(found) // 2 :]
-        calm = later[index.is_widened[later, party] == 0]  # a doubt that arose later is not this window's
-        return int(calm[-1] if len(calm) else later[-1])
+        found = found[(found >= first) | (index.time[found] == window.end) | (found == found[-1])]
+        errors = index.error[found, party]
+        return int(found[errors <= NEARLY_BEST * errors.min()][0])
+
+
+def _error(known: PartyState) -> float:
+    """The geometric mean over the orders: of a supply's error, or of what a customer's own data leave."""
+    if not known.estimates:
+        return math.inf
+    line = known.estimates[0]
+    sd = np.sqrt(np.einsum("hii->h", line.covariance) / 2) if known.is_utility else line.data_sd
+    return float(np.exp(np.log(np.hypot(sd, line.added_sd) + TINY).mean()))
 
 
 def _is_like(load_s: Reals, other_s: Reals) -> Mask:

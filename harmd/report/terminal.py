@@ -38,11 +38,10 @@ def summary(bus: str, part: ReportScope | None) -> list[Text | Table]:
 def _on_hindsight(part: ReportScope) -> list[Text]:
     if part.has_hindsight:
         return [Text("Worked out with hindsight. Alerts and pairs are as the daemon would have given them.")]
-    lead = part.statistics.orders.get(THD)
-    for tally in lead.parties.values() if lead else ():
+    for tally in (each for order in part.statistics.orders.values() for each in order.parties.values()):
         measured = (2 * tally.measured > tally.weight)[tally.weight > 0]
         if measured.any() and not measured[0]:
-            return [Text("The first windows are assumed. --hindsight gives them what was measured later.")]
+            return [Text("Some early shares are assumed. --hindsight gives them what was measured later.")]
     return []
 
 

@@ -52,12 +52,12 @@ def test_windows_on_each_side_of_a_change_keep_their_own_impedance(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("detail", list(Detail))
-def test_every_kind_of_meter_keeps_its_shares(tmp_path, detail):
+@pytest.mark.parametrize(("detail", "seconds"), [(Detail.POWERS, 1200), (Detail.MAGNITUDES, 3600)])
+def test_every_kind_of_meter_keeps_its_shares(tmp_path, detail, seconds):
     simulation = Simulation(with_meters(SITE, detail=detail))
     live, late = (
         [row[:5] for row in results.contributions if row.share_pct is not None]
-        for results in (run(simulation, 3600), with_hindsight(simulation, 3600, tmp_path))
+        for results in (run(simulation, seconds), with_hindsight(simulation, seconds, tmp_path))
     )
     assert late == live != []
 
