@@ -27,6 +27,7 @@ from harmd.engine.impedance.rectifiers import family, family_without_angles
 from harmd.engine.impedance.terms import (
     BANK,
     BY_RECTIFIER,
+    CANCELLED,
     COUPLING,
     FIXED,
     LOAD,
@@ -154,7 +155,8 @@ def _solve(
         builds = family_without_angles(terms, customer.now.sources(terms, marker), neutral)
     prior, chosen = customer_prior(terms, customer.facts, neutral, drawn, builds, last, shortlist)
     has_level = (np.arange(TERMS) != BANK) | customer.facts.switches
-    used = np.flatnonzero(terms.matrix.any(axis=(0, 2)) & has_level)
+    is_unseen = (np.arange(TERMS) == CANCELLED) & terms.unseen.any()
+    used = np.flatnonzero(terms.matrix.any(axis=(0, 2)) & has_level | is_unseen)
     parts = (2 * used[:, None] + np.arange(2)).ravel()
     information = Information(information.precision[:, parts[:, None], parts], information.vector[:, parts])
     found = posterior(prior.of_terms(used), information)

@@ -51,6 +51,7 @@ class Terms:
     marker: int | None  # the place of MARKER_ORDER
     drive_s: Phasors  # [order]: the typical drive's own admittance, per unit
     angles: bool
+    unseen: Reals  # [order, order of V]: without angles, the squares of the CANCELLED coupling, which x lacks
 
     def of(self, voltage: Phasors) -> Phasors:
         """[..., order, term]: the x."""
@@ -144,8 +145,12 @@ def _terms(basis: Basis, listed: tuple[int, ...]) -> Terms:
     direct[:, DIRECT], mirrored[:, MIRRORED] = others[:, None] * is_driving, both[:, None] * is_driving
     # Only what a Dy transformer leaves unchanged adds up over twelve pulses.
     drive, kept = response(TYPICAL_DRIVE, orders), np.outer(behind_dy(orders), behind_dy(orders)) > 0
-    kept &= basis.angles  # what emits nothing has no emission to count angles from
     direct[:, CANCELLED], mirrored[:, CANCELLED] = drive.direct * others * kept, drive.mirrored * both * kept
+    unseen = (np.abs(direct[:, CANCELLED]) ** 2 + np.abs(mirrored[:, CANCELLED]) ** 2) * (not basis.angles)
+    if not basis.angles:  # what is cancelled leaves no emission to count angles from
+        direct[:, CANCELLED] = mirrored[:, CANCELLED] = 0
     matrix = np.stack([direct + mirrored, 1j * (direct - mirrored)], axis=-1).reshape(count, TERMS, 2 * count)
     marker = listed.index(MARKER_ORDER) if MARKER_ORDER in listed else None
-    return Terms(orders, basis.natural_places(orders), matrix, marker, drive.direct.diagonal(), basis.angles)
+    return Terms(
+        orders, basis.natural_places(orders), matrix, marker, drive.direct.diagonal(), basis.angles, unseen
+    )

@@ -89,6 +89,10 @@ class Coupling:
         left_out += (
             np.abs(CANCELLED_ERROR * gradient[..., LOAD] * unknowns[..., CANCELLED] * terms.drive_s) ** 2 / 2
         )
+        if not terms.angles:  # the coupling of cancelled drives is an error of any sign
+            reach = np.sqrt(np.abs(voltage) ** 2 @ terms.unseen.T / 2) * np.abs(phases[..., -1] / total)
+            moved = (np.abs(weights[..., CANCELLED]) * reach[:, None]).sum(axis=0)
+            left_out += moved[:, None] ** 2 * (np.eye(len(moved)) + model.roster.is_utility)[..., None]
         rectifiers = np.abs(answers) ** 2 @ _ERRORS**2
         across = usual[:, None] * turns.mean(axis=0) * terms.of(np.average(voltage, axis=0, weights=seconds))
         across[..., OWN] = 0
