@@ -247,9 +247,10 @@ def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], f
         return f"no shares while the metering has a fault: {fault}"
     if flagged_s and not any(covered_pct) and not any(state.gaps):
         return ALL_FLAGGED
+    rest = roster.bus.called(roster.names[-1]) if roster.bus.upstream else f'"{roster.names[-1]}"'
     notes = [
         f'meter "{meter}" {gap or "gave no readings"}'
-        + (f', so its party is counted within "{roster.names[-1]}"' if any(covered_pct) else "")
+        + (f", so its party is counted within {rest}" if any(covered_pct) else "")
         for meter, gap, pct in zip(roster.meters, state.gaps, covered_pct, strict=True)
         if not pct
     ]

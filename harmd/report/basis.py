@@ -54,6 +54,12 @@ def _parties(named: list[tuple[str, ShareBasis]], basis: ShareBasis) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def _with_angles(found: set[tuple[str, ShareBasis]]) -> str:
+    if any(basis == "angles" for _, basis in found):
+        return ""  # the others take the voltage's angle from that one
+    return "one analyser with angles would give all of them the voltage's angle, and narrow the intervals"
+
+
 def _better_meter(bus: Bus, found: set[tuple[str, ShareBasis]]) -> str:
     incomers = {party.name for party in bus.parties if party.role == "utility"}
     from_magnitudes = {party for party, basis in found if basis == "magnitudes"}
@@ -67,5 +73,5 @@ def _better_meter(bus: Bus, found: set[tuple[str, ShareBasis]]) -> str:
     if from_magnitudes:
         return "an analyser with angles on a feeder would measure its impedance and narrow its interval"
     if any(basis == "powers" for _, basis in found):
-        return "a better meter helps only once all of them give angles"
+        return _with_angles(found)
     return ""

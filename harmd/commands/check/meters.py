@@ -16,6 +16,7 @@ from harmd.core.results import WINDOW_S
 from harmd.core.site import UPSTREAM, Bus
 from harmd.core.wording import duration
 from harmd.engine.alerts.wiring_means import diagnose
+from harmd.engine.align.mixed import bases_for
 
 GIVES = {
     Detail.PHASORS: "magnitudes and angles",
@@ -152,8 +153,14 @@ def _possible(bus: Bus, read: Mapping[str, Received]) -> list[Remark]:
     for meter, received in read.items():
         if absent := [PHASES[phase] for phase in range(bus.phases) if phase not in received.phases]:
             remarks.append(wrong(f'The bus is {bus.wiring}, but meter "{meter}" lacks {", ".join(absent)}.'))
-    if slowest_s := max(received.period_s or 0 for received in read.values()):
+    meters = [(received.detail, received.period_s or 0.0) for received in read.values()]
+    coarse = [basis == "magnitudes" for basis in bases_for(meters)]
+    fine = [meter for meter, is_so in zip(meters, coarse, strict=True) if not is_so]
+    if slowest_s := max(period_s for _, period_s in fine or meters):
         text = f"The bus will be analysed at its slowest meter's pace, every {slowest_s:.3g} s."
+        if fine and any(coarse):
+            names = ", ".join(f'"{name}"' for name, is_so in zip(read, coarse, strict=True) if is_so)
+            text = f"The bus will be analysed every {slowest_s:.3g} s, but {names} more slowly, from magnitudes."
         slow = note(f"{text} Impedances will be slow to learn.")
         remarks.append(slow if slowest_s > SLOW_S else ok(text))
     if bus.upstream:
@@ -168,6 +175,8 @@ def _shares(read: Mapping[str, Received], orders: str) -> Remark:
     poorest = ", ".join(f'"{meter}"' for meter, received in read.items() if received.detail is detail)
     if detail is Detail.PHASORS:
         return ok(f"Shares with angles will be possible, for {orders}.")
+    if detail is Detail.POWERS and any(received.detail is Detail.PHASORS for received in read.values()):
+        return ok(f"Shares will be possible, for {orders}. The voltage's angles will serve {poorest} too.")
     if detail is Detail.POWERS:
         return note(
             f"Shares from P and Q will be possible, for {orders}. With no angles from {poorest}, "

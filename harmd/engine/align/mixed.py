@@ -26,15 +26,17 @@ _BASES: dict[Detail, ShareBasis] = {
 }
 
 
+def bases_for(meters: Sequence[tuple[Detail, float]]) -> list[ShareBasis]:
+    """What each share will rest on, by its meter's detail and period. A coarse meter's is "magnitudes"."""
+    best_s = min(
+        (period for detail, period in meters if period and detail > Detail.MAGNITUDES), default=np.inf
+    )
+    longest_s = max(LONGEST_FINE_S, SLOWER * best_s)
+    return ["magnitudes" if period > longest_s else _BASES[detail] for detail, period in meters]
+
+
 def bases_of(buffers: Sequence[MeterBuffer]) -> list[ShareBasis]:
-    """What each meter's share will rest on. A coarse meter's is "magnitudes"."""
-    is_blind = [bool(b.readings and b.readings.detail == Detail.MAGNITUDES) for b in buffers]
-    periods = [b.period_s for b, blind in zip(buffers, is_blind, strict=True) if b.period_s and not blind]
-    longest = max(LONGEST_FINE_S, SLOWER * min(periods, default=np.inf))
-    return [
-        "magnitudes" if b.period_s > longest else _BASES[b.readings.detail if b.readings else Detail.PHASORS]
-        for b in buffers
-    ]
+    return bases_for([(b.readings.detail if b.readings else Detail.PHASORS, b.period_s) for b in buffers])
 
 
 def grid_meters(buffers: Sequence[MeterBuffer], coarse: list[bool]) -> Sequence[MeterBuffer]:

@@ -10,7 +10,7 @@ from harmd.core.roster import Roster
 from harmd.engine.magnitudes.fit import BLOCK, Fit, fit_samples
 from harmd.engine.magnitudes.samples import Samples
 
-FEWEST_SAMPLES = BLOCK - 2  # one window of minutes: enough for the bound |Z| |I|, which is the first answer
+FEWEST_SAMPLES = 30  # with about as few as there are unknowns, a fit explains anything, and may blame a bank
 GROWTH = 0.4  # of the samples: fewer new ones change a fit less than its own spread
 MISFIT_GROWTH = 0.1  # likewise, while the windows are not as the fit expects
 

@@ -18,6 +18,7 @@ ANGLE_ERROR = 0.02  # radians of fundamental: which of a feeder's loads run turn
 MODEL_ERROR = 0.08  # of a party's part: the coupling across orders, which passes for its own source
 ADMITTANCE_ERROR = 0.3  # of the part that its admittance draws
 LED_ERROR = 1.0  # of `Fit.led`: its admittance and its coupling may be twice what is drawn
+OVERFIT = 0.7  # of a part, times the unknowns for each sample: few residuals understate their own noise
 LOST_ERROR = 0.3  # of the part of a feeder whose reading was lost, for which its usual current stands in
 LEAST_ERROR = 0.005  # of a share
 USUAL_MISS = 2.5  # times the fit's own scatter: a window further from what is expected is of another circuit
@@ -71,6 +72,7 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
         np.where(fit.unknowns.passive.any(axis=1), fit.hidden, ADMITTANCE_ERROR)[..., None] * drawn
     ) ** 2
     own[:-2] += (np.minimum(LED_ERROR * fit.led, 1)[..., None] * size[:-2]) ** 2
+    own[:-1] += (OVERFIT * fit.unknowns.vector.shape[2] / fit.samples * size[:-1]) ** 2
     own[-1] = own[:-1].sum(axis=0)
     own += typical(across * turn + np.abs(products.real) * turn**2 / 2) ** 2 + excess**2 / power
     own += (LOST_ERROR * mean(~seen.given)[0] * size[:-2].sum(axis=0)) ** 2 + LEAST_ERROR**2

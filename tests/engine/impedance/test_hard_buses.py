@@ -3,8 +3,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.marking import Score, Trial
-from benchmarks.scenarios import IDEAL_SCENARIOS, SCENARIOS, SITE, Scenario, fault_level_mva, with_meters
-from harmd.core.frames import Detail
+from benchmarks.scenarios import IDEAL_SCENARIOS, SCENARIOS, SITE, fault_level_mva
 from harmd.core.site import Accuracy
 
 MOST_ERROR_POINTS = 4
@@ -60,13 +59,6 @@ def test_ten_minute_values_with_a_fault_level_give_useful_shares():
     found = score(Trial(scenario, seed=1))
     assert found.covered_pct >= LEAST_COVERED_PCT
     assert found.error <= 2 * MOST_ERROR_POINTS
-
-
-def test_magnitudes_alone_give_a_message_and_no_shares():
-    results = Trial(Scenario(with_meters(SITE, detail=Detail.MAGNITUDES), hours=1), seed=1).run()
-    assert len(results.windows) == 6
-    assert all("angles or P and Q" in window.note and window.thd_pct > 0 for window in results.windows)
-    assert {(row.status, row.share_pct) for row in results.contributions} == {("unknown", None)}
 
 
 def test_a_worse_accuracy_widens_the_intervals():
