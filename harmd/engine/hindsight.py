@@ -24,6 +24,7 @@ from harmd.engine.checkpoint import pack, unpack
 from harmd.engine.impedance.asymmetry import Asymmetry
 from harmd.engine.impedance.learning import MOST_CHANGES, OLDEST_PAIR_S, SLIGHT_LOAD, PartyState, SwitchedBank
 from harmd.engine.impedance.states import SupplyStates, Switching, spanning
+from harmd.engine.magnitudes.fit import Fit
 from harmd.engine.magnitudes.learning import MagnitudeLearner
 from harmd.engine.state import BusState
 from harmd.engine.windows import close_window
@@ -34,6 +35,7 @@ SPACING = 1 / 8  # of the time since the last change, between snapshots: an erro
 LONGEST_SPACING_S = 3600.0  # so much of what was learnt just before a change may go unused
 # Times the least error ahead. A later snapshot than the first so good adds little, and the party may drift.
 NEARLY_BEST = 1.2
+LASTING_MISFITS = 3  # windows in a row that magnitudes did not expect: half an hour is no passing load
 LIKE_LOAD = 2.0  # a customer's prior is sized by its load, and does not hold for over twice or under half
 
 
@@ -103,9 +105,16 @@ class KeptWindow:
     slot_s: float
     lag_s: float
     polarity: Polarity
-    magnitudes: MagnitudeLearner  # with the fit of the time, and no samples
+    magnitudes: MagnitudeLearner  # with no fit and no samples
     peak_load_s: list[float]  # per party
     added_sd: list[list[Reals]]  # per party and network: while a change was suspected
+
+
+class _KeptFit(NamedTuple):
+    began: float
+    time: float
+    orders: set[int]
+    place: int
 
 
 class Change(NamedTuple):
@@ -212,6 +221,9 @@ class Hindsight:
         self._unsaved: tuple[Snapshot, list[float]] | None = None  # the last window's, with its row
         self._saved_at = self._changed_at = -math.inf
         self._marks: list[object] = []
+        self._fits: list[_KeptFit] = []
+        self._misfits = array("d")  # the ends of the windows that the fit of their time did not expect
+        self._fit = lru_cache(1)(lambda at: unpack(scratch.get(at), Fit))
         self._load_s = np.zeros(len(roster))
         # A window reads up to two for each party, and the next window mostly the same.
         self._snapshot = lru_cache(2 * len(roster) + 1)(lambda at: unpack(scratch.get(at), Snapshot))
@@ -235,10 +247,17 @@ class Hindsight:
         polarity = replace(state.watch.polarity, changes=state.watch.polarity.changes[:0])
         window = KeptWindow(
             end, orders, state.learner.angles, state.minutes, state.gaps, state.slot_s, state.lag_s,
-            polarity, replace(state.magnitudes, samples=None), [known.peak_load_s for known in parties],
+            polarity, replace(state.magnitudes, samples=None, fit=None),
+            [known.peak_load_s for known in parties],
             [[estimate.added_sd for estimate in known.estimates] for known in parties],
         )  # fmt: skip
         self._windows.append(self._scratch.put(pack(window)))
+        if (fit := state.magnitudes.fit) and not (self._fits and self._fits[-1].time == fit.time):
+            self._fits.append(
+                _KeptFit(fit.began, fit.time, set(orders.tolist()), self._scratch.put(pack(fit)))
+            )
+        if state.magnitudes.misfits:
+            self._misfits.append(end)
 
         order_set = self._order_sets.setdefault(frozenset(orders.tolist()), len(self._order_sets))
         changed_at = max(
@@ -269,10 +288,23 @@ class Hindsight:
             window, results = unpack(self._scratch.get(place), KeptWindow), Results()
             state.minutes, state.gaps, state.learner.angles = window.minutes, window.gaps, window.angles
             state.slot_s, state.lag_s, state.done = window.slot_s, window.lag_s, window.end
-            state.watch.polarity, state.magnitudes = window.polarity, window.magnitudes
+            state.watch.polarity, state.magnitudes = (
+                window.polarity,
+                replace(window.magnitudes, fit=self._fit_for(window)),
+            )
             self._learnt_for(window, index, epochs).put_into(state)
             close_window(state, self._roster, None, window.end, results, live=False)
             yield results
+
+    def _fit_for(self, window: KeptWindow) -> Fit | None:
+        """Of those from magnitudes, the latest that has the window's samples and none from after a change."""
+        after = np.asarray(self._misfits)[np.asarray(self._misfits) > window.end]
+        lasting = after[LASTING_MISFITS - 1 :] - after[: max(len(after) - LASTING_MISFITS + 1, 0)]
+        changed = after[: len(lasting)][lasting < LASTING_MISFITS * WINDOW_S].min(initial=math.inf)
+        wanted = set(window.orders.tolist())
+        fits = [one for one in self._fits if one.orders >= wanted and one.began <= window.end]
+        chosen = [one for one in fits if one.time < changed] or fits[:1]
+        return self._fit(chosen[-1].place).over(window.orders) if chosen else None
 
     def _save(self) -> None:
         if self._unsaved:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from harmd.commands.replay.scratch import scratch_file
 from harmd.core.frames import Detail
 from harmd.engine.engine import Engine
 from harmd.simulator.substation import STADIUM
@@ -17,6 +18,18 @@ def attribute(bus, batches, **options):
         engine.feed(frames)
     results = engine.advance()
     results.extend(engine.finish())
+    return results
+
+
+def attribute_with_hindsight(bus, batches, folder):
+    engine = Engine([bus])
+    with scratch_file(folder) as scratch:
+        engine.hold_windows(scratch)
+        for frames in batches:
+            engine.feed(frames)
+        results = engine.advance()
+        for more in (engine.finish(), *engine.with_hindsight()):
+            results.extend(more)
     return results
 
 

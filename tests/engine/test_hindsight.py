@@ -6,22 +6,13 @@ import pytest
 from harmd.commands.replay.scratch import scratch_file
 from harmd.core.errors import RunError
 from harmd.core.frames import Detail
-from harmd.engine.engine import Engine
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import SupplyChange
-from tests.engine.running import SITE, marks, run, with_meters
+from tests.engine.running import SITE, attribute_with_hindsight, marks, run, with_meters
 
 
 def with_hindsight(simulation, seconds, folder):
-    engine = Engine([simulation.bus])
-    with scratch_file(folder) as scratch:
-        engine.hold_windows(scratch)
-        for frames in simulation.frames(seconds):
-            engine.feed(frames)
-        results = engine.advance()
-        for more in (engine.finish(), *engine.with_hindsight()):
-            results.extend(more)
-    return results
+    return attribute_with_hindsight(simulation.bus, simulation.frames(seconds), folder)
 
 
 def width(results, time):
@@ -59,7 +50,7 @@ def test_every_kind_of_meter_keeps_its_shares(tmp_path, detail, seconds):
         [row[:5] for row in results.contributions if row.share_pct is not None]
         for results in (run(simulation, seconds), with_hindsight(simulation, seconds, tmp_path))
     )
-    assert late == live != []
+    assert set(late) >= set(live) != set()  # from magnitudes, the first windows gain shares
 
 
 def test_a_folder_that_cannot_hold_the_windows_is_named(tmp_path):

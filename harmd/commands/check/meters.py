@@ -160,7 +160,9 @@ def _possible(bus: Bus, read: Mapping[str, Received]) -> list[Remark]:
         text = f"The bus will be analysed at its slowest meter's pace, every {slowest_s:.3g} s."
         if fine and any(coarse):
             names = ", ".join(f'"{name}"' for name, is_so in zip(read, coarse, strict=True) if is_so)
-            text = f"The bus will be analysed every {slowest_s:.3g} s, but {names} more slowly, from magnitudes."
+            text = (
+                f"The bus will be analysed every {slowest_s:.3g} s, but {names} more slowly, from magnitudes."
+            )
         slow = note(f"{text} Impedances will be slow to learn.")
         remarks.append(slow if slowest_s > SLOW_S else ok(text))
     if bus.upstream:

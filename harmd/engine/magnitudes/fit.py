@@ -52,8 +52,21 @@ class Fit:
     layout: Layout
     unknowns: Unknowns
     scatter_v: Reals  # [order]: the rms by which |V| departs from what is expected; NaN if it was not seen
-    hidden: Reals  # as in `priors.Passive`
+    hidden: Reals  # these two as in `priors.Passive`
+    most_s: Reals
     led: Reals  # [feeder, order]: see `_led`
+
+    def over(self, orders: Ints) -> Self:
+        """For some of its orders."""
+        at = self.orders.searchsorted(orders)
+        vector, *others = vars(self.unknowns).values()
+        return replace(
+            self,
+            orders=orders,
+            layout=replace(self.layout, usual_a=self.layout.usual_a[np.append(0, at + 1)]),
+            unknowns=Unknowns(vector[:, at], *(part[..., at] for part in others)),
+            **{name: getattr(self, name)[..., at] for name in ("scatter_v", "hidden", "most_s", "led")},
+        )
 
 
 class _Data(NamedTuple):
@@ -108,6 +121,7 @@ def fit_samples(
         unknowns,
         scatter_v,
         passive.hidden,
+        passive.most_s,
         _led(data, found),
     )
 

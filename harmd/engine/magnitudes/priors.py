@@ -27,6 +27,8 @@ BANKS = 0.15  # the part of all feeders that have a capacitor bank
 BANK_SIZES = (0.2, 0.35, 0.55, 0.85)  # of the load: from the smallest worth its switchgear to full correction
 MOST_BANKS = 4  # feeders in which one is looked for, by their load; each costs as much as the fit without
 PASSIVE = 0.3  # a current whose ratio to the voltage moves less than this part of the voltage has no source
+MOSTLY = 0.85  # of the time. A source that runs for less than the rest goes unnoticed, but see `most_s`
+LOAD_STEP = 4.5  # times the median change, which is 3 standard deviations
 FOLLOWS = 0.5  # the correlation with its own load, beyond which the voltage is that feeder's doing
 LIKE_SUPPLY = 2.0  # times the expected |Z|, either way: a nameplate's error and the other loads allow so much
 
@@ -82,6 +84,7 @@ class Passive(NamedTuple):
 
     is_so: Mask  # it has no source
     hidden: Reals  # how much of its current could be a source's all the same
+    most_s: Reals  # its |I| / |V| with any bank in. A current beyond that was not shown to be passive
 
 
 def passive_feeders(seen: Observed, linked: Mask, supply_ohm: Reals) -> Passive:
@@ -89,27 +92,29 @@ def passive_feeders(seen: Observed, linked: Mask, supply_ohm: Reals) -> Passive:
 
     So does the only source on a bus, but then the ratio is the supply's admittance at every order.
     """
-    load = np.diff(np.log(np.abs(seen.load_s) + SMALL))[:, None, None] * linked
-    current, voltage = (np.diff(np.log(part + SMALL)) * linked for part in (seen.current, seen.voltage))
+    load = np.diff(np.log(np.abs(seen.load_s) + SMALL))[:, None, None]
+    # A bank that switches moves its ratio, its load and the voltage, as a source would. Steps are left out.
+    calm = linked & (np.abs(load) <= LOAD_STEP * np.median(np.abs(load), axis=-1, keepdims=True))
+    load = load * calm
+    current, voltage = (np.diff(np.log(part + SMALL)) * calm for part in (seen.current, seen.voltage))
 
     def typical(changes: Array) -> Reals:
-        """The median, as a bank may switch."""
-        ranked, last = np.sort(np.abs(changes), axis=-1), linked.shape[-1] - 1
-        middle = last - linked.sum(axis=-1, keepdims=True)[None] // 2
-        return np.asarray(np.take_along_axis(ranked, middle, -1)[:, 0, :, 0])
+        ranked = np.sort(np.abs(changes), axis=-1)
+        place = calm.shape[-1] - 1 - ((1 - MOSTLY) * calm.sum(axis=-1, keepdims=True)).astype(np.int64)
+        return np.asarray(np.take_along_axis(ranked, place, -1)[:, 0, :, 0])
 
-    ratio = np.minimum(typical(beyond(current - voltage, load)), typical(current - voltage))
-    ratio = (ratio + SMALL) / (typical(beyond(voltage, load)) + SMALL)
+    ratio = (typical(beyond(current - voltage, load)) + SMALL) / (typical(beyond(voltage, load)) + SMALL)
     follows = (voltage * load).sum(axis=-1) / np.sqrt(
         (voltage**2).sum(axis=-1) * (load**2).sum(axis=-1) + TINY
     )
     steady = (ratio < PASSIVE) & (follows[:, 0] < FOLLOWS)
+    most_s = np.quantile(seen.current / seen.voltage * seen.given, MOSTLY, axis=-1)[:, 0]
     against = supply_ohm * np.median(seen.current / seen.voltage, axis=-1)[:, 0]
     is_like_supply = (against > 1 / LIKE_SUPPLY) & (against < LIKE_SUPPLY)
     is_sure = (steady & ~is_like_supply).any(axis=1, keepdims=True)
     # A bank resonates at one order. Where there is only that one, magnitudes cannot tell it from a source.
     is_doubtful = ~is_sure & (steady.sum(axis=1, keepdims=True) == 1)
-    return Passive(steady & (is_sure | is_doubtful), np.where(is_doubtful, 1, np.minimum(ratio, 1)))
+    return Passive(steady & (is_sure | is_doubtful), np.where(is_doubtful, 1, np.minimum(ratio, 1)), most_s)
 
 
 def beyond(changes: Array, load: Array) -> Array:

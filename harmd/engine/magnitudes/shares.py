@@ -22,6 +22,7 @@ OVERFIT = 0.7  # of a part, times the unknowns for each sample: few residuals un
 LOST_ERROR = 0.3  # of the part of a feeder whose reading was lost, for which its usual current stands in
 LEAST_ERROR = 0.005  # of a share
 USUAL_MISS = 2.5  # times the fit's own scatter: a window further from what is expected is of another circuit
+MISFIT = 4.0  # likewise, for the window to say so: with heavy tails a few in a thousand do by chance
 WIDEST_TURN = 2.0  # radians: about the sd of an angle that may be anything
 VAGUE = 0.25  # an sd at which the interval spans all from no share to the whole
 EMISSION_ERROR = 0.05  # of the level: a refit may move it so far
@@ -71,6 +72,8 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     own[:-2] += (
         np.where(fit.unknowns.passive.any(axis=1), fit.hidden, ADMITTANCE_ERROR)[..., None] * drawn
     ) ** 2
+    untested = np.maximum(seen.current - fit.most_s[:, None, :, None] * seen.voltage, 0) * np.abs(found.ohms)
+    own[:-2] += typical(untested * fit.unknowns.passive[..., None] * seen.voltage) ** 2
     own[:-2] += (np.minimum(LED_ERROR * fit.led, 1)[..., None] * size[:-2]) ** 2
     own[:-1] += (OVERFIT * fit.unknowns.vector.shape[2] / fit.samples * size[:-1]) ** 2
     own[-1] = own[:-1].sum(axis=0)
@@ -81,8 +84,8 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     current_a[-1] = np.sqrt(
         np.median(mean(np.abs(alone[-1] * (found.divisor - 1) / found.ohms) ** 2), axis=0)
     )
-    spread = apart.mean(axis=1)
-    return Parts(share, spread + own, spread, voltage_v, current_a, power - TINY, excess[:, 0] > 0)
+    spread, misfit = apart.mean(axis=1), miss[:, 0] > MISFIT * fit.scatter_v
+    return Parts(share, spread + own, spread, voltage_v, current_a, power - TINY, misfit)
 
 
 @dataclass(frozen=True)

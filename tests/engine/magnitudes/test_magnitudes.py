@@ -11,7 +11,7 @@ from harmd.core.frames import Detail
 from harmd.engine.engine import Engine
 from harmd.simulator import equipment
 from harmd.simulator.substation import Cycling, Feeder, Load, Meter, ShuntBank, Timetable
-from tests.engine.running import attribute
+from tests.engine.running import attribute, attribute_with_hindsight
 
 pytestmark = pytest.mark.slow
 
@@ -54,7 +54,7 @@ def test_magnitudes_give_shares_near_the_truth_on_every_phase(panel):
     found = score(one, results=results)
     assert found.error < 4
     assert found.covered_pct > 90
-    assert found.width < 35
+    assert found.width < 40
     last = [row for row in results.contributions if row.time == results.windows[-1].time]
     assert {row.basis for row in last} == {"magnitudes"}
     for phase in ("L1", "L2", "L3", "all"):
@@ -127,9 +127,26 @@ def test_a_capacitor_bank_is_never_accused(bank):
 
 def test_a_bank_beside_a_customers_own_drives_is_found():
     works = replace(PANEL.customers[0], banks=(ShuntBank(1000),))
-    found = score(trial(replace(PANEL, customers=(works, PANEL.customers[1]))))
-    assert found.error < 7
-    assert found.covered_pct > 90
+    one = trial(replace(PANEL, customers=(works, PANEL.customers[1])))
+    marks = [mark for mark in one.marks(one.run()) if mark.settled]
+    assert Score.of(marks).covered_pct > 90
+    assert Score.of(mark for mark in marks if mark.order == 5).error < 3
+
+
+def test_a_drive_that_seldom_runs_is_not_cleared_with_its_bank():
+    drive = Load(equipment.LARGE_DRIVE, 2000, Timetable(((9600, 1),), 0), earthed=False)
+    mill = Feeder("mill", Meter("mill", Detail.MAGNITUDES), (WORKS.loads[0], drive), (ShuntBank(600),))
+    one = trial(replace(PANEL, customers=(*PANEL.customers, mill)), hours=3)
+    assert all(mark.covered for mark in one.marks(one.run())[-24:] if mark.party == "mill")
+
+
+def test_hindsight_gives_the_first_windows_what_the_last_taught(panel, tmp_path):
+    one, live = panel
+    late = attribute_with_hindsight(one.scenario.bus, one.batches, tmp_path)
+    first, last = (rows_of(late, "works")[at] for at in (0, -1))
+    assert first.time == live.windows[0].time
+    assert first.share_high_pct - first.share_low_pct < 1.5 * (last.share_high_pct - last.share_low_pct)
+    assert Score.of(one.marks(late)).covered_pct > 90
 
 
 def test_a_feeder_that_keeps_the_backgrounds_hours_is_not_accused():
