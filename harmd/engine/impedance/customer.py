@@ -258,10 +258,18 @@ def _weigh_pairs(
     sums = allowing_for(
         np.abs(customer.leakage * customer.bus_s) ** 2, weighted @ rows.swapaxes(1, 2), moment
     )
-    excess = np.maximum(scatter - 1 - CHANCE_SCATTER / np.sqrt(given.sum(axis=0) + 1), 0)
+    # An admittance that varies shows in most pairs. A source that jumps shows in a few, and is left out.
+    typical = np.minimum(scatter, _median(squared, given) / np.log(2))  # of a circular error
+    excess = np.maximum(typical - 1 - CHANCE_SCATTER / np.sqrt(given.sum(axis=0) + 1), 0)
     varying = excess / np.maximum((signal[..., own] / variance).mean(axis=0), 1e-300) / 2
     scatter, varying = ((part * is_natural).sum(axis=1) for part in (scatter, varying * given.any(axis=0)))
     return _PairFit(*sums, scores, size.max(axis=(0, 2)), scatter, np.sqrt(varying))
+
+
+def _median(values: Reals, given: Mask) -> Reals:
+    """Over the first axis, of those that are `given`."""
+    ranked = np.sort(np.where(given, values, np.inf), axis=0)
+    return np.asarray(np.take_along_axis(ranked, given.sum(axis=0, keepdims=True) // 2, axis=0)[0])
 
 
 def _noise(case: Case, admittance: Phasors) -> tuple[Reals, Reals]:

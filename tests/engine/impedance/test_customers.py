@@ -1,11 +1,13 @@
 """Each test fails without the part of a customer's model that its name or comment gives."""
 
+import numpy as np
 import pytest
 
 from harmd.simulator import rectifiers
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Feeder, Load, Meter
 from tests.engine.impedance import sites
+from tests.engine.impedance.sockets import Socket
 from tests.engine.running import marks, run, with_meters, without_angles
 
 pytestmark = pytest.mark.slow
@@ -60,6 +62,22 @@ def test_an_active_filter_hides_the_fifth_but_not_the_drives():
 
 def test_an_admittance_that_varies_unseen_widens_the_intervals():
     assert marked(sites.unseen_switching())[1] > 0.97
+
+
+def test_a_source_that_jumps_in_a_few_pairs_is_no_varying_admittance():
+    def width(jump_a):
+        socket = Socket(0.03 + 0.2j, hours=2, customers=("works", "shop"))
+        socket.add_rectifier(20 + 5 * socket.switched(60), "works")
+        socket.add_rectifier(10 + 0 * socket.seconds, "shop")
+        socket.conductance["shop"] += 0.05
+        socket.harmonics["shop"] += socket.noise(0.01) + jump_a * socket.switched(420)[:, None]
+        results = socket.results()
+        rows = [
+            row for row in results.thevenin if (row.time, row.party) == (results.windows[-1].time, "shop")
+        ]
+        return np.array([row.z_err_ohm for row in rows])
+
+    assert (width(0.15) < 3 * width(0)).all()  # as a varying admittance, they would widen it fifteenfold
 
 
 def test_the_intervals_keep_a_floor_for_what_no_linear_rectifier_does():
