@@ -62,9 +62,11 @@ def evened(slots: TimeGrid, buffers: Sequence[MeterBuffer], coarse: list[bool], 
     if has_angles.any() and has_powers.any() and slots.power is not None:
         # P and Q give a current's angle to the bus voltage, whose own angle another meter gives.
         bus = np.nansum(voltage[:, has_angles], axis=1, keepdims=True)
-        voltage[:, has_powers] *= np.where(bus == 0, np.nan, bus) / (np.abs(bus) + TINY)
+        voltage[:, has_powers] *= np.where(bus == 0, np.nan, bus * (1 / (np.abs(bus) + TINY)))
         squares = np.abs(voltage[:, has_powers]) ** 2
-        current[:, has_powers] = slots.power[:, has_powers].conj() * voltage[:, has_powers] / (squares + TINY)
+        current[:, has_powers] = (
+            slots.power[:, has_powers].conj() * voltage[:, has_powers] * (1 / (squares + TINY))
+        )
         details = [Detail.PHASORS if one == Detail.POWERS else one for one in details]
     slots = replace(slots, details=details)
     feed = stand_in(coarse, roster)
@@ -76,7 +78,7 @@ def _summed(slots: TimeGrid, feed: int, fine: Mask) -> TimeGrid:
     if not heard.any():
         return slots
     count = np.where(heard.any(axis=1), heard.sum(axis=1), np.nan)
-    slots.voltage[:, feed] = np.where(heard, slots.voltage, 0).sum(axis=1) / count
+    slots.voltage[:, feed] = np.where(heard, slots.voltage, 0).sum(axis=1) * (1 / count)
     slots.current[:, feed] = np.where(heard, slots.current, 0).sum(axis=1) + 0 * count
     slots.details[feed] = slots.details[int(heard.any(axis=(0, 2, 3)).argmax())]
     if slots.details[feed] == Detail.POWERS and slots.power is not None:

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from harmd.core.arrays import Array, Ints, Mask, Reals
+from harmd.core.results import WINDOW_S
 from harmd.core.roster import Roster
 from harmd.engine.magnitudes.model import SMALL, Layout, Observed, Places, Solution, Unknowns, solve
 from harmd.engine.magnitudes.priors import (
@@ -30,7 +31,7 @@ BLOCK = 12  # samples that are resampled together, as their errors are related
 FIRST_BLOCKS, LAST_BLOCKS = 14, 60  # the most that the starts use, and the fits: more change little
 MEMORY_S = 3600.0  # of the background's wander, which the differences take out
 DEGREES_OF_FREEDOM = 5.0  # of the residuals, as for pairs
-# The model is rough, so no record counts for more samples than these: against the priors, between rival
+# The model is rough, so no record counts for more windows than these: against the priors, between rival
 # angles, and between banks. They are judgements, which the accuracy benchmark's coverage follows.
 WORTH, ANGLE_WORTH, BANK_WORTH = 80.0, 15.0, 20.0
 LONGEST_TURN = 0.7  # radians in one pass, within which a sine is nearly straight
@@ -38,6 +39,7 @@ SENSORS = 0.01  # of a current: the least residual. A voltage's changes are ten 
 ORDER_SD = 0.08  # of |Z| / h between the orders, as for a transformer in `impedance/supply`
 ADMITTANCE_SD = 0.7  # of what a feeder's load suggests, as its motors and rectifiers are not known
 PASSIVE_ANGLE = np.radians(80)  # of a passive feeder's admittance: a bank, or one above its tuning
+UNTIED = 0.2  # of a feeder's own `_led` stays where an incomer is metered, as that gives only one equation
 SHALLOWEST = 0.3  # the cosine between a current and its source, below which the one says nothing of the other
 
 
@@ -72,7 +74,7 @@ class Fit:
 class _Data(NamedTuple):
     seen: Observed
     linked: Mask  # [1, order, sample from the second]: it follows the one before
-    keep: float  # of that one's residual
+    step_s: float
 
     @classmethod
     def of(
@@ -82,13 +84,14 @@ class _Data(NamedTuple):
         some = samples[np.flatnonzero(np.isin(np.arange(len(samples)) // BLOCK, chosen))]
         seen = Observed.of(some, layout, orders, roster)
         linked = seen.given[..., 1:] & seen.given[..., :-1] & (np.diff(some.time) < 1.5 * step_s)
-        return cls(seen, linked, float(np.exp(-step_s / MEMORY_S)))
+        return cls(seen, linked, step_s)
 
     def changes(self, values: Array) -> Array:
-        return np.asarray(values[..., 1:] - np.float32(self.keep) * values[..., :-1])
+        return np.asarray(values[..., 1:] - np.float32(np.exp(-self.step_s / MEMORY_S)) * values[..., :-1])
 
     def tempering(self, worth: float) -> Reals:
-        """[order]: what each sample counts for, so that all count for no more than `worth`."""
+        """[order]: what each sample counts for, so that all count for at most `worth` windows."""
+        worth *= np.sqrt(WINDOW_S / self.step_s)  # less changes in a shorter step, as in a random walk
         return np.asarray(worth / np.maximum(self.linked[0].sum(axis=1), worth))
 
 
@@ -134,7 +137,10 @@ def _led(data: _Data, found: Solution) -> Reals:
     background, own = np.diff(data.seen.voltage - np.abs(found.expected)), np.diff(np.abs(found.sources[:-1]))
     moved, by_itself = ((changes**2 * data.linked).sum(axis=-1) for changes in (background, own))
     ratio = np.abs(found.drawn).sum(axis=-1) / data.seen.voltage.sum(axis=-1)
-    return np.asarray(np.median(ratio * moved / (by_itself + SMALL), axis=1))
+    led = np.median(ratio * moved / (by_itself + SMALL), axis=1)
+    if np.isfinite(data.seen.incomer).any():  # which ties each feeder's angle to that of the best
+        led = np.minimum(led, led.min(axis=0) + UNTIED * led)
+    return np.asarray(led)
 
 
 def _likely_starts(data: _Data, mean: Reals, sd: Reals, passive: Mask, rng: np.random.Generator) -> Unknowns:

@@ -14,11 +14,13 @@ from harmd.engine.shares.attribution import LARGEST_ASSUMED_ERROR, Z_95, Attribu
 from harmd.engine.shares.emission import Emission
 
 # What no fit knows, as standard deviations. All are judgements, which the benchmark's coverage follows.
-ANGLE_ERROR = 0.02  # radians of fundamental: which of a feeder's loads run turns its source
-MODEL_ERROR = 0.08  # of a party's part: the coupling across orders, which passes for its own source
-ADMITTANCE_ERROR = 0.3  # of the part that its admittance draws
-LED_ERROR = 1.0  # of `Fit.led`: its admittance and its coupling may be twice what is drawn
+ANGLE_ERROR = 0.015  # radians of fundamental: which of a feeder's loads run turns its source
+MODEL_ERROR = 0.06  # of a party's part: the coupling across orders, which passes for its own source
+ADMITTANCE_ERROR = 0.15  # of the part that its admittance draws
+LED_ERROR = 1.5  # of `Fit.led`: its admittance and its coupling together may be over twice what is drawn
+REMAINDER_ERROR = 0.3  # of its part: it is known only to follow its fundamental
 OVERFIT = 0.7  # of a part, times the unknowns for each sample: few residuals understate their own noise
+LASTING = 0.4  # of the background's straying outlasts a window; the rest averages away over its samples
 LOST_ERROR = 0.3  # of the part of a feeder whose reading was lost, for which its usual current stands in
 LEAST_ERROR = 0.005  # of a share
 USUAL_MISS = 2.5  # times the fit's own scatter: a window further from what is expected is of another circuit
@@ -76,8 +78,10 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     own[:-2] += typical(untested * fit.unknowns.passive[..., None] * seen.voltage) ** 2
     own[:-2] += (np.minimum(LED_ERROR * fit.led, 1)[..., None] * size[:-2]) ** 2
     own[:-1] += (OVERFIT * fit.unknowns.vector.shape[2] / fit.samples * size[:-1]) ** 2
+    own[-2] += (REMAINDER_ERROR * size[-2]) ** 2
     own[-1] = own[:-1].sum(axis=0)
-    own += typical(across * turn + np.abs(products.real) * turn**2 / 2) ** 2 + excess**2 / power
+    turned = typical(across * turn + np.abs(products.real) * turn**2 / 2)
+    own += turned**2 * (LASTING + (1 - LASTING) / count) + excess**2 / power
     own += (LOST_ERROR * mean(~seen.given)[0] * size[:-2].sum(axis=0)) ** 2 + LEAST_ERROR**2
     voltage_v = np.sqrt(np.median(mean(np.abs(alone) ** 2), axis=1))
     current_a = np.sqrt(np.median(mean(np.abs(alone * found.divisor / found.ohms) ** 2), axis=1))

@@ -47,11 +47,11 @@ def test_the_turn_of_the_reference_is_taken_out():
     assert measured.all()
 
 
-def test_two_pairs_measure_nothing():
-    for steps in (2, 3):
+def test_one_pair_measures_nothing():
+    for steps in (1, 2):
         socket = Socket(TRANSFORMER, hours=1 / 6)
         socket.add_rectifier(4 + 8 * (np.minimum(socket.seconds // 120, steps) % 2))
-        assert socket.supply(socket.results())[2].all() == (steps == 3)
+        assert socket.supply(socket.results())[2].all() == (steps == 2)
 
 
 def test_drift_of_the_background_does_not_bias_small_steps():
