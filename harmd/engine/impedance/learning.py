@@ -363,7 +363,8 @@ def is_fresh(known: PartyState, end: float, slot_s: float, comparisons: float) -
     line = known.estimates[0]
     size = np.abs(line.unknowns[:, 0]) + known.peak_load_s * (not known.is_utility)
     haste = DOUBT_HASTE if (line.added_sd > IN_DOUBT * size).any() else 1
-    return end < known.fitted_at + GROWTH * comparisons * slot_s / haste
+    patience = 1 if known.is_utility or line.age < SETTLED_FITS else CUSTOMER_S / WINDOW_S
+    return end < known.fitted_at + patience * GROWTH * comparisons * slot_s / haste
 
 
 def can_wait(known: PartyState, end: float, load: float) -> bool:

@@ -21,7 +21,7 @@ from harmd.engine.shares.unbalance import unbalance_correction
 Z_95 = 1.96  # standard deviations: the two-sided 95 % point of the normal distribution
 # The next four are judgements of what the readings cannot show.
 LEAST_ERROR = 0.001  # of a share: loads drift within a segment
-AVERAGING_ERROR = 0.06  # times a slot's part of the window: the relative variance of a load's harmonics in it
+AVERAGING_ERROR = 0.04  # times a slot's part of the window: the relative variance of a load's harmonics in it
 LAG_ERROR = 0.45  # of a share, times the part of the window by which readings straddle its edges
 UNSEEN_ERROR = 0.3  # of a share, times the part of the window for which a meter was absent
 MOST_MAGNIFIED = 3.0  # a judgement: the losses that every bus has keep its admittance from reaching zero
