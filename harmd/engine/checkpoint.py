@@ -120,7 +120,7 @@ def _from_format_2(saved: Saved) -> None:
         for estimate in party["estimates"]:
             estimate["z1_covariance"] = estimate["z1_precision"] = _encode(np.zeros((2, 2)))
             estimate |= {"failed_check": "", "usual_fifth": 0.0, "shortlist": []}
-        party["cross_moments"] = party["regression"] = None
+        party["cross_moments"] = party["regression"] = party["past_noise"] = None
         if not party["is_utility"]:
             party["estimates"] = []  # they have no terms for rectifiers, and follow from the pairs
             if (

@@ -69,7 +69,9 @@ def of_supply(
     pairs: PairSet, covariance: Reals, orders: Ints, ohms: Phasors, z1: complex, sensor_sd: Reals
 ) -> Asymmetry | None:
     """None for a supply that is balanced, as far as its meter can tell. `ohms` is its present impedance."""
-    pairs = pairs[np.flatnonzero(pairs.middle.any(axis=(1, 2)))]  # a fast load's hold only the diagonal
+    # A fast load's pairs hold only the diagonal. In those from fluctuations the weaker sequence is too faint
+    # to count as clear, and its voltage would pass for a coupling from the stronger.
+    pairs = pairs[np.flatnonzero(pairs.is_step & pairs.middle.any(axis=(1, 2)))]
     if not pairs:
         return None
     turn = 1j * orders * ((z1 * -pairs.i1_change).imag / pairs.v1)[:, None]  # method.md, equation 4.2

@@ -283,7 +283,10 @@ class Model:
     ) -> ChangePoint | None:
         known = self.parties[party]
         pairs = known.all_pairs() if noise.v1_count[party] else None
-        covariance = noise.covariance(party) + self._resolution(party)
+        present = noise.covariance(party)
+        covariance = (known.noise_of_pairs(present) if self.basis.angles else present) + self._resolution(
+            party
+        )
         sums = known.fluctuations if known.is_utility else None
         if sums and noise.v1_count[party] <= sums.count < WANTED_COMPARISONS:
             covariance = sums.unexplained(covariance)

@@ -28,6 +28,7 @@ CLEAR_SIGNAL = 3.0  # times the noise's power, for a pair to count: noise alone 
 CLEAR_DIRECTION = 2.0  # likewise for all the pairs together, whose noise averages out
 REAL_FLUCTUATION = 3.0  # times the meter's own noise, so most of it is real; below, only steps count
 LEAST_SCATTER = 0.6  # of the noise's variance: a judgement, as a few pairs may agree by luck
+UNSEEN_COUPLING = 0.01  # of one sequence into another: a three-limb transformer's
 SINGLE_PRECISION = 1e-6  # in which pairs are kept, so a weaker direction is rounding
 
 
@@ -112,8 +113,10 @@ def reweighted_pass(
     least = error_floor[:, None] ** 2 * signal + np.abs(t) ** 2 * (sample.leakage + sample.staleness * signal)
     drifted = np.maximum(drift[:, 0, 0, :, None], 1e-300) * sample.spread
     variance = drifted + least[:, None]
+    if turning:
+        variance += np.abs(t[:, None]) ** 2 * _unseen_coupling(gradient, sample.is_step)
     # Fluctuations of mere noise would now and then pass for signal, and draw t to zero.
-    fluctuates = drift[:, 1, 1, :, None] >= REAL_FLUCTUATION * sample.meter_noise
+    fluctuates = (drift[:, 1, 1] + drift[:, 2, 2])[..., None] / 2 >= REAL_FLUCTUATION * sample.meter_noise
     counts = (signal > 0)[:, None] & (fluctuates | sample.is_step)
     weight = counts / variance
     if debias:  # equation 4.5
@@ -166,6 +169,17 @@ def reweighted_pass(
     trust = weight * (clarity * robust_weight)[:, None] / scatter
     gradient = np.concatenate([by_own, by_others], axis=1)
     return _with_further(own, gradient, residual, trust, unknowns.copy().view(np.float64), others), scores
+
+
+def _unseen_coupling(gradient: Reals, is_step: Mask) -> Reals:
+    """[order, axis, pair]: the square of what the stronger sequence may add to a weaker one's x.
+
+    A supply's asymmetry is learnt from steps only. It is the same in all the pairs from fluctuations, so
+    their number must not lessen it. Axes within a factor of two of the strongest belong to its sequence.
+    """
+    shown = (gradient**2).sum(axis=1) / 2 @ ~is_step
+    beyond = np.maximum(shown.max(axis=1, keepdims=True) - 2 * shown, 0)
+    return np.asarray(UNSEEN_COUPLING**2 * beyond[..., None] * ~is_step)
 
 
 def _with_further(

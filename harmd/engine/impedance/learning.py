@@ -10,7 +10,7 @@ from statistics import median
 
 import numpy as np
 
-from harmd.core.arrays import Ints
+from harmd.core.arrays import Ints, Reals
 from harmd.core.results import MINUTE_S, WINDOW_S, Pair
 from harmd.core.roster import Roster
 from harmd.engine.impedance.asymmetry import Asymmetry
@@ -103,6 +103,7 @@ class PartyState:
     has_changed: bool = False  # its pairs proved a change of impedance during the open window
     states: SupplyStates = field(default_factory=SupplyStates)  # a utility's
     jumped_at: float = -np.inf  # when a utility's voltages last jumped
+    past_noise: Reals | None = None  # a utility's mean covariance, over its pairs from fluctuations
 
     @property
     def steps(self) -> int:
@@ -129,12 +130,23 @@ class PartyState:
         """One may come each minute, so it waits for the next routine estimate."""
         self._remember(pair)
 
-    def take_fluctuations(self, latest: FluctuationSums) -> None:
+    def take_fluctuations(self, latest: FluctuationSums, noise: Noise, party: int) -> None:
         self.fluctuations = self.fluctuations + latest if self.fluctuations else replace(latest, largest=None)
         if self.fluctuations.is_ripe:
             ripe, self.fluctuations = self._fluctuation_pairs(), None
             if ripe:
                 self._remember(ripe)
+                self._remember_noise(noise.covariance(party))
+
+    def noise_of_pairs(self, present: Reals) -> Reals:
+        """The covariance by which its pairs are weighed and corrected: method.md, equation 3.5.
+
+        Pairs from fluctuations are little above the noise. Corrected by the night's noise, the day's would
+        keep half their bias.
+        """
+        if self.past_noise is None:
+            return present
+        return present + max(1 - self.steps / SETTLED_PAIRS, 0) * (self.past_noise - present)
 
     def all_pairs(self) -> PairSet | None:
         """The pairs, with those from the fluctuations that are still being gathered."""
@@ -156,7 +168,7 @@ class PartyState:
 
     def leave_state(self, switching: Switching) -> None:
         """The pairs from before a utility's switching go to rest with their state."""
-        pairs, self.fluctuations, self.estimates = self.all_pairs(), None, []
+        pairs, self.fluctuations, self.estimates, self.past_noise = self.all_pairs(), None, [], None
         self.states.leave(pairs and (pairs[pairs.time < switching.latest] or None), switching)
         self.pairs = pairs and (pairs[pairs.time >= switching.latest] or None)
 
@@ -193,7 +205,7 @@ class PartyState:
 
     def forget_since(self, time: float) -> None:
         self.pairs = self.pairs and (self.pairs[self.pairs.time < time] or None)
-        self.cross_moments = self.regression = None
+        self.cross_moments = self.regression = self.past_noise = None
         self.fluctuations, self.estimates, self.peak_load_s = None, [], 0.0
         if any(state.left_at >= time for state in self.states.resting) or self.jumped_at >= time:
             self.states = SupplyStates()
@@ -205,11 +217,19 @@ class PartyState:
         self.fluctuations = self.fluctuations and self.fluctuations.over(old, new)
         self.cross_moments, self.regression = None, self.regression and self.regression.over(old, new)
         self.states.move_to(old, new)
-        self.estimates = []
+        self.estimates, self.past_noise = [], None
 
     def _fluctuation_pairs(self) -> PairSet | None:
         pairs = self.fluctuations.as_pairs() if self.fluctuations else None
         return pairs.but(bank_s=self.bank.levels_s[-1]) if pairs and not self.is_utility else pairs
+
+    def _remember_noise(self, covariance: Reals) -> None:
+        if self.is_utility and self.pairs:
+            blocks = max(len(np.unique(self.pairs.time[~self.pairs.is_step])), 1)
+            # In a full memory the mean fades, so that it has the mean age of the pairs.
+            gain = 1 / blocks if len(self.pairs) < MOST_PAIRS[True] else 2 / (blocks + 1)
+            past = covariance if self.past_noise is None else self.past_noise
+            self.past_noise = past + gain * (covariance - past)
 
     def _remember(self, more: PairSet) -> None:
         pairs = _in_order(self.pairs, more)
@@ -256,7 +276,7 @@ class Learner:
             noise = update.noise.of_fundamental() if jumped else update.noise.without(fast)
             self.noise.add(noise, update.slots, slot_s)
             for party, fluctuations in () if jumped else update.fluctuations.items():
-                self.parties[party].take_fluctuations(fluctuations)
+                self.parties[party].take_fluctuations(fluctuations, self.noise, party)
             for party, moments in update.cross_moments.items():
                 known = self.parties[party]
                 if party not in fast:

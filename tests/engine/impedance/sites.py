@@ -83,3 +83,13 @@ def bank_in_stages():
     ]
     load = Load(equipment.LINEAR, 2500, fluctuation_pct=3, earthed=False)
     return bus_of(Feeder("store", Meter("store"), (load,), tuple(stages)), LAMPS)
+
+
+def town_at_dusk(evening_s):
+    """No load steps. The loads then fall to a third, and with them the noise in the supply's current."""
+    dusk = Timetable(((evening_s, 0.3),), ramp_s=3600)
+    kinds = (equipment.LINEAR, 2500, 0.3), (equipment.DISCHARGE_LAMPS, 700, 1.0)
+    loads = tuple(
+        Load(kind, kw, dusk, fluctuation_pct=pct, unbalance_pct=10, earthed=False) for kind, kw, pct in kinds
+    )
+    return bus_of(*(Feeder(name, Meter(name), loads) for name in ("north", "south", "east")))

@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 
+from harmd.engine.impedance.asymmetry import of_supply
 from harmd.engine.impedance.estimate import Estimate
 from harmd.engine.impedance.fit import Sample, reweighted_pass
 from harmd.engine.impedance.supply import like_the_line, supply_prior, with_z1_error
+from harmd.engine.pairs.comparison import PairSet
+from harmd.simulator.simulation import Simulation
+from tests.engine.impedance import sites
 from tests.engine.impedance.sockets import RECTIFIER, Socket
+from tests.engine.running import marks, run
 
 CABLE, TRANSFORMER = 0.8 + 0.06j, 0.03 + 0.25j
 
@@ -87,6 +92,24 @@ def test_fluctuations_measure_a_supply_where_nothing_switches():
     assert not any(pair.accepted for pair in results.pairs)
     assert (error < np.minimum(stated, 0.05)).all()
     assert measured.all()
+
+
+@pytest.mark.slow
+def test_the_days_fluctuations_are_not_corrected_by_the_nights_noise():
+    simulation = Simulation(sites.town_at_dusk(4 * 3600), seed=2)
+    results = run(simulation, 7 * 3600)
+    error, covered = marks(simulation, results, after_s=5 * 3600)
+    assert not any(pair.accepted for pair in results.pairs)
+    assert error < 1.5
+    assert covered > 0.93
+
+
+def test_a_faint_sequence_in_the_fluctuations_is_no_asymmetry():
+    ohms, current = 0.1 + 2.7j, np.tile([0.1, 1], (200, 1, 1))
+    change = np.concatenate([ohms * current, current], axis=2).view(np.float64)
+    pairs = PairSet.of(change, 10 * change, spread=1, v1=6350)
+    noise = 0.05**2 * np.eye(8)[None]
+    assert of_supply(pairs, noise, np.array([5]), np.array([ohms]), 0.54j, np.array([0.005])) is None
 
 
 def test_a_sound_bus_fails_no_check():
