@@ -6,7 +6,8 @@ Start at `engine.py`. The folders are the method's steps, in order:
     pairs      load steps, who made them, and the noise between them
     impedance  each party's Thevenin equivalent, from the pairs in which it stayed still
     shares     superposition of those equivalents, with intervals
+    magnitudes shares for the parties whose meters give no harmonic angles
     alerts     what operators are told
 
-docs/method.md has the theory as a whole.
+`hindsight.py` works windows out again with what was learnt later. docs/method.md has the theory as a whole.
 """

@@ -258,7 +258,7 @@ def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], f
         minutes = FEWEST_SAMPLES * state.magnitudes.step_s / MINUTE_S
         return f"no shares yet: from magnitudes alone the first need {minutes:.0f} minutes of readings"
     if not any(covered_pct):
-        way_out = ONE_PHASE if set(state.gaps) == {"gives only L1"} else ""
+        way_out = ONE_PHASE if all(gap.endswith(" only L1") for gap in state.gaps) else ""
         return f"{'; '.join(notes)}, {NO_SHARES}{way_out}"
     notes += [
         f'meter "{meter}" seems to export, and until its load changes that may be a reversed CT'

@@ -44,7 +44,8 @@ class Parts(NamedTuple):
 
 def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     """method.md, equations 10.7 and 10.8. `seen` has `count` samples of each phase."""
-    given = seen.voltage > 2 * SMALL
+    given, is_unfitted = seen.voltage > 2 * SMALL, np.isnan(fit.scatter_v)
+    scatter_v = np.where(is_unfitted, seen.voltage[0].max(axis=1), fit.scatter_v)
 
     def mean(values: Array) -> Reals:
         total, number = (x.reshape(*x.shape[:-1], -1, count).sum(axis=-1) for x in (values * given, given))
@@ -58,9 +59,9 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     alone = np.concatenate([alone, [found.voltage - alone.sum(axis=0)]])
     products, expected = alone * found.voltage.conj(), np.abs(found.expected)
     miss = np.sqrt(np.median(mean((seen.voltage - expected) ** 2)[..., -1:], axis=0))
-    excess = np.maximum(miss - USUAL_MISS * fit.scatter_v[:, None], 0)
+    excess = np.maximum(miss - USUAL_MISS * scatter_v[:, None], 0)
     # The background strays across V as far as it does along it, which turns V.
-    turn = np.minimum(2 * (fit.scatter_v[:, None] + excess) / (expected + seen.voltage), WIDEST_TURN)
+    turn = np.minimum(2 * (scatter_v[:, None] + excess) / (expected + seen.voltage), WIDEST_TURN)
     shares = mean(products.real * np.exp(-(turn**2) / 2)) / power
     shares[-1] = 1 - shares[:-1].sum(axis=0)
     share = np.median(shares, axis=1)
@@ -83,12 +84,13 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     turned = typical(across * turn + np.abs(products.real) * turn**2 / 2)
     own += turned**2 * (LASTING + (1 - LASTING) / count) + excess**2 / power
     own += (LOST_ERROR * mean(~seen.given)[0] * size[:-2].sum(axis=0)) ** 2 + LEAST_ERROR**2
+    own += is_unfitted[:, None]  # some feeder does not give this order, so any party may have it all
     voltage_v = np.sqrt(np.median(mean(np.abs(alone) ** 2), axis=1))
     current_a = np.sqrt(np.median(mean(np.abs(alone * found.divisor / found.ohms) ** 2), axis=1))
     current_a[-1] = np.sqrt(
         np.median(mean(np.abs(alone[-1] * (found.divisor - 1) / found.ohms) ** 2), axis=0)
     )
-    spread, misfit = apart.mean(axis=1), miss[:, 0] > MISFIT * fit.scatter_v
+    spread, misfit = apart.mean(axis=1), miss[:, 0] > MISFIT * scatter_v
     return Parts(share, spread + own, spread, voltage_v, current_a, power - TINY, misfit)
 
 

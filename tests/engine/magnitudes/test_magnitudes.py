@@ -191,6 +191,18 @@ def test_a_silent_meters_party_gets_no_share(panel):
     assert 'meter "shops"' in results.windows[-1].note
 
 
+def test_an_order_that_one_meter_lacks_is_anyones_and_leaves_the_thd_its_shares(panel):
+    one, _ = panel
+    *others, shops = (frames[: 2 * 1200] for frames in one.batches)
+    fewer = replace(
+        shops, orders=shops.orders[:3], voltage=shops.voltage[..., :3], current=shops.current[..., :3]
+    )
+    results = attribute(one.scenario.bus, [*others, fewer])
+    eleventh, thd = (rows_of(results, "shops", order)[-1] for order in ("11", "thd"))
+    assert (eleventh.share_low_pct < 0 < 100 < eleventh.share_high_pct, eleventh.status) == (True, "assumed")
+    assert thd.time == results.windows[-1].time
+
+
 def mixed(**details):
     site = PLAIN
     for name, detail in details.items():
