@@ -176,7 +176,7 @@ def _samples(state: BusState) -> tuple[Samples, Samples] | None:
 
 def _with_coarse(heading: Heading, window: Samples, learner: MagnitudeLearner, known: Mask) -> Heading:
     """With the coverage of the coarse meters whose parties have shares."""
-    heard = np.isfinite(window.current[:, 1:] + window.voltage[:, 1:, None]).any(axis=1).sum(axis=0)
+    heard = window.heard.sum(axis=0)
     own_pct = np.minimum(100 * heard * learner.step_s / WINDOW_S, 100) * known[:-1]
     covered = np.where(learner.coarse, own_pct, heading.coverage_pct[:-1])
     return replace(heading, coverage_pct=[*covered.tolist(), float(covered.min())])
@@ -241,24 +241,34 @@ def _unknown_rows(state: BusState, roster: Roster, heading: Heading) -> list[Con
     ]  # fmt: skip
 
 
+def _waiting_meters(state: BusState) -> list[bool]:
+    """The coarse ones that gave all that is needed, but not yet for long enough."""
+    window = None if state.magnitudes.fit else _samples(state)
+    if not window:
+        return [False] * len(state.gaps)
+    return [bool(is_so) for is_so in window[0].heard.sum(axis=0) * np.array(state.magnitudes.coarse)]
+
+
 def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float) -> str:
     """`covered_pct` is per meter."""
     if fault := next((minute.fault for minute in reversed(state.minutes) if minute.fault), ""):
         return f"no shares while the metering has a fault: {fault}"
-    if flagged_s and not any(covered_pct) and not any(state.gaps):
+    if flagged_s and not (any(covered_pct) or any(state.gaps) or any(_waiting_meters(state))):
         return ALL_FLAGGED
     rest = roster.bus.called(roster.names[-1]) if roster.bus.upstream else f'"{roster.names[-1]}"'
+    waiting = _waiting_meters(state)
+    minutes = FEWEST_SAMPLES * state.magnitudes.step_s / MINUTE_S
+    too_few = f"gives magnitudes only, from which the first shares need {minutes:.0f} minutes of readings"
     notes = [
-        f'meter "{meter}" {gap or "gave no readings"}'
+        f'meter "{meter}" {too_few if waits else gap or "gave no readings"}'
         + (f", so its party is counted within {rest}" if any(covered_pct) else "")
-        for meter, gap, pct in zip(roster.meters, state.gaps, covered_pct, strict=True)
+        for meter, gap, pct, waits in zip(roster.meters, state.gaps, covered_pct, waiting, strict=True)
         if not pct
     ]
-    if not any(covered_pct) and "gives magnitudes only" in state.gaps and not state.magnitudes.fit:
-        minutes = FEWEST_SAMPLES * state.magnitudes.step_s / MINUTE_S
+    if all(waiting):
         return f"no shares yet: from magnitudes alone the first need {minutes:.0f} minutes of readings"
-    if not any(covered_pct):
-        way_out = ONE_PHASE if all(gap.endswith(" only L1") for gap in state.gaps) else ""
+    if not any(covered_pct) and not any(waiting):
+        way_out = ONE_PHASE if set(state.gaps) == {"gives only L1"} else ""
         return f"{'; '.join(notes)}, {NO_SHARES}{way_out}"
     notes += [
         f'meter "{meter}" seems to export, and until its load changes that may be a reversed CT'

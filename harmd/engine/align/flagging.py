@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from harmd.core.arrays import Ints, Mask, Reals, by_minute
-from harmd.core.frames import PHASES, Detail
+from harmd.core.frames import PHASES
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning
 from harmd.engine.align.grid import TimeGrid
@@ -133,21 +133,18 @@ class Repeats:
 def is_whole(slots: TimeGrid) -> bool:
     """Whether it is plain from the last slot that no meter lacks anything."""
     fundamentals = slots.voltage[-1, ..., 0] + slots.current[-1, ..., 0]
-    return Detail.MAGNITUDES not in slots.details and bool(
-        (slots.fresh[-1, :, None] & np.isfinite(fundamentals)).all()
-    )
+    return bool((slots.fresh[-1, :, None] & np.isfinite(fundamentals)).all())
 
 
 def what_is_lacking(slots: TimeGrid, meter: int) -> str:
     """In words that follow the meter's name, or empty if nothing is lacking."""
-    values, detail = (slots.voltage[:, meter], slots.current[:, meter]), slots.details[meter]
-    if detail != Detail.MAGNITUDES and np.isfinite(values[0][-1, :, 0] + values[1][-1, :, 0]).all():
+    values = slots.voltage[:, meter], slots.current[:, meter]
+    if np.isfinite(values[0][-1, :, 0] + values[1][-1, :, 0]).all():
         return ""
     voltage, current = (np.isfinite(part).sum(axis=0) > 0 for part in values)  # [phase, order]
     given = [part for part in (voltage, current) if part.any()]
     phases = [PHASES[phase] for phase in range(len(voltage)) if all(part[phase].any() for part in given)]
     lacks = {
-        "magnitudes only": detail == Detail.MAGNITUDES and len(given) == 2,
         "no voltage": not voltage.any(),
         "no current": not current.any(),
         "no fundamental": not all(part[:, 0].any() for part in given),

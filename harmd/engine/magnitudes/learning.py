@@ -30,6 +30,8 @@ class MagnitudeLearner:
 
     def learn(self, window: Samples, orders: Ints, roster: Roster, supply_ohm: Reals) -> None:
         """Take a window's samples. `supply_ohm` is as for `fit_samples`."""
+        if not (window := window[np.flatnonzero(window.heard.any(axis=1))]):
+            return
         earlier = self.samples and self.samples[np.flatnonzero(self.samples.time < window.time[0])]
         self.samples = samples = earlier.followed_by(window) if earlier else window
         if self.fit and self.fit.time <= window.time[-1]:

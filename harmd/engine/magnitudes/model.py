@@ -44,7 +44,7 @@ class Layout:
     def of(cls, samples: Samples, roster: Roster) -> Self:
         """A meter that gave no harmonic current for most of the samples counts as absent."""
         given = np.isfinite(samples.current)
-        heard = given[:, 1:].any(axis=1).mean(axis=0) > 0.5
+        heard = samples.heard.mean(axis=0) > 0.5
         is_feed = roster.is_utility[:-1]
         feeders, feeds = (np.flatnonzero(heard & (is_feed == side)).tolist() for side in (False, True))
         feeds = feeds if len(feeds) == is_feed.sum() else []

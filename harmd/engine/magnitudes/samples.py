@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from harmd.core.arrays import Array, Ints, Reals
+from harmd.core.arrays import Array, Ints, Mask, Reals
 from harmd.core.frames import Detail, Frames
 from harmd.engine.align.grid import LARGEST_RMS, NEARLY
 from harmd.engine.align.orders import reindex
@@ -63,6 +63,11 @@ class Samples:
             voltage = np.sqrt(np.where(heard, means[V_SQUARED], 0).sum(axis=2) / heard.sum(axis=2))
         parts = voltage, np.sqrt(means[I_SQUARED]), np.arctan2(-means[Q], means[P])
         return cls(time, *(part.astype(np.float32) for part in parts))
+
+    @property
+    def heard(self) -> Mask:
+        """[sample, meter]: it gave a harmonic current, and some meter that order's voltage."""
+        return np.asarray(np.isfinite(self.current[:, 1:] + self.voltage[:, 1:, None]).any(axis=1))
 
     def __len__(self) -> int:
         return len(self.time)

@@ -165,7 +165,7 @@ class MagnitudeShares:
 
 def _owners(fit: Fit, window: Samples, roster: Roster) -> Array:
     """[feeders, remainder, supply]: the party of each. A silent meter's goes to the last."""
-    last, heard = len(roster) - 1, np.count_nonzero(np.isfinite(window.current[:, 1:]), axis=(0, 1))
+    last, heard = len(roster) - 1, window.heard.sum(axis=0)
     feeds = np.flatnonzero(roster.is_utility).tolist()
     supply = feeds[0] if len(feeds) == 1 and (feeds[0] == last or heard[feeds[0]]) else last
     feeders = [meter if heard[meter] and meter != supply else last for meter in fit.layout.feeders]

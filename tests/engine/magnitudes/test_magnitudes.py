@@ -203,6 +203,15 @@ def test_an_order_that_one_meter_lacks_is_anyones_and_leaves_the_thd_its_shares(
     assert thd.time == results.windows[-1].time
 
 
+def test_a_long_dip_is_named_and_costs_the_sound_windows_nothing(panel):
+    one, _ = panel
+    dips = [np.where(f.time < f.time[0] + 9000, 0.85, 1)[:, None, None] for f in one.batches]
+    dipped = [replace(f, voltage=f.voltage * dip) for f, dip in zip(one.batches, dips, strict=True)]
+    results = attribute(one.scenario.bus, dipped)
+    assert "flagged as a dip" in results.windows[5].note
+    assert len(rows_of(results, "works")) >= 6
+
+
 def mixed(**details):
     site = PLAIN
     for name, detail in details.items():
