@@ -36,7 +36,7 @@ def everyone(basis, **others):
     ("site", "bases", "rest", "better"),
     [
         (FULL, everyone("angles"), "each harmonic's magnitudes and angles.", ""),
-        (FULL, everyone("powers"), "each harmonic's P and Q, with", "only once all of them give angles."),
+        (FULL, everyone("powers"), "each harmonic's P and Q, with", "and narrow the intervals."),
         (FULL, everyone("magnitudes"), "magnitudes alone: they", f"{ON_THE_INCOMER} the utility's share."),
         (FEEDERS, everyone("magnitudes"), "magnitudes alone: they", f"{ON_THE_INCOMER} tell the utility's"),
         (FEEDERS, everyone("angles"), "each harmonic's magnitudes and angles;", "would tell the utility's"),

@@ -231,12 +231,14 @@ class FluctuationSums:
         """These comparisons' `covariance`, less what the customers' currents explain: equation 3.4."""
         if not (pairs := self.as_pairs()):
             return covariance
+        if (freedom := 1 - len(pairs) * self.overlap / self.count) <= 0:  # so few explain anything
+            return covariance
         root = np.linalg.cholesky(
             covariance + np.einsum("hoo,op->hop", covariance, 1e-9 * np.eye(covariance.shape[1]))
         )
         ways = np.linalg.solve(root, pairs.change.transpose(1, 2, 0))
         explained, directions = np.linalg.eigh(ways @ ways.swapaxes(1, 2) / self.count)
-        left = np.maximum(1 - explained, LEAST_UNEXPLAINED) / (1 - len(pairs) * self.overlap / self.count)
+        left = np.maximum(1 - explained, LEAST_UNEXPLAINED) / freedom
         axes = root @ directions
         return np.asarray(axes * left[:, None] @ axes.swapaxes(1, 2))
 

@@ -12,14 +12,14 @@ import numpy as np
 from harmd.core.arrays import Mask, Reals
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.impedance.circuit import Circuit, Model
-from harmd.engine.shares.attribution import Attribution
+from harmd.engine.shares.attribution import Z_95, Attribution
 
 ALL_METERED = 0.02  # of the largest fundamental current: four class 0.5 meters can leave this much over
 NOTABLE = 0.01  # of a share: a remainder below one point misleads nobody
 SENSOR_ANGLE = np.radians(10)  # how far protection-class transformers may turn I / V
 MOSTLY = 0.7  # of a party's harmonic current must be absorbed, for it to be passive as a whole
 LARGEST_PASSIVE = 2.0  # times the fundamental admittance: without capacitors a passive load has no more
-EXCLUDED = 3.0  # standard deviations of its own data, beyond which a party is surely not passive
+EXCLUDED = 3.0  # standard deviations, beyond which chance is no excuse: it gives that once in 370
 
 Checked = tuple[Attribution, list[str]]  # with a note for each check that failed
 
@@ -90,7 +90,7 @@ def _remainder(found: Attribution, model: Model, states: Sequence[Segment], _: S
         return found, []
     loads = np.abs(np.sum([state.i1 for state in states], axis=0))
     share = found.share[-1]
-    outside = (share - found.below[-1] > 0) | (share + found.above[-1] < 0)
+    outside = np.abs(share) > EXCLUDED / Z_95 * np.where(share > 0, found.below[-1], found.above[-1])
     if loads[-1] > ALL_METERED * loads.max() or not outside.any():
         return found, []
     failed = outside[:, -1] & (np.abs(share[:, -1]) > NOTABLE)

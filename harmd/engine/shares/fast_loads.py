@@ -30,7 +30,7 @@ PASSES = 6  # of equation 8.2; each at least halves what is left
 FALSE_VARIANCE = 0.25  # of the voltage's: what rms readings may leave in a calm source that is a difference
 STEADINESS = 0.03  # of |V|^2: how well equation 8.1 can hold, with an impedance that is 1 to 2 % off
 REACH = 2.0  # standard deviations, for 95 %
-MODEL_ERROR = 0.06  # of `_Sums.exposed`; a judgement, for readings that are not Gaussian
+MODEL_ERROR = 0.055  # of `_Sums.exposed`; a judgement, for readings that are not Gaussian
 
 
 class Correction(NamedTuple):

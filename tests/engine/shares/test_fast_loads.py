@@ -38,6 +38,7 @@ def solve(rng):
         melts * np.array([0, 14, 9j]) * (0.4 + 0.9 * wander(1)),
         drives * np.array([0, -6j, 3]) * (1 + 0.02 * wander(200)),
     ]
+    sources[1][:, 0] = 30 * melts[:, 0] * wander(1)[:, 1].real  # an arc's load swings too, by a tenth
     voltage = sum(sources) / sum(admittance)
     currents = [y * voltage - j for y, j in zip(admittance, sources, strict=True)]
     return voltage, [-currents[0], *currents[1:]], sources[1] / sum(admittance)
