@@ -18,6 +18,7 @@ ANGLE_ERROR = 0.015  # radians of fundamental: which of a feeder's loads run tur
 MODEL_ERROR = 0.06  # of a party's part: the coupling across orders, which passes for its own source
 ADMITTANCE_ERROR = 0.15  # of the part that its admittance draws
 LED_ERROR = 1.5  # of `Fit.led`: its admittance and its coupling together may be over twice what is drawn
+MIXTURE_ERROR = 0.15  # of its part, with no incomer to check it: loads that stay on may lie at other angles
 REMAINDER_ERROR = 0.3  # of its part: it is known only to follow its fundamental
 OVERFIT = 0.7  # of a part, times the unknowns for each sample: few residuals understate their own noise
 LASTING = 0.4  # of the background's straying outlasts a window; the rest averages away over its samples
@@ -79,6 +80,7 @@ def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
     own[:-2] += typical(untested * fit.unknowns.passive[..., None] * seen.voltage) ** 2
     own[:-2] += (np.minimum(LED_ERROR * fit.led, 1)[..., None] * size[:-2]) ** 2
     own[:-1] += (OVERFIT * fit.unknowns.vector.shape[2] / fit.samples * size[:-1]) ** 2
+    own[:-2] += (MIXTURE_ERROR * size[:-2] * (not fit.layout.incomers)) ** 2
     own[-2] += (REMAINDER_ERROR * size[-2]) ** 2
     own[-1] = own[:-1].sum(axis=0)
     turned = typical(across * turn + np.abs(products.real) * turn**2 / 2)

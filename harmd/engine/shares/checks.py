@@ -90,10 +90,11 @@ def _remainder(found: Attribution, model: Model, states: Sequence[Segment], _: S
         return found, []
     loads = np.abs(np.sum([state.i1 for state in states], axis=0))
     share = found.share[-1]
-    outside = np.abs(share) > EXCLUDED / Z_95 * np.where(share > 0, found.below[-1], found.above[-1])
+    side = np.where(share > 0, found.below[-1], found.above[-1])
+    outside = np.abs(share) > side
     if loads[-1] > ALL_METERED * loads.max() or not outside.any():
         return found, []
-    failed = outside[:, -1] & (np.abs(share[:, -1]) > NOTABLE)
+    failed = np.abs(share[:, -1]) > np.maximum(EXCLUDED / Z_95 * side[:, -1], NOTABLE)
     moves = np.repeat([share * outside], len(found.share), axis=0)
     moves[-1] *= -1
     note = (
