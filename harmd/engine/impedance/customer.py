@@ -13,7 +13,7 @@ from harmd.engine.impedance.asymmetry import is_clear, skew_variance
 from harmd.engine.impedance.averaging import Information, posterior
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
-from harmd.engine.impedance.fit import LEAST_SCATTER, PairScores, reweighted_pass, solve_alone
+from harmd.engine.impedance.fit import PairScores, reweighted_pass, solve_alone
 from harmd.engine.impedance.instrumental import (
     UNBALANCE,
     Regression,
@@ -246,9 +246,7 @@ def _weigh_pairs(
     given = signal[..., own] > 0
     squared = np.abs(residual) ** 2 / variance * given
     mean_size = np.sqrt(squared * 4 / np.pi).sum(axis=0)  # of a circular error, as its rms
-    scatter = np.maximum(
-        ((mean_size + TRUSTED_PAIRS) / (given.sum(axis=0) + TRUSTED_PAIRS)) ** 2, LEAST_SCATTER
-    )
+    scatter = np.maximum(((mean_size + TRUSTED_PAIRS) / (given.sum(axis=0) + TRUSTED_PAIRS)) ** 2, 1)
     weight = given / (variance * scatter)
     robust = np.minimum((DEGREES_OF_FREEDOM + 2) / (DEGREES_OF_FREEDOM + 2 * squared / scatter), 1)
 

@@ -235,7 +235,7 @@ def _sensor_variance(model: Model, vector: Phasors, apparent: Array, divider: Ar
     gain = model.roster.gain_sd[:, None, None, None] * effect.real
     angle = np.multiply.outer(model.roster.angle_sd_rad, model.orders)[:, None, :, None] * effect.imag
     variance: Reals = 2 * (gain**2 + angle**2).sum(axis=0)  # a voltage channel and a current channel
-    variance[..., -1] /= variance.shape[-1] - 1  # each phase has channels of its own
+    variance[..., -1] /= min(variance.shape[-1] - 1, 2)  # the phases' errors count as two independent ones
     return variance
 
 
