@@ -65,22 +65,21 @@ def with_fast_pairs(
                 (party, PairSet.of(values, 0 * values, time=time, spread=1, v1=roster.bus.phase_voltage_v))
             )
     is_restless = np.median(np.abs(np.diff(i1, axis=0)), axis=0) > RESTLESS_LOAD * np.abs(i1).mean(axis=0)
-    customers = np.flatnonzero(_sources(both, ~roster.is_utility, is_restless) & is_downstream).tolist()
+    customers = np.flatnonzero(_sources(both, ~roster.is_utility) & is_restless & is_downstream).tolist()
     return update._replace(
         fluctuations=fluctuations, fast_pairs=tuple(fitted), fast_customers=tuple(customers)
     )
 
 
-def _sources(both: Phasors, is_customer: Mask, is_restless: Mask) -> Mask:
+def _sources(both: Phasors, is_customer: Mask) -> Mask:
     """[party]: the customers whose current changes much, and sends the power of its changes into the bus.
 
-    A supply has little loss, so rms readings can turn that power's sign. Then it is the one that takes least,
-    if its load is restless too, as a resonating bank's is not.
+    A supply has little loss, so rms readings can turn that power's sign. Then it is the one that takes least.
     """
     voltage, current = np.diff(np.concatenate([both, _remainder(both)[:, :, None]], axis=2), axis=1)
     power, size = ((each * current.conj()).real.sum(axis=(0, 2, 3)) for each in (voltage, current))
     large = is_customer & (size > LEAST_PART * size.max())
-    found: Mask = large & ((power <= 0) | (is_restless & (power <= power[large].min(initial=np.inf))))
+    found: Mask = large & (power <= max(power[large].min(initial=np.inf), 0))
     return found
 
 
