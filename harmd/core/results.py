@@ -103,6 +103,7 @@ class Compliance(NamedTuple):
     coverage_pct: float  # of a whole week
     table_status: str  # sourced, unchecked or own
     note: str  # what the limit rests on, and why there is no verdict
+    edition: str = ""  # of the standard
 
 
 class Indices(NamedTuple):

@@ -6,7 +6,7 @@ Currents run the way the meter reads them. What was not measured is NaN.
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import msgspec
@@ -41,6 +41,10 @@ class Spectrum:
     # They are empty if the meter's readings are further apart than that.
     short_v_pct: Reals  # of the fundamental, or of the nominal voltage where there is none
     short_i_a: Reals
+
+    def without_currents(self) -> Self:
+        of_current = ("i_rms", "power", "outflow", "i1", "neutral_a", "short_i_a")
+        return replace(self, **{name: getattr(self, name) * math.nan for name in of_current})
 
     def pack(self) -> bytes:
         with np.errstate(over="ignore"):

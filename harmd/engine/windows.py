@@ -22,6 +22,7 @@ from harmd.core.results import (
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.core.wording import wild_note
+from harmd.engine.alerts.wiring_means import doubts_voltage
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.align.mixed import stand_in
 from harmd.engine.impedance.circuit import Circuit, Model
@@ -183,12 +184,13 @@ def _with_coarse(heading: Heading, window: Samples, learner: MagnitudeLearner, k
 
 
 def _surveys(state: BusState, roster: Roster, end: float) -> list[Survey]:
-    """There are none while the metering has a fault."""
-    bus, sound = roster.bus, not any(minute.fault for minute in state.minutes)
+    """A fault takes the currents out of all of them, as it may be blamed on the wrong meter."""
+    bus, faults = roster.bus, [minute.fault for minute in state.minutes if minute.fault]
     return [
-        Survey(end, bus.name, party.name, spectrum.pack())
+        Survey(end, bus.name, party.name, (spectrum.without_currents() if faults else spectrum).pack())
         for party, aggregator, buffer in zip(bus.parties, state.aggregators, state.buffers, strict=True)
-        if (spectrum := aggregator.close(buffer.period_s, bus.phase_voltage_v)) and sound
+        if (spectrum := aggregator.close(buffer.period_s, bus.phase_voltage_v))
+        and not any(map(doubts_voltage, faults))
     ]
 
 
@@ -278,8 +280,3 @@ def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], f
     if not len(state.orders.tracked):
         notes.append("no order is large enough to attribute")
     return "; ".join(notes)
-
-
-def _wild_note(meter: str, count: int) -> str:
-    readings = f"{count} reading{'s' * (count > 1)}"
-    return f'meter "{meter}" gave wild values in {readings}, which were left out' if count else ""

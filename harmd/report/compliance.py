@@ -15,6 +15,7 @@ from harmd.quality.limits.breaches import (
     Contributor,
     order_label,
     review,
+    standard_title,
     statistic_title,
     subject,
     worst,
@@ -32,7 +33,7 @@ WEEK_S = WEEK_WINDOWS * WINDOW_S
 SUPPLY_EVERY_S = 3600  # its impedance changes seldom, and reading every window's would cost most of the time
 COLUMNS = (
     "bus", "party", "standard", "quantity", "phase", "order", "statistic", "value", "limit", "verdict",
-    "start", "end", "coverage_pct", "table_status", "note",
+    "start", "end", "coverage_pct", "table_status", "note", "edition",
 )  # fmt: skip
 
 MOST_WEEKS = 5  # that are set out one by one, which is enough for a month
@@ -99,6 +100,10 @@ class VerdictLine(NamedTuple):
     statistic: str
     order: str
     failing: list[str]  # the other orders that fail
+
+    @property
+    def standard(self) -> str:
+        return standard_title(self.row)
 
     @property
     def reason(self) -> str:

@@ -45,7 +45,9 @@ def test_replay_keeps_a_whole_week_apart_from_the_rest(tmp_path, capsys):
     ]
     alerts = csv.DictReader((tmp_path / "alerts.csv").read_text().splitlines())
     assert [row["state"] for row in alerts if row["kind"] == "limit_breach"] == ["raised"]
-    assert "EN 50160: fail" in capsys.readouterr().out
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "EN 50160: fail" in printed
+    assert "The edition is that of 2010" in printed
     assert "not class A" in (tmp_path / "report.html").read_text()
 
 

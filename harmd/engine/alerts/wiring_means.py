@@ -38,6 +38,7 @@ CURED = 0.5  # of the bus's unbalance may stay once a fault is undone. A judgeme
 TURNED_DEG = 30  # half way to the 60 degrees of a current that is both reversed and on another phase
 HARMONIC_LENIENCY = 2  # a judgement: harmonic currents are measured about half as well
 TURNED_LENIENCY = 3  # a judgement: a turn of the phases also moves the load's unbalance to other phases
+_OF_VOLTAGE = ("VT ratio", "its voltages rotate", "not on the same bus")  # words in those faults' messages
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,11 @@ def fault(roster: Roster, party: int, text: str, ratio: float | None = None) -> 
     return WiringFault(
         roster.names[party], f'{roster.names[party]} (meter "{roster.meters[party]}"): {text}', ratio
     )
+
+
+def doubts_voltage(message: str) -> bool:
+    """Whether a fault, which is stored only as its message, may lie in a meter's voltage."""
+    return any(words in message for words in _OF_VOLTAGE)
 
 
 def describe_gain(gain: complex) -> tuple[str, float | None]:

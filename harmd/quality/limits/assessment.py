@@ -21,7 +21,7 @@ from harmd.core.roster import Roster
 from harmd.core.site import Bus, Party
 from harmd.core.wording import duration
 from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, Metered, Series, judge, metered
-from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, order_name
+from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, by_order, order_name
 
 SCALING_ERROR = 0.15  # of Isc from a harmonic's impedance: a supply is only roughly an inductance
 HIGHEST_SCALED_ORDER = 7  # above it, the network's capacitance tells too much
@@ -29,6 +29,7 @@ HIGHEST_SCALED_ORDER = 7  # above it, the network's capacitance tells too much
 DEMAND_WINDOWS = 3  # IEEE 519 takes demand over 15 or 30 minutes
 DEMAND_ERROR = 0.2  # a week's highest demand stands in for the mean of twelve monthly ones
 PART_WEEK = "part_week_"
+IN_DOUBT = "this order's verdict is in doubt"
 
 HARMLESS = 0.01  # of the period: the tail that the strictest weekly percentile leaves out
 
@@ -90,14 +91,15 @@ def assess(
         del seen  # or two meters' weeks would be in memory at once
     for standard in standards:
         if standard.voltage:
-            case = _voltage(bus, standard, standard.voltage, voltage)
-            of_bus += _rows(blank._replace(quantity="voltage"), standard, standard.voltage, case)
+            of_bus += _voltage_rows(
+                blank._replace(quantity="voltage"), bus, standard, standard.voltage, voltage
+            )
     return of_bus + of_customers
 
 
 def allowing_for(row: Compliance, miswired_s: Mapping[str, float]) -> Compliance:
     """`miswired_s` is how long each party's meter had a wiring alert, within the row's period."""
-    if row.party not in miswired_s or row.value is None:
+    if row.party not in miswired_s:
         return row
     seconds = miswired_s[row.party]
     note = "; ".join(filter(None, (row.note, f"its meter had a wiring fault for {duration(seconds)}")))
@@ -125,14 +127,36 @@ def _no_limits(bus: Bus) -> str:
     return f"the table has no limits for {bus.nominal_kv:g} kV"
 
 
-def _voltage(bus: Bus, standard: Standard, rules: Rules, series: Series) -> _Case | str:
+def _voltage_rows(
+    blank: Compliance, bus: Bus, standard: Standard, rules: Rules, series: Series
+) -> Iterator[Compliance]:
+    """A pass or a fail that the standard's variant would not give says so."""
+    rows = _rows(blank, standard, rules, _voltage(bus, standard, rules, series))
+    variant = standard.variant
+    if variant is None or bus.nominal_kv > variant.up_to_kv:
+        yield from rows
+        return
+    other = standard.model_copy(update={"percent_of": variant.percent_of or standard.percent_of})
+    varied = _rows(blank, other, rules, _voltage(bus, other, rules, series, by_order(variant.orders)))
+    verdicts = {(row.statistic, row.phase, row.order): row.verdict for row in varied}
+    for row in rows:
+        verdict = verdicts.get((row.statistic, row.phase, row.order), row.verdict)
+        differs = (row.verdict == "fail") != (verdict == "fail")
+        note = "; ".join(filter(None, (f"{IN_DOUBT}, as {variant.note}", row.note)))
+        yield row._replace(note=note) if differs and row.verdict != "insufficient" else row
+
+
+def _voltage(
+    bus: Bus, standard: Standard, rules: Rules, series: Series, other_limits: Reals | float = math.nan
+) -> _Case | str:
     """A text, here and below, says why there is nothing to judge."""
     if not (band := rules.band(bus.nominal_kv)):
         return _no_limits(bus)
     note = "in percent of the nominal voltage" if np.isnan(series.rms[..., 1]).all() else ""
     if standard.percent_of == "nominal":
         series = series.scaled(np.nan_to_num(series.rms[..., 1:2] / 100, nan=1))
-    limit, unchecked = rules.limits(band), band.unchecked_by_order()
+    limit = np.where(np.isnan(other_limits), rules.limits(band), other_limits)
+    unchecked = band.unchecked_by_order()
     return _Case(series.with_total(standard.total_to_order), rules, limit, limit, limit, unchecked, note)
 
 
@@ -223,7 +247,10 @@ def _rows(blank: Compliance, standard: Standard, rules: Rules, case: _Case | str
         name = PART_WEEK + statistic.removeprefix("weekly_") if is_part else statistic
         unchecked = statistic in rules.unchecked_statistics
         heading = blank._replace(
-            standard=standard.name, statistic=name, table_status=standard.status(unchecked)
+            standard=standard.name,
+            edition=standard.edition,
+            statistic=name,
+            table_status=standard.status(unchecked),
         )
         if isinstance(case, str):
             yield heading._replace(note=case)

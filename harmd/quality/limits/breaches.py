@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from harmd.core.results import THD, Alert, Compliance
-from harmd.quality.limits.assessment import PART_WEEK
+from harmd.quality.limits.assessment import IN_DOUBT, PART_WEEK
+from harmd.quality.limits.standard import titled
 
 KIND = "limit_breach"
 CLEARS_BELOW = 0.95  # of the limit, so that a value that hovers on it raises one alert
@@ -32,7 +33,13 @@ def subject(row: Compliance) -> tuple[str, ...]:
 
 
 def worst(rows: Iterable[Compliance]) -> Compliance:
-    return max(rows, key=lambda row: (_SEVERITY[row.verdict], _used(row), row.value or 0))
+    """A failure that is in doubt is the worst only if there is no other."""
+
+    def badness(row: Compliance) -> tuple[float, ...]:
+        is_sure = row.verdict == "fail" and IN_DOUBT not in row.note
+        return _SEVERITY[row.verdict], is_sure, _used(row), row.value or 0
+
+    return max(rows, key=badness)
 
 
 def worst_of_each(rows: Iterable[Compliance]) -> list[Compliance]:
@@ -46,6 +53,10 @@ def worst_of_each(rows: Iterable[Compliance]) -> list[Compliance]:
 def statistic_title(row: Compliance) -> str:
     title = _STATISTICS[row.statistic.removeprefix(PART_WEEK).removeprefix("weekly_")]
     return f"weekly {title}" if row.statistic.startswith("weekly_") else title
+
+
+def standard_title(row: Compliance) -> str:
+    return titled(row.standard, row.edition)
 
 
 def order_label(row: Compliance) -> str:
@@ -96,7 +107,7 @@ def _message(row: Compliance, failed: Sequence[Compliance], shares: Sequence[Con
     value, limit = value_and_limit(row)
     more = len({other.order for other in failed}) - 1
     return (
-        f"{whose} breaches {row.standard}{mark}: the {statistic_title(row)} of {order_label(row)} on "
+        f"{whose} breaches {standard_title(row)}{mark}: the {statistic_title(row)} of {order_label(row)} on "
         f"{row.phase} is {value} %, against {limit} %"
         + (f" ({row.note})" if row.note else "")
         + (f". Other orders that fail: {more}" if more else "")

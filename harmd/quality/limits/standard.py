@@ -22,6 +22,7 @@ TOTAL = 0
 ORDERS = np.arange(HIGHEST_ORDER + 1)
 
 Statistic = Literal["weekly_p95", "weekly_p99", "daily_p99"]
+PercentOf = Literal["fundamental", "nominal"]
 
 
 class Formula(Section):
@@ -128,11 +129,27 @@ class Allocation(Section):
     unchecked: bool = False
 
 
+class Variant(Section):
+    """What another edition, or another reading of the text, may say of the voltage."""
+
+    note: str  # for a row whose verdict would change
+    up_to_kv: Positive = 1200
+    orders: Figures = Field(default_factory=dict)  # in place of the band's
+    percent_of: PercentOf | None = None
+
+
+def titled(name: str, edition: str) -> str:
+    """A standard as a verdict names it."""
+    return name if name.endswith(edition) else f"{name}:{edition}"
+
+
 class Standard(Section):
     name: Name
+    edition: str = ""
     source: str = ""  # where the figures were read; without it they are the user's own
     total_to_order: int = Field(default=HIGHEST_ORDER, ge=2, le=HIGHEST_ORDER)
-    percent_of: Literal["fundamental", "nominal"] = "fundamental"  # for ten-minute voltages
+    percent_of: PercentOf = "fundamental"  # for voltages
+    variant: Variant | None = None
     voltage: Rules | None = None
     current: Rules | None = None
     emission: Allocation | None = None

@@ -9,7 +9,7 @@ from harmd.advice.sizing.sheet import SizingSheet
 from harmd.core.results import THD
 from harmd.core.site import Bus
 from harmd.core.wording import NO_NUMBER
-from harmd.quality.limits.standard import VoltageLimits
+from harmd.quality.limits.standard import VoltageLimits, titled
 
 COLUMNS = (
     "bus", "quantity", "order", "party", "standard", "limit_pct", "limit_unchecked",
@@ -32,6 +32,7 @@ class AnswerRow(NamedTuple):
     standard: str = ""
     limit_pct: float | None = None
     unchecked: bool = False
+    edition: str = ""
 
     def verdict(self, figure: Figure | None) -> str:
         if figure is None or self.limit_pct is None:
@@ -64,7 +65,8 @@ def answer_rows(
                 top = order or standard.total_to_order
                 of_nominal = standard.percent_of == "nominal"
                 old, new = (state.p95_pct(order, top, of_nominal=of_nominal) for state in (before, after))
-                yield AnswerRow(LIMIT, name, old, new, "", standard.name, limit_pct[name], name in unchecked)
+                limit = standard.name, limit_pct[name], name in unchecked, standard.edition
+                yield AnswerRow(LIMIT, name, old, new, "", *limit)
 
 
 def sizing_rows(sheets: Sequence[SizingSheet], bus: str) -> Iterator[tuple[object, ...]]:
@@ -117,7 +119,7 @@ def _limits(rows: Sequence[AnswerRow]) -> Listing:
     for row in (row for row in rows if row.quantity == LIMIT):
         sides = row.before, row.after
         if row.order == THD or any(row.verdict(side) != "pass" for side in sides):
-            standard = f"{row.standard} (UNCHECKED table)" if row.unchecked else row.standard
+            standard = titled(row.standard, row.edition) + " (UNCHECKED table)" * row.unchecked
             judged = (f"{figure(side)} {row.verdict(side)}" for side in sides)
             lines.append((standard, row.order.upper(), f"{row.limit_pct:.3g}", *judged))
     note = (

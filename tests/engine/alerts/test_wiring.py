@@ -1,9 +1,11 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from benchmarks.scenarios import SCENARIOS
 from harmd.core.frames import Frames
+from harmd.core.spectrum import Spectrum
 from harmd.engine.alerts.wiring_means import diagnose
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Feeder
@@ -27,6 +29,17 @@ def miswired(site, name, **fault):
         return replace(party, meter=replace(party.meter, **fault)) if party.name == name else party
 
     return replace(site, supply=changed(site.supply), customers=tuple(map(changed, site.customers)))
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_in_a_current_keeps_the_voltages_and_no_current(fault):
+    results = run(Simulation(miswired(SITE, "stadium", **FAULTS[fault][0])), 1800)
+    raised = next(alert for alert in results.alerts if alert.kind == "wiring")
+    later = [Spectrum.unpack(row.spectrum) for row in results.surveys if row.time >= raised.time]
+    assert bool(later) == (fault not in ("VT ratio", "voltages swapped"))
+    for spectrum in later:
+        assert spectrum.v_rms[:, 0] == pytest.approx(Simulation(SITE).bus.phase_voltage_v, rel=0.05)
+        assert np.isnan([spectrum.i_rms, spectrum.power.real]).all()
 
 
 def assert_raised(results, party, words):

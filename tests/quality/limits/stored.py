@@ -18,7 +18,7 @@ def bus(customer=None, **settings):
     return Bus(**{"name": "pcc", "nominal_kv": 11, "party": [works]} | settings)
 
 
-def spectrum(v_pct=1.0, i_a=1.0, power=np.nan, short_pct=None, seconds=600, volts=VOLTS):
+def spectrum(v_pct=1.0, i_a=1.0, power=np.nan, short_pct=None, seconds=600, volts=VOLTS, order=5):
     """The fundamental, with 100 A, and the 5th. `short_pct` are the 5th's quantiles."""
     short, nothing = np.empty((0, 3, 0)), np.full(3, np.nan)
     if short_pct is not None:
@@ -27,7 +27,7 @@ def spectrum(v_pct=1.0, i_a=1.0, power=np.nan, short_pct=None, seconds=600, volt
         np.tile(pair, (3, 1)) for pair in ([volts, volts * v_pct / 100], [100, i_a], [100 * volts, power])
     )
     return Spectrum(
-        seconds, 3, np.array([1, 5]), v, i, s, 0 * v, nothing, nothing, nothing[:2], short, short
+        seconds, 3, np.array([1, order]), v, i, s, 0 * v, nothing, nothing, nothing[:2], short, short
     ).pack()
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from harmd.core.spectrum import FRACTIONS
+from harmd.quality.limits.breaches import standard_title, worst
 from harmd.quality.limits.percentiles import pooled_p99
 from tests.quality.limits.stored import VOLTS, WEEK, bus, fifth, judged, spectrum, supply
 
@@ -117,3 +118,40 @@ def test_nrs_is_in_percent_of_the_declared_voltage():
 def test_no_data_is_said_for_every_statistic():
     rows = judged(bus(), [None] * WEEK)
     assert [(row.verdict, row.value, bool(row.note)) for row in rows] == [("insufficient", None, True)] * 6
+
+
+@pytest.mark.parametrize(
+    ("kv", "v_pct", "verdict", "in_doubt"),
+    [
+        (0.4, 0.4, "pass", False),
+        (0.4, 0.8, "fail", True),
+        (0.4, 1.1, "fail", False),
+        (11, 0.8, "fail", False),
+    ],
+)
+def test_a_failure_that_a_later_edition_may_allow_says_so(kv, v_pct, verdict, in_doubt):
+    spectra = [spectrum(v_pct, volts=kv * 1e3 / 3**0.5, order=15)] * WEEK
+    row = worst(judged(bus(nominal_kv=kv, standards=["en50160"]), spectra))
+    assert (row.order, row.verdict, "since 2019" in row.note) == ("15", verdict, in_doubt)
+    assert standard_title(row) == "EN 50160:2010"
+
+
+@pytest.mark.parametrize(
+    ("pu", "v_pct", "verdict", "in_doubt"),
+    [
+        (0.95, 3.1, "fail", True),
+        (0.95, 3.2, "fail", False),
+        (1.05, 2.9, "pass", True),
+        (1.05, 2.8, "pass", False),
+    ],
+)
+def test_a_verdict_that_the_rated_voltage_would_turn_says_so(pu, v_pct, verdict, in_doubt):
+    row = fifth(bus(), [spectrum(v_pct, volts=pu * VOLTS)] * WEEK)
+    assert (row.verdict, "rated voltage" in row.note) == (verdict, in_doubt)
+    assert standard_title(row) == "IEEE 519-2022"
+
+
+def test_a_sure_failure_is_worse_than_a_larger_one_in_doubt():
+    site = bus(nominal_kv=0.4, standards=["en50160"])
+    rows = [judged(site, [spectrum(pct, volts=231, order=h)] * WEEK) for h, pct in ((15, 0.9), (5, 6.1))]
+    assert worst(rows[0] + rows[1]).order == "5"
