@@ -9,9 +9,9 @@ from harmd.simulator.substation import (
     ALWAYS,
     BUILDS,
     STADIUM,
-    ActiveFilter,
     Cycling,
     Feeder,
+    FeederFilter,
     Load,
     Meter,
     Schedule,
@@ -139,7 +139,7 @@ def _drives(build: rectifiers.Rectifier) -> Substation:
 
 def _filtered() -> Substation:
     stadium, factory = SITE.customers
-    return replace(SITE, customers=(replace(stadium, active_filter=ActiveFilter()), factory))
+    return replace(SITE, customers=(replace(stadium, active_filter=FeederFilter()), factory))
 
 
 def _alone(bank: ShuntBank, *loads: Load) -> Substation:

@@ -23,7 +23,7 @@ from harmd.engine.align.orders import reindex
 from harmd.engine.checkpoint import pack, unpack
 from harmd.engine.impedance.asymmetry import Asymmetry
 from harmd.engine.impedance.learning import MOST_CHANGES, OLDEST_PAIR_S, SLIGHT_LOAD, PartyState, SwitchedBank
-from harmd.engine.impedance.states import SupplyStates, Switching, spanning
+from harmd.engine.impedance.states import StateSwitching, SupplyStates, spanning
 from harmd.engine.magnitudes.fit import Fit
 from harmd.engine.magnitudes.learning import MagnitudeLearner
 from harmd.engine.state import BusState
@@ -117,7 +117,7 @@ class _KeptFit(NamedTuple):
     place: int
 
 
-class Change(NamedTuple):
+class PartyChange(NamedTuple):
     """Of one party, between two times."""
 
     earliest: float
@@ -142,9 +142,9 @@ class _Index(NamedTuple):
 class _History:
     """One party's changes. An epoch is the time between two, and they are counted from zero."""
 
-    changes: list[Change] = field(default_factory=list)
+    changes: list[PartyChange] = field(default_factory=list)
     pair_times: Reals = field(default_factory=lambda: np.empty(0))  # a minute ago
-    switchings: list[Switching] = field(default_factory=list)  # likewise
+    switchings: list[StateSwitching] = field(default_factory=list)  # likewise
     has_bank: bool = False
     forgotten: float = -math.inf
 
@@ -154,21 +154,21 @@ class _History:
         for one in known.states.switchings:
             if not any(one is seen for seen in self.switchings):
                 recalls = times[times < one.earliest].max(initial=-math.inf)
-                self.add(Change(one.earliest, one.latest, end, float(recalls)))
+                self.add(PartyChange(one.earliest, one.latest, end, float(recalls)))
         if len(before) and len(self.changes) == count and not (len(times) and times[0] <= before[0]):
             last = float(before[before < times.min(initial=math.inf)][-1])
             if known.has_changed and not known.is_utility and len(times):
-                self.add(Change(last, float(times[0]), end))
+                self.add(PartyChange(last, float(times[0]), end))
             else:
                 self.forgotten = max(self.forgotten, last)
         if len(known.bank.times) == MOST_CHANGES:
             self.forgotten = max(self.forgotten, known.bank.times[0])
         if self.has_bank and not known.bank.times:  # its levels are counted afresh
-            self.add(Change(end, end, end, is_break=True))
+            self.add(PartyChange(end, end, end, is_break=True))
         self.pair_times, self.switchings = times, known.states.switchings
         self.has_bank = bool(known.bank.times)
 
-    def add(self, change: Change) -> None:
+    def add(self, change: PartyChange) -> None:
         """Changes are kept in order and apart. One that is dated before the last was itself too early."""
         while self.changes and self.changes[-1].latest > change.earliest:
             last = self.changes[-1]
@@ -177,14 +177,14 @@ class _History:
                 break
             self.changes.pop()
             earliest, latest = min(last.earliest, change.earliest), max(last.latest, change.latest)
-            change = Change(earliest, latest, change.found, is_break=last.is_break or change.is_break)
+            change = PartyChange(earliest, latest, change.found, is_break=last.is_break or change.is_break)
         self.changes.append(change)
 
 
 class _Epochs:
     """A party's finished history. Epochs in which a supply had the same state share a label."""
 
-    def __init__(self, changes: list[Change], snapshot_times: Reals) -> None:
+    def __init__(self, changes: list[PartyChange], snapshot_times: Reals) -> None:
         self.changes = changes
         self.earliest, self.latest, found = np.array([one[:3] for one in changes]).reshape(-1, 3).T
         self.labels = np.arange(len(changes) + 1)
@@ -239,7 +239,7 @@ class Hindsight:
     def break_off(self, since: float, end: float) -> None:
         """At some time in this span the metering changed, or became faulty."""
         for history in self._histories:
-            history.add(Change(since, end, end, is_break=True))
+            history.add(PartyChange(since, end, end, is_break=True))
 
     def keep(self, state: BusState, end: float) -> None:
         """Put aside the window that is about to close."""
@@ -382,12 +382,12 @@ def _is_like(load_s: Reals, other_s: Reals) -> Mask:
     return (load_s <= LIKE_LOAD * other_s) & (other_s <= LIKE_LOAD * load_s)
 
 
-def _across(sides: list[SlimParty], changes: list[Change]) -> SlimParty:
+def _across(sides: list[SlimParty], changes: list[PartyChange]) -> SlimParty:
     """A party from each epoch that a window may lie in, as one."""
     known = sides[-1]
     for side, change in zip(sides, changes, strict=False):
         if known.is_utility:
-            known.states.switchings.append(Switching(change.earliest, change.latest, side.estimates))
+            known.states.switchings.append(StateSwitching(change.earliest, change.latest, side.estimates))
         else:
             known.estimates = list(map(spanning, known.estimates, side.estimates))
     return known

@@ -28,7 +28,7 @@ from harmd.engine.align.mixed import stand_in
 from harmd.engine.impedance.circuit import Circuit, Model
 from harmd.engine.impedance.learning import PartyState, can_wait, is_due, is_fresh, is_routine_turn
 from harmd.engine.magnitudes.learning import FEWEST_SAMPLES, MagnitudeLearner
-from harmd.engine.magnitudes.samples import Samples, samples_of
+from harmd.engine.magnitudes.samples import MagnitudeSamples, samples_of
 from harmd.engine.magnitudes.shares import MagnitudeShares
 from harmd.engine.shares.attribution import Attribution, attribute
 from harmd.engine.shares.checks import checked
@@ -92,6 +92,7 @@ class _Concluded(NamedTuple):
     fine: _Superposed | None
     coarse: MagnitudeShares | None
     settled: Mask  # [party]: its share is from `fine` alone
+    waiting: list[bool]  # [meter]: as `_waiting_meters` gives
 
 
 def _conclude(state: BusState, roster: Roster, end: float, by_phase: bool) -> _Concluded:
@@ -99,7 +100,6 @@ def _conclude(state: BusState, roster: Roster, end: float, by_phase: bool) -> _C
     learner, fine, found = state.magnitudes, None, None
     notes: list[str] = []
     settled = np.zeros(len(roster), bool)
-    bases: list[ShareBasis] = ["angles" if model.basis.angles else "powers"] * len(roster)
     if states := [Segment.total(group) for group in groups]:
         circuits = [model.circuit(part) for part in states]
         couplings = [Coupling.of(model, *both) for both in zip(groups, circuits, strict=True)]
@@ -107,22 +107,28 @@ def _conclude(state: BusState, roster: Roster, end: float, by_phase: bool) -> _C
         found = attribute(model, states, circuits, couplings, state.slot_s, state.lag_s, unproven)
         found, notes = checked(found, model, states, circuits)
         fine, settled = _Superposed(groups, states, circuits, couplings, found), found.known.copy()
-        bases = ["powers" if own == "powers" else bases[0] for own in learner.bases] or bases[1:]
-        bases.append("powers" if "powers" in bases else "angles")
         if (feed := stand_in(learner.coarse, roster)) is not None:
             settled[feed], found = False, found.without(feed)
     coarse, window = None, _samples(state)
     if window and learner.fit:
         coarse, settled[-1] = MagnitudeShares.of(learner.fit, *window, learner.step_s, roster), False
         found, notes = coarse.beside(found, settled), notes + coarse.notes(roster, settled)
-        bases = [basis if is_so else "magnitudes" for basis, is_so in zip(bases, settled, strict=True)]
     if window:
         heading = _with_coarse(heading, window[0], learner, found.known if found else settled)
     if found:
+        bases = _bases(state, settled | (coarse is None))
         rows = list(contribution_rows(model, heading, found, bases, by_phase))
     else:
         rows = [row for row in _unknown_rows(state, roster, heading) if by_phase or row.phase == ALL_PHASES]
-    return _Concluded(rows, heading, notes, fine, coarse, settled)
+    return _Concluded(rows, heading, notes, fine, coarse, settled, _waiting_meters(state, window))
+
+
+def _bases(state: BusState, is_fine: Mask) -> list[ShareBasis]:
+    """[party]. The remainder's share rests on the least that any meter gives."""
+    own = state.magnitudes.bases or ["angles"] * (len(is_fine) - 1)
+    angles = [state.basis.angles and basis != "powers" for basis in own]
+    fine: list[ShareBasis] = ["angles" if has else "powers" for has in [*angles, all(angles)]]
+    return [basis if is_so else "magnitudes" for basis, is_so in zip(fine, is_fine, strict=True)]
 
 
 def close_window(
@@ -130,7 +136,7 @@ def close_window(
 ) -> None:
     """Without `thresholds` the alerts do not see it, as when it is worked out again with hindsight."""
     model = _model(state, roster)
-    rows, heading, doubts, fine, coarse, settled = _conclude(state, roster, end, by_phase=True)
+    rows, heading, doubts, fine, coarse, settled, waiting = _conclude(state, roster, end, by_phase=True)
     if fine:
         main = int(np.argmax([part.seconds for part in fine.states]))
         results.thevenin += thevenin_rows(model, end, fine.circuits[main], fine.found)
@@ -151,7 +157,7 @@ def close_window(
     thd_pct = next(row.level_pct for row in reversed(rows))
     flagged_s = sum(minute.flagged_s for minute in state.minutes)
     covered = [pct for pct in heading.coverage_pct if pct > 0]
-    note = window_note(state, roster, heading.coverage_pct[:-1], flagged_s)
+    note = _note(state, roster, heading.coverage_pct[:-1], flagged_s, waiting)
     wild = [sum(counts) for counts in zip(*(m.wild for m in state.minutes if m.wild), strict=True)]
     counts = [wild_note(meter, count) for meter, count in zip(roster.meters, wild, strict=False) if count]
     note = "; ".join(filter(None, [note, *doubts, *counts]))
@@ -165,7 +171,7 @@ def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contributi
     return _conclude(state, roster, end, by_phase=False).rows
 
 
-def _samples(state: BusState) -> tuple[Samples, Samples] | None:
+def _samples(state: BusState) -> tuple[MagnitudeSamples, MagnitudeSamples] | None:
     """The window's, as `samples_of` gives them, if the bus has coarse meters and sound metering."""
     minutes = [(minute.end, minute.meters) for minute in state.minutes if minute.meters is not None]
     if not minutes or not len(state.orders.tracked) or any(minute.fault for minute in state.minutes):
@@ -175,7 +181,9 @@ def _samples(state: BusState) -> tuple[Samples, Samples] | None:
     return samples_of([state.done] * len(ends) if step_s == WINDOW_S else ends, sums, step_s)
 
 
-def _with_coarse(heading: Heading, window: Samples, learner: MagnitudeLearner, known: Mask) -> Heading:
+def _with_coarse(
+    heading: Heading, window: MagnitudeSamples, learner: MagnitudeLearner, known: Mask
+) -> Heading:
     """With the coverage of the coarse meters whose parties have shares."""
     heard = window.heard.sum(axis=0)
     own_pct = np.minimum(100 * heard * learner.step_s / WINDOW_S, 100) * known[:-1]
@@ -243,22 +251,22 @@ def _unknown_rows(state: BusState, roster: Roster, heading: Heading) -> list[Con
     ]  # fmt: skip
 
 
-def _waiting_meters(state: BusState) -> list[bool]:
+def _waiting_meters(state: BusState, window: tuple[MagnitudeSamples, MagnitudeSamples] | None) -> list[bool]:
     """The coarse ones that gave all that is needed, but not yet for long enough."""
-    window = None if state.magnitudes.fit else _samples(state)
-    if not window:
+    if state.magnitudes.fit or not window:
         return [False] * len(state.gaps)
     return [bool(is_so) for is_so in window[0].heard.sum(axis=0) * np.array(state.magnitudes.coarse)]
 
 
-def window_note(state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float) -> str:
+def _note(
+    state: BusState, roster: Roster, covered_pct: Sequence[float], flagged_s: float, waiting: list[bool]
+) -> str:
     """`covered_pct` is per meter."""
     if fault := next((minute.fault for minute in reversed(state.minutes) if minute.fault), ""):
         return f"no shares while the metering has a fault: {fault}"
-    if flagged_s and not (any(covered_pct) or any(state.gaps) or any(_waiting_meters(state))):
+    if flagged_s and not (any(covered_pct) or any(state.gaps) or any(waiting)):
         return ALL_FLAGGED
     rest = roster.bus.called(roster.names[-1]) if roster.bus.upstream else f'"{roster.names[-1]}"'
-    waiting = _waiting_meters(state)
     minutes = FEWEST_SAMPLES * state.magnitudes.step_s / MINUTE_S
     too_few = f"gives magnitudes only, from which the first shares need {minutes:.0f} minutes of readings"
     notes = [

@@ -50,7 +50,7 @@ class Flow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class MeterSpectra:
     """One meter's windows, on one grid of orders."""
 
     values: Reals  # [window, term, phase, order from 0]
@@ -70,7 +70,7 @@ class FlowTally:
     def __init__(self) -> None:
         self._sums = np.zeros((2, OUTFLOW + 1, len(PHASES), 2))  # of the terms, and of their weights
 
-    def add(self, series: Terms) -> None:
+    def add(self, series: MeterSpectra) -> None:
         given, orders = np.isfinite(series.values), series.values.shape[-1]
         if (more := orders - self._sums.shape[-1]) > 0:
             self._sums = np.pad(self._sums, [(0, 0)] * 3 + [(0, more)])
@@ -155,7 +155,7 @@ class ClassicalMethods:
         self._order, self._reference_ohm = order, reference_ohm(bus, order)
         self._sums: defaultdict[str, Reals] = defaultdict(lambda: np.zeros(1))
 
-    def add(self, series: Terms, sides: SideImpedances) -> None:
+    def add(self, series: MeterSpectra, sides: SideImpedances) -> None:
         if self._order >= series.values.shape[-1]:
             return
         v2, i2, p, q = (series.values[:, term, :, self._order] for term in (V2, I2, P, Q))

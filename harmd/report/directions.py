@@ -22,9 +22,9 @@ from harmd.quality.classical import (
     DominantSide,
     Flow,
     FlowTally,
+    MeterSpectra,
     MethodVerdicts,
     SideImpedances,
-    Terms,
     side_of_share,
 )
 from harmd.report.archive import Archive
@@ -75,7 +75,7 @@ def period_directions(archive: Archive, bus: Bus, period: Period, orders: Sequen
             if row.party in tallies:
                 surveys[row.party].append(row)
         for name, rows in surveys.items():
-            series = Terms.of([archive.spectrum(row) for row in rows])
+            series = MeterSpectra.of([archive.spectrum(row) for row in rows])
             at = np.searchsorted(times, [row.time for row in rows])
             tallies[name].add(series)
             if name in customers:

@@ -21,7 +21,7 @@ from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, polar
 from harmd.core.results import ALL_PHASES, THD
 from harmd.simulator.random_streams import RandomStream
-from harmd.simulator.rectifiers import CoupledLoad, Coupling, Rectifier
+from harmd.simulator.rectifiers import BusRectifiers, CoupledLoad, Rectifier
 from harmd.simulator.substation import (
     BackgroundChange,
     Dip,
@@ -56,7 +56,7 @@ class Solution:
     source: Phasors
     voltage: Phasors  # has no party axis
     dipped: Mask  # per tick
-    coupling: Coupling
+    coupling: BusRectifiers
 
     def current(self, party: int) -> Phasors:
         """From the bus into the party."""
@@ -122,7 +122,7 @@ class CircuitSolver:
                 coupled.append(CoupledLoad(party, by_order, direct - np.diag(direct.diagonal()), mirrored))
         source *= passed
         turn = np.exp(1j * np.angle(fundamental)[:, None] * self._orders[self._coupled])
-        coupling = Coupling(coupled, self._natural, self._coupled, turn)
+        coupling = BusRectifiers(coupled, self._natural, self._coupled, turn)
         voltage = coupling.voltages(total, source.sum(axis=0, keepdims=True))[0]
         return Solution(ticks, admittance, source, voltage, np.asarray(dip.any(axis=1)), coupling)
 

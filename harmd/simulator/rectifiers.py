@@ -70,7 +70,7 @@ class CoupledLoad(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Coupling:
+class BusRectifiers:
     """All the rectifiers of a bus over some ticks. Voltages and currents end in [tick, component, order]."""
 
     loads: list[CoupledLoad]

@@ -137,7 +137,7 @@ class ShuntBank:
 
 
 @dataclass(frozen=True)
-class ActiveFilter:
+class FeederFilter:
     """Cancels most of its feeder's current at some orders, whether that is emitted or absorbed."""
 
     orders: tuple[int, ...] = (5, 7, 11, 13)
@@ -153,7 +153,7 @@ class Feeder:
     meter: Meter | None
     loads: tuple[Load, ...] = ()
     banks: tuple[ShuntBank, ...] = ()
-    active_filter: ActiveFilter | None = None
+    active_filter: FeederFilter | None = None
 
 
 @dataclass(frozen=True)

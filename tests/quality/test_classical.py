@@ -8,7 +8,7 @@ from harmd.commands.report import write_report
 from harmd.commands.stored_period import PeriodRequest
 from harmd.config import load_settings
 from harmd.core.site import Bus, Party
-from harmd.quality.classical import ClassicalMethods, SideImpedances, Terms
+from harmd.quality.classical import ClassicalMethods, MeterSpectra, SideImpedances
 from harmd.report.archive import Archive
 from harmd.report.directions import period_directions
 from harmd.simulator.export import site_toml, write_frames
@@ -27,7 +27,7 @@ def verdicts(network_v, customer_v, customer_ohm, err_ohm=0.0, known=1.0):
     v = network_v - 1j * i
     comparison, power = ClassicalMethods(BUS, 5), v * i.conjugate()
     sides = SideImpedances(np.array([1j * known]), np.array([customer_ohm * known + 0j]), np.array([err_ohm]))
-    comparison.add(Terms.of([balanced([1, 5], [VOLTS, v], [VOLTS / 10, i])]), sides)
+    comparison.add(MeterSpectra.of([balanced([1, 5], [VOLTS, v], [VOLTS / 10, i])]), sides)
     return comparison.verdicts(power.real, power.imag)
 
 

@@ -11,7 +11,7 @@ from harmd.simulator.circuit import to_components
 from harmd.simulator.equipment import LINEAR
 from harmd.simulator.rectifiers import POWER_SUPPLIES, REACTOR_DRIVES
 from harmd.simulator.simulation import START, Simulation
-from harmd.simulator.substation import ActiveFilter, Feeder, Load, Meter, Substation, Supply
+from harmd.simulator.substation import Feeder, FeederFilter, Load, Meter, Substation, Supply
 
 EXACT = {"accuracy": Accuracy(magnitude_pct=0, angle_deg=0), "voltage_noise_pct": 0, "current_noise_pct": 0}
 STEADY = {"fluctuation_pct": 0, "harmonic_fluctuation_pct": 0, "unbalance_pct": 0}
@@ -77,7 +77,7 @@ def test_the_grids_5th_has_a_share_of_the_7th():
 
 
 def test_an_active_filter_leaves_a_part_of_what_the_feeder_would_draw():
-    active = ActiveFilter(orders=(5, 7), removes_pct=80)
+    active = FeederFilter(orders=(5, 7), removes_pct=80)
     voltage, current = per_unit(simulated(REACTOR_DRIVES, active_filter=active).frames(3)[1])
     model = response(REACTOR_DRIVES.bridge, ORDERS)
     drawn = model.current + model.direct @ voltage + model.mirrored @ voltage.conj()

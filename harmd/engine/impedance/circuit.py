@@ -29,7 +29,7 @@ from harmd.engine.impedance.instrumental import (
 )
 from harmd.engine.impedance.learning import PartyState
 from harmd.engine.impedance.loads import CustomerFacts, ordinary_load
-from harmd.engine.impedance.states import Switching, spanning
+from harmd.engine.impedance.states import StateSwitching, spanning
 from harmd.engine.impedance.supply import (
     GUESS_SD,
     NAMEPLATE_SD,
@@ -263,7 +263,9 @@ class Model:
             earliest, latest = float(pairs.time[max(first - 1, 0)]), float(pairs.time[first])
             signs = [sign.time for sign in states.signs if earliest <= sign.time <= latest]
             states.signs_proven += bool(signs)
-            known.leave_state(Switching(min(signs, default=earliest), max(signs, default=latest), previous))
+            known.leave_state(
+                StateSwitching(min(signs, default=earliest), max(signs, default=latest), previous)
+            )
             self._refit_party(party, noise, window, None)
             if state := states.like(known.estimates):
                 known.recall(state)

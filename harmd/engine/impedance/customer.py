@@ -13,7 +13,7 @@ from harmd.engine.impedance.asymmetry import is_clear, skew_variance
 from harmd.engine.impedance.averaging import Information, posterior
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
 from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
-from harmd.engine.impedance.fit import PairScores, reweighted_pass, solve_alone
+from harmd.engine.impedance.fit import DEGREES_OF_FREEDOM, PairScores, reweighted_pass, solve_alone
 from harmd.engine.impedance.instrumental import (
     UNBALANCE,
     Regression,
@@ -45,7 +45,6 @@ RECTIFIER_PAIR_ERROR = 0.15  # of the rectifiers' answer: which of a feeder's dr
 CROSSTALK = 0.02  # of one component into another, through unequal phases of a load or its sensors
 ROUNDING = 5.0  # times the quiet comparisons' noise; more in a step's weaker component is real unbalance
 CLEAR = 9.0  # times the noise's variance: a change within three standard deviations is no instrument
-DEGREES_OF_FREEDOM = 5.0  # of the residuals: now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 COLD_PASSES = 4  # from the prior, where residuals are mostly signal; one more than a large bank needs
 SHORTLISTED = 1e-3  # against the likeliest hypothesis. Those below are left out, which is five times quicker,

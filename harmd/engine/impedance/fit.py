@@ -22,7 +22,7 @@ from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.components import Basis
 from harmd.engine.impedance.averaging import Information
 
-TAILS = 5.0  # degrees of freedom of the residuals: a judgement, as now and then a source jumps during a pair
+DEGREES_OF_FREEDOM = 5.0  # of the residuals: a judgement, as now and then a source jumps during a pair
 TRUSTED_PAIRS = 4.0  # what the quiet comparisons count for in the scatter: a judgement, so a dozen overrule
 CLEAR_SIGNAL = 3.0  # times the noise's power, for a pair to count: noise alone passes it once in 20
 CLEAR_DIRECTION = 2.0  # likewise for all the pairs together, whose noise averages out
@@ -139,7 +139,11 @@ def reweighted_pass(
             *(np.einsum("hijp,hp->hij", part, robust_weight) for part in (shown, noise))
         )
         precision, vector = np.einsum("hik,hklp,hlj->hijp", clear, precision, clear), clear @ clear @ vector
-        misfit = (TAILS + axes) / 2 * np.log1p((standardised**2).sum(axis=1) / TAILS).sum()
+        misfit = (
+            (DEGREES_OF_FREEDOM + axes)
+            / 2
+            * np.log1p((standardised**2).sum(axis=1) / DEGREES_OF_FREEDOM).sum()
+        )
         misfit += (np.log(variance) - np.log(drifted)).sum() / 2  # tolerance is not a better fit
 
     told = np.einsum("hiap,hiap->ha", weighted, gradient) + 1e-300
@@ -303,5 +307,7 @@ def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
     count = valid.sum(axis=2) + TRUSTED_PAIRS
     scatter = ((np.abs(standardised).sum(axis=2) * math.sqrt(math.pi / 2) + TRUSTED_PAIRS) / count) ** 2
     scatter = np.maximum(scatter, LEAST_SCATTER)[..., None]
-    robust_weight = (TAILS + standardised.shape[1]) / (TAILS + (standardised**2 / scatter).sum(axis=1))
+    robust_weight = (DEGREES_OF_FREEDOM + standardised.shape[1]) / (
+        DEGREES_OF_FREEDOM + (standardised**2 / scatter).sum(axis=1)
+    )
     return scatter, np.minimum(robust_weight, 1)

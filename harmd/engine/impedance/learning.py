@@ -16,7 +16,7 @@ from harmd.core.roster import Roster
 from harmd.engine.impedance.asymmetry import Asymmetry
 from harmd.engine.impedance.estimate import SETTLED_FITS, SETTLED_PAIRS, Estimate
 from harmd.engine.impedance.instrumental import Regression
-from harmd.engine.impedance.states import RestingState, SupplyStates, Switching, is_jump
+from harmd.engine.impedance.states import RestingState, StateSwitching, SupplyStates, is_jump
 from harmd.engine.impedance.terms import BANK
 from harmd.engine.pairs.comparison import PairSet, StepPair
 from harmd.engine.pairs.noise import WANTED_COMPARISONS, CrossMoments, FluctuationSums, Noise
@@ -160,13 +160,13 @@ class PartyState:
         if is_repeat and not (states.signs and time - states.signs[-1].time < reach_s):
             return
         if state := states.explaining(jump, self.estimates):
-            self.leave_state(Switching(time, time, self.estimates))
+            self.leave_state(StateSwitching(time, time, self.estimates))
             self.recall(state)
         elif not is_repeat:
             states.take_sign(jump, self.estimates)
         self.fitted_at = -np.inf
 
-    def leave_state(self, switching: Switching) -> None:
+    def leave_state(self, switching: StateSwitching) -> None:
         """The pairs from before a utility's switching go to rest with their state."""
         pairs, self.fluctuations, self.estimates, self.past_noise = self.all_pairs(), None, [], None
         self.states.leave(pairs and (pairs[pairs.time < switching.latest] or None), switching)

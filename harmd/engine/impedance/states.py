@@ -55,7 +55,7 @@ class Sign:
 
 
 @dataclass
-class Switching:
+class StateSwitching:
     """It took place between two times."""
 
     earliest: float
@@ -70,7 +70,7 @@ class SupplyStates:
     signs: list[Sign] = field(default_factory=list)
     signs_seen: int = 0
     signs_proven: int = 0
-    switchings: list[Switching] = field(default_factory=list)  # the latest, for the open window
+    switchings: list[StateSwitching] = field(default_factory=list)  # the latest, for the open window
     unannounced: list[float] = field(default_factory=list)  # when it went back to a state, with no sign
 
     @property
@@ -131,7 +131,7 @@ class SupplyStates:
         self.signs = [*self.signs, Sign(float(jump.time[0]), np.maximum(by_shunt, by_series))][-MOST_SIGNS:]
         self.signs_seen += 1
 
-    def leave(self, pairs: PairSet | None, switching: Switching) -> None:
+    def leave(self, pairs: PairSet | None, switching: StateSwitching) -> None:
         """Put the present state to rest, with its pairs."""
         estimates = [replace(one, added_sd=0 * one.added_sd, failed_check="") for one in switching.before]
         state = RestingState(pairs and pairs[-RESTING_PAIRS:], estimates, switching.latest, self.was_entered)

@@ -14,7 +14,8 @@ import numpy as np
 from harmd.core.arrays import Array, Ints, Mask, Reals
 from harmd.core.results import WINDOW_S
 from harmd.core.roster import Roster
-from harmd.engine.magnitudes.model import SMALL, Layout, Observed, Places, Solution, Unknowns, solve
+from harmd.engine.impedance.fit import DEGREES_OF_FREEDOM
+from harmd.engine.magnitudes.model import SMALL, MeterRoles, Observed, Places, SolvedBus, Unknowns, solve
 from harmd.engine.magnitudes.priors import (
     bank_hypotheses,
     beyond,
@@ -22,7 +23,7 @@ from harmd.engine.magnitudes.priors import (
     supply_prior,
     vector_prior,
 )
-from harmd.engine.magnitudes.samples import Samples
+from harmd.engine.magnitudes.samples import MagnitudeSamples
 
 STARTS, BANK_STARTS = 20, 4  # without a bank, and for each one; fewer miss the best angles of three feeders
 FITS = 16  # they give their own spread to 18 %
@@ -30,7 +31,6 @@ FIRST_PASSES, LAST_PASSES = 10, 5  # of Gauss-Newton, by when the shares have st
 BLOCK = 12  # samples that are resampled together, as their errors are related
 FIRST_BLOCKS, LAST_BLOCKS = 14, 60  # the most that the starts use, and the fits: more change little
 MEMORY_S = 3600.0  # of the background's wander, which the differences take out
-DEGREES_OF_FREEDOM = 5.0  # of the residuals, as for pairs
 # The model is rough, so no record counts for more windows than these: against the priors, between rival
 # angles, and between banks. They are judgements, which the accuracy benchmark's coverage follows.
 WORTH, ANGLE_WORTH, BANK_WORTH = 80.0, 15.0, 20.0
@@ -51,7 +51,7 @@ class Fit:
     time: float
     samples: int
     orders: Ints
-    layout: Layout
+    layout: MeterRoles
     unknowns: Unknowns
     scatter_v: Reals  # [order]: the rms by which |V| departs from what is expected; NaN if it was not seen
     hidden: Reals  # these two as in `priors.Passive`
@@ -78,7 +78,13 @@ class _Data(NamedTuple):
 
     @classmethod
     def of(
-        cls, samples: Samples, most_blocks: int, step_s: float, layout: Layout, orders: Ints, roster: Roster
+        cls,
+        samples: MagnitudeSamples,
+        most_blocks: int,
+        step_s: float,
+        layout: MeterRoles,
+        orders: Ints,
+        roster: Roster,
     ) -> Self:
         chosen = np.linspace((len(samples) - 1) // BLOCK, 0, most_blocks).round()
         some = samples[np.flatnonzero(np.isin(np.arange(len(samples)) // BLOCK, chosen))]
@@ -96,10 +102,10 @@ class _Data(NamedTuple):
 
 
 def fit_samples(
-    samples: Samples, step_s: float, orders: Ints, roster: Roster, supply_ohm: Reals
+    samples: MagnitudeSamples, step_s: float, orders: Ints, roster: Roster, supply_ohm: Reals
 ) -> Fit | None:
     """`supply_ohm` is [order]: |Z| where other meters have measured it, or NaN."""
-    layout = Layout.of(samples, roster)
+    layout = MeterRoles.of(samples, roster)
     if not layout.feeders:
         return None
     rng = np.random.default_rng(0)  # so that the same readings give the same shares
@@ -129,7 +135,7 @@ def fit_samples(
     )
 
 
-def _led(data: _Data, found: Solution) -> Reals:
+def _led(data: _Data, found: SolvedBus) -> Reals:
     """[feeder, order]: the slope that it would show if its whole admittance were taken for a source.
 
     That is large where a feeder moves little by itself, and the background leads its current.
@@ -183,7 +189,7 @@ def _evenly(log_chance: Reals, quantiles: Reals) -> Ints:
     return np.asarray(ranked[np.minimum(upto.searchsorted(quantiles * upto[-1]), len(ranked) - 1)])
 
 
-def _sources_cost(data: _Data, found: Solution, unknowns: Unknowns) -> Reals:
+def _sources_cost(data: _Data, found: SolvedBus, unknowns: Unknowns) -> Reals:
     """[fit, order]: minus the log likelihood of the feeders' own changes: method.md, equation 10.5.
 
     A feeder's source cannot follow the voltage that the others cause, so the right bank leaves it calmest.
@@ -240,7 +246,7 @@ def _weights(changes: Array, counted: Array, least: Array) -> tuple[Array, Reals
 
 
 def _improve(
-    data: _Data, found: Solution, unknowns: Unknowns, centre: Reals, sd: Reals, resampled: Array
+    data: _Data, found: SolvedBus, unknowns: Unknowns, centre: Reals, sd: Reals, resampled: Array
 ) -> tuple[Unknowns, Reals]:
     """One Gauss-Newton pass over equations 10.4. Also minus the log posterior before it, [fit, order]."""
     seen, feeders = data.seen, len(data.seen.current)

@@ -8,7 +8,7 @@ from harmd.core.arrays import Ints, Reals
 from harmd.core.results import ShareBasis
 from harmd.core.roster import Roster
 from harmd.engine.magnitudes.fit import BLOCK, Fit, fit_samples
-from harmd.engine.magnitudes.samples import Samples
+from harmd.engine.magnitudes.samples import MagnitudeSamples
 
 FEWEST_SAMPLES = 30  # with about as few as there are unknowns, a fit explains anything, and may blame a bank
 GROWTH = 0.4  # of the samples: fewer new ones change a fit less than its own spread
@@ -19,7 +19,7 @@ MISFIT_GROWTH = 0.1  # likewise, while the windows are not as the fit expects
 class MagnitudeLearner:
     bases: list[ShareBasis] = field(default_factory=list)  # per meter
     step_s: float = 0.0
-    samples: Samples | None = None
+    samples: MagnitudeSamples | None = None
     fit: Fit | None = None
     misfits: bool = False  # the last window was not as it expects
 
@@ -28,7 +28,7 @@ class MagnitudeLearner:
         """Per meter: see `align/mixed`."""
         return [basis == "magnitudes" for basis in self.bases]
 
-    def learn(self, window: Samples, orders: Ints, roster: Roster, supply_ohm: Reals) -> None:
+    def learn(self, window: MagnitudeSamples, orders: Ints, roster: Roster, supply_ohm: Reals) -> None:
         """Take a window's samples. `supply_ohm` is as for `fit_samples`."""
         if not (window := window[np.flatnonzero(window.heard.any(axis=1))]):
             return

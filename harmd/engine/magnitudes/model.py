@@ -14,7 +14,7 @@ from harmd.core.bridge import response
 from harmd.core.roster import Roster
 from harmd.engine.impedance.loads import USUAL_LAG, ordinary_load
 from harmd.engine.impedance.terms import DRIVE_FIFTH, MARKER_ORDER, TYPICAL_DRIVE
-from harmd.engine.magnitudes.samples import Samples
+from harmd.engine.magnitudes.samples import MagnitudeSamples
 
 DAY_S = 86400.0
 DAILY_TERMS = 2  # harmonics of the day in the background: a morning and an evening peak
@@ -23,7 +23,7 @@ BRIDGES = (
 )
 LOAD_ANGLE = -np.arctan(USUAL_LAG)  # of a feeder whose meter gives no P and Q
 SUPPLY_ANGLE = np.arctan(8.0)  # at the fundamental: a usual transformer's X / R
-ALL_METERED = 0.03  # of the incomer's current: what the meters' errors may leave over
+LEFT_OVER = 0.03  # of the incomer's current: what the meters' errors may leave over
 LEAST_REMAINDER = 0.005  # of the incomer's current: unequal power factors could hide so much, and more
 PASSES = (
     2  # between V's angle and the sources. Each cuts the error by |Y V / I|, which is mostly under a third
@@ -32,7 +32,7 @@ SMALL = np.float32(1e-12)  # keeps a quotient finite in single precision
 
 
 @dataclass(frozen=True)
-class Layout:
+class MeterRoles:
     """Which meter stands for what."""
 
     feeders: list[int]  # customers' meters, or an incomer that alone measures the remainder
@@ -41,7 +41,7 @@ class Layout:
     all_metered: bool
 
     @classmethod
-    def of(cls, samples: Samples, roster: Roster) -> Self:
+    def of(cls, samples: MagnitudeSamples, roster: Roster) -> Self:
         """A meter that gave no harmonic current for most of the samples counts as absent."""
         given = np.isfinite(samples.current)
         heard = samples.heard.mean(axis=0) > 0.5
@@ -52,7 +52,7 @@ class Layout:
         if not feeders:
             return cls(feeds if len(feeds) == 1 else [], [], usual_a, False)
         left_over = usual_a[0, feeds].sum() - usual_a[0, feeders].sum()
-        return cls(feeders, feeds, usual_a, bool(feeds and left_over < ALL_METERED * usual_a[0, feeds].sum()))
+        return cls(feeders, feeds, usual_a, bool(feeds and left_over < LEFT_OVER * usual_a[0, feeds].sum()))
 
 
 class Observed(NamedTuple):
@@ -73,7 +73,7 @@ class Observed(NamedTuple):
     daily: Array  # [term, sample]
 
     @classmethod
-    def of(cls, samples: Samples, layout: Layout, orders: Ints, roster: Roster) -> Self:
+    def of(cls, samples: MagnitudeSamples, layout: MeterRoles, orders: Ints, roster: Roster) -> Self:
         lost = ~np.isfinite(samples.current)
         current = np.where(lost, layout.usual_a, samples.current).T
         v1 = np.nan_to_num(samples.voltage[:, 0], nan=roster.bus.phase_voltage_v) + SMALL
@@ -136,7 +136,7 @@ class Unknowns:
         )
 
 
-class Solution(NamedTuple):
+class SolvedBus(NamedTuple):
     ohms: Array  # [fit, order, 1]: the supply's impedance
     expected: Array  # the bus voltage, with the background at its usual value for the hour
     voltage: Array  # its direction, with the measured size
@@ -147,7 +147,7 @@ class Solution(NamedTuple):
     drawn: Array  # Z Y V, for each feeder
 
 
-def solve(seen: Observed, unknowns: Unknowns) -> Solution:
+def solve(seen: Observed, unknowns: Unknowns) -> SolvedBus:
     vector, at = unknowns.vector.astype(np.float32), Places.of(len(seen.current))
     size = np.exp(vector[..., :1])
     turn = np.exp(1j * np.arctan(seen.orders * np.tan(SUPPLY_ANGLE)))[:, None].astype(np.complex64)
@@ -183,4 +183,4 @@ def solve(seen: Observed, unknowns: Unknowns) -> Solution:
     drops *= size * seen.current / (np.abs(drops) + SMALL)
     rest = remainder - ohms * seen.remainder_s * voltage
     sources, drops = np.concatenate([sources, [remainder]]), np.concatenate([drops, [rest]])
-    return Solution(ohms, expected, voltage, divisor, sources, drops, direction, drawn)
+    return SolvedBus(ohms, expected, voltage, divisor, sources, drops, direction, drawn)

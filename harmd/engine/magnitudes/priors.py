@@ -11,8 +11,8 @@ from harmd.core.arrays import TINY, Array, Mask, Reals
 from harmd.core.roster import Roster
 from harmd.engine.impedance.loads import HIDDEN_BANK, USUAL_LAG, USUAL_LAG_SD
 from harmd.engine.impedance.supply import GUESS_SD, NAMEPLATE_SD, SHORT_CIRCUIT_RATIO
-from harmd.engine.magnitudes.model import LOAD_ANGLE, SMALL, SUPPLY_ANGLE, Layout, Observed, Places
-from harmd.engine.magnitudes.samples import Samples
+from harmd.engine.magnitudes.model import LOAD_ANGLE, SMALL, SUPPLY_ANGLE, MeterRoles, Observed, Places
+from harmd.engine.magnitudes.samples import MagnitudeSamples
 
 ANGLE_SD = 1.2  # radians: next to any angle
 DRIFT_SD = (
@@ -33,7 +33,7 @@ FOLLOWS = 0.5  # the correlation with its own load, beyond which the voltage is 
 LIKE_SUPPLY = 2.0  # times the expected |Z|, either way: a nameplate's error and the other loads allow so much
 
 
-def supply_prior(samples: Samples, layout: Layout, roster: Roster) -> tuple[float, float]:
+def supply_prior(samples: MagnitudeSamples, layout: MeterRoles, roster: Roster) -> tuple[float, float]:
     """|Z| at the fundamental and the sd of its logarithm: by the fault level, the fundamental or the load."""
     bus, meters = roster.bus, layout.incomers or layout.feeders
     if bus.fault_level_mva:

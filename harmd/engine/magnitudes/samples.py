@@ -45,7 +45,7 @@ def sums_by_minute(frames: Frames | None, ends: Reals, orders: Ints, phases: int
 
 
 @dataclass(frozen=True)
-class Samples:
+class MagnitudeSamples:
     """Oldest first. The first order is the fundamental. What was not given is NaN."""
 
     time: Reals
@@ -90,11 +90,13 @@ class Samples:
         return type(self)(self.time, voltage + is_new, current + is_new[:, None], angle + is_new[:, None])
 
 
-def samples_of(ends: Sequence[float], sums: Sequence[Array], step_s: float) -> tuple[Samples, Samples]:
+def samples_of(
+    ends: Sequence[float], sums: Sequence[Array], step_s: float
+) -> tuple[MagnitudeSamples, MagnitudeSamples]:
     """From minutes' [meter, total and count, term, order, phase]: all phases together, then each in turn."""
     step = np.ceil(np.array(ends) / step_s - 1e-9) * step_s
     time = np.unique(step)
     total = np.tensordot(step == time[:, None], np.array(sums), 1)
     by_phase = np.concatenate(np.moveaxis(total, -1, 0))
     together = total.sum(axis=-1) * (total[:, :, 1:] > 0).all(axis=-1)  # some phases do not stand for all
-    return Samples.of(time, together), Samples.of(np.tile(time, total.shape[-1]), by_phase)
+    return MagnitudeSamples.of(time, together), MagnitudeSamples.of(np.tile(time, total.shape[-1]), by_phase)

@@ -8,8 +8,8 @@ import numpy as np
 from harmd.core.arrays import TINY, Array, Mask, Reals
 from harmd.core.roster import Roster
 from harmd.engine.magnitudes.fit import Fit
-from harmd.engine.magnitudes.model import SMALL, Observed, Solution, solve
-from harmd.engine.magnitudes.samples import Samples
+from harmd.engine.magnitudes.model import SMALL, Observed, SolvedBus, solve
+from harmd.engine.magnitudes.samples import MagnitudeSamples
 from harmd.engine.shares.attribution import LARGEST_ASSUMED_ERROR, Z_95, Attribution
 from harmd.engine.shares.emission import Emission
 
@@ -23,7 +23,7 @@ REMAINDER_ERROR = 0.3  # of its part: it is known only to follow its fundamental
 OVERFIT = 0.7  # of a part, times the unknowns for each sample: few residuals understate their own noise
 LASTING = 0.4  # of the background's straying outlasts a window; the rest averages away over its samples
 LOST_ERROR = 0.3  # of the part of a feeder whose reading was lost, for which its usual current stands in
-LEAST_ERROR = 0.005  # of a share
+LEAST_ERROR = 0.005  # of a share. A judgement: five times that with angles, as here the angles are fitted
 USUAL_MISS = 2.5  # times the fit's own scatter: a window further from what is expected is of another circuit
 MISFIT = 4.0  # likewise, for the window to say so: with heavy tails a few in a thousand do by chance
 WIDEST_TURN = 2.0  # radians: about the sd of an angle that may be anything
@@ -43,7 +43,7 @@ class Parts(NamedTuple):
     misfit: Mask  # [order]: the window is not as the fits expect
 
 
-def _parts(fit: Fit, seen: Observed, found: Solution, count: int) -> Parts:
+def _parts(fit: Fit, seen: Observed, found: SolvedBus, count: int) -> Parts:
     """method.md, equations 10.7 and 10.8. `seen` has `count` samples of each phase."""
     given, is_unfitted = seen.voltage > 2 * SMALL, np.isnan(fit.scatter_v)
     scatter_v = np.where(is_unfitted, seen.voltage[0].max(axis=1), fit.scatter_v)
@@ -106,7 +106,9 @@ class MagnitudeShares:
     emission: Emission
 
     @classmethod
-    def of(cls, fit: Fit, together: Samples, by_phase: Samples, step_s: float, roster: Roster) -> Self:
+    def of(
+        cls, fit: Fit, together: MagnitudeSamples, by_phase: MagnitudeSamples, step_s: float, roster: Roster
+    ) -> Self:
         seen = Observed.of(by_phase.followed_by(together), fit.layout, fit.orders, roster)
         found, count = solve(seen, fit.unknowns), len(together)
         parts, owners = _parts(fit, seen, found, count), _owners(fit, together, roster)
@@ -165,7 +167,7 @@ class MagnitudeShares:
         return notes
 
 
-def _owners(fit: Fit, window: Samples, roster: Roster) -> Array:
+def _owners(fit: Fit, window: MagnitudeSamples, roster: Roster) -> Array:
     """[feeders, remainder, supply]: the party of each. A silent meter's goes to the last."""
     last, heard = len(roster) - 1, window.heard.sum(axis=0)
     feeds = np.flatnonzero(roster.is_utility).tolist()
@@ -175,7 +177,13 @@ def _owners(fit: Fit, window: Samples, roster: Roster) -> Array:
 
 
 def _emission(
-    fit: Fit, seen: Observed, found: Solution, window: Samples, step_s: float, owners: Array, roster: Roster
+    fit: Fit,
+    seen: Observed,
+    found: SolvedBus,
+    window: MagnitudeSamples,
+    step_s: float,
+    owners: Array,
+    roster: Roster,
 ) -> Emission:
     """Of the feeders and the supply. The remainder's is only a guess from its load."""
     own = np.s_[..., -len(window) :]
