@@ -7,7 +7,8 @@ A reading goes this way:
     live_bus   gives it to the bus's engine, by the `watermark`, and notes it in the `journal`
     delivery   sends the stored results to InfluxDB, as `notifiers` sends the stored alerts
 
-`daemon` starts and stops these tasks, and `supervisor` keeps them running.
+`daemon` starts and stops these tasks, and `supervisor` keeps them running. `readers` runs the sources,
+and `reloading` leads from one set of settings to the next.
 """
 
 from harmd.daemon.daemon import Daemon

@@ -1,4 +1,8 @@
-"""Starts the daemon's parts, and stops them in the order that loses nothing."""
+"""Starts the daemon's parts, and stops them in the order that loses nothing.
+
+The store, the page, the sources and the queue last as long as the process. The parts behind the queue belong
+to one set of settings: a reload stops them as a stop does, and starts them again, while the queue fills.
+"""
 
 import asyncio
 import math
@@ -12,23 +16,24 @@ import structlog
 
 from harmd.config import Settings
 from harmd.config.shards import Shard
-from harmd.config.standards import standards_for
+from harmd.core.errors import InputError, RunError
 from harmd.core.results import Window
 from harmd.daemon.delivery import Delivery, watch_outbox
 from harmd.daemon.health import health_report, send_health
 from harmd.daemon.limits_watch import LimitsWatch
 from harmd.daemon.notifiers import AlertDispatcher
 from harmd.daemon.queue import ReadingQueue
+from harmd.daemon.readers import Readers
+from harmd.daemon.reloading import Setup, resume
 from harmd.daemon.scheduler import Progress, Scheduler
-from harmd.daemon.service import in_service
+from harmd.daemon.service import in_service, notify_reloaded, notify_reloading
 from harmd.daemon.supervisor import Supervised, Worker, within
+from harmd.logs import configure_logs
+from harmd.redaction import redact
 from harmd.sinks import influx
-from harmd.sinks.notify.build import build_senders
-from harmd.sources.build import build_sources
 from harmd.sources.contract import Source
 from harmd.store.database import STORE_FILE, Store
 from harmd.store.folders import claimed
-from harmd.store.provenance import record_settings
 from harmd.store.retention import prune
 from harmd.web.server import serve
 
@@ -49,16 +54,20 @@ class Daemon:
     ) -> None:
         self._mutes_folder = settings.state_dir  # one `harmd mute` reaches all the shards that share it
         self._shard_name = "" if shard is None else shard.name
-        if shard is not None:
-            settings = shard.part_of(settings)
+        self._shard, self._given_sources = shard, sources
+        self._setup = Setup(settings, shard, sources)
+        settings = self._settings
         self.store_path = settings.state_dir / STORE_FILE
         self.address = ""  # of the page, once `ready`
         self.ready = asyncio.Event()
-        self._settings = settings
-        self._sources = build_sources(settings) if sources is None else sources
-        self._senders = build_senders(settings)
-        self._standards = {bus.name: standards_for(bus) for bus in settings.buses}
         self._queue = ReadingQueue(settings.party_meters)
+        self._readers = Readers(self._queue)
+        self._behind_queue = AsyncExitStack()
+        self._load: Callable[[], Settings] | None = None  # gives the settings of the next reload
+        self._called = asyncio.Event()  # a reload is asked for
+        self._reloads = 0  # those that took effect
+        self._refusal = ""  # why the last one did not
+        self._last_delivery_s = 0.0  # a reload does not wait for InfluxDB or the notifiers
         self._worker = Worker()
         self._tasks: list[Supervised] = []
         self._delivery: Delivery | None = None
@@ -70,45 +79,42 @@ class Daemon:
         self._wants_saving = asyncio.Event()
         self._started_at = time.monotonic()
 
+    @property
+    def _settings(self) -> Settings:
+        return self._setup.settings
+
     async def run(self, stop: asyncio.Event) -> None:
         """Work until `stop` is set. The open windows are saved, not closed, so the next run carries on."""
         settings = self._settings
         async with AsyncExitStack() as stack:
             stack.enter_context(claimed(settings.state_dir))
             store = stack.enter_context(Store(self.store_path))
-            record_settings(store, settings)
             stack.callback(self._worker.close)
-            scheduler = await self._worker.call(Scheduler, settings, store, time.monotonic())
-            self.address = await stack.enter_async_context(serve(settings, self.store_path, self.health))
-            if settings.influx is not None:
-                self._delivery = Delivery(settings.influx, store, self._worker, self._caught_up)
-                stack.push_async_callback(self._start("influx", self._delivery.run).stop)
-                heartbeat = partial(send_health, settings.influx, self.health, self.address)
-                stack.push_async_callback(self._start("heartbeat", heartbeat).stop)
-            await self._start_notifying(stack, store)
-            stack.push_async_callback(self._wind_up, scheduler)
-            stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
-            if settings.buses:
-                self._limits = LimitsWatch(settings.buses, self._standards, store, self._worker, self._wake)
-                stack.push_async_callback(self._start("limits", self._limits.run).stop)
-            else:
-                log.warning("no bus falls to this shard, so it idles", shard=self._shard_name)
-            stack.push_async_callback(self._start("store", partial(self._keep_saving, scheduler)).stop)
-            stack.push_async_callback(self._start("engine", partial(self._keep_stepping, scheduler)).stop)
-            readers = [self._start(s.name, partial(s.run, self._queue)) for s in self._sources]
-            stack.push_async_callback(lambda: asyncio.gather(*(reader.stop() for reader in readers)))
+            scheduler = await self._worker.call(resume, self._setup, store)
+            page = serve(settings, self.store_path, self.health, lambda: self._settings)
+            self.address = await stack.enter_async_context(page)
+            stack.push_async_callback(self._stop_behind_queue, LAST_DELIVERY_S)
+            await self._start_behind_queue(scheduler, store)
+            stack.push_async_callback(self._readers.stop)
+            await self._readers.change_to(self._setup.sources)
             log.info("started", buses=len(settings.buses), store=str(self.store_path))
             await stack.enter_async_context(in_service(self._worker))
             self.ready.set()
-            await stop.wait()
+            while load := await self._next_reload(stop):
+                scheduler = await self._reload(load, scheduler, store)
         log.info("stopped")
+
+    def reload(self, load: Callable[[], Settings]) -> None:
+        """Change to the settings that `load` gives, once started. Calls that wait count as one."""
+        self._load = load
+        self._called.set()
 
     def health(self) -> dict[str, Any]:
         """The body of /healthz."""
         silence_s = self._settings.engine.lateness_s
-        return health_report(
+        report = health_report(
             self._queue,
-            self._tasks,
+            [*self._tasks, *self._readers.tasks],
             self._delivery,
             self._dispatcher,
             self._faults,
@@ -116,6 +122,83 @@ class Daemon:
             self._started_at,
             silence_s,
         )
+        if self._refusal:
+            report["problems"].append(
+                f"settings: the reload was refused, so the old ones hold: {self._refusal}"
+            )
+            report["status"] = "degraded"
+        return report | {"reloads": self._reloads}
+
+    async def _next_reload(self, stop: asyncio.Event) -> Callable[[], Settings] | None:
+        """None once it is time to stop."""
+        waits = [asyncio.create_task(event.wait()) for event in (stop, self._called)]
+        try:
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            for wait in waits:
+                wait.cancel()
+        self._called.clear()
+        return None if stop.is_set() else self._load
+
+    async def _reload(self, load: Callable[[], Settings], scheduler: Scheduler, store: Store) -> Scheduler:
+        """Returns the scheduler that works from now on. Whatever fails, the old settings stay at work."""
+        notify_reloading()
+        running, is_stopped = self._setup, False
+        try:
+            setup = await asyncio.to_thread(lambda: Setup(load(), self._shard, self._given_sources))
+            setup.check_follows(running)
+            is_stopped = True
+            await self._stop_behind_queue(0)
+            suited = scheduler if setup.has_the_engines_of(running) else None
+            scheduler = await self._worker.call(resume, setup, store, suited)
+        except Exception as error:
+            explained = isinstance(error, InputError | RunError)
+            self._refusal = redact(str(error) if explained else f"{type(error).__name__}: {error}")
+            log.error("reload refused; the old settings stay", cause=self._refusal, exc_info=not explained)
+        else:
+            await self._change_to(setup)
+        if is_stopped:
+            await self._start_behind_queue(scheduler, store)
+        if self._setup is not running:
+            self._reloads, self._refusal = self._reloads + 1, ""
+            log.info("reloaded", changed=", ".join(self._setup.changed_tables(running)) or "nothing")
+        notify_reloaded(self._refusal)
+        return scheduler
+
+    async def _change_to(self, setup: Setup) -> None:
+        """Change the parts that last. The engine is not at work meanwhile."""
+        running, self._setup, settings = self._setup, setup, setup.settings
+        if settings.log != running.settings.log:
+            configure_logs(settings.log.level, settings.log.format)
+        self._wild_readings = {bus.name: self._wild_readings.get(bus.name, 0) for bus in settings.buses}
+        self._queue.expect([*self._queue.meters, *settings.party_meters])
+        await self._readers.change_to(setup.sources)
+        self._queue.expect(settings.party_meters)
+        self._queue.discard(setup.converts_otherwise(running))
+
+    async def _start_behind_queue(self, scheduler: Scheduler, store: Store) -> None:
+        """They stop in the opposite order."""
+        settings, stack = self._settings, self._behind_queue
+        self._tasks, self._delivery, self._limits = [], None, None
+        if settings.influx is not None:
+            self._delivery = Delivery(settings.influx, store, self._worker, self._caught_up)
+            stack.push_async_callback(self._start("influx", self._delivery.run).stop)
+            heartbeat = partial(send_health, settings.influx, self.health, self.address)
+            stack.push_async_callback(self._start("heartbeat", heartbeat).stop)
+        await self._start_notifying(stack, store)
+        stack.push_async_callback(self._wind_up, scheduler)
+        stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
+        if settings.buses:
+            self._limits = LimitsWatch(settings.buses, self._setup.standards, store, self._worker, self._wake)
+            stack.push_async_callback(self._start("limits", self._limits.run).stop)
+        else:
+            log.warning("no bus falls to this shard, so it idles", shard=self._shard_name)
+        stack.push_async_callback(self._start("store", partial(self._keep_saving, scheduler)).stop)
+        stack.push_async_callback(self._start("engine", partial(self._keep_stepping, scheduler)).stop)
+
+    async def _stop_behind_queue(self, last_delivery_s: float) -> None:
+        self._last_delivery_s = last_delivery_s
+        await self._behind_queue.aclose()
 
     def _start(self, name: str, job: Callable[[], Awaitable[None]]) -> Supervised:
         self._tasks.append(Supervised(name, job))
@@ -124,7 +207,7 @@ class Daemon:
     async def _start_notifying(self, stack: AsyncExitStack, store: Store) -> None:
         settings, worker = self._settings, self._worker
         self._dispatcher = dispatcher = await worker.call(
-            AlertDispatcher, settings, self._mutes_folder, self._senders, store, worker
+            AlertDispatcher, settings, self._mutes_folder, self._setup.senders, store, worker
         )
         jobs: dict[str, Callable[[], Awaitable[None]]] = {
             **{f"notify {each.name}": each.run for each in dispatcher.notifiers},
@@ -135,7 +218,7 @@ class Daemon:
         }
         for name, job in jobs.items():
             stack.push_async_callback(self._start(name, job).stop)
-        stack.push_async_callback(dispatcher.finish, LAST_DELIVERY_S)
+        stack.push_async_callback(lambda: dispatcher.finish(self._last_delivery_s))
 
     def _wake(self) -> None:
         """There are new rows in the store."""
@@ -197,4 +280,4 @@ class Daemon:
         await self._step(scheduler)
         await self._save(scheduler, every_bus=True)
         if self._delivery is not None:
-            await within(LAST_DELIVERY_S, self._delivery.rested())
+            await within(self._last_delivery_s, self._delivery.rested())

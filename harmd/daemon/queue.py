@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import structlog
@@ -27,6 +27,7 @@ class MeterTally:
 
     readings: int = 0
     heard_at: float | None = None  # on the monotonic clock
+    expected_at: float = field(default_factory=lambda: time.monotonic())  # the start, or its reload
     dropped: Counter[str] = field(default_factory=Counter)
     logged_at: dict[str, float] = field(default_factory=dict)
 
@@ -43,6 +44,18 @@ class ReadingQueue:
         self._bytes = 0
         self._has_room = asyncio.Event()
         self._has_room.set()
+
+    def expect(self, meters: Iterable[str]) -> None:
+        """From now on parties read these. Those that stay keep their tallies."""
+        self.meters = frozenset(meters)
+        self.tallies = defaultdict(MeterTally, {meter: self.tallies[meter] for meter in sorted(self.meters)})
+
+    def discard(self, meters: Collection[str]) -> None:
+        """Drop what waits from meters whose settings changed after it was read."""
+        for frames in self._queue:
+            if frames.meter in meters:
+                self.refuse(frames.meter, "reloaded", "it was read with the old settings", len(frames))
+        self._queue = [frames for frames in self._queue if frames.meter not in meters]
 
     def accept(self, frames: Frames) -> None:
         if not len(frames):

@@ -1,13 +1,14 @@
 """The daemon as a system service: signals ask it to stop, and it tells systemd how it is.
 
-It says that it is ready, alive or stopping, as sd_notify(3) describes. Without NOTIFY_SOCKET in the
-environment nothing is sent.
+It says that it is ready, alive, reloading or stopping, as sd_notify(3) describes. Without NOTIFY_SOCKET in
+the environment nothing is sent.
 """
 
 import asyncio
 import os
 import signal
 import socket
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
@@ -16,6 +17,7 @@ import structlog
 from harmd.daemon.supervisor import Worker
 
 PINGS_PER_LIMIT = 4  # so a job on the worker may take three quarters of WatchdogSec
+LONGEST_STATUS = 500  # characters; systemd ignores a message of over 4096 bytes
 
 log = structlog.get_logger()
 
@@ -40,6 +42,16 @@ async def in_service(worker: Worker) -> AsyncIterator[None]:
         _notify("STOPPING=1")
 
 
+def notify_reloading() -> None:
+    _notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+
+
+def notify_reloaded(refusal: str) -> None:
+    """`systemctl status` shows a refusal. It is put on one line, as a line break would begin a new state."""
+    status = f"The reload was refused: {' '.join(refusal.split())}"[:LONGEST_STATUS] if refusal else ""
+    _notify(f"READY=1\nSTATUS={status}")
+
+
 async def _ping(worker: Worker) -> None:
     """Each ping has been through the event loop and the worker's queue, so a hang in either ends them."""
     if not (limit_s := _watchdog_limit_s()):
@@ -62,6 +74,8 @@ def _notify(state: str) -> None:
     try:
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
             channel.setblocking(False)
-            channel.sendto(state.encode(), "\0" + address[1:] if address.startswith("@") else address)
+            channel.sendto(
+                state.encode(errors="replace"), "\0" + address[1:] if address.startswith("@") else address
+            )
     except OSError as error:
         log.warning("cannot notify systemd; check NOTIFY_SOCKET", state=state, cause=str(error))

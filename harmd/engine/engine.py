@@ -7,7 +7,7 @@ conclude   refit the impedances; at a window's end, shares and alerts windows.py
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from harmd.core.errors import InputError
@@ -67,6 +67,9 @@ class BusEngine:
 
     def rewind(self) -> None:
         self._state.rewind()
+
+    def forget(self, meters: Collection[str]) -> None:
+        self._state = self._state.without_learning(meters, self._roster)
 
     def snapshot(self) -> bytes:
         return dump(self._state)
@@ -229,6 +232,10 @@ class Engine:
     def rewind(self, bus: str) -> None:
         """Accept any time again after a clock was put back. The open window goes; what was learnt stays."""
         self._bus(bus).rewind()
+
+    def forget(self, bus: str, meters: Collection[str]) -> None:
+        """Learn the bus afresh, as the values of these meters were on another scale or wiring until now."""
+        self._bus(bus).forget(meters)
 
     def snapshot(self, bus: str) -> bytes:
         """All that one bus has learnt and has yet to work through. Its size is bounded."""

@@ -1,6 +1,7 @@
 """Everything that one bus remembers. Its size is bounded."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -12,6 +13,7 @@ from harmd.core.results import MINUTE_S, WINDOW_S
 from harmd.core.roster import Roster
 from harmd.core.site import Tuning, Wiring
 from harmd.engine.alerts.board import Board
+from harmd.engine.alerts.missing_data import SILENT_METER
 from harmd.engine.alerts.wiring import WiringWatch
 from harmd.engine.alerts.wiring_changes import Polarity
 from harmd.engine.align.aggregation import Aggregator, Minute
@@ -108,6 +110,20 @@ class BusState:
         self.aggregators = [Aggregator() for _ in self.aggregators]
         self.minutes, self.done = [], -math.inf
         self.learner.search = Search(self.learner.search.load_fluctuation)
+
+    def without_learning(self, meters: Collection[str], roster: Roster) -> Self:
+        """This state with nothing that rests on the values of `meters`.
+
+        One meter enters the remainder, and the choice of who made each step, so no party's pairs can stay.
+        """
+        state = self.fresh(roster)
+        state.done, state.board.silence, state.board.ledger = self.done, self.board.silence, self.board.ledger
+        for alert in [alert for alert in state.board.ledger.standing if alert.kind != SILENT_METER]:
+            state.board.ledger.clear(alert, self.done, "a meter's settings have changed")
+        for party, meter in enumerate(roster.meters):
+            if meter not in meters:
+                state.buffers[party] = self.buffers[party]
+        return state
 
     def adapted_to(self, roster: Roster) -> Self:
         """This state under another configuration, with all that still applies."""

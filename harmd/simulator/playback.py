@@ -65,8 +65,14 @@ class SimulatorSource:
                 f'meter "{strangers[0]}" has source = "simulator", but the simulated substation has no such '
                 f"meter. Name it one of: {', '.join(known)}."
             )
+        self._settings = settings
         self._playback = Playback(settings, substation)
         self.simulation = self._playback.simulation
+
+    def adapt_to(self, wanted: "SimulatorSource") -> bool:
+        if is_same_simulation := wanted._settings == self._settings:
+            self._meters = wanted._meters
+        return is_same_simulation
 
     async def run(self, inlet: Inlet) -> None:
         async for batches in self._playback.play():

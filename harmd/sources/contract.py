@@ -2,7 +2,7 @@
 
 import asyncio
 from datetime import UTC, datetime
-from typing import Protocol
+from typing import Protocol, Self, runtime_checkable
 
 from harmd.core.frames import Frames
 
@@ -35,6 +35,21 @@ class Source(Protocol):
     def name(self) -> str: ...
 
     async def run(self, inlet: Inlet) -> None: ...
+
+
+@runtime_checkable
+class Adaptable(Protocol):
+    """A source whose meters can change while it runs, with no break for those that stay as they are."""
+
+    def adapt_to(self, wanted: Self) -> bool:
+        """Become like `wanted`, which is never run. False, with nothing changed, if it needs a restart."""
+
+
+def adapted(running: Source, wanted: Source) -> bool:
+    """Whether `running` now does the work of `wanted`."""
+    if running is wanted:
+        return True
+    return type(running) is type(wanted) and isinstance(running, Adaptable) and running.adapt_to(wanted)  # type: ignore[arg-type]
 
 
 def honour_cancellation() -> None:

@@ -14,7 +14,7 @@ from harmd.config.meters import Hookup, ModbusMeter
 from harmd.core.arrays import Phasors
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Frames
-from harmd.sources.contract import Inlet, Source
+from harmd.sources.contract import Inlet, Source, adapted
 from harmd.sources.modbus.profile import meter_profile
 
 V1_FROM_V12_DEG = -30  # on a balanced bus
@@ -51,6 +51,11 @@ class CorrectedSource:
     async def run(self, inlet: Inlet) -> None:
         self._inlet = inlet
         await self._source.run(self)
+
+    def adapt_to(self, wanted: "CorrectedSource") -> bool:
+        if is_adapted := adapted(self._source, wanted._source):
+            self._hookups = wanted._hookups
+        return is_adapted
 
     def accept(self, frames: Frames) -> None:
         self._inlet.accept(correct(frames, self._hookups.get(frames.meter)))

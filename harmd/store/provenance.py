@@ -5,6 +5,7 @@ the figures are kept: no address, user name or secret.
 """
 
 import json
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,16 @@ from harmd.core.site import Accuracy, Bus, Thresholds
 from harmd.store.database import Store
 
 
-def record_settings(store: Store, settings: Settings, hindsight: bool = False) -> None:
-    """Call it before any result is written. Unchanged settings add no record."""
+def record_settings(
+    store: Store,
+    settings: Settings,
+    hindsight: bool = False,
+    converted: Mapping[str, dict[str, Any]] | None = None,
+) -> None:
+    """Call it before any result is written. Unchanged settings add no record.
+
+    `converted` has, by meter, what profiles and mappings do to live readings.
+    """
     last = "SELECT version, settings FROM provenance WHERE bus = ? ORDER BY seq DESC LIMIT 1"
     add = """INSERT INTO provenance (bus, version, settings, after_window)
         SELECT ?, ?, ?, coalesce(max(seq), 0) FROM "window" """
@@ -24,17 +33,27 @@ def record_settings(store: Store, settings: Settings, hindsight: bool = False) -
     how = {"hindsight": True} if hindsight else {}  # a record without the key was made as the readings came
     with store.transaction() as db:
         for bus in settings.buses:
-            record = (release, json.dumps(_bearing_on(bus, settings) | how))
+            record = (release, json.dumps(_bearing_on(bus, settings, converted or {}) | how))
             if db.execute(last, (bus.name,)).fetchone() != record:
                 db.execute(add, (bus.name, *record))
 
 
-def _bearing_on(bus: Bus, settings: Settings) -> dict[str, Any]:
+def recorded_meters(store: Store, bus: str) -> dict[str, dict[str, Any]]:
+    """By name, as the bus's latest record has them, of those made as the readings came."""
+    with store.transaction() as db:
+        found = db.execute(
+            "SELECT settings FROM provenance WHERE bus = ? ORDER BY seq DESC", (bus,)
+        ).fetchall()
+    records = (json.loads(text) for (text,) in found)
+    return next((record["meters"] for record in records if not record.get("hindsight")), {})
+
+
+def _bearing_on(bus: Bus, settings: Settings, converted: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     return {
         "bus": bus.model_dump(mode="json", exclude_none=True)
         | {"standards": [Path(name).name for name in bus.standards]},
         "limits": [each.model_dump(mode="json", exclude_defaults=True) for each in standards_for(bus)],
-        "meters": {party.meter: _meter(party.meter, settings) for party in bus.parties},
+        "meters": {p.meter: _meter(p.meter, settings) | converted.get(p.meter, {}) for p in bus.parties},
         "engine": settings.engine.model_dump(mode="json"),
         "alerts": settings.alerts.model_dump(mode="json", include=set(Thresholds.model_fields)),
         "time_zone": settings.time_zone,

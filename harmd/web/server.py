@@ -41,14 +41,19 @@ log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def serve(settings: Settings, store_path: Path, health: HealthCheck) -> AsyncIterator[str]:
-    """Serve until the block ends. Gives the page's address. `health` is called on the event loop."""
+async def serve(
+    settings: Settings, store_path: Path, health: HealthCheck, latest: Callable[[], Settings] | None = None
+) -> AsyncIterator[str]:
+    """Serve until the block ends. Gives the page's address. `health` is called on the event loop.
+
+    So is `latest`, which gives the settings as they are after any reload. The address stays.
+    """
     if settings.web.exposure:
         raise InputError(settings.web.exposure)
-    gate = Gate(settings.web)
     threads = ThreadPoolExecutor(READER_THREADS, thread_name_prefix="web")
-    app = web.Application(middlewares=[gate.guard, _explain_errors])
-    app.add_routes(_Routes(settings, store_path, health, threads, gate).table())
+    routes = _Routes(latest or (lambda: settings), store_path, health, threads)
+    app = web.Application(middlewares=[routes.guard, _explain_errors])
+    app.add_routes(routes.table())
     app.on_response_prepare.append(_add_headers)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=SHUTDOWN_S)
     await runner.setup()
@@ -76,15 +81,26 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
 
 class _Routes:
     def __init__(
-        self, settings: Settings, store_path: Path, health: HealthCheck, threads: Executor, gate: Gate
+        self, latest: Callable[[], Settings], store_path: Path, health: HealthCheck, threads: Executor
     ) -> None:
-        self._gate = gate
-        self._pages = pages.Pages(settings)
-        self._buses = {bus.name: bus for bus in settings.buses}
-        self._simulated = {meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)}
+        self._latest = latest
         self._store_path = store_path
         self._health = health
         self._threads = threads
+        self._configure(latest())
+
+    def _configure(self, settings: Settings) -> None:
+        self._settings = settings
+        self._gate = Gate(settings.web)
+        self._pages = pages.Pages(settings)
+        self._buses = {bus.name: bus for bus in settings.buses}
+        self._simulated = {meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)}
+
+    @web.middleware
+    async def guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if (settings := self._latest()) is not self._settings:
+            self._configure(settings)
+        return await self._gate.guard(request, handler)
 
     def table(self) -> list[web.AbstractRouteDef]:
         return [
