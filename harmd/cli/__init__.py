@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from harmd.cli.live import check, demo, mute, run, simulate
+from harmd.cli.live import check, demo, mute, resend, run, simulate
 from harmd.cli.recordings import convert, impedance, replay
 from harmd.cli.stored import report, what_if
 from harmd.core.errors import InputError, RunError
@@ -39,7 +39,7 @@ def _options(
     """
 
 
-for _command in (demo, replay, convert, impedance, check, run, mute, report, what_if, simulate):
+for _command in (demo, replay, convert, impedance, check, run, mute, resend, report, what_if, simulate):
     app.command()(_command)
 
 

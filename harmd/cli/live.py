@@ -1,4 +1,4 @@
-"""The arguments of the commands for live meters: `run`, `check`, `mute`, `demo`, `simulate`."""
+"""The arguments of the commands for live meters: `run`, `check`, `mute`, `resend`, `demo`, `simulate`."""
 
 import math
 import os
@@ -86,6 +86,21 @@ def mute(
     else:
         scope = {"bus": bus, "party": party, "kind": kind, "reason": reason or ""}
         typer.echo(set_mute(settings, scope, start, until, duration))
+
+
+def resend(
+    config: SiteFile,
+    listing: Annotated[bool, typer.Option("--list", help="Only show what is set aside, and why.")] = False,
+    give_up: Annotated[bool, typer.Option("--give-up", help="Leave them out of InfluxDB for good.")] = False,
+    shard: ShardOption = None,
+) -> None:
+    """Send again the points that InfluxDB refused. It can run beside the daemon, which does the sending."""
+    if listing and give_up:
+        raise InputError("give either --list or --give-up.")
+
+    from harmd.commands.resend import run_resend
+
+    typer.echo(run_resend(config, shard, listing, give_up))
 
 
 def demo(

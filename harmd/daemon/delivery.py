@@ -1,14 +1,15 @@
 """Empties the store's outbox into InfluxDB, and raises the `stuck_outbox` alert when that stalls.
 
-A failed write is tried again for as long as it takes. Only a point that the server refuses for good is set
-aside, so that it cannot hold up the rest.
+The newest rows go first, and a failed write is tried again for as long as it takes. Only a point that the
+server refuses for its own fault is set aside, so that it cannot hold up the rest. That is a problem of health
+until `harmd resend` sends it again or gives it up.
 """
 
 import asyncio
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import structlog
 
@@ -28,10 +29,15 @@ GIVE_WAY_S = 5.0  # the longest that a batch waits for an engine that is behind
 KIND = "stuck_outbox"
 REVIEW_S = 1.0  # between looks at whether that alert is due
 MOST_BUSES_NAMED = 3  # enough to tell which process of a fleet it is
-
-Lines = list[tuple[int, str]]  # each with its row's sequence number
+LOOK_S = 2.0  # between looks at whether a command has changed the store
 
 log = structlog.get_logger()
+
+
+class _Line(NamedTuple):
+    seq: int
+    time: float
+    text: str
 
 
 class _NotNowError(Exception):
@@ -48,17 +54,34 @@ class Delivery:
         self, settings: InfluxSettings, store: Store, worker: Worker, caught_up: asyncio.Event | None = None
     ) -> None:
         self.backlog = OutboxDepth(0, 0)
-        self.problem = ""  # why the last write failed
-        self.failing_since = 0.0  # on the monotonic clock, while there is a problem
+        self._failure = ""  # why the last write failed
+        self._failing_since = 0.0  # on the monotonic clock, while there is a failure
         self.emptied_at = -math.inf  # when nothing was last found pending, on the same clock
         self._trying_since: float | None = None
         self._settings = settings
+        self._store = store
         self._outbox = Outbox(store, influx.destination(settings))
         self._worker = worker
         self._caught_up = caught_up
         self._batch_lines = BATCH_LINES
+        self._data_version = 0
         self._news = asyncio.Event()
         self._resting = asyncio.Event()
+
+    @property
+    def problem(self) -> str:
+        """Why points are not reaching InfluxDB, if any are not."""
+        if not (count := self.backlog.set_aside):
+            return self._failure
+        return (
+            f"{self._failure} Points refused and set aside: {count:,}. `harmd resend --list` says why, "
+            "`harmd resend` sends them again, and `harmd resend --give-up` leaves them out for good."
+        ).lstrip()
+
+    @property
+    def failing_s(self) -> float:
+        """For how long writes have failed."""
+        return time.monotonic() - self._failing_since if self._failure else 0.0
 
     @property
     def stalled_s(self) -> float:
@@ -68,7 +91,7 @@ class Delivery:
     def wake(self) -> None:
         """There are new rows in the store."""
         self._news.set()
-        if not self.problem:
+        if not self._failure:
             self._resting.clear()
 
     async def rested(self) -> None:
@@ -79,20 +102,20 @@ class Delivery:
         backoff = Backoff()
         async with influx.connect(self._settings) as write:
             while True:
-                self._news.clear()
-                self.backlog = await self._worker.call(self._outbox.depth)
+                await self._measure()
                 if not self.backlog.pending:
-                    self.emptied_at = time.monotonic()
+                    self.emptied_at, self._trying_since = time.monotonic(), None
+                    self._report("")
                 if not self.backlog.pending and not self._news.is_set():
                     self._resting.set()
-                    await self._news.wait()
+                    await self._wait_for_news()
                     continue
                 if self._caught_up is not None:
                     await within(GIVE_WAY_S, self._caught_up.wait())
                 self._trying_since = self._trying_since or time.monotonic()
                 try:
-                    for table in PUBLISHED:
-                        await self._deliver_batch(write, table)
+                    await self._deliver_round(write)
+                    self._report("")
                     self._trying_since = None
                     backoff.reset()
                 except _NotNowError as failure:
@@ -103,26 +126,54 @@ class Delivery:
     async def _hold_off(self) -> None:
         """Send nothing, but keep the outbox's depth up to date."""
         while True:
-            self._news.clear()
-            self.backlog = await self._worker.call(self._outbox.depth)
-            await self._news.wait()
+            await self._measure()
+            await self._wait_for_news()
+
+    async def _measure(self) -> None:
+        self._news.clear()
+        self._data_version = await self._read_data_version()
+        self.backlog = await self._worker.call(self._outbox.depth)
+
+    async def _wait_for_news(self) -> None:
+        """From the daemon, or from another process that writes to the store."""
+        while not await within(LOOK_S, self._news.wait()):
+            if await self._read_data_version() != self._data_version:
+                self.wake()
+
+    async def _read_data_version(self) -> int:
+        """SQLite changes it when another connection commits."""
+        return await self._worker.call(self._store.number, "PRAGMA data_version")
+
+    async def _deliver_round(self, write: influx.Write) -> None:
+        """One batch of each table. A server that is full may still have room for the other tables' points."""
+        full = None
+        for table in PUBLISHED:
+            try:
+                await self._deliver_batch(write, table)
+            except _NotNowError as failure:
+                if not failure.reply.full:
+                    raise
+                full = full or failure
+        if full:
+            raise full
 
     async def _deliver_batch(self, write: influx.Write, table: Table[Any]) -> None:
-        if not (lines := await self._worker.call(self._next_lines, table)):
+        lines, spans = await self._worker.call(self._next_lines, table)
+        if not spans:
             return
-        refused = await self._send(write, lines)
-        await self._worker.call(self._outbox.settle, table, lines[-1][0], refused)
-        self._report("")
+        refused = await self._send(write, lines) if lines else {}
+        await self._worker.call(self._outbox.settle, table, spans, refused)
         if refused:
             reason = next(iter(refused.values()))
             log.warning("points set aside", measurement=table.name, count=len(refused), reason=reason)
 
-    def _next_lines(self, table: Table[Any]) -> Lines:
-        return [(seq, line(table, row)) for seq, row in self._outbox.peek(table, self._batch_lines)]
+    def _next_lines(self, table: Table[Any]) -> tuple[list[_Line], list[tuple[int, int]]]:
+        rows, spans = self._outbox.peek(table, self._batch_lines)
+        return [_Line(seq, row.time, line(table, row)) for seq, row in rows], spans
 
-    async def _send(self, write: influx.Write, lines: Lines) -> dict[int, str]:
-        """Returns the lines that were refused. Replies do not say which those are, so halving finds them."""
-        reply = await write("\n".join(text for _, text in lines))
+    async def _send(self, write: influx.Write, lines: list[_Line]) -> dict[int, str]:
+        """Returns the lines that were refused. If the reply does not tell which, halving finds them."""
+        reply = await write("\n".join(each.text for each in lines))
         if reply.written:
             return {}
         if not reply.blames_points:
@@ -130,20 +181,22 @@ class Delivery:
         if len(lines) == 1:
             if reply.too_large:  # the line was at fault, and not the size of the batches
                 self._batch_lines = BATCH_LINES
-            return {lines[0][0]: reply.explain(self._settings)}
+            return {lines[0].seq: reply.explain(self._settings)}
+        if dropped := reply.dropped([each.time for each in lines]):
+            return dict.fromkeys((lines[at].seq for at in dropped), reply.explain(self._settings))
         half = len(lines) // 2
         if reply.too_large:
             self._batch_lines = min(self._batch_lines, half)
-        return await self._send(write, lines[:half]) | await self._send(write, lines[half:])
+        return await self._send(write, lines[half:]) | await self._send(write, lines[:half])
 
-    def _report(self, problem: str) -> None:
-        if problem and problem != self.problem:
-            log.warning("cannot write to InfluxDB; results are kept until it works", cause=problem)
-        elif self.problem and not problem:
+    def _report(self, failure: str) -> None:
+        if failure and failure != self._failure:
+            log.warning("cannot write to InfluxDB; results are kept until it works", cause=failure)
+        elif self._failure and not failure:
             log.info("writing to InfluxDB again")
-        if not self.problem:
-            self.failing_since = time.monotonic()
-        self.problem = problem
+        if not self._failure:
+            self._failing_since = time.monotonic()
+        self._failure = failure
 
 
 async def watch_outbox(

@@ -61,7 +61,7 @@ def health_report(
         "meters": meters,
         "wild_readings": dict(wild_readings),
         "tasks": {task.name: {"restarts": task.restarts} for task in tasks},
-        "outbox": None if delivery is None else _outbox_state(delivery, now),
+        "outbox": None if delivery is None else _outbox_state(delivery),
         "notifiers": {each.name: _notifier_state(each, now) for each in notifiers},
     }
 
@@ -71,9 +71,8 @@ def _notifier_state(notifier: Notifier, now: float) -> dict[str, float]:
     return {**notifier.waiting._asdict(), "sent": notifier.sent, "failing_s": round(failing_s, 1)}
 
 
-def _outbox_state(delivery: Delivery, now: float) -> dict[str, float]:
-    failing_s = now - delivery.failing_since if delivery.problem else 0.0
-    return {**delivery.backlog._asdict(), "failing_s": round(failing_s, 1)}
+def _outbox_state(delivery: Delivery) -> dict[str, float]:
+    return {**delivery.backlog._asdict(), "failing_s": round(delivery.failing_s, 1)}
 
 
 async def send_health(settings: InfluxSettings, health: Callable[[], Health], page_address: str) -> None:

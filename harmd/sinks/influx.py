@@ -6,7 +6,7 @@ Nothing is kept or tried again here. `daemon/delivery.py` does that, from the st
 import math
 import re
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from functools import cache
@@ -28,13 +28,23 @@ LONGEST_RETRY_AFTER_S = 3600  # so that a wrong header cannot stop the outbox fo
 _TAG_ESCAPES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\n": r"\ ", "\r": r"\ "})
 _TEXT_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": " ", "\r": " "})
 
-# A 400 that does not speak of the lines is about the request (a bucket's name, a proxy, a TLS port). To take
-# it for a verdict on the points would set every one of them aside.
+# A 400 or 422 that does not speak of the lines is about the request (a bucket's name, a proxy, a TLS port).
+# To take it for a verdict on the points would set every one of them aside.
 _ABOUT_POINTS = re.compile(
     r"partial write|\bpars(e|ing)|conflict|(beyond|outside)\b.{0,20}retention|line protocol|\bline(\(s\)| \d)"
     r"|(invalid|bad|missing) (field|tag|column|number|boolean|timestamp|measurement)",
     re.IGNORECASE,
 )
+
+# A limit of the server's, which its owner can raise: series and tag values on InfluxDB 1, and databases,
+# tables and columns on 3. These come as a 400 or 422, some as a "partial write", but the points are sound.
+_FULL = re.compile(
+    r"max.(series.per.database|values.per.tag)( limit)? exceeded"
+    r"|would exceed (limit of \d+ databases|number of [a-z ]+ limit)"
+)
+# Text in quotes is a line of ours that the server could not parse, and may say anything.
+_DROPPED = re.compile(r"[^']*partial write: [^']*dropped=(\d+)")
+_TOO_OLD = re.compile(r"(beyond|outside) retention policy(?!.*Upper Bound)")
 
 _WAYS_OUT = {
     401: "Check the credentials in [influx].",
@@ -130,9 +140,23 @@ class Reply(NamedTuple):
     @property
     def blames_points(self) -> bool:
         """Whether sending the same lines again would be of no use."""
-        if self.status == HTTPStatus.BAD_REQUEST:
-            return bool(_ABOUT_POINTS.search(self.text))
-        return self.too_large or self.status == HTTPStatus.UNPROCESSABLE_ENTITY
+        if self.status in (HTTPStatus.BAD_REQUEST, HTTPStatus.UNPROCESSABLE_ENTITY):
+            return bool(_ABOUT_POINTS.search(self.text)) and not self.full
+        return self.too_large
+
+    @property
+    def full(self) -> bool:
+        """Whether the server has no room for a new series, though it may take points of those it has."""
+        return bool(_FULL.search(self.text))
+
+    def dropped(self, times: Sequence[float]) -> list[int] | None:
+        """Which of the points with these times were refused, by place, if the reply's count tells."""
+        if not (found := _DROPPED.match(self.text)):
+            return None
+        count, oldest_first = int(found[1]), sorted(range(len(times)), key=times.__getitem__)
+        if count == len(times) or (0 < count < len(times) and _TOO_OLD.search(self.text)):
+            return oldest_first[:count]
+        return None
 
     @property
     def wait_s(self) -> float:
@@ -151,6 +175,8 @@ class Reply(NamedTuple):
         text = redact(self.text.strip())
         what = f"answered {self.status}" if self.status else "did not answer"
         way_out = "" if self.blames_points else _WAYS_OUT.get(self.status, "Check url, and the server.")
+        if self.full:
+            way_out = "The server is full. Raise the limit that it names, or drop what it no longer needs."
         return f"{settings.url} {what} ({text[:LONGEST_REPLY]}). {way_out}".strip()
 
 

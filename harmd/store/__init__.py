@@ -2,7 +2,7 @@
 
 Every result is committed here first, together with the checkpoint or journal entry that led to it. The page,
 the reports, InfluxDB and the notifiers all read from here, so none of them can hold up the engine, and none
-loses a result while it is down. The daemon is the only writer.
+loses a result while it is down. The daemon writes it; `harmd resend` only marks what is to go again.
 
     schema      the tables, and the format's version
     database    reading and writing

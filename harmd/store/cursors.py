@@ -3,20 +3,26 @@
 A cursor moves only once the receiver has confirmed. So nothing is lost while a receiver is down, and after a
 crash the last message may be sent twice.
 
-`Outbox` is InfluxDB's: a cursor over each table. A repeat does no harm, as points are keyed by tags and time.
+`Outbox` is InfluxDB's: a cursor over each table, up to which all rows are settled. The newest rows go first,
+so it also notes the spans settled beyond the cursor (`sent_ahead`), and those set aside (`refused`, where a
+span without a reason is to go again). A repeat does no harm, as points are keyed by tags and time. Nor does
+the order, as a table holds one row for each point: a row that replaces another takes a new sequence number,
+and the earlier one must leave the table.
 
 `Mailbox` is one notifier's: a cursor over the alerts, and a note of each alert that stands. The note says
 whether the notifier was told of the alert, or it is held back. So a `cleared` goes only where its `raised`
 went, and a held alert goes out once nothing mutes it.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from harmd.core.results import Alert
 from harmd.store.database import Store, StoreReader
 from harmd.store.schema import ALERT, PUBLISHED, Table
 
+_PLACE = "destination = ? AND source = ?"
 _SAME = 'notifier = ? AND bus = ? AND party = ? AND kind = ? AND "order" = ?'
 _LATEST = 'SELECT max(seq) FROM alert GROUP BY bus, party, kind, "order"'
 
@@ -25,7 +31,23 @@ Muted = Callable[[Alert, float], bool]  # whether a mute covers the alert at tha
 
 class OutboxDepth(NamedTuple):
     pending: int  # rows, at most: it is reckoned from sequence numbers, which can have gaps
-    set_aside: int
+    set_aside: int  # at most too: a span counts in full until its last row is deleted
+
+
+class Batch(NamedTuple):
+    rows: list[tuple[int, Any]]  # each with its sequence number
+    spans: list[tuple[int, int]]  # the first and last numbers that it settles, with those of deleted rows
+
+
+class Refusal(NamedTuple):
+    measurement: str
+    points: int
+    reason: str  # of the newest
+
+
+def still_stored(table: Table[Any]) -> str:
+    """The condition that a span in `refused` has a row left."""
+    return f'EXISTS (SELECT 1 FROM "{table.name}" WHERE seq BETWEEN refused.first AND refused.last)'
 
 
 class Outbox:
@@ -35,32 +57,98 @@ class Outbox:
         self._store = store
         self._destination = destination
 
-    def peek(self, table: Table[Any], limit: int) -> list[tuple[int, Any]]:
-        """The oldest undelivered rows of a table, with their sequence numbers."""
-        return self._store.after(table, self._cursor(table), limit)
+    def peek(self, table: Table[Any], limit: int) -> Batch:
+        """The newest unsent rows of a table, or else those to go again. It is given until it is settled."""
+        if unsent := self._unsent(table):
+            first, last = unsent[-1]
+            rows = self._store.last_of(table, first, last, limit)
+            return Batch(rows, [(rows[0][0] if len(rows) == limit else first, last)])
+        batch = Batch([], [])
+        again = (
+            f"SELECT first, last FROM refused WHERE {_PLACE} AND reason IS NULL ORDER BY last DESC LIMIT ?"
+        )
+        for first, last in self._store.records(again, self._destination, table.name, limit):
+            if batch.rows and len(batch.rows) + last - first >= limit:
+                break
+            batch.rows[:0] = self._store.last_of(table, first, last, last - first + 1)
+            batch.spans.append((first, last))
+        return batch
 
-    def settle(self, table: Table[Any], seq: int, refused: Mapping[int, str]) -> None:
-        """Move past `seq`. `refused` gives the reason for each row that the destination will never take."""
+    def settle(self, table: Table[Any], spans: list[tuple[int, int]], refused: Mapping[int, str]) -> None:
+        """A batch is done with. `refused` gives the reason for each of its rows that is set aside."""
         place = (self._destination, table.name)
         with self._store.transaction() as db:
-            db.execute("REPLACE INTO outbox VALUES (?, ?, ?)", (*place, seq))
             db.executemany(
-                "INSERT INTO set_aside VALUES (?, ?, ?, ?)", [place + row for row in refused.items()]
+                f"DELETE FROM refused WHERE {_PLACE} AND last BETWEEN ? AND ?", [place + s for s in spans]
             )
+            db.executemany(
+                "INSERT INTO refused VALUES (?, ?, ?, ?, ?)",
+                [(*place, first, last, refused[last]) for first, last in _joined((n, n) for n in refused)],
+            )
+            (_, cursor), *ahead = _joined([*self._settled(table), *spans])
+            db.execute("REPLACE INTO outbox VALUES (?, ?, ?)", (*place, cursor))
+            db.execute(f"DELETE FROM sent_ahead WHERE {_PLACE}", place)
+            db.executemany("INSERT INTO sent_ahead VALUES (?, ?, ?, ?)", [place + span for span in ahead])
 
     def depth(self) -> OutboxDepth:
-        pending = sum(
-            max(self._store.number(f'SELECT max(seq) FROM "{table.name}"') - self._cursor(table), 0)
-            for table in PUBLISHED
-        )
-        refused = self._store.number(
-            "SELECT count(*) FROM set_aside WHERE destination = ?", self._destination
-        )
-        return OutboxDepth(pending, refused)
+        pending = set_aside = 0
+        for table in PUBLISHED:
+            pending += sum(last - first + 1 for first, last in self._unsent(table))
+            pending += self._count(table, "reason IS NULL")
+            set_aside += self._count(table, "reason IS NOT NULL")
+        return OutboxDepth(pending, set_aside)
 
-    def _cursor(self, table: Table[Any]) -> int:
-        query = "SELECT seq FROM outbox WHERE destination = ? AND source = ?"
-        return self._store.number(query, self._destination, table.name)
+    def refusals(self) -> list[Refusal]:
+        """What is set aside, by measurement."""
+        newest = (
+            f"SELECT reason FROM refused WHERE {_PLACE} AND reason IS NOT NULL ORDER BY last DESC LIMIT 1"
+        )
+        return [
+            Refusal(table.name, points, reason)
+            for table in PUBLISHED
+            if (points := self._count(table, "reason IS NOT NULL"))
+            for (reason,) in self._store.records(newest, self._destination, table.name)
+        ]
+
+    def resend(self) -> int:
+        """Make the points that are set aside pending again, and say how many."""
+        return self._release("UPDATE refused SET reason = NULL")
+
+    def give_up(self) -> int:
+        """Forget that points are set aside, and say how many. Their rows stay in the store."""
+        return self._release("DELETE FROM refused")
+
+    def _release(self, change: str) -> int:
+        with self._store.transaction() as db:
+            points = self.depth().set_aside
+            db.execute(f"{change} WHERE destination = ? AND reason IS NOT NULL", (self._destination,))
+        return points
+
+    def _count(self, table: Table[Any], condition: str) -> int:
+        query = f"SELECT sum(last - first + 1) FROM refused WHERE {_PLACE} AND {condition}"
+        return self._store.number(f"{query} AND {still_stored(table)}", self._destination, table.name)
+
+    def _settled(self, table: Table[Any]) -> list[tuple[int, int]]:
+        place = (self._destination, table.name)
+        cursor = self._store.number(f"SELECT seq FROM outbox WHERE {_PLACE}", *place)
+        ahead = self._store.records(f"SELECT first, last FROM sent_ahead WHERE {_PLACE}", *place)
+        return _joined([(0, cursor), *ahead])
+
+    def _unsent(self, table: Table[Any]) -> list[tuple[int, int]]:
+        end = self._store.number(f'SELECT max(seq) FROM "{table.name}"') + 1
+        spans = _joined([*self._settled(table), (end, end)])
+        return [(last + 1, first - 1) for (_, last), (first, _) in pairwise(spans) if first <= end]
+
+
+def _joined(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """In order, with those that overlap or touch made one."""
+    joined: list[tuple[int, int]] = []
+    for first, last in sorted(spans):
+        if joined and first <= joined[-1][1] + 1:
+            joined[-1] = (joined[-1][0], max(joined[-1][1], last))
+        else:
+            joined.append((first, last))
+    return joined
 
 
 class Notice(NamedTuple):

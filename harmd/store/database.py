@@ -109,10 +109,19 @@ class StoreReader:
         """Rows of all buses in the order they were written, each with its sequence number."""
         return self._select(table, "seq > ? ORDER BY seq LIMIT ?", (seq, limit))
 
+    def last_of(self, table: Table[Row], first: int, last: int, limit: int) -> list[tuple[int, Row]]:
+        """As `after`, but the last few of those whose sequence numbers lie from `first` to `last`."""
+        return self._select(table, "seq BETWEEN ? AND ? ORDER BY seq DESC LIMIT ?", (first, last, limit))[
+            ::-1
+        ]
+
+    def records(self, query: str, *values: object) -> list[Any]:
+        with self._explained():
+            return self._db.execute(query, values).fetchall()
+
     def number(self, query: str, *values: object) -> int:
         """The one integer that a query gives, or 0 if it gives none."""
-        with self._explained():
-            found = self._db.execute(query, values).fetchall()
+        found = self.records(query, *values)
         return int(found[0][0] or 0) if found else 0
 
     def _select(self, table: Table[Row], where: str, values: Sequence[object]) -> list[tuple[int, Row]]:

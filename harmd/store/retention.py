@@ -7,6 +7,7 @@ dated in the past are kept, and a stamp in the future ages the rest by one windo
 from typing import Any
 
 from harmd.core.results import WINDOW_S
+from harmd.store.cursors import still_stored
 from harmd.store.database import Store
 from harmd.store.schema import ALERT, LIVE, TABLES, Table
 
@@ -48,5 +49,6 @@ def _delete(store: Store, table: Table[Any], bus: str, cutoff: int, last_seq: in
     old = f'SELECT seq FROM "{table.name}" WHERE {where} LIMIT {BATCH_ROWS}'
     values = (bus, cutoff, last_seq)
     with store.transaction() as db:
-        db.execute(f"DELETE FROM set_aside WHERE source = ? AND seq IN ({old})", (table.name, *values))
-        return db.execute(f'DELETE FROM "{table.name}" WHERE seq IN ({old})', values).rowcount
+        if deleted := db.execute(f'DELETE FROM "{table.name}" WHERE seq IN ({old})', values).rowcount:
+            db.execute(f"DELETE FROM refused WHERE source = ? AND NOT {still_stored(table)}", (table.name,))
+        return deleted

@@ -84,7 +84,18 @@ _BOOKKEEPING = (
     "notifier (name TEXT PRIMARY KEY, seq INTEGER NOT NULL)",
     "outbox (destination TEXT, source TEXT, seq INTEGER NOT NULL, PRIMARY KEY (destination, source))",
     "provenance (seq INTEGER PRIMARY KEY, bus TEXT, version TEXT, settings TEXT, after_window INTEGER)",
+    "refused (destination TEXT, source TEXT, first INTEGER NOT NULL, last INTEGER, reason TEXT, "
+    "PRIMARY KEY (destination, source, last)) WITHOUT ROWID",
+    "sent_ahead (destination TEXT, source TEXT, first INTEGER NOT NULL, last INTEGER, "
+    "PRIMARY KEY (destination, source, last)) WITHOUT ROWID",
     "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT)",
+)
+
+# The first release noted each refused row in `set_aside`. Consecutive ones make a span, of a batch at most.
+_SET_ASIDE_AS_SPANS = (
+    "REPLACE INTO refused SELECT destination, source, min(seq), max(seq), coalesce(min(reason), '') FROM "
+    "(SELECT *, seq - dense_rank() OVER (PARTITION BY destination, source ORDER BY seq) AS span "
+    "FROM set_aside) GROUP BY destination, source, span, seq / 5000"
 )
 
 
@@ -120,6 +131,8 @@ def upgrade(db: sqlite3.Connection, version: int) -> None:
         MIGRATIONS[step](db)
     for definition in _BOOKKEEPING:
         db.execute(f"CREATE TABLE IF NOT EXISTS {definition}")
+    db.execute(_SET_ASIDE_AS_SPANS)
+    db.execute("DELETE FROM set_aside")
     db.execute("CREATE INDEX IF NOT EXISTS journal_bus ON journal (bus)")
     for table in TABLES:
         _complete(db, table)

@@ -1,4 +1,6 @@
 import asyncio
+import json
+import random
 import time
 from contextlib import asynccontextmanager
 from email.utils import formatdate
@@ -12,9 +14,13 @@ from harmd.config.outputs import InfluxSettings
 from harmd.core.results import Results
 from harmd.daemon.delivery import Delivery
 from harmd.daemon.supervisor import Supervised, Worker
-from harmd.sinks.influx import Reply
-from harmd.store.database import Store
-from harmd.store.schema import PUBLISHED
+from harmd.simulator.export import site_toml
+from harmd.simulator.substation import STADIUM
+from harmd.sinks.influx import Reply, destination
+from harmd.store.cursors import Outbox
+from harmd.store.database import STORE_FILE, Store
+from harmd.store.schema import CONTRIBUTION, PUBLISHED
+from tests.released.running import harmd
 from tests.rows import TIME, contribution, one_of_each
 from tests.servers import HOST, fetch, free_port
 from tests.waiting import until
@@ -26,7 +32,7 @@ either_api = pytest.mark.parametrize("api", [V1, V2], ids=["v1", "v2"])
 
 @pytest.fixture
 def store(tmp_path):
-    with Store(tmp_path / "store.sqlite") as opened:
+    with Store(tmp_path / STORE_FILE) as opened:
         yield opened
 
 
@@ -110,6 +116,155 @@ async def test_points_in_conflict_or_beyond_retention_are_set_aside(store, influ
     store.write(series(5, now - 3000))
     assert (await deliver(store, influxdb.url)).backlog == (0, 2)
     assert influxdb.query("SELECT count(share_pct) FROM contribution")[0]["count"] == 10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", ["MAX_SERIES_PER_DATABASE", "MAX_VALUES_PER_TAG"])
+async def test_points_wait_while_the_server_is_full(store, influxdb, monkeypatch, limit):
+    store.write(Results(windows=one_of_each().windows))
+    with monkeypatch.context() as patch:
+        patch.setenv(f"INFLUXDB_DATA_{limit}", "4")
+        influxdb.kill()
+        influxdb.start()
+    await deliver(store, influxdb.url)
+    for number in range(10):
+        store.write(Results(contributions=[contribution(party=f"p{number}")]))
+        if number == 3:  # a limit on tag values is checked between batches
+            await deliver(store, influxdb.url)
+    store.write(Results(windows=one_of_each(TIME + 600).windows))
+    store.write(Results(contributions=[contribution(TIME + 600, party="p0")]))
+    full = await deliver(store, influxdb.url)
+    assert "The server is full" in full.problem
+    assert full.backlog.set_aside == 0
+    assert len(influxdb.query('SELECT * FROM "window"')) == 2  # the series that it has go on
+    assert len(influxdb.query("SELECT * FROM contribution WHERE party = 'p0'")) == 2
+    influxdb.kill()
+    influxdb.start()
+    assert (await deliver(store, influxdb.url)).backlog == (0, 0)
+    assert len(influxdb.query("SELECT * FROM contribution")) == 11
+
+
+@either_api
+@pytest.mark.parametrize("text", ["Adding a new database would exceed limit of 5 databases", "unheard of"])
+async def test_a_422_that_is_not_about_the_points_keeps_them(store, api, text):
+    store.write(series(3))
+    async with scripted(lambda *_: web.json_response({"error": text}, status=422)) as url:
+        assert (await deliver(store, url, **api)).backlog == (3, 0)
+
+
+@pytest.mark.slow
+async def test_a_shorter_retention_costs_one_request_a_batch(store, influxdb, monkeypatch):
+    monkeypatch.setattr("harmd.daemon.delivery.BATCH_LINES", 500)
+    influxdb.query("CREATE DATABASE harmd WITH DURATION 2d")
+    rows = series(2000, time.time() // 600 * 600 - 600 * 1999).contributions
+    random.Random(1).shuffle(rows)
+    store.write(Results(contributions=rows))
+    delivery = await deliver(store, influxdb.url)
+    assert (
+        json.loads(fetch(f"{influxdb.url}/debug/vars"))[f"httpd:{HOST}:{influxdb.port}"]["values"]["writeReq"]
+        == 4
+    )
+    arrived = len(influxdb.query("SELECT * FROM contribution"))
+    assert arrived >= 287
+    assert delivery.backlog == (0, 2000 - arrived)
+    influxdb.query("ALTER RETENTION POLICY autogen ON harmd DURATION INF")
+    Outbox(store, destination(InfluxSettings(url=influxdb.url))).resend()
+    assert (await deliver(store, influxdb.url)).backlog == (0, 0)
+    assert len(influxdb.query("SELECT * FROM contribution")) == 2000  # so the right ones were set aside
+
+
+async def test_the_newest_windows_go_first_and_each_goes_once_through_restarts(store, monkeypatch):
+    monkeypatch.setattr("harmd.daemon.delivery.BATCH_LINES", 4)
+    batches, answers = [], iter([204, 503, 204, 204, 503])
+
+    def fitful(lines, _):
+        if (status := next(answers, 204)) == 204:
+            batches.append([(int(text.split()[-1]) // 10**9 - TIME) // 600 for text in lines])
+        return web.Response(status=status)
+
+    store.write(series(14))
+    async with scripted(fitful) as url:
+        assert (await deliver(store, url)).backlog == (10, 0)
+        store.write(series(2, TIME + 600 * 14))
+        assert (await deliver(store, url)).backlog == (6, 0)
+        assert (await deliver(store, url)).backlog == (0, 0)
+    assert batches == [[10, 11, 12, 13], [14, 15], [6, 7, 8, 9], [2, 3, 4, 5], [0, 1]]
+
+
+@pytest.mark.slow
+async def test_points_set_aside_are_a_problem_until_resent_or_given_up(store, influxdb, tmp_path):
+    (tmp_path / "site.toml").write_text(
+        f'state_dir = "."\n{site_toml(STADIUM)}[influx]\nurl = "{influxdb.url}"\n'
+    )
+
+    async def resend(*options):
+        return await asyncio.to_thread(harmd, "resend", "-c", "site.toml", *options, cwd=tmp_path)
+
+    def start_with(*points):
+        influxdb.query("DROP DATABASE harmd")
+        influxdb.query("CREATE DATABASE harmd")
+        for point in points:
+            fetch(f"{influxdb.url}/write?db=harmd&precision=s", body=f"{point} {TIME:.0f}")
+
+    start_with('contribution share_pct="text"', 'window coverage_pct="text"')
+    store.write(one_of_each())
+    async with delivering(store, influxdb.url) as delivery:
+        await delivery.rested()
+        assert "set aside: 2" in delivery.problem
+        assert "`harmd resend`" in delivery.problem
+        assert delivery.failing_s == 0
+        assert (await resend("--list")).count("field type conflict") == 2
+        start_with('window coverage_pct="text"')
+        assert "to go again: 2" in await resend()
+        await until(lambda: delivery.backlog == (0, 1))
+        assert [point["share_pct"] for point in influxdb.query("SELECT * FROM contribution")] == [61.5]
+        assert "given up: 1" in await resend("--give-up")
+        await until(lambda: not delivery.problem)
+
+
+async def test_what_the_first_release_set_aside_can_be_sent_again(store, influxdb):
+    place = destination(InfluxSettings(url=influxdb.url))
+    store.write(series(6))
+    with store.transaction() as db:
+        db.execute("INSERT INTO outbox VALUES (?, 'contribution', 6)", (place,))
+        db.executemany(
+            "INSERT INTO set_aside VALUES (?, 'contribution', ?, 'full')", [(place, n) for n in (1, 2, 5)]
+        )
+    with Store(store.path) as upgraded:
+        assert "set aside: 3" in (await deliver(upgraded, influxdb.url)).problem
+        Outbox(upgraded, place).resend()
+        assert not (await deliver(upgraded, influxdb.url)).problem
+    arrived = [point["time"] for point in influxdb.query("SELECT * FROM contribution")]
+    assert arrived == [TIME, TIME + 600, TIME + 2400]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_last_row_for_each_point_prevails_whatever_happens_between(store, seed):
+    chance, outbox, server = random.Random(seed), Outbox(store, "influx"), {}
+    store.records("PRAGMA synchronous = OFF")
+
+    def replace_a_few():
+        for window in chance.sample(range(40), chance.randrange(5)):
+            row = contribution(TIME + 600 * window, share_pct=chance.random())
+            with store.transaction() as db:
+                db.execute("DELETE FROM contribution WHERE time = ?", (row.time,))
+            store.write(Results(contributions=[row]))
+
+    for _ in range(60):
+        replace_a_few()
+        rows, spans = outbox.peek(CONTRIBUTION, chance.randint(1, 4))
+        chance.choice([replace_a_few, outbox.resend, outbox.depth])()  # while the batch is on its way
+        refused = {seq: "no" for seq, _ in rows if chance.random() < 0.3}
+        server |= {row.time: row for seq, row in rows if seq not in refused}
+        if chance.random() < 0.8:  # or harmd was killed
+            outbox.settle(CONTRIBUTION, spans, refused)
+    outbox.resend()
+    while outbox.depth().pending:
+        rows, spans = outbox.peek(CONTRIBUTION, 4)
+        server |= {row.time: row for _, row in rows}
+        outbox.settle(CONTRIBUTION, spans, {})
+    assert sorted(server.values()) == store.rows(CONTRIBUTION, "pcc")
+    assert outbox.depth() == (0, 0)
 
 
 async def test_points_wait_for_a_missing_retention_policy(store, influxdb):

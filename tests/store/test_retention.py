@@ -47,8 +47,16 @@ def test_a_stamp_years_away_purges_nothing(store, jump_s):
 def test_rolling_windows_wait_for_their_delivery(store):
     fill(store, 2 * DAY)
     assert retention.prune(store, "pcc", 400, 1, "influx") == 0
-    Outbox(store, "influx").settle(LIVE, 10, {})
+    Outbox(store, "influx").settle(LIVE, [(1, 10), (20, 30)], {})
     assert retention.prune(store, "pcc", 400, 1, "influx") == 10
+
+
+def test_points_set_aside_are_forgotten_with_their_rows(store):
+    fill(store, 2 * DAY)
+    outbox = Outbox(store, "influx")
+    outbox.settle(WINDOW, [(1, 2 * DAY)], dict.fromkeys([1, 2, 2 * DAY], "no"))
+    retention.prune(store, "pcc", 1, 1)
+    assert outbox.depth().set_aside == store.number("SELECT count(*) FROM refused") == 1
 
 
 def test_the_file_stops_growing(store):
