@@ -43,19 +43,11 @@ logging.getLogger("apprise").setLevel(logging.WARNING)  # they give a failure's 
 
 class AppriseSender:
     def __init__(self, settings: NotifySettings, url: str, place: str) -> None:
-        asset = apprise.AppriseAsset(
+        self._url, self._place, self._timeout_s = url, place, settings.timeout_s
+        self._asset = apprise.AppriseAsset(
             app_id="harmd", app_desc="harmd", async_mode=False, http_redirects=False, service_timeout=0
         )
-        service = service_for(url, asset)
-        if service is None:
-            raise InputError(
-                f"{place}, url: apprise cannot use it. Give one address in the form that its manual has "
-                "for the service, with special characters in a password percent-encoded."
-            )
-        service.redirects = False
-        service.socket_connect_timeout = service.socket_read_timeout = settings.timeout_s
-        self._url, self._service_name = url, str(service.service_name)
-        self._apprise = apprise.Apprise(service, asset=asset)
+        self._service_name = str(self._new_service().service_name)
         self._thread = ThreadPoolExecutor(1, "harmd-apprise")  # its own, so that it can hold up no other
 
     async def send(self, message: AlertMessage) -> None:
@@ -64,11 +56,27 @@ class AppriseSender:
     async def probe(self) -> str:
         return f"apprise takes the address, for {self._service_name}. No connection was tried."
 
+    def _new_service(self) -> apprise.NotifyBase:
+        """One for each message, as apprise's own command has it, because a service keeps state.
+
+        Matrix's keeps one transaction id with an access token, so the server would drop every later message
+        as a repeat.
+        """
+        service = service_for(self._url, self._asset)
+        if service is None:
+            raise InputError(
+                f"{self._place}, url: apprise cannot use it. Give one address in the form that its manual "
+                "has for the service, with special characters in a password percent-encoded."
+            )
+        service.redirects = False
+        service.socket_connect_timeout = service.socket_read_timeout = self._timeout_s
+        return service
+
     def _send(self, message: AlertMessage) -> None:
         text = message.text
         for mention, harmless in _MENTIONS.items():
             text = text.replace(mention, harmless)
-        with self._apprise.notify(
+        with apprise.Apprise(self._new_service(), asset=self._asset).notify(
             text,
             message.title,
             apprise.NotifyType.WARNING if message.alert.state == "raised" else apprise.NotifyType.SUCCESS,

@@ -3,8 +3,14 @@ import sys
 
 import apprise
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
 
-from harmd.sinks.notify.apprise import COMMON, service_for
+from harmd.config.alerts import NotifySettings
+from harmd.sinks.notify.apprise import COMMON, AppriseSender, service_for
+from harmd.sinks.notify.sender import AlertMessage
+from tests.servers import HOST
+from tests.sinks.notify.receivers import alert
 
 # Nothing is sent: these are only parsed.
 ADDRESSES = {
@@ -41,3 +47,28 @@ def test_the_common_services_load_no_others():
         "assert 'apprise.plugins.zulip' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script, *URLS], check=True)
+
+
+@pytest.mark.slow
+async def test_every_alert_shows_in_a_matrix_room_with_an_access_token():
+    shown = {}
+
+    async def homeserver(request):
+        """By the specification, a request to a path that was used before is a repeat, and shows nothing."""
+        if "/send/m.room.message/" in request.path:
+            shown.setdefault(request.path, (await request.json())["body"])
+            return web.json_response({"event_id": "$event"})
+        if request.path.endswith("/whoami"):
+            return web.json_response({"user_id": "@harmd:local", "device_id": "A"})
+        if "/join/" in request.path:
+            return web.json_response({"room_id": "!room:local"})
+        return web.json_response({"errcode": "M_NOT_FOUND"}, status=404)
+
+    app = web.Application()
+    app.router.add_route("*", "/{path:.*}", homeserver)
+    async with TestServer(app, host=HOST) as server:
+        url = f"matrix://access-token@{HOST}:{server.port}/!room:local?mode=off&discovery=no"
+        sender = AppriseSender(NotifySettings(name="chat", type="apprise", url=url), url, "chat")
+        for party in ("mill", "stadium"):
+            await sender.send(AlertMessage(alert(party=party)))
+    assert [("mill" in body, "stadium" in body) for body in shown.values()] == [(True, False), (False, True)]
