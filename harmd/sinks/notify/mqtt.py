@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
 from urllib.parse import quote
 
 import aiomqtt
@@ -11,7 +10,7 @@ from harmd.config.alerts import NotifySettings
 from harmd.config.meters import MqttSettings
 from harmd.core.errors import InputError
 from harmd.sinks.notify.sender import AlertMessage, SendError
-from harmd.sources.mqtt.client import BrokerError, connect, tls_context
+from harmd.sources.mqtt.client import BrokerError, connect, tls_context, watch_refusals
 
 
 class MqttSender:
@@ -25,7 +24,7 @@ class MqttSender:
     async def send(self, message: AlertMessage) -> None:
         levels = [quote(level, safe="") for level in (message.alert.kind, message.alert.bus) if level]
         async with self._connected() as client:
-            refusals = _refusals(client)
+            refusals = watch_refusals(client)
             await client.publish("/".join([self._root, *levels]), message.json, qos=1)
         if refusals:
             raise SendError(f'the broker refuses it ({refusals[0]}). Let harmd write to "{self._root}/#".')
@@ -41,16 +40,3 @@ class MqttSender:
                 yield client
         except (BrokerError, InputError) as error:
             raise SendError(str(error)) from None
-
-
-def _refusals(client: aiomqtt.Client) -> list[str]:
-    """A list that fills as the broker refuses messages. aiomqtt takes any acknowledgement for a success."""
-    refusals: list[str] = []
-
-    def on_publish(paho: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
-        if reason.is_failure:
-            refusals.append(str(reason))
-        client._on_publish(paho, userdata, mid, reason, properties)
-
-    client._client.on_publish = on_publish
-    return refusals

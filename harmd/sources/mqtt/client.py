@@ -1,4 +1,8 @@
-"""A connection to the broker, with its failures in plain words."""
+"""A connection to the broker, with its failures in plain words.
+
+aiomqtt has no public way to close a connection that was never greeted, or to see that a message was refused.
+So this module, and no other, uses its private members, and pyproject.toml pins it to one version.
+"""
 
 import asyncio
 import math
@@ -29,6 +33,10 @@ class BrokerError(RunError):
     """The broker cannot be reached, refuses harmd, or was lost. The message holds no secret."""
 
 
+class ConnectionLostError(BrokerError):
+    """The broker had taken the connection."""
+
+
 @asynccontextmanager
 async def connect(
     settings: MqttSettings, *, session: str | None = None, take: Take | None = None
@@ -48,8 +56,21 @@ async def connect(
     except (aiomqtt.MqttError, UnicodeError) as error:
         if connected:
             cause = error.__cause__ or error
-            raise BrokerError(f"lost {broker}: {cause}. Its log may say why.") from None
+            raise ConnectionLostError(f"lost {broker}: {cause}. Its log may say why.") from None
         raise BrokerError(f"cannot reach {broker}: {_explain(error, settings)}") from None
+
+
+def watch_refusals(client: aiomqtt.Client) -> list[str]:
+    """A list that fills as the broker refuses messages. aiomqtt takes any acknowledgement for a success."""
+    refusals: list[str] = []
+
+    def on_publish(paho: Any, userdata: Any, mid: int, reason: Any, properties: Any) -> None:
+        if reason.is_failure:
+            refusals.append(str(reason))
+        client._on_publish(paho, userdata, mid, reason, properties)
+
+    client._client.on_publish = on_publish
+    return refusals
 
 
 def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
