@@ -129,7 +129,7 @@ async def test_points_wait_while_the_server_is_full(store, influxdb, monkeypatch
     await deliver(store, influxdb.url)
     for number in range(10):
         store.write(Results(contributions=[contribution(party=f"p{number}")]))
-        if number == 3:  # a limit on tag values is checked between batches
+        if number < 4:  # one by one, as InfluxDB checks its limits for a batch as a whole
             await deliver(store, influxdb.url)
     store.write(Results(windows=one_of_each(TIME + 600).windows))
     store.write(Results(contributions=[contribution(TIME + 600, party="p0")]))
