@@ -2,6 +2,8 @@
 
 import logging
 import sys
+import time
+from collections import Counter
 from types import TracebackType
 from typing import Literal
 
@@ -12,6 +14,9 @@ from harmd.redaction import redact
 
 Level = Literal["debug", "info", "warning", "error"]
 Format = Literal["text", "json"]
+
+REPEAT_AFTER_S = 600.0  # a library's warning that keeps coming takes 144 lines a day
+FRAME_DUMP = "\n>>>>> "  # pymodbus follows each error with its last twenty frames, in hexadecimal
 
 
 class _StandardError(logging.Handler):
@@ -25,6 +30,30 @@ class _StandardError(logging.Handler):
             self.handleError(record)
 
 
+class _LibraryRepeats(logging.Filter):
+    """Lets a library's warning through once, and from then on seldom, with a count.
+
+    Warnings are the same if one line of code gave them, as their text may hold a serial number.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._counts: Counter[object] = Counter()
+        self._due: dict[object, float] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name == "harmd":
+            return True
+        origin = record.pathname, record.lineno, record.exc_info and record.exc_info[0]
+        self._counts[origin] += 1
+        if (now := time.monotonic()) < self._due.get(origin, now):
+            return False
+        self._due[origin] = now + REPEAT_AFTER_S
+        count = f" ({self._counts[origin]} times so far)" if self._counts[origin] > 1 else ""
+        record.msg = str(record.msg).partition(FRAME_DUMP)[0] + count
+        return True
+
+
 def configure_logs(level: Level = "info", format: Format = "text") -> None:
     """Libraries log from "warning" up at any level, as their debug lines can hold credentials."""
     stamps: list[Processor] = [structlog.stdlib.add_log_level, structlog.processors.TimeStamper(fmt="iso")]
@@ -34,6 +63,7 @@ def configure_logs(level: Level = "info", format: Format = "text") -> None:
         logger_factory=lambda *_: logging.getLogger("harmd"),
     )
     handler = _StandardError()
+    handler.addFilter(_LibraryRepeats())
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
             foreign_pre_chain=[*stamps, structlog.stdlib.add_logger_name],

@@ -19,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from harmd.clock import zone_named
 from harmd.core.frames import HIGHEST_ORDER
 from harmd.core.site import Accuracy, Bus, Name, Section
 
@@ -43,14 +44,20 @@ def _quotient(ratio: object) -> object:
 Ratio = Annotated[float, Field(gt=0, le=1e6), BeforeValidator(_quotient)]
 
 
+def _zone_key(name: str) -> str:
+    return zone_named(name).key
+
+
 class Hookup(Section):
-    """How a meter is connected. None is "not stated", so that a profile may state it instead."""
+    """How a meter is connected and set. None is "not stated", so that a profile may state it instead."""
 
     ct_ratio: Ratio | None = None  # multiplies the currents that the meter gives
     vt_ratio: Ratio | None = None
     reversed_cts: tuple[Phase, ...] | None = None
     missing_ct: Phase | None = None  # of a three-wire circuit with two CTs
     line_to_line: bool | None = None  # the voltages are V12, V23 and V31
+    time_zone: Annotated[str, AfterValidator(_zone_key)] | None = None  # its stamps are this zone's wall time
+    clock_offset_s: float | None = Field(default=None, ge=-1e10, le=1e10)  # how far its clock is ahead
 
     def voltage_read_v(self, bus: Bus, *, between_lines: bool = False) -> float:
         """What the meter itself gives on a bus at its nominal voltage."""

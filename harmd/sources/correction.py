@@ -1,23 +1,26 @@
 """From what a meter gives to primary, line-to-neutral values: the one place for every source.
 
-Transformer ratios and polarity come first. Three-wire metering is then turned into what a meter with an
-artificial neutral and three CTs would read.
+The clock, transformer ratios and polarity come first. Three-wire metering is then turned into what a meter
+with an artificial neutral and three CTs would read.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from harmd.config import Settings
 from harmd.config.meters import Hookup, ModbusMeter
-from harmd.core.arrays import Phasors
+from harmd.core.arrays import Phasors, Reals
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Frames
-from harmd.sources.contract import Inlet, Source, adapted
+from harmd.sources.contract import EARLIEST_S, LATEST_S, Inlet, Source, adapted
 from harmd.sources.modbus.profile import meter_profile
 
 V1_FROM_V12_DEG = -30  # on a balanced bus
+ZONE_STEP_S = 900  # zones change their offset on a quarter hour of their own time
 
 
 def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
@@ -68,7 +71,7 @@ class CorrectedSource:
 
 
 def correct(frames: Frames, hookup: Hookup | None) -> Frames:
-    """Applies ratios and polarity, and then fills in what three-wire metering leaves out."""
+    """Corrects the time, ratios and polarity, and then fills in what three-wire metering leaves out."""
     if hookup is None:
         return frames
     vt, ct = hookup.vt_ratio or 1, hookup.ct_ratio or 1
@@ -77,6 +80,7 @@ def correct(frames: Frames, hookup: Hookup | None) -> Frames:
     with np.errstate(over="ignore", invalid="ignore"):  # the engine refuses what is not finite
         frames = replace(
             frames,
+            time=_utc(frames.time, hookup),
             voltage=frames.voltage * vt,
             current=frames.current * (ct * signs if frames.detail is Detail.PHASORS else ct),
             power=None if frames.power is None else frames.power * (vt * ct * signs),
@@ -84,6 +88,17 @@ def correct(frames: Frames, hookup: Hookup | None) -> Frames:
         if hookup.missing_ct:
             frames = with_third_current(frames, PHASES.index(hookup.missing_ct))
         return to_line_to_neutral(frames) if hookup.line_to_line else frames
+
+
+def _utc(stamps: Reals, hookup: Hookup) -> Reals:
+    """A stamp in the hour that comes twice, as daylight saving ends, is taken for the first."""
+    time = stamps - (hookup.clock_offset_s or 0)
+    if hookup.time_zone is None:
+        return time
+    zone, dates = ZoneInfo(hookup.time_zone), np.clip(np.nan_to_num(time), EARLIEST_S, LATEST_S)
+    starts, places = np.unique(dates // ZONE_STEP_S * ZONE_STEP_S, return_inverse=True)
+    true = [datetime.fromtimestamp(start, UTC).replace(tzinfo=zone).timestamp() for start in starts.tolist()]
+    return np.asarray(time - (starts - true)[places])
 
 
 def to_line_to_neutral(frames: Frames) -> Frames:

@@ -12,7 +12,7 @@ from harmd.commands.replay.files import replay_files
 from harmd.config import load_settings
 from harmd.config.meters import Hookup
 from harmd.core.errors import InputError
-from harmd.core.frames import Detail
+from harmd.core.frames import Detail, Frames
 from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM
@@ -129,3 +129,24 @@ def test_a_recording_of_secondary_line_to_line_values_gives_the_same_shares(tmp_
     found = replayed_shares(tmp_path / "metered", site, metered, [{"name": f.meter} | hookup for f in true])
     assert expected
     assert found == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "stamps", "true"),
+    [
+        ({"clock_offset_s": 90}, ["03-02T12:01:30"], ["03-02T12:00:00"]),
+        (
+            {"time_zone": "Europe/Berlin"},
+            ["03-29T01:59:59", "03-29T03:00:00", "10-25T02:30:00", "10-25T03:00:00"],
+            ["03-29T00:59:59", "03-29T01:00:00", "10-25T00:30:00", "10-25T02:00:00"],
+        ),
+        ({"time_zone": "America/St_Johns", "clock_offset_s": -60}, ["01-05T08:29:00"], ["01-05T12:00:00"]),
+    ],
+)
+def test_a_meters_zone_and_offset_turn_its_stamps_into_utc(settings, stamps, true):
+    def seconds(times):
+        return np.array([f"2026-{time}" for time in times], "datetime64[s]").astype(float)
+
+    values = np.ones((len(stamps), 3, 1))
+    frames = Frames.from_phasors("m", seconds(stamps), [1], values, values)
+    assert correct(frames, Hookup(**settings)).time.tolist() == seconds(true).tolist()

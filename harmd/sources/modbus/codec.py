@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from harmd.core.arrays import Reals
 from harmd.core.errors import InputError
 from harmd.core.frames import Detail, Flag, Frames, polar
+from harmd.sources.modbus.phase_angles import BALANCED_RAD, line_squares, turned
 from harmd.sources.modbus.profile import Cell, Coding, Profile
 
 Registers = NDArray[np.uint16]
@@ -31,6 +32,7 @@ class Decoded:
     frequency_hz: float
     primary: float  # 0 if the values are secondary
     numbers: Reals  # as the registers gave them
+    line_v: Reals | None  # rms V12, V23 and V31, if `frames` only takes its phases to be 120 degrees apart
 
     @property
     def vanishing(self) -> bool:
@@ -63,9 +65,12 @@ class Codec:
         largest = np.array([LARGEST_RMS, LARGEST_RMS, limit, limit])
         self._largest = largest[: len(profile.quantities), None, None]
         self._shift_deg = self._angle_shift_deg()
-        cells = self._value_cells() + [
-            profile.cell(r) if r else None for r in (profile.event, profile.frequency, profile.primary)
-        ]
+        self._lacks_phase_angles = (
+            profile.angle_reference == "own-phase" and self._phases == 3 and self._detail is Detail.PHASORS
+        )
+        lines = profile.v_line if profile.v_line and self._lacks_phase_angles else (None,) * 3
+        singles = profile.event, profile.frequency, profile.primary, *lines
+        cells = self._value_cells() + [profile.cell(single) if single else None for single in singles]
         self._cells = Cells(cells)
         reads = plan_reads(filter(None, cells), profile.largest_read, profile.wire_ranges)
         # The read with L1's fundamental voltage goes first, as the one most sure to change at a refresh.
@@ -83,8 +88,8 @@ class Codec:
     def decode(self, registers: Registers, meter: str, time: float, flags: int = 0) -> Decoded:
         """Raises InputError if the registers cannot be a reading."""
         numbers = self._cells.read(registers)
-        event, frequency_hz, primary = numbers[-3:].tolist()
-        values = numbers[:-3].reshape(-1, self._phases, len(self._fetched))
+        event, frequency_hz, primary = numbers[-6:-3].tolist()
+        values = numbers[:-6].reshape(-1, self._phases, len(self._fetched))
         self._refuse_the_impossible(values)
         if self._relative or self._total_q:
             values = values.copy()
@@ -106,11 +111,17 @@ class Codec:
         frames = Frames(
             meter, np.array([time], float), self.orders, both[:1], both[1:], flagged, detail, power
         )
-        return Decoded(frames, frequency_hz, primary, numbers)
+        return Decoded(
+            frames, frequency_hz, primary, numbers, numbers[-3:] if self._lacks_phase_angles else None
+        )
 
     def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
         """What the meter's registers would hold. What the reading lacks becomes "no value"."""
-        phases = min(self._phases, frames.voltage.shape[1])
+        phases, line_v = min(self._phases, frames.voltage.shape[1]), np.full(3, np.nan)
+        if self._lacks_phase_angles and phases == 3 and frames.detail is Detail.PHASORS:
+            frames, reading = frames[np.array([reading])], 0
+            line_v = np.sqrt(line_squares(frames.voltage[0]))
+            frames = turned(frames, BALANCED_RAD - np.angle(frames.voltage[0, :, 0]))
         _, ours, theirs = np.intersect1d(self._fetched, frames.orders, return_indices=True)
         values = np.full((len(self.profile.quantities), self._phases, len(self._fetched)), np.nan)
         given = self._quantities(frames, reading)
@@ -124,7 +135,7 @@ class Codec:
             values[2:] = np.radians(degrees) if self.profile.angle_unit == "radians" else degrees
         registers = np.zeros(self.size, np.uint16)
         event = float(frames.flags[reading] & Flag.EVENT)
-        self._cells.write(registers, np.append(values, [event, frequency_hz, 1]))
+        self._cells.write(registers, np.append(values, [event, frequency_hz, 1, *line_v]))
         self._clock.write(registers, frames.time[[reading]])
         return registers
 

@@ -25,12 +25,16 @@ from harmd.sources.contract import honour_cancellation
 from harmd.sources.modbus.codec import Registers
 
 ILLEGAL_ADDRESS = 2
+BUSY = (5, 6)  # the exception codes by which a device asks for the request to be repeated later
+BUSY_PAUSES_S = (0.01, 0.02, 0.04, 0.08, 0.16)  # in all, longer than a meter's 0.2 s measuring window
+RECONNECTIONS = 2  # for one request. Two, as each silent meter's own connection can displace the shared one
 GATEWAY_SILENCE = (10, 11)  # the exception codes by which a gateway says that its meter did not answer
 EXCEPTIONS = {
     1: "illegal function; check function_code in the profile",
     2: "illegal address; check the profile's addresses, address_base and ranges",
     3: "illegal value; lower largest_read in the profile",
     4: "the device failed",
+    5: "the device is still at work; raise pause_s or interval_s",
     6: "the device is busy; raise pause_s or interval_s",
     10: "the gateway has no path to the meter; check device_id",
     11: "the meter did not answer the gateway; check device_id and the wiring",
@@ -67,7 +71,7 @@ class Link(ABC):
     async def fetch(self, meter: ModbusMeter, code: int, reads: Sequence[range], into: Registers) -> None:
         """Make `reads` with one function code. Raises PollError."""
         for read in reads:
-            reply = await self._ask_in_time(meter, code, read)
+            reply = await self._ask_until_free(meter, code, read)
             if isinstance(reply, int) or len(reply) != len(read):
                 raise self._fault(meter, read, reply)
             into[read.start : read.stop] = reply
@@ -75,6 +79,15 @@ class Link(ABC):
     @abstractmethod
     async def _ask(self, meter: ModbusMeter, code: int, read: range) -> Reply:
         """Raises PollError if no reply comes."""
+
+    async def _ask_until_free(self, meter: ModbusMeter, code: int, read: range) -> Reply:
+        reply = await self._ask_in_time(meter, code, read)
+        for pause_s in BUSY_PAUSES_S:
+            if not (isinstance(reply, int) and reply in BUSY):
+                break
+            await asyncio.sleep(pause_s)
+            reply = await self._ask_in_time(meter, code, read)
+        return reply
 
     async def _ask_in_time(self, meter: ModbusMeter, code: int, read: range) -> Reply:
         if meter.pause_s:
@@ -106,7 +119,12 @@ def link_to(meter: ModbusMeter) -> Link:
 class TcpLink(Link):
     """Closes after a timeout, so that a late reply cannot be taken for the answer to the next request."""
 
-    _client: AsyncModbusTcpClient | None = None
+    def __init__(self, meter: ModbusMeter, reconnections: int = RECONNECTIONS) -> None:
+        """A request is repeated on a new connection, `reconnections` times, if the far end closes the old."""
+        super().__init__(meter)
+        self._reconnections = reconnections
+        self._client: AsyncModbusTcpClient | None = None
+        self._wait: asyncio.Timeout | None = None  # for a reply
 
     def close(self) -> None:
         if self._client is not None:
@@ -115,13 +133,15 @@ class TcpLink(Link):
 
     async def _connect(self, meter: ModbusMeter) -> AsyncModbusTcpClient:
         self.close()
-        client = self._client = AsyncModbusTcpClient(
+        client: AsyncModbusTcpClient = AsyncModbusTcpClient(
             str(meter.host),
             port=meter.port,
             timeout=None,  # type: ignore[arg-type]  # it would hold for every meter; each has its own
             retries=0,
             reconnect_delay=0,
+            trace_connect=lambda connected: None if connected else self._stop_waiting(client),
         )
+        self._client = client
         client.register(_HoldingRegisters)
         client.register(_InputRegisters)
         try:
@@ -134,21 +154,34 @@ class TcpLink(Link):
             raise PollError("unreachable", f"no connection to {self.line}; check host and port")
         return client
 
+    def _stop_waiting(self, closed: AsyncModbusTcpClient) -> None:
+        """pymodbus would go on waiting for a reply on a connection that it knows to be closed."""
+        if closed is self._client and self._wait is not None and not self._wait.expired():
+            self._wait.reschedule(0)
+
     async def _ask(self, meter: ModbusMeter, code: int, read: range) -> Reply:
+        for _ in range(1 + self._reconnections):
+            if (reply := await self._exchange(meter, code, read)) is not None:
+                return reply
+        raise PollError("unreachable", f"{self._place(meter)} closed the connection")
+
+    async def _exchange(self, meter: ModbusMeter, code: int, read: range) -> Reply | None:
+        """None if the far end closed the connection."""
         client = self._client
         if client is None or not client.connected:
             client = await self._connect(meter)
         ask = client.read_holding_registers if code == 3 else client.read_input_registers
         try:
-            async with asyncio.timeout(meter.timeout_s):
+            async with asyncio.timeout(meter.timeout_s) as self._wait:
                 reply = await ask(read.start, count=len(read), device_id=meter.device_id)
         except (TimeoutError, ModbusException, OSError):
             dropped = not client.connected
             self.close()
             if dropped:
-                raise PollError("unreachable", f"{self._place(meter)} closed the connection") from None
+                return None
             raise self._silence(meter, "device_id and framing") from None
         finally:
+            self._wait = None
             honour_cancellation()
         return reply.words if isinstance(reply, _HoldingRegisters) else reply.exception_code
 

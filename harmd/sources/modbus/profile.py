@@ -136,6 +136,7 @@ class Profile(Hookup):
     event: Register | None = None  # not 0 while the meter flags its readings
     frequency: Register | None = None
     primary: Register | None = None  # 0 while the meter gives secondary values
+    v_line: tuple[Register, Register, Register] | None = None  # rms V12, V23 and V31, for own-phase angles
     v_rms: tuple[OrderBlock, ...] = Field(min_length=1)
     i_rms: tuple[OrderBlock, ...] = Field(min_length=1)
     v_angle: tuple[OrderBlock, ...] = ()
@@ -191,6 +192,7 @@ class Profile(Hookup):
             "event": self.event,
             "frequency": self.frequency,
             "primary": self.primary,
+            **dict(zip(("v_line V12", "v_line V23", "v_line V31"), self.v_line or (), strict=False)),
         }
         return [(name, self.cell(register)) for name, register in singles.items() if register] + [
             (f"{quantity} L{phase + 1} order {order}", self.block_cell(block, phase, order))

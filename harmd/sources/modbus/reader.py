@@ -20,6 +20,7 @@ from harmd.core.errors import InputError
 from harmd.core.frames import Flag, Frames
 from harmd.sources.modbus.codec import Codec, Decoded
 from harmd.sources.modbus.link import ILLEGAL_ADDRESS, Link, PollError
+from harmd.sources.modbus.phase_angles import with_phase_angles
 from harmd.sources.modbus.profile import ADDRESSES, Profile
 
 TRIES = 3  # at reading between two refreshes; a meter that is faster than that gives torn readings
@@ -47,6 +48,11 @@ class MeterReader:
         self._registers = np.zeros(self._codec.size, np.uint16)
         self._marks_readings = profile.clock is not None and profile.clock.holds == "reading-time"
         self._stamps = meter.clock == "meter" or (meter.clock is None and self._marks_readings)
+        if not self._stamps and (meter.time_zone or meter.clock_offset_s):
+            raise InputError(
+                "its readings carry this computer's time, which needs no time_zone or clock_offset_s; "
+                "remove those"
+            )
         self._phases = phases
         self._tearing = _TornReadTest(meter.torn_pct)
         self._proofs_due = 1
@@ -66,6 +72,11 @@ class MeterReader:
                 self._cause = await _likely_cause(self.meter, self._codec.profile, self._phases, link)
             raise PollError(error.reason, f"{error}. {self._cause}") from None
 
+    async def probe(self, link: Link, timeout_s: float) -> None:
+        """Raises PollError unless the meter answers one read in that time."""
+        hurried = self.meter.model_copy(update={"timeout_s": timeout_s})
+        await link.fetch(hurried, self._codec.profile.function_code, self._codec.reads[:1], self._registers)
+
     async def _read(self, link: Link, host_time: float) -> Frames | None:
         mark = await self._clock(link) if self._marks_readings or self._stamps else host_time
         if mark == self._last_mark:
@@ -84,7 +95,7 @@ class MeterReader:
         if not self._marks_readings and self._tearing.is_torn(frames, await self._read_again(link)):
             frames.flags[:] |= Flag.TORN
         self._last_mark = mark
-        return frames
+        return frames if decoded.line_v is None else with_phase_angles(frames, decoded.line_v)
 
     async def _read_again(self, link: Link) -> Frames | None:
         """None if the meter has not refreshed since the first read.

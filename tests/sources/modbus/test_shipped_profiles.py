@@ -35,6 +35,7 @@ LISTS = {
         (I_RMS, [[1379, 1387], [1505, 1513], [1631, 1639]]),
         ((V_DEG - OWN_DEG + 180) % 360 - 180, [[4001, 4009], [4127, 4135], [4253, 4261]]),
         ((I_DEG - OWN_DEG + 180) % 360 - 180, [[4379, 4387], [4505, 4513], [4631, 4639]]),
+        (np.linalg.norm(VOLTAGE - np.roll(VOLTAGE, -1, axis=0), axis=1), [217, 219, 221]),
     ],
     "pm8000": [
         (V_RMS, [[22878, 22902], [23266, 23290], [23654, 23678]]),
@@ -151,8 +152,37 @@ async def test_a_wrong_map_gives_no_reading_and_the_setting_that_mends_it(name, 
 
 async def test_reads_are_merged_and_end_at_the_last_configured_order():
     _, requests = await polled("sicam-q100", image("sicam-q100"), orders=(3, 5))
-    firsts = [number - 1 for _, numbers in LISTS["sicam-q100"] for number, _ in numbers]
-    assert {request[2:] for request in requests} == {(first, 10) for first in firsts}
+    firsts = [number - 1 for _, numbers in LISTS["sicam-q100"][:4] for number, _ in numbers]
+    assert {request[2:] for request in requests} == {(216, 6), *((first, 10) for first in firsts)}
+
+
+def unbalanced_q100(zero_pct=0, unread_pct=0):
+    """A bus with 2 % of negative sequence: its voltages, and the registers that differ from the list's."""
+    turns = np.exp(-2j * np.pi * np.arange(3) / 3)
+    first = 6350 * (turns + 0.02 * np.exp(0.7j) * turns.conj() + zero_pct / 100)
+    voltage = np.stack([first * np.exp(-1j * np.angle(first[0])), VOLTAGE[:, 1]], axis=1)
+    own_deg = np.outer(np.angle(voltage[:, 0], deg=True), [1, 5])
+    values = abs(voltage), I_RMS, np.angle(voltage, deg=True) - own_deg, I_DEG - own_deg
+    line_v = np.hypot(np.linalg.norm(voltage - np.roll(voltage, -1, axis=0), axis=1), 110 * unread_pct)
+    numbers = (numbers for _, numbers in LISTS["sicam-q100"])
+    return voltage, list(zip([*values, line_v], numbers, strict=True))
+
+
+@pytest.mark.parametrize(("zero_pct", "unread_pct"), [(0, 0), (3, 0), (0, 5)])
+async def test_the_angles_between_phases_are_solved_from_the_line_voltages(zero_pct, unread_pct):
+    voltage, registers = unbalanced_q100(zero_pct, unread_pct)
+    frames = (await polled("sicam-q100", image("sicam-q100", *registers)))[0].batches[0]
+    zero, negative, positive = abs(np.fft.fft(frames.voltage[0, :, 0]))
+    assert [100 * negative / positive, 100 * zero / positive] == pytest.approx([2, zero_pct], abs=0.02)
+    np.testing.assert_allclose([frames.voltage[0], frames.current[0]], [voltage, CURRENT], rtol=2e-3)
+
+
+@pytest.mark.parametrize("line_v", [[0, 0, 0], [np.nan] * 3, [11000, 11000, 6350], [10700] * 3])
+async def test_without_line_voltages_that_fit_no_angle_between_phases_is_made_up(line_v):
+    voltage, registers = unbalanced_q100()
+    inlet, _ = await polled("sicam-q100", image("sicam-q100", *registers, (line_v, [217, 219, 221])))
+    assert inlet.batches[0].detail is Detail.POWERS
+    np.testing.assert_allclose(inlet.batches[0].power[0], voltage * CURRENT.conj(), rtol=1e-4)
 
 
 WITH_POWERS = [name for name in shipped_profiles() if load_profile(name).detail is not Detail.MAGNITUDES]

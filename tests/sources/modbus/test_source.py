@@ -1,4 +1,7 @@
 import asyncio
+import logging
+import random
+import struct
 import time
 from dataclasses import replace
 from itertools import pairwise
@@ -8,6 +11,7 @@ import pytest
 
 from harmd.config.meters import ModbusMeter
 from harmd.core.frames import Flag
+from harmd.logs import REPEAT_AFTER_S, configure_logs
 from harmd.sources.modbus.link import link_to
 from harmd.sources.modbus.profile import load_profile
 from harmd.sources.modbus.reader import MeterReader
@@ -123,7 +127,7 @@ async def test_a_reply_that_is_cut_short_or_of_another_function_gives_no_registe
 
     async with Faulty({1: IMAGES[0]}) as gateway, polling(gateway.port, reader_for(timeout_s=0.3)) as inlet:
         await until(lambda: inlet.batches)
-    assert inlet.refused
+    assert (gateway.requests[1], gateway.connections) == (gateway.requests[0], 2)
     assert_is_reading(inlet.batches[0], 0)
 
 
@@ -153,6 +157,72 @@ async def test_others_are_read_while_a_dead_meter_is_tried_again():
     ):
         await until(read_during_a_retry)
     assert {fault[:2] for fault in inlet.refused} == {("m2", "timeout")}
+
+
+async def test_a_busy_meter_is_asked_again_and_loses_no_reading():
+    chance, refusals = random.Random(1), []
+
+    class Busy(Gateway):
+        async def answer(self, *request):
+            if chance.random() < 0.2:
+                refusals.append(request)
+                return b"\x83\x06"
+            return await super().answer(*request)
+
+    async with (
+        Busy({1: IMAGES[0]}) as gateway,
+        polling(gateway.port, reader_for(profile=CLOCKLESS, interval_s=1)) as inlet,
+    ):
+        await until(lambda: len(inlet.batches) >= 15)
+    assert len(refusals) > 5
+    assert (inlet.refused, set(np.diff(inlet.times("m1")))) == ([], {1})
+
+
+class DropsItsOldest(Gateway):
+    async def serve(self, reader, writer):
+        for oldest in self.writers:
+            oldest.transport.abort()
+        self.writers.clear()
+        await super().serve(reader, writer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [DropsItsOldest, Gateway])
+async def test_a_dead_meter_costs_the_others_no_poll_on_a_gateway_with_one_connection(kind):
+    readers = [reader_for(device, CLOCKLESS, interval_s=1, timeout_s=2) for device in (1, 2, 3)]
+    async with (
+        kind({1: IMAGES[0], 3: IMAGES[1]}, most_connections=1) as gateway,
+        polling(gateway.port, *readers) as inlet,
+    ):
+        await until(lambda: inlet.refused)
+        since = time.time() + 1  # its first silence is waited out
+        await until(lambda: len(inlet.refused) > 4)
+        gateway.devices[2] = IMAGES[2]
+        await until(lambda: inlet.times("m2"))
+    assert {meter for meter, _, _ in inlet.refused} == {"m2"}
+    for meter in ("m1", "m3"):
+        assert set(np.diff([stamp for stamp in inlet.times(meter) if stamp > since])) == {1}
+
+
+async def test_late_replies_take_one_line_of_the_log_and_then_a_count(capsys, monkeypatch):
+    class Stale(Gateway):
+        async def answer(self, *request):
+            for writer in self.writers:  # the reply to a request that is long forgotten
+                writer.write(struct.pack(">HHHB", 60_000 + len(self.requests), 0, 5, 1) + b"\x03\x02\0\0")
+            return await super().answer(*request)
+
+    monkeypatch.setattr(logging.getLogger(), "handlers", [])
+    configure_logs()
+    async with Stale({1: IMAGES[0]}) as gateway:
+        for _ in range(2):
+            async with polling(gateway.port):
+                gateway.requests.clear()
+                await until(lambda: len(gateway.requests) > 20)
+            await asyncio.sleep(REPEAT_AFTER_S)
+    first, second = capsys.readouterr().err.splitlines()
+    assert "transaction_id" in first
+    assert "0x" not in first + second
+    assert "times so far" in second
 
 
 async def test_a_dead_meter_comes_back_behind_a_gateway_that_allows_one_connection():
