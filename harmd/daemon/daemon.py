@@ -91,6 +91,7 @@ class Daemon:
             store = stack.enter_context(Store(self.store_path))
             stack.callback(self._worker.close)
             scheduler = await self._worker.call(resume, self._setup, store)
+            self._queue.resume(scheduler.reached())
             page = serve(settings, self.store_path, self.health, lambda: self._settings)
             self.address = await stack.enter_async_context(page)
             stack.push_async_callback(self._stop_behind_queue, LAST_DELIVERY_S)

@@ -41,11 +41,20 @@ def health_report(
     now = time.monotonic()
     problems = [f"{task.name}: {task.problem}" for task in tasks if task.problem]
     problems += [f'bus "{bus}": the engine failed: {fault}' for bus, fault in faults.items()]
+    problems += [f"{source}: {fault}" for source, fault in queue.source_faults.items() if fault]
     meters = {}
     for name, tally in queue.tallies.items():
         quiet_s = now - (started_at if tally.heard_at is None else tally.heard_at)
         age_s = None if tally.heard_at is None else round(quiet_s, 1)
-        meters[name] = {"readings": tally.readings, "age_s": age_s, "dropped": dict(tally.dropped)}
+        if name in queue.meters:
+            problems += [f'meter "{name}": {problem}' for problem in tally.problems(now)]
+        meters[name] = {
+            "readings": tally.readings,
+            "age_s": age_s,
+            "dropped": dict(tally.dropped),
+            "gaps": tally.series.gaps,
+            "missing": tally.series.missing,
+        }
         if quiet_s > silence_s and name in queue.meters:
             problems.append(f'meter "{name}": no reading for {quiet_s:.0f} s')
     if delivery is not None and delivery.problem:

@@ -54,6 +54,10 @@ class LiveBus:
         self.journal.mark_saved()
         self.waiting_bytes = int(self._watermark.reading_time is not None)  # a checkpoint can hold some too
 
+    @property
+    def reading_time(self) -> float | None:
+        return self._watermark.reading_time
+
     def take(self, batches: Sequence[Frames], now: float, host_time: float) -> Dropped:
         """Feed the engine, but hold back readings whose clock has jumped until the jump has lasted."""
         dropped: Dropped = Counter()

@@ -51,6 +51,10 @@ class Scheduler:
         self._is_behind = False
         self._gather()
 
+    def reached(self) -> dict[str, float]:
+        """For each meter, the time of the readings that its bus has got to."""
+        return {meter: bus.reading_time for bus in self._buses if bus.reading_time for meter in bus.meters}
+
     def is_full(self) -> bool:
         """Whether so many results wait for the store that no more should be made."""
         return sum(len(table.rows_in(self._unsaved)) for table in TABLES) >= MOST_UNSAVED_ROWS

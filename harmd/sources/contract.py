@@ -13,7 +13,7 @@ UNFLAGGED = frozenset({"", "0", "0.0", "false", "no"})
 
 
 class Inlet(Protocol):
-    """Where a source puts what it reads. `accept` and `refuse` are cheap, and never raise."""
+    """Where a source puts what it reads. All but `room` are cheap, and never raise."""
 
     def accept(self, frames: Frames) -> None:
         """Take readings for the engine."""
@@ -23,6 +23,9 @@ class Inlet(Protocol):
 
         `reason` is one of a few fixed words, such as "malformed" or "timeout". `detail` is for a person.
         """
+
+    def report(self, source: str, fault: str) -> None:
+        """Say why a source cannot read, where there is no one reading to refuse. "" once it can again."""
 
     async def room(self) -> None:
         """Wait while the engine is too far behind to take more."""

@@ -66,6 +66,9 @@ class CorrectedSource:
     def refuse(self, meter: str, reason: str, detail: str) -> None:
         self._inlet.refuse(meter, reason, detail)
 
+    def report(self, source: str, fault: str) -> None:
+        self._inlet.report(source, fault)
+
     async def room(self) -> None:
         await self._inlet.room()
 

@@ -44,12 +44,16 @@ def _meters(meters: Mapping[str, Any], uptime_s: float) -> Iterator[Metric]:
     age = GaugeMetricFamily("harmd_meter_age_seconds", "Time since the last reading.", labels=["meter"])
     readings = CounterMetricFamily("harmd_readings", "Readings received.", labels=["meter"])
     dropped = CounterMetricFamily("harmd_readings_dropped", "Readings not used.", labels=["meter", "reason"])
+    gaps = CounterMetricFamily("harmd_meter_gaps", "Gaps in the series of time stamps.", labels=["meter"])
+    missing = CounterMetricFamily("harmd_readings_missing", "Readings that the gaps lack.", labels=["meter"])
     for name, meter in meters.items():
+        gaps.add_metric([name], meter["gaps"])
+        missing.add_metric([name], meter["missing"])
         age.add_metric([name], uptime_s if meter["age_s"] is None else meter["age_s"])
         readings.add_metric([name], meter["readings"])
         for reason, count in meter["dropped"].items():
             dropped.add_metric([name, reason], count)
-    yield from (age, readings, dropped)
+    yield from (age, readings, dropped, gaps, missing)
 
 
 def _notifiers(notifiers: Mapping[str, Any]) -> Iterator[Metric]:

@@ -151,6 +151,8 @@ class MeterState(NamedTuple):
     coverage_pct: float | None
     readings: int
     dropped: Mapping[str, int]
+    gaps: int
+    missing: int
 
 
 def _history(scope: PageScope) -> Variables | None:
@@ -198,9 +200,8 @@ def _meters(scope: PageScope) -> Variables:
         )
         row = scope.finding and scope.finding.lead.share_of(party.name)
         covered = row.coverage_pct if row else None
-        meters.append(
-            MeterState(party.meter, party.name, state, age_s, covered, heard["readings"], heard["dropped"])
-        )
+        counts = heard["readings"], heard["dropped"], heard.get("gaps", 0), heard.get("missing", 0)
+        meters.append(MeterState(party.meter, party.name, state, age_s, covered, *counts))
     return {"meters": meters}
 
 

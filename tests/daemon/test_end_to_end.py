@@ -54,7 +54,7 @@ async def test_a_burst_of_past_readings_gives_the_shares_of_replay(site, influxd
     process = site.launch()
     await site.burst(LENGTH_S)
     assert await shares_in(influxdb) == pytest.approx(replayed, abs=0.1)
-    assert site.health()["status"] == "ok"
+    assert [problem for problem in site.health()["problems"] if "(malformed" not in problem] == []
     assert "malformed" in stop(process)
 
 

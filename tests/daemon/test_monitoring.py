@@ -59,14 +59,15 @@ async def test_ages_drops_and_the_outbox_are_shown(tmp_path, influxdb):
     async with running(tmp_path, one_bus_of_two, f'[influx]\nurl = "{influxdb.url}"') as daemon:
         await until(lambda: (outbox := daemon.health()["outbox"])["pending"] and outbox["failing_s"])
         health, shown = json.loads(await page(daemon, "healthz")), await metrics(daemon)
-        assert health["meters"][ODD_METER] == {"readings": 0, "age_s": None, "dropped": {"malformed": 3}}
+        odd = {"readings": 0, "age_s": None, "dropped": {"malformed": 3}, "gaps": 0, "missing": 0}
+        assert health["meters"][ODD_METER] == odd
         assert shown["harmd_readings_dropped_total", ODD_METER, "malformed"] == 3
         assert shown["harmd_readings_total", "incomer"] == health["meters"]["incomer"]["readings"] == 420
         assert shown["harmd_meter_age_seconds", "incomer"] >= health["meters"]["incomer"]["age_s"] > 0
         assert shown["harmd_meter_age_seconds", ODD_METER] >= health["uptime_s"]
         assert shown["harmd_outbox_pending_points",] >= health["outbox"]["pending"] > 0
         assert shown["harmd_outbox_failing_seconds",] > 0
-        assert shown["harmd_problems",] == 1
+        assert shown["harmd_problems",] == 2  # InfluxDB, and the malformed readings
         assert health["wild_readings"] == {"pcc": 1, "quiet": 0}
         assert (shown["harmd_wild_readings_total", "pcc"], shown["harmd_wild_readings_total", "quiet"]) == (
             1,

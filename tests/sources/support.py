@@ -19,7 +19,7 @@ START = 1_772_431_200.0
 
 class Collector:
     def __init__(self):
-        self.batches, self.refused = [], []
+        self.batches, self.refused, self.faults = [], [], {}
         self.open = asyncio.Event()
         self.open.set()
 
@@ -28,6 +28,9 @@ class Collector:
 
     def refuse(self, meter, reason, detail):
         self.refused.append((meter, reason, detail))
+
+    def report(self, source, fault):
+        self.faults[source] = fault
 
     async def room(self):
         await self.open.wait()

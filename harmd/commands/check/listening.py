@@ -97,6 +97,9 @@ class Listener:
             self._received[meter].details[reason] = detail
             self._review()
 
+    def report(self, source: str, fault: str) -> None:
+        """The check tries the broker itself, before it listens."""
+
     def excuse(self, meters: Sequence[str], why: str) -> None:
         """Wait no longer for these."""
         for meter in meters:

@@ -22,6 +22,7 @@ from harmd.core.errors import InputError, RunError
 KEEPALIVE_S = 20  # a broker that has vanished is noticed within twice this
 # By default Mosquitto keeps 20 messages in flight and 1,000 waiting, and drops the rest of a burst without
 # a word. Under MQTT 5 the subscriber sets the first number, and this is the most it can ask for.
+# Mosquitto 2.0.20 still drops packets beyond the second number that wait for the socket.
 IN_FLIGHT = 65535
 LARGEST_PACKET_BYTES = 16 * 2**20  # a packet is read whole, so the broker is asked to keep larger ones back
 _LOGIN_REFUSED = (4, 5, 134, 135)  # MQTT 3.1.1's codes, then 5's

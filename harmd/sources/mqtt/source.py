@@ -20,7 +20,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.core.errors import InputError
 from harmd.sources.contract import Inlet, honour_cancellation
-from harmd.sources.mqtt.client import BrokerError, Take, connect, tls_context
+from harmd.sources.mqtt.client import BrokerError, ConnectionLostError, Take, connect, tls_context
 from harmd.sources.mqtt.mapping import Routes, build_routes
 from harmd.sources.mqtt.payload import Messages, decode
 from harmd.sources.mqtt.session import Journal, client_id
@@ -38,6 +38,10 @@ OVERHEAD_BYTES = 100  # of holding a message, however short
 ONE_TOPICS_PART = 0.9  # of the room, so that one publisher's flood leaves some for the others
 
 FIRST_RETRY_S, LONGEST_RETRY_S = 0.1, 5.0
+# Two clients with one id throw each other out, so each keeps its connection for as long as the other waits.
+LONGEST_TAKEOVER_RETRY_S = 30.0
+STEADY_S = 45.0  # a connection that has lasted this long was not lost to such a client
+TAKEOVER_LOSSES = 2  # in a row, each before it was steady; one alone may be the broker's restart
 RESUBSCRIBE_S = 30.0  # after a refusal, as someone may have mended the broker's access list
 TRIM_EVERY_S = 1.0
 LAST_HANDOVER_BYTES = 8 * 2**20  # on a stop; a larger backlog waits in the journal for the next start
@@ -140,7 +144,8 @@ class MqttSource:
         self._buckets = {t: TokenBucket(settings.max_messages_per_s, time.monotonic()) for t in self._routes}
         tls_context(settings)  # a wrong file is an error of the settings, not one to retry
         self.subscribed = asyncio.Event()
-        self.fault = ""  # why there is no connection
+        self._fault = ""  # why there is no steady connection
+        self._losses = 0  # of connections in a row, with none steady and no failure to connect between
 
     async def run(self, inlet: Inlet) -> None:
         backlog = Backlog(inlet, self._routes, self._settings.backlog_mb * 1e6)
@@ -163,6 +168,7 @@ class MqttSource:
                 journal.clear()  # a stopping daemon saves all that it was handed
             raise
         finally:
+            self._report(inlet, "")
             if journal is None:
                 backlog.flush()
             else:
@@ -201,28 +207,42 @@ class MqttSource:
                     await self._listen(inlet, client)
             except (BrokerError, InputError) as error:  # the second, while a certificate is being replaced
                 honour_cancellation()
-                if self.subscribed.is_set():
-                    delay_s = FIRST_RETRY_S
-                if str(error) != self.fault:
-                    log.warning("no MQTT connection; harmd keeps trying", cause=str(error))
-                self.fault = str(error)
+                self._losses = self._losses + 1 if isinstance(error, ConnectionLostError) else 0
+                fault = str(error)
+                if self._losses >= TAKEOVER_LOSSES:
+                    delay_s = min(4 * delay_s, LONGEST_TAKEOVER_RETRY_S)
+                    fault += _takeover_advice(session)
+                else:
+                    delay_s = FIRST_RETRY_S if self._losses else min(2 * delay_s, LONGEST_RETRY_S)
+                self._report(inlet, fault)
             finally:
                 self.subscribed.clear()
             await asyncio.sleep(delay_s)
-            delay_s = min(2 * delay_s, LONGEST_RETRY_S)
+
+    def _report(self, inlet: Inlet, fault: str) -> None:
+        if fault and fault != self._fault:
+            log.warning("no MQTT connection; harmd keeps trying", cause=fault)
+        self._fault = fault
+        inlet.report(self.name, fault)
 
     async def _listen(self, inlet: Inlet, client: aiomqtt.Client) -> None:
         refused = await self._subscribe(inlet, client, list(self._routes))
-        broker = f"{self._settings.host}:{self._settings.port}"
-        log.info("subscribed", broker=broker, topics=len(self._routes) - len(refused))
-        self.fault = ""
+        if self._losses < TAKEOVER_LOSSES:
+            broker = f"{self._settings.host}:{self._settings.port}"
+            log.info("subscribed", broker=broker, topics=len(self._routes) - len(refused))
+            self._report(inlet, "")
         self.subscribed.set()
+        steady_at = time.monotonic() + STEADY_S
         while True:
+            rest_s = steady_at - time.monotonic()
+            if self._losses and rest_s <= 0:
+                self._losses = 0
+                self._report(inlet, "")
             try:
-                async with asyncio.timeout(RESUBSCRIBE_S if refused else None):
+                async with asyncio.timeout(min(rest_s, RESUBSCRIBE_S) if self._losses else RESUBSCRIBE_S):
                     await anext(client.messages)  # none comes this way: it raises when the connection is lost
             except TimeoutError:
-                refused = await self._subscribe(inlet, client, refused)
+                refused = refused and await self._subscribe(inlet, client, refused)
 
     async def _subscribe(self, inlet: Inlet, client: aiomqtt.Client, topics: list[str]) -> list[str]:
         """Returns the topics that the broker refuses."""
@@ -235,6 +255,17 @@ class MqttSource:
                 self._refuse(inlet, topic, "rejected", detail)
                 refused.append(topic)
         return refused
+
+
+def _takeover_advice(session: str | None) -> str:
+    """Not every broker says that a session was taken over: Mosquitto 2.0.11 only hangs up."""
+    if session is None:
+        return ""
+    return (
+        f' This keeps happening, so most likely another client has the client id "{session}", and takes '
+        f"part of the readings. Give each daemon its own mqtt.client_id, or delete "
+        f"{SESSION_FOLDER}/client-id in a state folder that is a copy."
+    )
 
 
 class TokenBucket:
