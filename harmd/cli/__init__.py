@@ -11,7 +11,7 @@ import typer
 
 from harmd.cli.live import check, demo, mute, resend, run, simulate
 from harmd.cli.recordings import convert, impedance, replay
-from harmd.cli.stored import report, what_if
+from harmd.cli.stored import report, restate, what_if
 from harmd.core.errors import InputError, RunError
 
 app = typer.Typer(
@@ -39,7 +39,20 @@ def _options(
     """
 
 
-for _command in (demo, replay, convert, impedance, check, run, mute, resend, report, what_if, simulate):
+for _command in (
+    demo,
+    replay,
+    convert,
+    impedance,
+    check,
+    run,
+    mute,
+    resend,
+    report,
+    restate,
+    what_if,
+    simulate,
+):
     app.command()(_command)
 
 

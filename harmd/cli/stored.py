@@ -1,9 +1,11 @@
-"""The arguments of the commands that read a stored period: `report` and `what-if`."""
+"""The arguments of the commands that read a stored period: `report`, `restate` and `what-if`."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from harmd.cli.live import ShardOption, SiteFile
 
 Config = Annotated[
     Path | None,
@@ -45,6 +47,33 @@ def report(
     settings = None if config is None else load_settings(config)
     write_report(PeriodRequest(settings, store, bus, start, end, zone, customer), out)
     typer.echo(f"The report is in {out}")
+
+
+def restate(
+    config: SiteFile,
+    bus: Annotated[str | None, typer.Option(metavar="NAME", help="Every bus unless given.")] = None,
+    start: Start = None,
+    end: End = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("restated"),
+    apply: Annotated[
+        bool, typer.Option("--apply", help="Also replace the period's results in the store and InfluxDB.")
+    ] = False,
+    shard: ShardOption = None,
+) -> None:
+    """Work a period out again from the kept readings.
+
+    It uses today's settings and hindsight, and writes what a replay does. The daemon may be running. With
+    --apply, the earlier results stay on record.
+    """
+    from harmd.commands import restate as command
+    from harmd.config import load_settings
+    from harmd.config.shards import Shard
+    from harmd.logs import configure_logs
+
+    settings = load_settings(config)
+    configure_logs(settings.log.level, settings.log.format)
+    part = settings if shard is None else Shard.parse(shard).part_of(settings)
+    command.restate(part, bus, start, end, out, apply, typer.echo)
 
 
 def _repeatable(text: str, metavar: str = "KEY=VALUE,...") -> Any:

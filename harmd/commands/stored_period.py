@@ -49,7 +49,7 @@ def opened(request: PeriodRequest) -> Iterator[tuple[Archive, str, Period, ZoneI
     with Archive(_store_path(request)) as archive:
         name, stored = _bus(archive, request.bus)
         zone = _zone(request, archive, name, stored)
-        period = _asked_period(request.start, request.end, zone, stored)
+        period = asked_period(request.start, request.end, zone, stored)
         if not archive.window_count(name, period):
             first, last = (
                 f"{datetime.fromtimestamp(t, zone):%Y-%m-%dT%H:%M}" for t in (stored.start, stored.end)
@@ -99,7 +99,7 @@ def _zone(request: PeriodRequest, archive: Archive, bus: str, stored: Period) ->
         raise InputError(f"--zone: {error}") from None
 
 
-def _asked_period(start: str | None, end: str | None, zone: ZoneInfo, stored: Period) -> Period:
+def asked_period(start: str | None, end: str | None, zone: ZoneInfo, stored: Period) -> Period:
     """The whole windows between --from and --to. An end that is not given is the store's."""
     first = stored.start if start is None else _moment("--from", start, zone, days_on=0)
     last = stored.end if end is None else _moment("--to", end, zone, days_on=1)

@@ -1,7 +1,8 @@
 """What the engine concludes, as rows. Field names are the columns of every file, table and measurement.
 
 Times are seconds since 1970 UTC, and a window carries the time of its end. None means "no number".
-A number is never NaN or infinite.
+A number is never NaN or infinite. `restated` is when `harmd restate` put a row into the daemon's store, so
+it is the one field that no file has.
 """
 
 from dataclasses import dataclass, field, fields
@@ -26,6 +27,7 @@ class Window(NamedTuple):
     thd_pct: float | None  # of the bus voltage
     note: str  # why shares are missing or doubtful; usually empty
     wild_readings: int = 0  # of all its meters: those that held a garbled value, which was left out
+    restated: float | None = None
 
 
 class Contribution(NamedTuple):
@@ -45,6 +47,7 @@ class Contribution(NamedTuple):
     level_pct: float | None  # the bus voltage at this order, in percent of the fundamental
     coverage_pct: float
     basis: ShareBasis = ""  # empty with no share, and in rows that a release without this column stored
+    restated: float | None = None
 
 
 class Thevenin(NamedTuple):
@@ -62,6 +65,7 @@ class Thevenin(NamedTuple):
     status: Status
     j_a: float | None  # the rms of its Norton twin
     pairs: int  # the accepted pairs behind the impedance
+    restated: float | None = None
 
 
 class Pair(NamedTuple):
@@ -74,6 +78,7 @@ class Pair(NamedTuple):
     accepted: bool
     reason: str  # empty when accepted
     step_a: float  # the change in fundamental current
+    restated: float | None = None
 
 
 class Survey(NamedTuple):
@@ -103,6 +108,7 @@ class Compliance(NamedTuple):
     coverage_pct: float  # of a whole week
     table_status: str  # sourced, unchecked or own
     note: str  # what the limit rests on, and why there is no verdict
+    restated: float | None = None
     edition: str = ""  # of the standard
 
 
@@ -159,6 +165,7 @@ class Indices(NamedTuple):
     capacitor_peak_pct: float | None = None
     capacitor_current_pct: float | None = None
     capacitor_kvar_pct: float | None = None
+    restated: float | None = None
 
 
 class Alert(NamedTuple):

@@ -146,6 +146,7 @@ class Delivery:
 
     async def _deliver_round(self, write: influx.Write) -> None:
         """One batch of each table. A server that is full may still have room for the other tables' points."""
+        await self._delete_superseded()
         full = None
         for table in PUBLISHED:
             try:
@@ -156,6 +157,21 @@ class Delivery:
                 full = full or failure
         if full:
             raise full
+
+    async def _delete_superseded(self) -> None:
+        """No write removes a point or empties a field. If the server will not delete, the rest goes on."""
+        seq, spans = await self._worker.call(self._outbox.to_delete)
+        refusal = ""
+        for span in spans:
+            reply = await influx.delete(self._settings, span)
+            if reply.may_pass:
+                raise _NotNowError(reply)
+            if not reply.written:
+                refusal = reply.explain(self._settings, "Allow these credentials to delete.")
+                log.warning("InfluxDB keeps the points that a restatement superseded", cause=refusal)
+                break
+        if spans:
+            await self._worker.call(self._outbox.settle_deleted, seq, spans, refusal)
 
     async def _deliver_batch(self, write: influx.Write, table: Table[Any]) -> None:
         lines, spans = await self._worker.call(self._next_lines, table)

@@ -40,8 +40,9 @@ class ReportScope(Scope):
     limits: list[VerdictLine]
 
     @property
-    def has_hindsight(self) -> bool:
-        return any(record.settings.get("hindsight") for record in self.provenance)
+    def hindsight(self) -> set[bool]:
+        """Both, if only some of the windows were restated."""
+        return {bool(record.settings.get("hindsight")) for record in self.provenance}
 
     @property
     def harmonics(self) -> list[int]:
@@ -115,7 +116,7 @@ def _findings(part: ReportScope) -> Variables:
         "coverage": part.statistics.coverage,
         "thin": part.statistics.coverage.pct < GOOD_COVERAGE_PCT,
         "not_measured": not_measured,
-        "hindsight": part.has_hindsight,
+        "hindsight": part.hindsight,
         "notes": _notes(part)[:1],
     }
 
@@ -194,6 +195,7 @@ class SettingsUsed(NamedTuple):
     period: Period
     windows: int
     version: str | None
+    restated: float | None
     lines: dict[str, str]
 
 
@@ -204,7 +206,8 @@ def _settings_used(records: Sequence[Provenance], audience: Audience) -> list[Se
         lines = dict(_settings_lines(record.settings, audience)) if record.settings else {}
         changed = {subject: text for subject, text in lines.items() if before.get(subject) != text}
         gone = dict.fromkeys((subject for subject in before if subject not in lines), "removed")
-        found.append(SettingsUsed(record.period, record.windows, record.version, changed | gone))
+        restated = record.settings.get("restated")
+        found.append(SettingsUsed(record.period, record.windows, record.version, restated, changed | gone))
         before = lines
     return found
 

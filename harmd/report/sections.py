@@ -10,9 +10,9 @@ from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
-from harmd.core.results import Alert, ShareBasis
+from harmd.core.results import WINDOW_S, Alert, ShareBasis
 from harmd.core.site import UNMETERED, Bus
-from harmd.report.archive import Archive
+from harmd.report.archive import Archive, RestatedWindows
 from harmd.report.audience import Audience
 from harmd.report.basis import basis_sentence
 from harmd.report.charts import ImpedanceChart, impedance_chart, spectrum_chart
@@ -53,6 +53,10 @@ class Scope:
     def uses_pairs(self) -> bool:
         """Shares from magnitudes need no load steps, so there is then no want of them to speak of."""
         return {basis for _, basis in self.bases} != {"magnitudes"}
+
+    @cached_property
+    def restatements(self) -> list[RestatedWindows]:
+        return self.archive.restatements(self.bus.name, self.period)
 
     @property
     def miswired(self) -> list[str]:
@@ -120,7 +124,8 @@ def alerts(scope: Scope, most: int) -> Variables:
     history = shown(archive.last_alerts(bus, scope.period, parties, most + 1))
     standing = shown(archive.standing_alerts(bus, scope.period.end))
     listed = [*history[:most], *(row for row in standing if row not in history[:most])]
-    return {"alerts": listed, "standing": standing, "cut": len(history) > most}
+    restated = any(archive.restatements(bus, Period(row.time - 1, row.time + WINDOW_S - 1)) for row in listed)
+    return {"alerts": listed, "standing": standing, "cut": len(history) > most, "restated": restated}
 
 
 SPECTRUM = ReportSection("spectrum", "Spectrum by party", _spectrum, discreet=True)

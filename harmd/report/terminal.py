@@ -36,7 +36,7 @@ def summary(bus: str, part: ReportScope | None) -> list[Text | Table]:
 
 
 def _on_hindsight(part: ReportScope) -> list[Text]:
-    if part.has_hindsight:
+    if part.hindsight == {True}:
         return [Text("Worked out with hindsight. Alerts and pairs are as the daemon would have given them.")]
     for tally in (each for order in part.statistics.orders.values() for each in order.parties.values()):
         measured = (2 * tally.measured > tally.weight)[tally.weight > 0]

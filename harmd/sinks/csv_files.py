@@ -13,15 +13,16 @@ from harmd.core.errors import InputError
 from harmd.core.results import Alert, Contribution, Indices, Pair, Results, Thevenin, Window
 from harmd.whole_files import replacing_all
 
-# Each key names a file and a list in Results.
-COLUMNS: dict[str, tuple[str, ...]] = {
-    "contributions": Contribution._fields,
-    "thevenin": Thevenin._fields,
-    "pairs": Pair._fields,
-    "alerts": Alert._fields,
-    "windows": Window._fields,
-    "indices": Indices._fields,
+_ROWS: dict[str, Any] = {
+    "contributions": Contribution,
+    "thevenin": Thevenin,
+    "pairs": Pair,
+    "alerts": Alert,
+    "windows": Window,
+    "indices": Indices,
 }
+# Each key names a file and a list in Results.
+COLUMNS = {table: tuple(name for name in row._fields if name != "restated") for table, row in _ROWS.items()}
 # Where a formula could start. In many countries a spreadsheet splits a line at its semicolons.
 _FORMULA_STARTS = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r\n])")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')
@@ -38,7 +39,8 @@ def csv_files(folder: Path) -> Iterator[Callable[[Results], None]]:
         def write(results: Results) -> None:
             for table, file in files.items():
                 if rows := getattr(results, table):
-                    times, *others = zip(*rows, strict=True)
+                    columns = dict(zip(rows[0]._fields, zip(*rows, strict=True), strict=True))
+                    times, *others = (columns[name] for name in COLUMNS[table])
                     file.write(_lines([list(map(_iso, times)), *others]))
 
         yield write

@@ -3,6 +3,7 @@
 Nothing is kept or tried again here. `daemon/delivery.py` does that, from the store's outbox.
 """
 
+import json
 import math
 import re
 import time
@@ -16,8 +17,10 @@ from typing import Any, NamedTuple
 import aiohttp
 from pydantic import SecretStr
 
+from harmd.clock import iso
 from harmd.config.outputs import InfluxSettings
 from harmd.redaction import conceal, redact
+from harmd.store.cursors import RestatedSpan
 from harmd.store.schema import ALERT, COMPLIANCE, PAIR, Table
 
 TAGS = ("bus", "component", "kind", "order", "party", "phase")  # sorted, as InfluxDB prefers
@@ -45,6 +48,9 @@ _FULL = re.compile(
 # Text in quotes is a line of ours that the server could not parse, and may say anything.
 _DROPPED = re.compile(r"[^']*partial write: [^']*dropped=(\d+)")
 _TOO_OLD = re.compile(r"(beyond|outside) retention policy(?!.*Upper Bound)")
+
+# InfluxQL answers 200 to a statement that failed, too. A database that is not there has nothing to delete.
+_DELETED = re.compile(r'"statement_id":\s*0\s*(\}|,\s*"error":\s*"database not found)')
 
 _WAYS_OUT = {
     401: "Check the credentials in [influx].",
@@ -134,6 +140,11 @@ class Reply(NamedTuple):
         return self.status == HTTPStatus.NO_CONTENT
 
     @property
+    def may_pass(self) -> bool:
+        """Whether the server is away or busy, or takes no request at all with these credentials."""
+        return self.status in (0, 401, 408, 429, 500, 502, 503, 504)
+
+    @property
     def too_large(self) -> bool:
         return self.status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE
 
@@ -168,13 +179,14 @@ class Reply(NamedTuple):
             )
         return min(max(wait_s, 0), LONGEST_RETRY_AFTER_S)
 
-    def explain(self, settings: InfluxSettings) -> str:
+    def explain(self, settings: InfluxSettings, way_out: str = "") -> str:
         """For a person. A server may echo what it was sent, so secrets are struck out."""
         conceal(_reveal(settings.password), settings.username)
         conceal(_reveal(settings.token))
         text = redact(self.text.strip())
         what = f"answered {self.status}" if self.status else "did not answer"
-        way_out = "" if self.blames_points else _WAYS_OUT.get(self.status, "Check url, and the server.")
+        if not way_out and not self.blames_points:
+            way_out = _WAYS_OUT.get(self.status, "Check url, and the server.")
         if self.full:
             way_out = "The server is full. Raise the limit that it names, or drop what it no longer needs."
         return f"{settings.url} {what} ({text[:LONGEST_REPLY]}). {way_out}".strip()
@@ -257,6 +269,38 @@ async def _v2(settings: InfluxSettings) -> AsyncIterator[Write]:
 
     async with client:
         yield write
+
+
+async def delete(settings: InfluxSettings, span: RestatedSpan) -> Reply:
+    """It counts as `written` once the span has no point left."""
+    # Points are stamped to the microsecond, so it does not matter whether an end is included.
+    start_ns, end_ns = (round(edge) * 10**9 + 500 for edge in (span.start, span.end))
+    request: dict[str, Any]
+    if settings.api == "v1":
+        statement = (
+            f'DELETE FROM "{span.table.name}" WHERE bus = $bus AND time > {start_ns} AND time < {end_ns}'
+        )
+        form = {"db": settings.database, "q": statement, "params": json.dumps({"bus": span.bus})}
+        path, request = "/query", {"data": form}
+    else:
+        start, stop = (iso(round(edge)).replace("Z", ".000000500Z") for edge in (span.start, span.end))
+        predicate = f'_measurement="{span.table.name}" AND bus={_text(span.bus)}'
+        target = {"org": settings.org, "bucket": settings.bucket}
+        body = {"start": start, "stop": stop, "predicate": predicate}
+        path, request = "/api/v2/delete", {"params": target, "json": body}
+    timeout = aiohttp.ClientTimeout(settings.timeout_s)
+    try:
+        async with (
+            aiohttp.ClientSession(headers=settings.authorization, timeout=timeout) as http,
+            http.post(settings.url + path, allow_redirects=False, **request) as answer,
+        ):
+            reply = Reply(
+                answer.status, await answer.text(errors="replace"), answer.headers.get("Retry-After")
+            )
+    except (aiohttp.ClientError, OSError) as error:
+        return Reply(0, str(error) or f"nothing within {settings.timeout_s:g} s")
+    is_deleted = reply.status == HTTPStatus.OK and _DELETED.search(reply.text)
+    return Reply(HTTPStatus.NO_CONTENT) if is_deleted else reply
 
 
 def _reveal(secret: SecretStr | None) -> str:

@@ -7,22 +7,25 @@ crash the last message may be sent twice.
 so it also notes the spans settled beyond the cursor (`sent_ahead`), and those set aside (`refused`, where a
 span without a reason is to go again). A repeat does no harm, as points are keyed by tags and time. Nor does
 the order, as a table holds one row for each point: a row that replaces another takes a new sequence number,
-and the earlier one must leave the table.
+and the earlier one must leave the table. A restatement also notes its spans of time, whose points are deleted
+and whose rows then go again.
 
 `Mailbox` is one notifier's: a cursor over the alerts, and a note of each alert that stands. The note says
 whether the notifier was told of the alert, or it is held back. So a `cleared` goes only where its `raised`
 went, and a held alert goes out once nothing mutes it.
 """
 
+import sqlite3
 from collections.abc import Callable, Collection, Iterable, Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 from harmd.core.results import Alert
 from harmd.store.database import Store, StoreReader
-from harmd.store.schema import ALERT, PUBLISHED, Table
+from harmd.store.schema import ALERT, PUBLISHED, WITHIN, Table
 
 _PLACE = "destination = ? AND source = ?"
+_NOT_DELETED = "restated_span WHERE seq > coalesce((SELECT seq FROM restated_sent WHERE destination = ?), 0)"
 _SAME = 'notifier = ? AND bus = ? AND party = ? AND kind = ? AND "order" = ?'
 _LATEST = 'SELECT max(seq) FROM alert GROUP BY bus, party, kind, "order"'
 
@@ -43,6 +46,15 @@ class Refusal(NamedTuple):
     measurement: str
     points: int
     reason: str  # of the newest
+
+
+class RestatedSpan(NamedTuple):
+    """The rows of one table and bus in (start, end]."""
+
+    table: Table[Any]
+    bus: str
+    start: float
+    end: float
 
 
 def still_stored(table: Table[Any]) -> str:
@@ -85,13 +97,41 @@ class Outbox:
                 "INSERT INTO refused VALUES (?, ?, ?, ?, ?)",
                 [(*place, first, last, refused[last]) for first, last in _joined((n, n) for n in refused)],
             )
-            (_, cursor), *ahead = _joined([*self._settled(table), *spans])
-            db.execute("REPLACE INTO outbox VALUES (?, ?, ?)", (*place, cursor))
-            db.execute(f"DELETE FROM sent_ahead WHERE {_PLACE}", place)
-            db.executemany("INSERT INTO sent_ahead VALUES (?, ?, ?, ?)", [place + span for span in ahead])
+            self._note_settled(db, table, [*self._settled(table), *spans])
+
+    def to_delete(self) -> tuple[int, list[RestatedSpan]]:
+        """A number for `settle_deleted`, and where superseded points may be. Spans that touch are joined."""
+        query = f"SELECT source, bus, start, time, seq FROM {_NOT_DELETED} ORDER BY 1, 2, 3"
+        notes, tables = self._store.records(query, self._destination), {each.name: each for each in PUBLISHED}
+        spans: list[RestatedSpan] = []
+        for source, bus, start, end, _ in notes:
+            if spans and spans[-1][:2] == (tables[source], bus) and start <= spans[-1].end:
+                spans[-1] = spans[-1]._replace(end=end)
+            else:
+                spans.append(RestatedSpan(tables[source], bus, start, end))
+        return max((seq for *_, seq in notes), default=0), spans
+
+    def settle_deleted(self, seq: int, spans: Iterable[RestatedSpan], refusal: str) -> None:
+        """Their rows are to go, even those that went before. `refusal` is why nothing was deleted, if so."""
+        with self._store.transaction() as db:
+            for table, *within in spans:
+                query = f'SELECT min(seq), max(seq) FROM "{table.name}" WHERE {WITHIN}'
+                low, high = db.execute(query, within).fetchone()
+                if low is not None:
+                    settled = self._settled(table)
+                    before = [(first, min(last, low - 1)) for first, last in settled if first < low]
+                    after = [(max(first, high + 1), last) for first, last in settled if last > high]
+                    self._note_settled(db, table, before + after)
+            values = (self._destination, seq, refusal or self.refusal_to_delete())
+            db.execute("REPLACE INTO restated_sent VALUES (?, ?, ?)", values)
+
+    def refusal_to_delete(self) -> str:
+        """The last since a restatement began, if any."""
+        query = "SELECT refusal FROM restated_sent WHERE destination = ?"
+        return "".join(text for (text,) in self._store.records(query, self._destination))
 
     def depth(self) -> OutboxDepth:
-        pending = set_aside = 0
+        pending, set_aside = self._store.number(f"SELECT count(*) FROM {_NOT_DELETED}", self._destination), 0
         for table in PUBLISHED:
             pending += sum(last - first + 1 for first, last in self._unsent(table))
             pending += self._count(table, "reason IS NULL")
@@ -133,6 +173,13 @@ class Outbox:
         cursor = self._store.number(f"SELECT seq FROM outbox WHERE {_PLACE}", *place)
         ahead = self._store.records(f"SELECT first, last FROM sent_ahead WHERE {_PLACE}", *place)
         return _joined([(0, cursor), *ahead])
+
+    def _note_settled(self, db: sqlite3.Connection, table: Table[Any], spans: list[tuple[int, int]]) -> None:
+        place = (self._destination, table.name)
+        (_, cursor), *ahead = _joined(spans)
+        db.execute("REPLACE INTO outbox VALUES (?, ?, ?)", (*place, cursor))
+        db.execute(f"DELETE FROM sent_ahead WHERE {_PLACE}", place)
+        db.executemany("INSERT INTO sent_ahead VALUES (?, ?, ?, ?)", [place + span for span in ahead])
 
     def _unsent(self, table: Table[Any]) -> list[tuple[int, int]]:
         end = self._store.number(f'SELECT max(seq) FROM "{table.name}"') + 1

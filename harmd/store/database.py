@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from harmd.core.errors import RunError
-from harmd.core.results import Contribution, Results, Window
+from harmd.core.results import WINDOW_S, Contribution, Results, Window
 from harmd.store import schema
-from harmd.store.schema import CONTRIBUTION, LIVE, TABLES, THEVENIN, WINDOW, Row, Table
+from harmd.store.schema import CONTRIBUTION, INDICES, LIVE, PAIR, SURVEY, TABLES, THEVENIN, WINDOW, Row, Table
 
 STORE_FILE = "harmd.sqlite"
 BUSY_TIMEOUT_S = 10
@@ -202,11 +202,20 @@ class Store(StoreReader):
                 )
                 if closed and table in (CONTRIBUTION, THEVENIN):
                     rows = [row for row in rows if (row.time, row.bus) not in closed]
-                _insert(db, table, rows)
+                elif table in (LIVE, PAIR, INDICES, SURVEY):
+                    rows = self._not_restated(rows)
+                insert(db, table, rows)
             for bus, checkpoint in (checkpoints or {}).items():
                 db.execute("DELETE FROM journal WHERE bus = ?", (bus,))
                 db.execute("REPLACE INTO checkpoint VALUES (?, ?, ?)", (bus, *checkpoint))
             db.executemany("INSERT INTO journal (bus, entry) VALUES (?, ?)", (entries or {}).items())
+
+    def _not_restated(self, rows: list[Any]) -> list[Any]:
+        """After a crash the journal gives its rows again, which must not undo a restatement."""
+        query = 'SELECT 1 FROM "window" WHERE bus = ? AND time = ? AND restated IS NOT NULL'
+        windows = [(row.bus, math.ceil(row.time / WINDOW_S) * WINDOW_S) for row in rows]
+        restated = {window for window in set(windows) if self.number(query, *window)}
+        return [row for row, window in zip(rows, windows, strict=True) if window not in restated]
 
     def journal(self, bus: str) -> list[bytes]:
         """The entries since the bus's checkpoint, oldest first."""
@@ -230,7 +239,7 @@ class BulkStore(Store):
             schema.upgrade(db, version)
 
 
-def _insert(db: sqlite3.Connection, table: Table[Row], rows: Sequence[Row]) -> None:
+def insert(db: sqlite3.Connection, table: Table[Row], rows: Sequence[Row]) -> None:
     """In their order, and without those whose key is taken."""
     columns, blanks = schema.quoted(table.columns), ", ".join("?" * len(table.columns))
 

@@ -1,6 +1,7 @@
 """Who may write a folder's store: one daemon at a time, or a replay where no daemon has been."""
 
 import fcntl
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,6 +32,20 @@ def claimed(folder: Path) -> Iterator[None]:
                 f"{folder}: another harmd is using this state folder. Stop it, or set another state_dir."
             ) from None
         yield
+
+
+@contextmanager
+def restating(folder: Path) -> Iterator[None]:
+    """One restatement at a time may write beside the daemon. Its lock is on the folder itself."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RunError(f"{folder}: another restatement is being applied. Wait for its end.") from None
+        yield
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager

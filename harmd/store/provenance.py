@@ -1,7 +1,8 @@
 """Which version and settings made the results in a store.
 
-A record holds for the windows written after it, so no clock enters into it. Only the settings that bear on
-the figures are kept: no address, user name or secret.
+A record holds for the windows written after it, so no clock enters into it. A restatement's record has no
+`after_window`, and holds for the rows that carry its `restated`. Only the settings that bear on the figures
+are kept: no address, user name or secret.
 """
 
 import json
@@ -13,20 +14,21 @@ from typing import Any
 from harmd.config import Settings
 from harmd.config.standards import standards_for
 from harmd.core.site import Accuracy, Bus, Thresholds
-from harmd.store.database import Store
+from harmd.store.database import Store, StoreReader
+
+Converted = Mapping[str, dict[str, Any]]  # by meter, what profiles and mappings do to live readings
+
+_LAST = """SELECT version, settings FROM provenance WHERE bus = ? AND after_window IS NOT NULL
+    ORDER BY seq DESC LIMIT 1"""
 
 
 def record_settings(
     store: Store,
     settings: Settings,
     hindsight: bool = False,
-    converted: Mapping[str, dict[str, Any]] | None = None,
+    converted: Converted | None = None,
 ) -> None:
-    """Call it before any result is written. Unchanged settings add no record.
-
-    `converted` has, by meter, what profiles and mappings do to live readings.
-    """
-    last = "SELECT version, settings FROM provenance WHERE bus = ? ORDER BY seq DESC LIMIT 1"
+    """Call it before any result is written. Unchanged settings add no record."""
     add = """INSERT INTO provenance (bus, version, settings, after_window)
         SELECT ?, ?, ?, coalesce(max(seq), 0) FROM "window" """
     release = version("harmd")
@@ -34,8 +36,26 @@ def record_settings(
     with store.transaction() as db:
         for bus in settings.buses:
             record = (release, json.dumps(_bearing_on(bus, settings, converted or {}) | how))
-            if db.execute(last, (bus.name,)).fetchone() != record:
+            if db.execute(_LAST, (bus.name,)).fetchone() != record:
                 db.execute(add, (bus.name, *record))
+
+
+def record_restatement(store: Store, bus: Bus, settings: Settings, converted: Converted, now: float) -> float:
+    """Gives the restatement's time: `now`, unless the bus has one that is as late."""
+    query = "SELECT settings FROM provenance WHERE bus = ? AND after_window IS NULL"
+    with store.transaction() as db:
+        earlier = [json.loads(text)["restated"] for (text,) in db.execute(query, (bus.name,))]
+        restated = float(max(int(now), max(earlier, default=0) + 1))
+        how = json.dumps(_bearing_on(bus, settings, converted) | {"hindsight": True, "restated": restated})
+        add = "INSERT INTO provenance (bus, version, settings) VALUES (?, ?, ?)"
+        db.execute(add, (bus.name, version("harmd"), how))
+    return restated
+
+
+def has_other_settings(store: StoreReader, bus: Bus, settings: Settings, converted: Converted) -> bool:
+    """Whether the daemon last took up other settings for the bus than these."""
+    today = json.loads(json.dumps(_bearing_on(bus, settings, converted)))
+    return any(json.loads(text) != today for _, text in store.records(_LAST, bus.name))
 
 
 def recorded_meters(store: Store, bus: str) -> dict[str, dict[str, Any]]:
@@ -48,7 +68,7 @@ def recorded_meters(store: Store, bus: str) -> dict[str, dict[str, Any]]:
     return next((record["meters"] for record in records if not record.get("hindsight")), {})
 
 
-def _bearing_on(bus: Bus, settings: Settings, converted: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+def _bearing_on(bus: Bus, settings: Settings, converted: Converted) -> dict[str, Any]:
     return {
         "bus": bus.model_dump(mode="json", exclude_none=True)
         | {"standards": [Path(name).name for name in bus.standards]},

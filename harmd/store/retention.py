@@ -9,7 +9,7 @@ from typing import Any
 from harmd.core.results import WINDOW_S
 from harmd.store.cursors import still_stored
 from harmd.store.database import Store
-from harmd.store.schema import ALERT, LIVE, TABLES, Table
+from harmd.store.schema import ALERT, LIVE, RESTATED, TABLES, Table
 
 WINDOWS_A_DAY = 144
 BATCH_ROWS = 20_000  # in one transaction, so that the engine is never held up for long
@@ -23,7 +23,8 @@ def prune(store: Store, bus: str, days: int, live_days: int, destination: str | 
     """Delete a batch of a bus's old rows, and say how many.
 
     Rolling windows that the outbox's `destination` has yet to receive are kept as long as the closed ones.
-    An alert is kept while it stands, and until every notifier has had it.
+    An alert is kept while it stands, and until every notifier has had it. Superseded rows are kept
+    as long as the windows that took their place.
     """
     deleted = 0
     if (cutoff := _cutoff(store, bus, live_days)) is not None:
@@ -32,6 +33,7 @@ def prune(store: Store, bus: str, days: int, live_days: int, destination: str | 
         deleted += _delete(store, LIVE, bus, cutoff, delivered)
     if (cutoff := _cutoff(store, bus, days)) is not None:
         deleted += sum(_delete(store, table, bus, cutoff, _EVERY_ROW) for table in TABLES)
+        deleted += _delete_superseded(store, bus, cutoff)
     return deleted
 
 
@@ -52,3 +54,12 @@ def _delete(store: Store, table: Table[Any], bus: str, cutoff: int, last_seq: in
         if deleted := db.execute(f'DELETE FROM "{table.name}" WHERE seq IN ({old})', values).rowcount:
             db.execute(f"DELETE FROM refused WHERE source = ? AND NOT {still_stored(table)}", (table.name,))
         return deleted
+
+
+def _delete_superseded(store: Store, bus: str, cutoff: int) -> int:
+    deleted = 0
+    with store.transaction() as db:
+        for name in (*(table.superseded for table in RESTATED), "restated_wiring", "restated_span"):
+            old = f'SELECT rowid FROM "{name}" WHERE bus = ? AND time <= ? LIMIT {BATCH_ROWS - deleted}'
+            deleted += db.execute(f'DELETE FROM "{name}" WHERE rowid IN ({old})', (bus, cutoff)).rowcount
+    return deleted

@@ -2,7 +2,7 @@
 
 There is one table for each kind of result row, which InfluxDB names and keys in the same way. Its columns
 come from the row type's fields. So a new column needs only a field with a default, and a new kind of row one
-entry here. The other tables are the daemon's bookkeeping.
+entry here. A table that can be restated has a twin for its superseded rows. The others are bookkeeping.
 """
 
 import sqlite3
@@ -49,6 +49,11 @@ class Table(Generic[Row]):
         """Each column's plain type: bool, int, float, str or bytes."""
         return {name: _plain_type(hint) for name, hint in get_type_hints(self.row).items()}
 
+    @property
+    def superseded(self) -> str:
+        """The table to which a restatement moves the rows that it replaces."""
+        return f"superseded_{self.name}"
+
     def rows_in(self, results: Results) -> list[Row]:
         rows: list[Row] = getattr(results, self.attribute)
         return rows
@@ -73,6 +78,9 @@ SURVEY = Table("survey", "surveys", Survey, ("party",))
 # These go to InfluxDB and the API.
 PUBLISHED: tuple[Table[Any], ...] = (ALERT, CONTRIBUTION, THEVENIN, PAIR, LIVE, WINDOW, INDICES, COMPLIANCE)
 TABLES: tuple[Table[Any], ...] = (*PUBLISHED, SURVEY)
+RESTATED = tuple(table for table in TABLES if table is not ALERT)
+
+WITHIN = "bus = ? AND time > ? AND time <= ?"
 
 _SQL_TYPES: dict[type, str] = {bool: "INTEGER", int: "INTEGER", float: "REAL", str: "TEXT", bytes: "BLOB"}
 _BOOKKEEPING = (
@@ -88,6 +96,9 @@ _BOOKKEEPING = (
     "PRIMARY KEY (destination, source, last)) WITHOUT ROWID",
     "sent_ahead (destination TEXT, source TEXT, first INTEGER NOT NULL, last INTEGER, "
     "PRIMARY KEY (destination, source, last)) WITHOUT ROWID",
+    "restated_sent (destination TEXT PRIMARY KEY, seq INTEGER NOT NULL, refusal TEXT)",
+    "restated_span (seq INTEGER PRIMARY KEY AUTOINCREMENT, source TEXT, bus TEXT, start REAL, time REAL)",
+    "restated_wiring (bus TEXT, time REAL, party TEXT, seconds REAL, PRIMARY KEY (bus, time, party))",
     "set_aside (destination TEXT, source TEXT, seq INTEGER, reason TEXT)",
 )
 
@@ -106,8 +117,12 @@ def quoted(names: Iterable[str]) -> str:
 
 def stored_columns(db: sqlite3.Connection, table: Table[Any]) -> list[str]:
     """Those of the table's columns that this store has. An older one may lack some, or all."""
-    present = {name for (name,) in db.execute("SELECT name FROM pragma_table_info(?)", (table.name,))}
+    present = _column_names(db, table.name)
     return [name for name in table.columns if name in present]
+
+
+def _column_names(db: sqlite3.Connection, table_name: str) -> set[str]:
+    return {name for (name,) in db.execute("SELECT name FROM pragma_table_info(?)", (table_name,))}
 
 
 def checked_version(db: sqlite3.Connection, path: Path) -> int:
@@ -136,6 +151,11 @@ def upgrade(db: sqlite3.Connection, version: int) -> None:
     db.execute("CREATE INDEX IF NOT EXISTS journal_bus ON journal (bus)")
     for table in TABLES:
         _complete(db, table)
+    for table in RESTATED:
+        twin = table.superseded
+        db.execute(f'CREATE TABLE IF NOT EXISTS "{twin}" (seq INTEGER PRIMARY KEY, superseded REAL NOT NULL)')
+        _add_columns(db, table, twin)
+        db.execute(f'CREATE INDEX IF NOT EXISTS "{twin}_time" ON "{twin}" (bus, time)')
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
@@ -143,10 +163,14 @@ def upgrade(db: sqlite3.Connection, version: int) -> None:
 def _complete(db: sqlite3.Connection, table: Table[Any]) -> None:
     # The outbox's cursors count on `seq` never being used twice, even after rows are deleted.
     db.execute(f'CREATE TABLE IF NOT EXISTS "{table.name}" (seq INTEGER PRIMARY KEY AUTOINCREMENT)')
-    present = stored_columns(db, table)
+    _add_columns(db, table, table.name)
+    key = quoted(("bus", "time", *table.key))
+    db.execute(f'CREATE UNIQUE INDEX IF NOT EXISTS "{table.name}_key" ON "{table.name}" ({key})')
+
+
+def _add_columns(db: sqlite3.Connection, table: Table[Any], table_name: str) -> None:
+    present = _column_names(db, table_name)
     for name, kind in table.columns.items():
         if name not in present:
             (default,) = db.execute("SELECT quote(?)", (table.row._field_defaults.get(name),)).fetchone()
-            db.execute(f'ALTER TABLE "{table.name}" ADD COLUMN "{name}" {_SQL_TYPES[kind]} DEFAULT {default}')
-    key = quoted(("bus", "time", *table.key))
-    db.execute(f'CREATE UNIQUE INDEX IF NOT EXISTS "{table.name}_key" ON "{table.name}" ({key})')
+            db.execute(f'ALTER TABLE "{table_name}" ADD COLUMN "{name}" {_SQL_TYPES[kind]} DEFAULT {default}')

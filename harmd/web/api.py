@@ -37,6 +37,7 @@ def summary(view: BusView, now: float) -> Json:
         "simulated": view.simulated,
         "time": None if view.time is None else iso(view.time),
         "rolling": view.rolling,
+        "restated": view.restated and iso(view.restated),
         "stale": view.is_stale(now),
         "sentence": finding.lead.sentence if finding else None,
         "remarks": finding.remarks if finding else [],
@@ -113,4 +114,5 @@ def _time(query: Mapping[str, str], name: str, default: float) -> float:
 
 
 def _record(row: Any) -> Json:
-    return {**row._asdict(), "time": iso(row.time)}
+    record: Json = row._asdict()
+    return record | {name: iso(record[name]) for name in ("time", "restated") if record.get(name) is not None}

@@ -44,12 +44,12 @@ _templates = environment(Path(__file__).with_name("templates"))
 
 
 class Pages:
-    """A browser asks every two seconds, but a history changes only with a new window, so it is kept."""
+    """A browser asks every two seconds, so a history is kept until a window is added or restated."""
 
     def __init__(self, settings: Settings) -> None:
         self._zone = ZoneInfo(settings.time_zone)
         self._settings = settings
-        self._histories: dict[tuple[str, Period, str], PeriodStatistics] = {}
+        self._histories: dict[tuple[object, ...], PeriodStatistics] = {}
         self._lock = threading.Lock()
 
     def bus(
@@ -87,7 +87,7 @@ class Pages:
 
     def _history(self, archive: Archive, bus: str, period: Period, order: str) -> PeriodStatistics:
         with self._lock:
-            key = (bus, period, order)
+            key = (bus, period, order, *archive.restatements(bus, period))
             kept = self._histories.pop(key, None)
             self._histories[key] = kept or period_statistics(archive, bus, period, order=order)
             if len(self._histories) > KEPT_HISTORIES:

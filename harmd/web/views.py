@@ -23,6 +23,7 @@ class BusView:
     rolling: bool = False
     note: str = ""  # of the latest closed window
     alerts: tuple[Alert, ...] = ()  # that stand, the newest first
+    restated: float | None = None  # when, if that window was
 
     def is_stale(self, now: float) -> bool:
         return not self.simulated and self.time is not None and now - self.time > STALE_S
@@ -42,7 +43,8 @@ def _newest(store: Archive, bus: Bus, simulated: bool) -> BusView:
         )
     if window is None:
         return BusView(bus, simulated)
-    return BusView(bus, simulated, window.time, closed_finding(store, window, bus.called), note=window.note)
+    finding = closed_finding(store, window, bus.called)
+    return BusView(bus, simulated, window.time, finding, note=window.note, restated=window.restated)
 
 
 def closed_finding(store: Archive, window: Window, called: Callable[[str], str] = str) -> Finding | None:

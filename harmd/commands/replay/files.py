@@ -28,7 +28,7 @@ from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.recording import OutOfOrderError
 from harmd.store.folders import replay_store
-from harmd.store.provenance import record_settings
+from harmd.store.provenance import Converted, record_settings
 from harmd.whole_files import save
 
 REPORT_FILE = "report.html"
@@ -67,8 +67,7 @@ def _replay(
     work: Callable[[Callable[[], Engine], Iterable[list[Frames]], Path | None], Iterable[Outcome]],
     while_reading: bool,
 ) -> None:
-    terminal = Console(stderr=True)
-    bar = Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
+    bar = progress_bar()
     task = bar.add_task("Replaying", total=1)
     recording = Recording(
         paths, Context(settings, options), out, lambda done: bar.update(task, completed=done)
@@ -76,16 +75,35 @@ def _replay(
     hookups = meter_hookups(settings, live=False)
     stretches = recording.while_reading() if while_reading else recording
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
+    outcomes = work(engine_maker(settings), corrected, out if hindsight else None)
+    write_results(outcomes, settings, out, hindsight, bar, recording.notes)
+
+
+def progress_bar() -> Progress:
+    terminal = Console(stderr=True)
+    return Progress(console=terminal, transient=True, disable=not terminal.is_terminal)
+
+
+def write_results(
+    outcomes: Iterable[Outcome],
+    settings: Settings,
+    out: Path,
+    hindsight: bool,
+    bar: Progress,
+    notes: Callable[[], Iterable[str]],
+    converted: Converted | None = None,
+) -> None:
+    """The files, the store, the report and the printout. `notes` is asked once all has been read."""
     dropped: Counter[str] = Counter()
     with csv_files(out) as write, replay_store(out) as store, bar:
-        record_settings(store, settings, hindsight)
+        record_settings(store, settings, hindsight, converted)
 
         def keep(results: Results) -> None:
             results.indices += index_rows(results.surveys, settings.buses)
             write(results)
             store.write(results)
 
-        for results, lost in work(_engine_maker(settings), corrected, out if hindsight else None):
+        for results, lost in outcomes:
             dropped += lost
             keep(results)
         rows, limits = _limits(store.path, settings, keep)
@@ -97,11 +115,11 @@ def _replay(
     for item in printout:
         console.print(item)
     drops = [f"Readings dropped ({reason}): {number:,}." for reason, number in dropped.items() if number]
-    for note in (*recording.notes(), *drops, f"The results and {REPORT_FILE} are in {out}"):
+    for note in (*notes(), *drops, f"The results and {REPORT_FILE} are in {out}"):
         console.print(Text(note), soft_wrap=True)
 
 
-def _engine_maker(settings: Settings) -> Callable[[], Engine]:
+def engine_maker(settings: Settings) -> Callable[[], Engine]:
     """Of the engine's own types alone, so that a second process need not load harmd.config."""
     thresholds = Thresholds(**settings.alerts.model_dump(include=set(Thresholds.model_fields)))
     return partial(Engine, settings.buses, settings.accuracy, settings.engine, thresholds=thresholds)

@@ -69,7 +69,7 @@ def contribution_rows(
                 has_share = given[party][at][phase]
                 values = (*numbers[party][at][phase], status) if has_share else _UNKNOWN
                 context = levels[at][phase], coverage, basis if has_share else ""
-                yield Contribution._make((time, bus, name, phases[phase], order, *values, *context))
+                yield Contribution._make((time, bus, name, phases[phase], order, *values, *context, None))
 
 
 def _radius_95(errors: Phasors) -> Reals:
