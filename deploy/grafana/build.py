@@ -14,11 +14,14 @@ from deploy.grafana.panels import (
     chosen,
     colour,
     dashboard,
+    fixed_variable,
+    in_numeric_order,
     latest,
     lines,
     over_time,
     override,
     rows_where,
+    sorted_by,
     table,
     variable,
 )
@@ -39,6 +42,10 @@ DASH_KEY = "A dashed line is assumed."
 NO_IMPEDANCE = "It is empty where the meters give magnitudes alone: their shares need no pair or impedance."
 MARKS = [alert_marks("raised"), alert_marks("cleared")]
 ORDERS = variable("order", "contribution_live", within="bus", default="thd")
+# InfluxDB 3 Core reads at most 432 files for a query, and writes one for each ten minutes that have a point.
+# So two days always fit, and a longer time does while alerts are few.
+SAFE_SPAN = "2d"
+ALERT_AGE = fixed_variable("alert_age", ["400d", "30d", SAFE_SPAN], "Alerts of the last")
 
 
 def by_party(title: str, about: str, field: str, unit: str) -> Json:
@@ -61,8 +68,8 @@ def index(title: str, about: str, field: str, unit: str, phase: str = chosen("ph
 def standing_alerts(width: int) -> Json:
     return table(
         "Alerts standing",
-        "Raised and not yet cleared, whatever the time range.",
-        f'SELECT "state", "message" FROM "alert" WHERE {BUS} '
+        "Raised in the last $alert_age and not yet cleared, whatever the time range.",
+        f'SELECT "state", "message" FROM "alert" WHERE {BUS} AND time > now() - ${{alert_age:regex}} '
         'GROUP BY "bus", "party", "kind", "order" ORDER BY time DESC LIMIT 1',
         steps=[rows_where("state", "raised")],
         width=width,
@@ -89,9 +96,10 @@ def one_bus() -> Json:
     variables = [
         variable("bus", "window"),
         ORDERS,
-        variable("phase", "contribution", within="bus", default="all"),
+        fixed_variable("phase", ["all", "L1", "L2", "L3"]),
         variable("party", "contribution_live", within="bus", many=True),
-        variable("component", "thevenin", within="bus", default="positive"),
+        fixed_variable("component", ["positive", "negative", "zero", "alpha", "L1"]),
+        ALERT_AGE,
     ]
     panels = [
         bars(
@@ -177,6 +185,7 @@ def one_bus() -> Json:
                 CIRCUIT,
                 '"party", "order"',
             ),
+            steps=[*in_numeric_order(), sorted_by("party")],
             now=True,
         ),
         table(
@@ -209,7 +218,7 @@ def one_bus() -> Json:
             "percent",
         ),
     ]
-    return dashboard("harmd-bus", "harmd: one bus", variables, panels, MARKS)
+    return dashboard("harmd-bus", "harmd: one bus", variables, panels, MARKS, span="6h")
 
 
 def many_buses() -> Json:
@@ -245,8 +254,8 @@ def many_buses() -> Json:
             "percent",
         ),
     ]
-    variables = [variable("bus", "window", many=True), ORDERS]
-    return dashboard("harmd-buses", "harmd: all buses", variables, panels, MARKS)
+    variables = [variable("bus", "window", many=True), ORDERS, ALERT_AGE]
+    return dashboard("harmd-buses", "harmd: all buses", variables, panels, MARKS, span=SAFE_SPAN)
 
 
 def health() -> Json:
@@ -278,7 +287,9 @@ def health() -> Json:
         of_daemon("Memory", "Resident.", 'max("memory_mb")', "decmbytes"),
         of_daemon("CPU", "Of one core.", rate("cpu_s", "1s"), "percentunit"),
     ]
-    return dashboard("harmd-health", "harmd: health", [variable("instance", "daemon", many=True)], panels)
+    return dashboard(
+        "harmd-health", "harmd: health", [variable("instance", "daemon", many=True)], panels, span=SAFE_SPAN
+    )
 
 
 def files() -> dict[Path, str]:

@@ -1,5 +1,6 @@
 """The parts from which `build.py` makes dashboards, as Grafana's JSON."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ RECENT = "20m"
 
 COLOURS = {"measured": "blue", "assumed": "orange", "unknown": "text"}
 COLOURS |= {"raised": "red", "cleared": "green", "degraded": "red", "ok": "green"}
-COLOURS |= {"fail": "red", "pass": "green", "unchecked": "orange"}
+COLOURS |= {"fail": "red", "pass": "green", "insufficient": "orange", "unchecked": "orange"}
 DASHED = {"custom.lineStyle": {"fill": "dash", "dash": [6, 6]}}
 
 
@@ -80,7 +81,7 @@ def bars(title: str, about: str, query: str, unit: str, *, against: str, **layou
     """One bar from zero, either way, for each value of the tag `against`, coloured by the column `status`."""
     by_order = against == "order"
     return _panel("barchart", title, about, [_target(query, "table")], **layout) | {
-        "transformations": _in_numeric_order() if by_order else [],
+        "transformations": [*in_numeric_order(), _order_as("string")] if by_order else [],  # for the axis
         "options": {
             "xField": against,
             "colorByField": "status",
@@ -113,12 +114,13 @@ def table(
     units = {"_pct": "percent", "_v": "volt", "_a": "amp", "_ohm": "ohm", "_s": "s"}
     numbers = [override("byRegexp", f"/{end}$/", {"unit": unit}) for end, unit in units.items()]
     words = _coloured_words() | {"custom.cellOptions": {"type": "color-text"}}
+    coloured = override("byRegexp", "/^(status|state|verdict|table_status)$/", words)
     return _panel("table", title, about, [_target(query, "table")], **layout) | {
-        "transformations": list(steps),
+        "transformations": [*steps, _fixed_columns(query)],
         "options": {"showHeader": True, "cellHeight": "sm"},
         "fieldConfig": {
             "defaults": {"custom": {"filterable": True, "inspect": True}},
-            "overrides": [*numbers, override("byRegexp", "/^(status|state)$/", words), *styles],
+            "overrides": [*numbers, coloured, *styles],
         },
     }
 
@@ -128,22 +130,50 @@ def rows_where(column: str, value: str) -> Json:
     return {"id": "filterByValue", "options": {"type": "include", "match": "all", "filters": [condition]}}
 
 
+def sorted_by(column: str) -> Json:
+    """Grafana sorts by one column in a step, and keeps equal rows in the order that they had."""
+    return {"id": "sortBy", "options": {"sort": [{"field": column}]}}
+
+
+def in_numeric_order() -> list[Json]:
+    """A tag is text, in which 11 comes before 5."""
+    return [_order_as("number"), sorted_by("order")]
+
+
 def variable(tag: str, measurement: str, *, within: str = "", default: str = "", many: bool = False) -> Json:
-    """A choice among a tag's values. `within` is the variable that narrows them."""
-    where = f" WHERE {chosen(within)}" if within else ""
-    current = {"text": "All", "value": "$__all"} if many else {"text": default, "value": default}
-    return {
+    """A choice among a tag's values in the time range. `within` is the variable that narrows them.
+
+    `default` is on offer even before there is data, or Grafana would put an empty choice in its place.
+    """
+    where = f"{chosen(within)} AND $timeFilter" if within else "$timeFilter"
+    choice = {
         "type": "query",
         "name": tag,
         "label": tag.capitalize(),
         "datasource": DATASOURCE,
-        "query": f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag}"{where}',
-        "refresh": 1,  # when the dashboard loads
+        "query": f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = "{tag}" WHERE {where}',
+        "refresh": 2,  # with the time range, and so at each refresh of the dashboard
         "sort": 7,  # naturally: 5 before 11
         "multi": many,
         "includeAll": many,
         "allowCustomValue": False,
-    } | ({"current": current} if many or default else {})
+    }
+    if many:  # All takes in what is no longer listed, so a dead bus keeps its alerts
+        return choice | {"current": {"text": "All", "value": "$__all"}, "allValue": ".*"}
+    return choice | ({"current": _option(default), "staticOptions": [_option(default)]} if default else {})
+
+
+def fixed_variable(name: str, values: Sequence[str], label: str = "") -> Json:
+    """A choice that needs no data. The first value is the default."""
+    return {
+        "type": "custom",
+        "name": name,
+        "label": label or name.capitalize(),
+        "query": ",".join(values),
+        "options": [_option(value) for value in values],
+        "current": _option(values[0]),
+        "allowCustomValue": False,
+    }
 
 
 def alert_marks(state: str) -> Json:
@@ -160,9 +190,15 @@ def alert_marks(state: str) -> Json:
 
 
 def dashboard(
-    uid: str, title: str, variables: Sequence[Json], panels: Sequence[Json], marks: Sequence[Json] = ()
+    uid: str,
+    title: str,
+    variables: Sequence[Json],
+    panels: Sequence[Json],
+    marks: Sequence[Json] = (),
+    *,
+    span: str,
 ) -> Json:
-    """Panels fill the grid from left to right, and then downwards."""
+    """Panels fill the grid from left to right, and then downwards. It opens on the last `span` of time."""
     placed, x, y, bottom = [], 0, 0, 0
     for number, panel in enumerate(panels, 1):
         size = panel["gridPos"]
@@ -177,7 +213,7 @@ def dashboard(
         "schemaVersion": 41,
         "editable": False,
         "graphTooltip": 1,  # one crosshair through all panels
-        "time": {"from": "now-6h", "to": "now"},
+        "time": {"from": f"now-{span}", "to": "now"},
         "refresh": "1m",
         "links": [{"type": "dashboards", "title": "harmd", "tags": ["harmd"], "keepTime": True}],
         "templating": {"list": list(variables)},
@@ -215,11 +251,17 @@ def _coloured_words() -> Json:
     return {"mappings": [{"type": "value", "options": options}]}
 
 
-def _in_numeric_order() -> list[Json]:
-    """A tag is text, in which 11 comes before 5; and a bar chart wants text for its axis."""
+def _option(value: str) -> Json:
+    return {"text": value, "value": value}
 
-    def convert(kind: str) -> Json:
-        conversion = {"targetField": "order", "destinationType": kind}
-        return {"id": "convertFieldType", "options": {"conversions": [conversion]}}
 
-    return [convert("number"), {"id": "sortBy", "options": {"sort": [{"field": "order"}]}}, convert("string")]
+def _order_as(kind: str) -> Json:
+    conversion = {"targetField": "order", "destinationType": kind}
+    return {"id": "convertFieldType", "options": {"conversions": [conversion]}}
+
+
+def _fixed_columns(query: str) -> Json:
+    """The time, the tags, then the fields. Left alone, Grafana gives the tags in a new order each time."""
+    fields, tags = query.partition(" FROM ")[0], query.partition(" GROUP BY ")[2]
+    names = ["Time", *re.findall(r'"(\w+)"', tags + fields)]
+    return {"id": "organize", "options": {"indexByName": {name: at for at, name in enumerate(names)}}}

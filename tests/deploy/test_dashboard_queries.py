@@ -16,7 +16,7 @@ from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM, Load
 from tests.deploy.grafana import BOARDS, interpolate
-from tests.servers import InfluxDB
+from tests.servers import InfluxDB, fetch
 from tests.waiting import until
 
 pytestmark = pytest.mark.slow
@@ -89,12 +89,19 @@ def filled(tmp_path_factory):
         yield server
 
 
+def on_offer(server, variable, chosen, database="harmd"):
+    if variable["type"] == "custom":
+        return variable["query"].split(",")
+    rows = server.query(interpolate(variable["query"], chosen, START, time.time()), database)
+    return list(dict.fromkeys(each["value"] for each in [*variable.get("staticOptions", []), *rows]))
+
+
 def options(server, board, **picks):
     """Each variable's choices, and what is chosen: the pick, else all, the default or the first."""
     offered, chosen = {}, {}
     for variable in board["templating"]["list"]:
         name, default = variable["name"], variable.get("current", {}).get("value")
-        offered[name] = [row["value"] for row in server.query(interpolate(variable["query"], chosen, 0, 0))]
+        offered[name] = on_offer(server, variable, chosen)
         assert offered[name], variable["query"]
         chosen[name] = picks.get(name) or (
             offered[name] if default == "$__all" else [default or offered[name][0]]
@@ -155,6 +162,43 @@ def test_a_wiring_fault_is_marked_when_raised_and_when_cleared(filled, uid):
             (r[target["textColumn"]], r["subject"], r["state"]) for r in rows
         ]
         assert set(target["tagsColumn"].split(",")) <= set(rows[0])
+
+
+@pytest.mark.parametrize("board", BOARDS.values(), ids=BOARDS)
+def test_the_defaults_are_on_offer_before_the_first_window(filled, board):
+    filled.query("CREATE DATABASE empty")
+    for variable in board["templating"]["list"]:
+        default = variable.get("current", {}).get("value", "$__all")
+        assert default == "$__all" or default in on_offer(filled, variable, {"bus": [""]}, "empty")
+        assert variable["type"] == "custom" or variable["refresh"] == 2
+
+
+def test_a_dead_bus_keeps_its_standing_alert(filled):
+    filled.query("CREATE DATABASE dead")
+    point = f'alert,bus=gone,kind=silent_meter state="raised",message="m" {START - 90 * 86400:.0f}'
+    fetch(f"{filled.url}/write?db=dead&precision=s", body=point)
+    bus, _, age = BOARDS["harmd-buses"]["templating"]["list"]
+    query = panel_titled("Alerts standing", "harmd-buses")["targets"][0]["query"]
+    query = query.replace("${bus:regex}", bus["allValue"])  # Grafana does not escape it
+    found = [
+        filled.query(interpolate(query, {"alert_age": [span]}, 0, 0), "dead")
+        for span in age["query"].split(",")
+    ]
+    assert [len(rows) for rows in found] == [1, 0, 0]
+
+
+TABLES = {name: pair for name, pair in PANELS.items() if pair[1]["type"] == "table"}
+
+
+@pytest.mark.parametrize(("board", "panel"), TABLES.values(), ids=TABLES)
+def test_every_column_of_a_table_has_its_place(filled, board, panel):
+    offered, chosen = options(filled, board)
+    rows = ask(filled, panel["targets"][0]["query"], chosen | {"bus": offered.get("bus")}, panel)
+    step = panel["transformations"][-1]
+    places = step["options"]["indexByName"]
+    assert step["id"] == "organize"
+    assert set(places) == set(rows[0]) - {"time"} | {"Time"}
+    assert list(places.values()) == list(range(len(places)))
 
 
 def test_awkward_names_are_offered_and_match_themselves_alone(filled):
