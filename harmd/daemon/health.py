@@ -94,9 +94,9 @@ async def send_health(settings: InfluxSettings, health: Callable[[], Health], pa
     async with influx.connect(settings) as write:
         while True:
             reply = await write("\n".join(_points(health(), instance, time.time())))
-            if reply.blames_points and not refused:  # any other failure is the outbox's to report
+            was_refused, refused = refused, reply.blames_points or reply.full
+            if refused and not was_refused:  # any other failure is the outbox's to report
                 log.warning("InfluxDB refuses the daemon's health", cause=reply.explain(settings))
-            refused = reply.blames_points
             await asyncio.sleep(max(settings.health_interval_s, reply.wait_s))
 
 
