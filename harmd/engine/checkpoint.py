@@ -13,11 +13,13 @@ from typing import Any, TypeVar
 import msgspec
 import numpy as np
 
+from harmd.core.frames import HIGHEST_ORDER
+from harmd.engine.alerts.routine import Routine
 from harmd.engine.impedance.states import SupplyStates
 from harmd.engine.magnitudes.learning import MagnitudeLearner
 from harmd.engine.state import BusState
 
-FORMAT = 3
+FORMAT = 4
 _DTYPES = {
     np.dtype(kind).str
     for kind in (bool, np.int64, np.float16, np.float32, np.float64, np.complex64, np.complex128)
@@ -134,11 +136,25 @@ def _from_format_2(saved: Saved) -> None:
             segment["phasors"] = list(_encode(0 * products[..., 0]))  # so the open window has less coupling
 
 
+def _from_format_3(saved: Saved) -> None:
+    """Format 4 adds each party's routine, which starts empty. The week's range is kept."""
+    unknown = _encode(np.full(HIGHEST_ORDER + 1, np.nan))
+    for watch in saved["board"]["shifts"]:
+        watch |= {"routine": asdict(Routine()), "clock": None, "is_trend": False, "has_states": False}
+        watch["changed_at"] = watch["excused_at"] = -np.inf
+        for window in watch["recent"]:
+            window["share_pct"] = window["bus_pct"] = unknown
+        for day in watch["days"]:
+            low, was_tracked = _decode(np.ndarray, day["low"]), _decode(np.ndarray, day["high"]) > 0
+            day["low"] = _encode(np.where(was_tracked, low, np.inf))  # zero stood for an idle order
+            day["minutes"], day["idle_pct"] = _encode(was_tracked * float(day["minutes"])), unknown
+
+
 def _no_unbalance(i1: Any, *axes: int) -> list[Any]:
     return list(_encode(np.zeros((*i1[1], *axes, 2), np.complex128)))
 
 
-_MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2}
+_MIGRATIONS: dict[int, Callable[[Saved], None]] = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
 
 
 def _encode(value: Any) -> Any:

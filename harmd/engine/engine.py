@@ -7,7 +7,7 @@ conclude   refit the impedances; at a window's end, shares and alerts windows.py
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from harmd.core.errors import InputError
@@ -16,6 +16,7 @@ from harmd.core.results import MINUTE_S, WINDOW_S, Results
 from harmd.core.roster import Roster
 from harmd.core.site import Accuracy, Bus, Thresholds, Tuning
 from harmd.engine.alerts.missing_data import raise_for_bus
+from harmd.engine.alerts.shifts import Criteria, OrderLimit
 from harmd.engine.alerts.wiring import Metering, standing_faults
 from harmd.engine.align.aggregation import Minute
 from harmd.engine.align.buffering import is_ready, minute_of, passed_until
@@ -32,11 +33,11 @@ class BusEngine:
     """One bus, from readings to rows. `Engine` documents the public methods."""
 
     def __init__(
-        self, bus: Bus, accuracy: Mapping[str, Accuracy], tuning: Tuning, thresholds: Thresholds, live: bool
+        self, bus: Bus, accuracy: Mapping[str, Accuracy], tuning: Tuning, criteria: Criteria, live: bool
     ) -> None:
         self._roster = Roster(bus, accuracy)
         self._tuning = tuning
-        self._thresholds = thresholds
+        self._criteria = criteria
         self._live = live
         self._state = BusState.fresh(self._roster)
         self.hindsight: Hindsight | None = None
@@ -103,7 +104,8 @@ class BusEngine:
     def _absorb(self, summary: MinuteSummary, end: float, results: Results) -> None:
         state, roster = self._state, self._roster
         spell_s, board = max(state.slot_s, MINUTE_S), state.board
-        board.silence.review(summary.heard, spell_s, self._thresholds.silent_s, roster, end, board.ledger)
+        silent_s = self._criteria.thresholds.silent_s
+        board.silence.review(summary.heard, spell_s, silent_s, roster, end, board.ledger)
         fault = self._inspect(summary.metering, end)
         results.pairs += state.learner.learn(summary.update, state.slot_s, roster, trusted=not fault)
         state.watch.polarity.add(summary.bins, roster)
@@ -155,7 +157,7 @@ class BusEngine:
         if self.hindsight:
             self.hindsight.keep(self._state, end)
             rows = replace(results, windows=[], contributions=[], thevenin=[])  # those come later
-        close_window(self._state, self._roster, self._thresholds, end, rows, self._live)
+        close_window(self._state, self._roster, self._criteria, end, rows, self._live)
 
 
 class Engine:
@@ -173,10 +175,19 @@ class Engine:
         *,
         thresholds: Thresholds | None = None,
         live: bool = False,
+        utc_offset_s: Callable[[float], float] | None = None,
+        voltage_limits: Mapping[str, Mapping[str, OrderLimit]] | None = None,
     ) -> None:
-        """`accuracy` is by meter name. `live` adds the rolling window to the results, once a minute."""
-        options = accuracy or {}, tuning or Tuning(), thresholds or Thresholds(), live
-        self._buses = {bus.name: BusEngine(bus, *options) for bus in buses}
+        """`accuracy` is by meter name. `live` adds the rolling window to the results, once a minute.
+
+        The alerts learn each party's routine by a clock that is `utc_offset_s(time)` ahead of UTC. They quote
+        the `voltage_limits`, which are by bus and order.
+        """
+        self._buses: dict[str, BusEngine] = {}
+        for bus in buses:
+            limits = (voltage_limits or {}).get(bus.name, {})
+            criteria = Criteria(thresholds or Thresholds(), utc_offset_s, limits)
+            self._buses[bus.name] = BusEngine(bus, accuracy or {}, tuning or Tuning(), criteria, live)
         if len(self._buses) < len(buses):
             raise InputError("two buses have the same name; each needs its own")
         self._readers: dict[str, list[BusEngine]] = {}

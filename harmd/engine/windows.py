@@ -20,8 +20,8 @@ from harmd.core.results import (
     Window,
 )
 from harmd.core.roster import Roster
-from harmd.core.site import Thresholds
 from harmd.core.wording import wild_note
+from harmd.engine.alerts.shifts import ClosedWindow, Criteria
 from harmd.engine.alerts.wiring_means import doubts_voltage
 from harmd.engine.align.aggregation import Segment
 from harmd.engine.align.mixed import stand_in
@@ -132,23 +132,24 @@ def _bases(state: BusState, is_fine: Mask) -> list[ShareBasis]:
 
 
 def close_window(
-    state: BusState, roster: Roster, thresholds: Thresholds | None, end: float, results: Results, live: bool
+    state: BusState, roster: Roster, criteria: Criteria | None, end: float, results: Results, live: bool
 ) -> None:
-    """Without `thresholds` the alerts do not see it, as when it is worked out again with hindsight."""
+    """Without `criteria` the alerts do not see it, as when it is worked out again with hindsight."""
     model = _model(state, roster)
     rows, heading, doubts, fine, coarse, settled, waiting = _conclude(state, roster, end, by_phase=True)
+    closed = criteria and ClosedWindow.of(rows, heading.level_pct[:, -1], roster, criteria, end)
     if fine:
         main = int(np.argmax([part.seconds for part in fine.states]))
         results.thevenin += thevenin_rows(model, end, fine.circuits[main], fine.found)
-        if thresholds:
+        if closed:
             level_pct = np.nan_to_num(heading.level_pct[model.orders, -1])
             summary = CircuitSummary.of(model, fine.states[main], fine.circuits[main], level_pct)
             emission = Emission.of(model, fine.groups, fine.circuits, fine.couplings, summary, state.slot_s)
-            state.board.review(model, summary, emission.only(settled | ~fine.found.known), thresholds, end)
+            state.board.review(model, summary, emission.only(settled | ~fine.found.known), closed)
         for known in model.parties:
             known.has_changed = False
-    if coarse and thresholds:
-        state.board.review_shifts(coarse.emission.only(~settled), roster, thresholds, end)
+    if coarse and closed:
+        state.board.review_shifts(coarse.emission.only(~settled), closed)
         state.magnitudes.misfits = bool(coarse.parts.misfit.any())
     results.contributions += rows
     results.surveys += _surveys(state, roster, end)

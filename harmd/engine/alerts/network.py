@@ -63,8 +63,14 @@ class ImpedanceWatch:
         limits: Thresholds,
         time: float,
         ledger: Ledger,
-    ) -> None:
+    ) -> bool:
+        """Returns whether the impedance has just moved, be that news or a state that recurs."""
         name, least = roster.names[party], limits.impedance_pct / 100
+        has_moved = bool(
+            self.usual
+            and summary.switched[party]
+            and _describe(self.usual, summary, party, roster, least, time)
+        )
         if summary.changed[party]:
             self.proven_at = time
         elif time > self.proven_at + PROOF_S:
@@ -76,11 +82,12 @@ class ImpedanceWatch:
         elif self.usual and self.proven_at > -np.inf:
             if found := _describe(self.usual, summary, party, roster, least, time):
                 ledger.raise_(found)
-                self.former, self.usual, self.proven_at = self.usual, None, -np.inf
+                self.former, self.usual, self.proven_at, has_moved = self.usual, None, -np.inf, True
         elif alert and time >= alert.time + limits.settle_s:
             ledger.clear(alert, time, "it is now taken as normal")
         if self.proven_at == -np.inf and not (self.usual and summary.widened[party]):
             self.usual = Reference.of(summary, party, time)
+        return has_moved
 
 
 def _compare(then: Reference, summary: CircuitSummary, party: int) -> tuple[Mask, Phasors, Reals, Reals]:
@@ -114,6 +121,9 @@ def _describe(
     was, now = (sizes if summary.is_impedance[party] else 1 / sizes).tolist()
     name, order = roster.names[party], str(summary.orders[common][at])
     values = f"from {figure(was)} to {figure(now)} ohm"
+    if abs(now - was) < least * was:
+        turn = np.angle(summary.value[party, common][at] * before[at].conjugate(), deg=True)
+        values += f", and its angle by {abs(turn):.0f} degrees"
     message = f"{roster.bus.called(name)}: its impedance at order {order} changed {values}"
     return Alert(time, roster.bus.name, name, IMPEDANCE_CHANGE, order, "raised", message, was, now, "ohm")
 
@@ -143,7 +153,7 @@ class ResonanceWatch:
         near = order / np.sqrt(max(1 - ratio[at].real, LEAST_DETUNING))
         message = (
             f"{roster.bus.name} resonates near order {near:.1f}, which magnifies order {order} "
-            f"({summary.level_pct[at]:.2g} %) {gain:.1f} times"
+            f"({summary.level_pct[at]:.2g} % of the fundamental) {gain:.1f} times"
         )
         ledger.raise_(
             Alert(time, roster.bus.name, "", RESONANCE, str(order), "raised", message, None, gain, "times")

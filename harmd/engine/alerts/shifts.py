@@ -1,20 +1,27 @@
-"""A party's own emission leaving its usual range, and staying out.
+"""A party's own emission leaving what is usual for it, and staying out. There are three ways to do so:
 
-The usual range runs from the lowest to the highest that the party showed in the last week, so whatever it
-switches in the course of a week is routine. Emission is used, and not the share, because one party's rise
-lowers every other's share.
+range    beyond all that it showed in the last week, for the hold      judged at every window
+routine  above what like days showed at this hour                      at the end of each hour
+trend    a day's mean beyond those of like days, up to three weeks ago likewise
+
+Emission is used, and not the share, because one party's rise lowers every other's share.
 """
 
+import math
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+from urllib.parse import urlencode
 
 import numpy as np
 
-from harmd.core.arrays import Ints, Reals
+from harmd.core.arrays import Ints, Mask, Reals
 from harmd.core.frames import HIGHEST_ORDER
-from harmd.core.results import MINUTE_S, WINDOW_S, Alert
+from harmd.core.results import ALL_PHASES, MINUTE_S, THD, WINDOW_S, Alert, Contribution
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger, figure
+from harmd.engine.alerts.routine import HOUR_S, KEPT_DAYS, Figures, Routine, Usual
 from harmd.engine.shares.emission import Emission
 
 CONTRIBUTION_SHIFT = "contribution_shift"
@@ -29,6 +36,49 @@ HELD = 0.85  # of the hold's minutes must be outside: of ten, one may be lost or
 ERRORS = 3.0  # standard deviations of the level: chance gives that in 1 minute of 700
 AFTERMATH_S = 3600.0  # a further move within this time is the same event. A judgement: plant starts in stages
 ODD_MINUTE_IN = 6  # of so many minutes the highest and lowest are dropped: one odd minute is not a habit
+FALLEN_DAYS = 3  # in a row, for a falling trend: holidays seldom take more than two workdays together
+
+
+class OrderLimit(NamedTuple):
+    """On the weekly 95th percentile of one order of the bus voltage."""
+
+    pct: float  # of the fundamental
+    standard: str
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """What one bus's alerts are judged by."""
+
+    thresholds: Thresholds
+    utc_offset_s: Callable[[float], float] | None  # of the site's clock at a time; without it, none
+    limits: Mapping[str, OrderLimit]  # by order
+
+    def offset_at(self, time: float) -> float:
+        return self.utc_offset_s(time) if self.utc_offset_s else 0.0
+
+
+@dataclass(frozen=True)
+class ClosedWindow:
+    time: float
+    roster: Roster
+    criteria: Criteria
+    share_pct: Reals  # [party, order from 0], NaN where there is none
+    bus_pct: Reals  # [order from 0]: the bus voltage, of the fundamental, whether the order is tracked or not
+
+    @classmethod
+    def of(
+        cls, rows: Iterable[Contribution], bus_pct: Reals, roster: Roster, criteria: Criteria, time: float
+    ) -> Self:
+        share_pct = np.full((len(roster), HIGHEST_ORDER + 1), np.nan)
+        for row in rows:
+            if row.phase == ALL_PHASES and row.order != THD and row.share_pct is not None:
+                share_pct[roster.names.index(row.party), int(row.order)] = row.share_pct
+        return cls(time, roster, criteria, share_pct, bus_pct)
+
+
+def _by_order(value: float) -> Reals:
+    return np.full(HIGHEST_ORDER + 1, value)
 
 
 @dataclass
@@ -36,9 +86,10 @@ class DailyRange:
     """Arrays are [order from 0]."""
 
     number: int
-    minutes: int = 0
-    low: Reals = field(default_factory=lambda: np.full(HIGHEST_ORDER + 1, np.inf))
-    high: Reals = field(default_factory=lambda: np.zeros(HIGHEST_ORDER + 1))
+    minutes: Reals = field(default_factory=lambda: _by_order(0.0))
+    low: Reals = field(default_factory=lambda: _by_order(np.inf))
+    high: Reals = field(default_factory=lambda: _by_order(0.0))
+    idle_pct: Reals = field(default_factory=lambda: _by_order(np.nan))  # the bus's highest, while not tracked
 
 
 @dataclass
@@ -49,12 +100,70 @@ class Recent:
     orders: Ints
     level: Reals  # [minute, order], NaN where the order was not given
     error: Reals
+    share_pct: Reals  # [order from 0]
+    bus_pct: Reals
 
     def over(self, orders: Ints) -> Reals:
-        """[level and error, minute, order], with zero for an order that was idle."""
-        both = np.zeros((2, len(self.time), HIGHEST_ORDER + 1))
+        """[level and error, minute, order], NaN for an order that was not tracked."""
+        both = np.full((2, len(self.time), HIGHEST_ORDER + 1), np.nan)
         both[:, :, self.orders] = self.level, self.error
         return both[:, :, orders]
+
+    def ranked(self) -> Reals:
+        """[low, median and high, order], without the odd minutes."""
+        ranked = np.sort(self.level, axis=0)
+        given = np.isfinite(ranked).sum(axis=0)
+        skipped = given // ODD_MINUTE_IN
+        return ranked[[skipped, given // 2, given - 1 - skipped], np.arange(len(given))]
+
+
+class _Shift(NamedTuple):
+    """Arrays are [order]."""
+
+    rose: Mask
+    fell: Mask
+    before: Figures
+    after: Figures
+    low: Reals  # of what is usual
+    high: Reals
+    clears_at: Reals
+    usually: str  # when it is so
+    is_trend: bool = False
+
+
+@dataclass(frozen=True)
+class _Case:
+    """One party at one window."""
+
+    window: ClosedWindow
+    party: int
+    orders: Ints
+    effect_pct: Reals  # [order]
+    level: Reals  # [minute, order], of the recent windows
+    error: Reals
+    held: Mask  # [minute]: within the hold
+    spell_s: float
+
+    @property
+    def thresholds(self) -> Thresholds:
+        return self.window.criteria.thresholds
+
+    def margins(self, low: Reals, high: Reals) -> tuple[Reals, Reals, Reals]:
+        """By `shift_pct` below and above a range, and by `shift_level_pct`."""
+        part = self.thresholds.shift_pct / 100
+        return part / (1 + part) * low, part * high, self.thresholds.shift_level_pct / self.effect_pct
+
+    def beyond(self, usual: Usual, part: float = 1.0) -> tuple[Reals, Reals]:
+        """The levels below and above what like days did, by a `part` of the margin."""
+        below, above, least = self.margins(usual.low, usual.high)
+        return (
+            usual.low - part * np.maximum(below + usual.scatter, least),
+            usual.high + part * np.maximum(above + usual.scatter, least),
+        )
+
+    def now(self, level: Reals) -> Figures:
+        window = self.window
+        return Figures(level, level, window.share_pct[self.party, self.orders], window.bus_pct[self.orders])
 
 
 @dataclass
@@ -63,104 +172,206 @@ class ShiftWatch:
 
     days: list[DailyRange] = field(default_factory=list)
     recent: list[Recent] = field(default_factory=list)
+    routine: Routine = field(default_factory=Routine)
+    clock: tuple[float, float] | None = None  # the routine's latest time, and the site's offset from UTC then
     clears_at: float = 0.0  # the level at which a standing alert's order is back
+    is_trend: bool = False  # of a standing alert
+    changed_at: float = -math.inf  # the last alert, or change of impedance. What came before is no baseline
+    excused_at: float = -math.inf  # when a supply's impedance last moved, and its E with it
+    has_states: bool = False  # a supply that alternates between them keeps no hours of its own
 
-    def review(
-        self, emission: Emission, party: int, roster: Roster, limits: Thresholds, time: float, ledger: Ledger
-    ) -> None:
-        seen = np.isfinite(emission.level[:, party]).any(axis=1) | (not len(emission.orders))
+    def review(self, emission: Emission, party: int, window: ClosedWindow, ledger: Ledger) -> None:
+        time, limits, orders = window.time, window.criteria.thresholds, emission.orders
+        seen = np.isfinite(emission.level[:, party]).any(axis=1)
+        share_pct, bus_pct = window.share_pct[party], window.bus_pct
         if not seen.any():
+            if party in emission.switched_out:
+                none = np.zeros(len(orders))
+                self._add_to_routine(window, orders, Figures(none, none, none, bus_pct[orders]))
             return
         level, error = emission.level[seen, party], emission.error[seen, party]
-        self.recent = [window for window in self.recent if window.time[-1] < time]
-        self.recent.append(Recent(emission.time[seen], emission.orders, level, error))
+        self.recent = [each for each in self.recent if each.time[-1] < time]
+        self.recent.append(Recent(emission.time[seen], orders, level, error, share_pct, bus_pct))
+        _, median, high = self.recent[-1].ranked()
+        figures = Figures(high, median, share_pct[orders], bus_pct[orders])
+        ends_hour = self._add_to_routine(window, orders, figures)
         start = time - limits.shift_hold_s
         while self.recent[0].time[-1] <= start - SETTLING_S:
             self._remember(self.recent.pop(0))
-        held = np.concatenate([window.time for window in self.recent]) > start
-        both = np.concatenate([window.over(emission.orders) for window in self.recent], axis=1)
-        if held.sum() * emission.spell_s < HELD * limits.shift_hold_s:
-            return
+        held = np.concatenate([each.time for each in self.recent]) > start
+        if held.sum() * emission.spell_s >= HELD * limits.shift_hold_s:
+            level, error = np.concatenate([each.over(orders) for each in self.recent], axis=1)
+            case = _Case(
+                window, party, orders, emission.effect_pct[party], level, error, held, emission.spell_s
+            )
+            self._judge(case, ends_hour, ledger)
 
-        alert = ledger.find(CONTRIBUTION_SHIFT, roster.names[party])
-        if alert and self._is_back(alert, emission.orders, both[0, held]):
+    def _judge(self, case: _Case, ends_hour: bool, ledger: Ledger) -> None:
+        time, limits = case.window.time, case.thresholds
+        alert = ledger.find(CONTRIBUTION_SHIFT, case.window.roster.names[case.party])
+        if alert and self._is_back(alert, case):
             ledger.clear(alert, time, "back in its usual range")
         elif alert and time >= alert.time + limits.settle_s:
             ledger.clear(alert, time, "now taken as usual")
-        elif not alert or time > alert.time + AFTERMATH_S + limits.shift_hold_s:
-            found = self._find(emission, party, both[:, held], both[0, ~held], roster, limits, time)
-            if found:
-                ledger.raise_(found)
+        elif (
+            time
+            > max(alert.time if alert else -math.inf, self.excused_at) + AFTERMATH_S + limits.shift_hold_s
+        ):
+            shift = self._out_of_range(case, alert)
+            if not shift and not alert and ends_hour and time >= self.changed_at + DAY_S:
+                shift = self._off_routine(case) or self._off_trend(case)
+            if shift:
+                change = np.abs(shift.after.mean - np.nan_to_num(shift.before.mean)) * case.effect_pct
+                at = int(np.where(shift.rose | shift.fell, change, -1).argmax())
+                self.clears_at, self.is_trend, self.changed_at = (
+                    float(shift.clears_at[at]),
+                    shift.is_trend,
+                    time,
+                )
+                ledger.raise_(_alert(shift, at, case))
+
+    def _add_to_routine(self, window: ClosedWindow, orders: Ints, figures: Figures) -> bool:
+        """Returns whether the window ends an hour of the site's clock."""
+        middle, offset_at = window.time - WINDOW_S / 2, window.criteria.offset_at
+        if self.clock:  # the setting of the zone may have been mended since
+            self.routine.last += round((offset_at(self.clock[0]) - self.clock[1]) / HOUR_S)
+            if middle < self.clock[0]:  # a clock was put back
+                self.changed_at, self.excused_at = min(self.changed_at, middle), -math.inf
+        self.clock = middle, offset_at(middle)
+        hour, into_s = divmod(sum(self.clock), HOUR_S)
+        self.routine.add(int(hour), orders, figures)
+        return into_s + WINDOW_S >= HOUR_S
 
     def _remember(self, window: Recent) -> None:
         number = int(window.time[-1] // DAY_S)
         if not self.days or self.days[-1].number != number:
             self.days = [*self.days, DailyRange(number)][-DAYS:]
-        day = self.days[-1]
-        ranked = np.sort(window.over(np.arange(HIGHEST_ORDER + 1))[0], axis=0)
-        given = np.isfinite(ranked).sum(axis=0)
-        skipped = given // ODD_MINUTE_IN
-        low, high = np.take_along_axis(ranked, np.stack([skipped, given - 1 - skipped]), axis=0)
-        day.low, day.high = np.fmin(day.low, low), np.fmax(day.high, high)
-        day.minutes += round(WINDOW_S / MINUTE_S)
+        day, orders = self.days[-1], window.orders
+        low, _, high = window.ranked()
+        day.low[orders], day.high[orders] = np.fmin(day.low[orders], low), np.fmax(day.high[orders], high)
+        day.minutes[orders] += np.isfinite(high) * WINDOW_S / MINUTE_S
+        idle_pct = window.bus_pct.copy()
+        idle_pct[orders] = np.nan
+        day.idle_pct = np.fmax(day.idle_pct, idle_pct)
 
-    def _is_back(self, alert: Alert, orders: Ints, level: Reals) -> bool:
-        own = level[:, orders == int(alert.order)].sum(axis=1)
-        rose = (alert.after or 0) > self.clears_at
-        return bool((own < self.clears_at if rose else own >= self.clears_at).mean() >= HELD)
+    def _is_back(self, alert: Alert, case: _Case) -> bool:
+        own, rose = case.orders == int(alert.order), (alert.after or 0) > self.clears_at
+        if not own.any():  # the order has become idle
+            return rose
+        if self.is_trend:
+            return False  # it is about days, and so stands until it is taken as usual
+        level, clears_at = case.level[case.held][:, own], self.clears_at
+        if rose and not self.has_states:
+            usual = float(case.beyond(self.routine.at_this_hour(case.orders), 0.5)[1][own][0])
+            clears_at = clears_at if math.isnan(usual) else usual
+        return bool((level < clears_at if rose else level >= clears_at).mean() >= HELD)
 
-    def _find(
-        self,
-        emission: Emission,
-        party: int,
-        held: Reals,
-        earlier: Reals,
-        roster: Roster,
-        limits: Thresholds,
-        time: float,
-    ) -> Alert | None:
-        minutes = sum(day.minutes for day in self.days)
-        if minutes < LEAST_MINUTES:
+    def _out_of_range(self, case: _Case, standing: Alert | None) -> _Shift | None:
+        every = sum((day.minutes for day in self.days), _by_order(0.0))
+        if every.max() < LEAST_MINUTES:
             return None
-        orders, effect_pct = emission.orders, emission.effect_pct[party]
-        low = np.min([day.low[orders] for day in self.days], axis=0)
+        orders, minutes = case.orders, every[case.orders]
         high = np.max([day.high[orders] for day in self.days], axis=0)
-        has_range = low <= high
-        low = np.where(has_range, low, 0)
-        caution = max(SURE_MINUTES / minutes, 1) ** 0.5
-        breadth, part = BREADTH * (high - low), limits.shift_pct / 100
-        least = limits.shift_level_pct / effect_pct
-        above = np.maximum(caution * np.maximum(part * high, breadth), least)
-        below = np.maximum(caution * np.maximum(part / (1 + part) * low, breadth), least)
-        level, error = held
-        rose = ((level - ERRORS * error > high + above).mean(axis=0) >= HELD) & has_range
+        low = np.minimum(np.min([day.low[orders] for day in self.days], axis=0), high)
+        caution = np.maximum(SURE_MINUTES / np.maximum(minutes, LEAST_MINUTES), 1) ** 0.5
+        below, above, least = case.margins(low, high)
+        below, above = np.maximum(caution * np.maximum([below, above], BREADTH * (high - low)), least)
+        level, error = case.level[case.held], case.error[case.held]
+        # A load that was told of at night makes a new peak by day, and is still the same load.
+        told = max((standing.after or 0) - (standing.before or 0), 0) if standing else 0
+        rose = (level - ERRORS * error > high + above).mean(axis=0) >= HELD
         fell = (level + ERRORS * error < low - below).mean(axis=0) >= HELD
         fell &= minutes >= SURE_MINUTES  # a fall harms nobody, so it can wait for a surer range
         if not (rose | fell).any():
             return None
 
-        middle = (low + high) / 2
-        after, before = _median(level, middle), _median(earlier[: len(earlier) // 2 + 1], middle)
-        before = before.clip(low, high)
-        at = int(((rose | fell) * np.abs(after - before) * effect_pct).argmax())
-        self.clears_at = float((high + above / 2 if rose[at] else low - below / 2)[at])
-        name, unit = roster.names[party], "V" if roster.is_utility[party] else "A"
-        message = (
-            f"{roster.bus.called(name)}: its emission at order {orders[at]} "
-            f"{'rose' if rose[at] else 'fell'} from {figure(before[at])} to {figure(after[at])} {unit} "
-            f"(usually {figure(low[at])} to {figure(high[at])})"
-        )
-        if others := [str(order) for order in orders[rose | fell] if order != orders[at]]:
-            message += f"; order{'s' * (len(others) > 1)} {', '.join(others)} moved too"
-        levels = float(before[at]), float(after[at])
-        return Alert(
-            time, roster.bus.name, name, CONTRIBUTION_SHIFT, str(orders[at]), "raised", message, *levels, unit
-        )
+        after, first = case.now(_median(level)), self.recent[0]
+        is_new = minutes < LEAST_MINUTES
+        rose &= ~is_new | self._has_raised_the_bus(case, after)
+        if standing and told:
+            rose &= (after.mean > high + above + told)[orders == int(standing.order)].all()
+        rose &= ~(after.mean <= self.routine.at_this_hour(orders).high)  # as on that day two weeks ago
+        rose &= self.routine.is_first_day or self.routine.expects_no_rise()
+        fell &= self.routine.expects_no_fall()
+        if not (rose | fell).any():
+            return None
+        earlier = case.level[~case.held]
+        before = _median(earlier[: len(earlier) // 2 + 1])
+        before = np.where(np.isnan(before), (low + high) / 2, before.clip(low, high))
+        before[minutes == 0] = np.nan
+        shares = first.share_pct[orders], first.bus_pct[orders]
+        was = Figures(before, before, *(part if len(earlier) else part * np.nan for part in shares))
+        clears_at = np.where(rose, high + above / 2, low - below / 2)
+        return _Shift(rose, fell, was, after, low, high, clears_at, "usually")
+
+    def _has_raised_the_bus(self, case: _Case, now: Figures) -> Mask:
+        """[order]. Of one that was not tracked, only the bus voltage is known, and no party's emission."""
+        idle_pct = np.fmax.reduce([day.idle_pct[case.orders] for day in self.days])
+        above = np.maximum(case.thresholds.shift_pct / 100 * idle_pct, case.thresholds.shift_level_pct)
+        return np.asarray(now.share_pct / 100 * now.bus_pct > idle_pct + above)
+
+    def _off_routine(self, case: _Case) -> _Shift | None:
+        """Only a rise, as any workday may be a holiday."""
+        usual = self.routine.at_this_hour(case.orders)
+        ceiling = case.beyond(usual)[1]
+        outside = case.level - ERRORS * case.error > ceiling
+        rose = outside.sum(axis=0) * case.spell_s >= HELD * case.thresholds.shift_hold_s
+        rose &= self.routine.latest(case.orders).mean > ceiling
+        if self.has_states or not rose.any():
+            return None
+        after = case.now(_median(np.where(outside, case.level, np.nan)))
+        clears_at, usually = case.beyond(usual, 0.5)[1], "at this hour of such a day, usually"
+        return _Shift(rose, rose & False, usual.typical, after, usual.low, usual.high, clears_at, usually)
+
+    def _off_trend(self, case: _Case) -> _Shift | None:
+        days = int(min((case.window.time - self.changed_at) / DAY_S, KEPT_DAYS))
+        means = self.routine.daily_means(case.orders)
+        usual, today = self.routine.weeks_ago(means, days), Figures(*means[0])
+        floor, ceiling = case.beyond(usual)
+        rose, fell = today.mean > ceiling, today.mean < floor
+        if (rose | fell).any():
+            error = _median(case.error)
+            rose &= today.mean - ERRORS * error > usual.high
+            fell &= today.mean + ERRORS * error < usual.low
+            for ago in range(1, FALLEN_DAYS):
+                fell &= Figures(*means[ago]).mean < case.beyond(self.routine.weeks_ago(means, days, ago))[0]
+        if not (rose | fell).any():
+            return None
+        edge, usually = np.where(rose, ceiling, floor), "as a day's mean; in the days and weeks before,"
+        return _Shift(rose, fell, usual.typical, today, usual.low, usual.high, edge, usually, is_trend=True)
 
 
-def _median(levels: Reals, otherwise: Reals) -> Reals:
-    """[order]: of the [minute, order] levels that were given."""
+def _alert(shift: _Shift, at: int, case: _Case) -> Alert:
+    roster, order = case.window.roster, str(case.orders[at])
+    name, unit = roster.names[case.party], "V" if roster.is_utility[case.party] else "A"
+    _, before, share_was, bus_was = (float(part[at]) for part in shift.before)
+    _, after, share, bus = (float(part[at]) for part in shift.after)
+    moved = f"{'rose' if shift.rose[at] else 'fell'} from {figure(before)} to {figure(after)} {unit}"
+    moved += f" ({shift.usually} {figure(shift.low[at])} to {figure(shift.high[at])})"
+    if math.isnan(before):
+        moved = f"rose to {figure(after)} {unit} (that order was too small to track before)"
+    if others := [str(other) for other in case.orders[shift.rose | shift.fell] if str(other) != order]:
+        moved += f"; order{'s' * (len(others) > 1)} {', '.join(others)} moved too"
+    sentences = [f"{roster.bus.called(name)}: its emission at order {order} {moved}"]
+    if math.isfinite(bus):
+        level = f"The bus voltage at that order {_went(bus_was, bus, '.2f')} % of the fundamental"
+        if limit := case.window.criteria.limits.get(order):
+            level += f", against {limit.pct:.3g} % for a week's 95th percentile in {limit.standard}"
+        sentences.append(level)
+    if math.isfinite(share):
+        sentences.append(f"This party's share {_went(share_was, share, 'z.0f')} % of that voltage")
+    query = urlencode({"bus": roster.bus.name, "order": order, "hours": 168 if shift.is_trend else 24})
+    sentences.append(f'See "Over time" on the page, at /?{query}')
+    levels = None if math.isnan(before) else before, after
+    time, message = case.window.time, ". ".join(sentences)
+    return Alert(time, roster.bus.name, name, CONTRIBUTION_SHIFT, order, "raised", message, *levels, unit)
+
+
+def _went(before: float, after: float, form: str) -> str:
+    return f"is {after:{form}}" if math.isnan(before) else f"went from {before:{form}} to {after:{form}}"
+
+
+def _median(levels: Reals) -> Reals:
+    """[order]: of the [minute, order] levels that were given, or NaN."""
     given = (level[np.isfinite(level)] for level in levels.T)
-    return np.array(
-        [np.median(own) if len(own) else other for own, other in zip(given, otherwise, strict=True)]
-    )
+    return np.array([np.median(own) if len(own) else np.nan for own in given])

@@ -28,6 +28,7 @@ class CircuitSummary:
     in_use: Mask  # [party]: seen, and not switched out
     changed: Mask  # [party]: its pairs have just proved a change
     widened: Mask  # [party]: they suggest one
+    switched: Mask  # [party]: a supply has just gone to another state, new or recalled
     total_s: Phasors  # [order]: the whole bus's admittance
     total_sd: Reals
     supply_measured: Mask  # [order]
@@ -59,6 +60,7 @@ class CircuitSummary:
             state.present & state.closed & (main(circuit.value) != 0).any(axis=1),
             np.array([known.has_changed for known in model.parties]),
             np.array([known.is_widened for known in model.parties]),
+            np.array([bool(known.states.switchings) for known in model.parties]),
             admittance.sum(axis=0),
             np.linalg.norm(admittance_sd, axis=0),
             np.asarray(main(circuit.measured)[supplies].any(axis=0)),
@@ -74,6 +76,7 @@ class Emission:
     level: Reals  # [minute, party, order]: the rms of all components, NaN where it was not seen
     error: Reals  # a standard deviation, from those of the impedances and the sensors
     effect_pct: Reals  # [party, order]: of the nominal voltage, for each ampere or volt
+    switched_out: tuple[int, ...] = ()  # the customers whose meters read no current throughout
 
     @classmethod
     def of(
@@ -102,7 +105,9 @@ class Emission:
         level, error = np.sqrt(means)
         source_a = np.where(summary.is_impedance[:, None], 1 / (np.abs(summary.value) + TINY), 1)
         effect_pct = source_a / np.abs(summary.total_s) * 100 / model.roster.bus.phase_voltage_v
-        return cls(time, max(slot_s, MINUTE_S), model.orders, level, error, effect_pct)
+        is_out = np.all([segment.present & ~segment.closed for segment in segments], axis=0)
+        switched_out = tuple(np.flatnonzero(is_out & ~summary.is_impedance).tolist())
+        return cls(time, max(slot_s, MINUTE_S), model.orders, level, error, effect_pct, switched_out)
 
     def only(self, parties: Mask) -> Self:
         """With the others unseen."""
