@@ -22,3 +22,9 @@ def zone_named(name: str) -> ZoneInfo:
     except (KeyError, ValueError, OSError):
         hint = did_you_mean(name, available_timezones()) or ' Use a name such as "Europe/Berlin" or "UTC".'
         raise ValueError(f'"{name}" is not a time zone.{hint}') from None
+
+
+def utc_offset_s(zone: str, seconds: float) -> float:
+    """How far a zone's clocks are ahead of UTC at that time, with daylight saving."""
+    offset = (_EPOCH + timedelta(seconds=seconds)).astimezone(ZoneInfo(zone)).utcoffset()
+    return offset.total_seconds() if offset else 0.0

@@ -7,10 +7,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, AwareDatetime, Field, SecretStr, model_validator
 
+from harmd.config.standards import standards_for
 from harmd.config.validation import SettingFault
 from harmd.core.results import Alert
 from harmd.core.site import UNMETERED, Bus, Name, Section, Thresholds
 from harmd.core.wording import did_you_mean
+from harmd.engine.alerts.shifts import OrderLimit
+from harmd.quality.limits.standard import voltage_limits
 
 Kind = Literal[
     "contribution_shift",
@@ -30,6 +33,18 @@ class AlertSettings(Thresholds):
     """The engine's thresholds, and those of the alerts that only the daemon can raise."""
 
     stuck_outbox_s: float = Field(default=900, ge=1)  # longer than a restart or an upgrade of InfluxDB
+
+
+def quoted_limits(buses: Sequence[Bus]) -> dict[str, dict[str, OrderLimit]]:
+    """By bus and order, for the alerts to quote: the lowest that any of its standards sets."""
+    quoted: dict[str, dict[str, OrderLimit]] = {bus.name: {} for bus in buses}
+    for bus in buses:
+        for standard, limit_pct, unchecked in voltage_limits(bus, standards_for(bus)):
+            for order, pct in limit_pct.items():
+                name = standard.name + " (unchecked table)" * (order in unchecked)
+                limit = OrderLimit(pct, standard.percent_of == "nominal", name)
+                quoted[bus.name][order] = min(limit, quoted[bus.name].get(order, limit))
+    return quoted
 
 
 def _topic_root(topic: str) -> str:

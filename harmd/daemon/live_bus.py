@@ -11,11 +11,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import structlog
 
+from harmd.clock import utc_offset_s
 from harmd.config import Settings
+from harmd.config.alerts import quoted_limits
 from harmd.core.frames import Frames
 from harmd.core.results import WINDOW_S, Results
 from harmd.core.site import Bus
@@ -42,7 +45,13 @@ class LiveBus:
         self.waiting_bytes = 0  # of readings that the engine has not looked at
         self.journal = BusJournal(now)
         self._engine = Engine(
-            [bus], settings.accuracy, settings.engine, thresholds=settings.alerts, live=True
+            [bus],
+            settings.accuracy,
+            settings.engine,
+            thresholds=settings.alerts,
+            live=True,
+            utc_offset_s=partial(utc_offset_s, settings.time_zone),
+            voltage_limits=quoted_limits([bus]),
         )
         self._lateness_s = settings.engine.lateness_s
         self._silent_s, self._is_silent = settings.alerts.silent_s, False

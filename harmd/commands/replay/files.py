@@ -11,8 +11,10 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from harmd.clock import utc_offset_s
 from harmd.commands.replay.engine_process import EngineProcess, Outcome, work_through
 from harmd.config import Settings
+from harmd.config.alerts import quoted_limits
 from harmd.config.standards import standards_for
 from harmd.core.frames import Frames
 from harmd.core.results import Compliance, Results
@@ -122,7 +124,15 @@ def write_results(
 def engine_maker(settings: Settings) -> Callable[[], Engine]:
     """Of the engine's own types alone, so that a second process need not load harmd.config."""
     thresholds = Thresholds(**settings.alerts.model_dump(include=set(Thresholds.model_fields)))
-    return partial(Engine, settings.buses, settings.accuracy, settings.engine, thresholds=thresholds)
+    return partial(
+        Engine,
+        settings.buses,
+        settings.accuracy,
+        settings.engine,
+        thresholds=thresholds,
+        utc_offset_s=partial(utc_offset_s, settings.time_zone),
+        voltage_limits=quoted_limits(settings.buses),
+    )
 
 
 def _limits(

@@ -49,7 +49,7 @@ class Board:
         review_staleness(model, summary.in_use, self.since, limits.stale_s, end, ledger)
 
     def _excuse(self, watch: ShiftWatch, supply: str, end: float) -> None:
-        """A supply's E moves with its impedance, as when a bank magnifies the background. That is one event."""
+        """A supply's E moves with its impedance, as when a bank magnifies the background: one event."""
         watch.excused_at = end
         change, shift = (self.ledger.find(kind, supply) for kind in (IMPEDANCE_CHANGE, CONTRIBUTION_SHIFT))
         if change and change.time == end:

@@ -96,7 +96,7 @@ class Routine:
     def _days_seen(self) -> Ints:
         """How many days ago this hour of the day was seen."""
         back = np.arange(1, (len(self.table) - 1) // DAY_H + 1)
-        return back[np.isfinite(self.table[-1 - DAY_H * back, 1]).any(axis=1)]
+        return np.flatnonzero(np.isfinite(self.table[-1 - DAY_H * back, 1]).any(axis=1)) + 1
 
     def expects_no_rise(self) -> bool:
         """Whether this hour was seen on a like day. Until then a new peak may be routine."""
@@ -164,9 +164,8 @@ def _scatter(levels: Reals) -> Reals:
         return np.zeros(levels.shape[1:])
     ranked = np.sort(levels, axis=0)
     is_many = np.isfinite(ranked).sum(axis=0) > LEAST_WORKDAYS
-    return np.nan_to_num(
-        np.fmax.reduce(ranked) - np.where(is_many, ranked[min(1, len(ranked) - 1)], ranked[0])
-    )
+    lowest = np.where(is_many, ranked[min(1, len(ranked) - 1)], ranked[0])
+    return np.asarray(np.nan_to_num(np.fmax.reduce(ranked) - lowest))
 
 
 def _mean(values: Reals, least: int = 1) -> Reals:

@@ -42,7 +42,8 @@ FALLEN_DAYS = 3  # in a row, for a falling trend: holidays seldom take more than
 class OrderLimit(NamedTuple):
     """On the weekly 95th percentile of one order of the bus voltage."""
 
-    pct: float  # of the fundamental
+    pct: float
+    of_nominal: bool  # or else of the fundamental
     standard: str
 
 
@@ -356,7 +357,8 @@ def _alert(shift: _Shift, at: int, case: _Case) -> Alert:
     if math.isfinite(bus):
         level = f"The bus voltage at that order {_went(bus_was, bus, '.2f')} % of the fundamental"
         if limit := case.window.criteria.limits.get(order):
-            level += f", against {limit.pct:.3g} % for a week's 95th percentile in {limit.standard}"
+            pct = f"{limit.pct:.3g} %{' of the nominal voltage' * limit.of_nominal}"
+            level += f"; {limit.standard} limits its weekly 95th percentile to {pct}"
         sentences.append(level)
     if math.isfinite(share):
         sentences.append(f"This party's share {_went(share_was, share, 'z.0f')} % of that voltage")
