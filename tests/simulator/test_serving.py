@@ -43,6 +43,9 @@ class Collector:
     def refuse(self, meter, reason, detail):
         pass  # a poll that straddles a refresh
 
+    def report(self, source, fault):
+        assert not fault
+
     async def room(self):
         await self.has_room.wait()
 
