@@ -28,10 +28,12 @@ class LogSettings(Section):
 
 
 class RetentionSettings(Section):
-    """How long the store keeps results, in days of readings."""
+    """How long the store keeps results and readings, in days of readings."""
 
     days: int = Field(default=400, ge=1, le=36500)  # a year's evidence, and time to dispute it
     live_days: int = Field(default=2, ge=1, le=36500)  # the rolling window, which only live panels need
+    readings_days: int = Field(default=35, ge=0, le=36500)  # a month, and time to look at it; 0 keeps none
+    readings_gb: float = Field(default=10, gt=0, allow_inf_nan=False)  # over a week of a bus at full rate
 
 
 class Settings(BaseSettings):

@@ -189,6 +189,7 @@ class Daemon:
         await self._start_notifying(stack, store)
         stack.push_async_callback(self._wind_up, scheduler)
         stack.push_async_callback(self._start("retention", partial(self._prune, store)).stop)
+        stack.push_async_callback(self._start("kept readings", partial(self._tend_readings, scheduler)).stop)
         if settings.buses:
             self._limits = LimitsWatch(settings.buses, self._setup.standards, store, self._worker, self._wake)
             stack.push_async_callback(self._start("limits", self._limits.run).stop)
@@ -257,8 +258,18 @@ class Daemon:
                 pruned_at[bus.name] = window
             await asyncio.sleep(PRUNE_EVERY_S)
 
+    async def _tend_readings(self, scheduler: Scheduler) -> None:
+        while True:
+            await self._worker.call(scheduler.tend_readings)
+            await asyncio.sleep(LULL_S)
+
     async def _step(self, scheduler: Scheduler, budget_s: float = math.inf) -> Progress:
+        """A stop does not cut it short, or what it dropped would go uncounted."""
+        return await asyncio.shield(self._whole_step(scheduler, budget_s))
+
+    async def _whole_step(self, scheduler: Scheduler, budget_s: float) -> Progress:
         progress = await self._worker.call(scheduler.step, self._queue.take(), time.monotonic(), budget_s)
+        self._queue.secured_at = progress.secured_at
         self._faults = progress.faults
         for bus, count in progress.wild_readings.items():
             self._wild_readings[bus] += count

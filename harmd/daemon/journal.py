@@ -1,8 +1,11 @@
 """What a bus's engine was told since its checkpoint, so that after a crash it can be told the same again.
 
 An entry is a CRC-32 and then a list of actions in MessagePack. An action is stored by its tag and the order
-of its fields, so neither may change. Values are kept as 32-bit floats, as meters give them, which halves what
-is written.
+of its fields, so neither may change.
+
+Readings go to disk once: the journal refers to the kept readings, and says how far it has got in them. Kept
+readings beyond that are taken again at a start, so an entry that holds no readings need not be committed in a
+hurry. Only what was not kept, or is fed in parts or from quarantine, is copied, as 32-bit floats.
 """
 
 import zlib
@@ -14,10 +17,14 @@ import numpy as np
 
 from harmd.core.arrays import Phasors
 from harmd.core.frames import Detail, Frames
+from harmd.store.readings import Position
 
-JOURNAL_BYTES = 4 * 2**20  # several checkpoints' worth, so that those add little to what is written
+JOURNAL_BYTES = (
+    4 * 2**20
+)  # of readings: several checkpoints' worth, so that those add little to what is written
 JOURNAL_S = 1800.0  # of the host's time; a longer journal would make a start slow
 ACTION_BYTES = 100  # beside its values
+VALUE_BYTES = 8  # two 32-bit floats
 
 
 class _Action(msgspec.Struct, array_like=True, frozen=True):
@@ -67,7 +74,20 @@ class NoteSilence(_Action, tag=4, frozen=True):
     quiet_s: float
 
 
-Action = Feed | Advance | Expire | Rewind | NoteSilence
+class FeedKept(_Action, tag=5, frozen=True):
+    """Feeds one batch of a block of the kept readings."""
+
+    block: Position
+    index: int
+
+
+class Taken(_Action, tag=6, frozen=True):
+    """Ends an entry, and calls nothing: the kept readings before this position have all been dealt with."""
+
+    until: Position
+
+
+Action = Feed | Advance | Expire | Rewind | NoteSilence | FeedKept | Taken
 _DECODER = msgspec.msgpack.Decoder(list[Action])
 
 
@@ -89,24 +109,40 @@ def decode(entry: bytes) -> list[Action]:
 class BusJournal:
     """The actions that the store has yet to get, and when the next checkpoint is due. `now` is monotonic."""
 
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, taken: Position) -> None:
+        self.taken = taken  # how far the bus has got in its kept readings
+        self.needed = taken  # a start would read them from here
+        self.is_anchored = False  # the store's journal has a `Taken`, so later kept readings are found again
+        self.is_pressing = False  # a crash now would lose readings
         self._unsaved: list[Action] = []
-        self._bytes = 0  # since the checkpoint, saved or not
+        self._bytes = 0  # since the checkpoint, saved or not, and copied or not
         self._checkpoint_at = now
 
-    def add(self, action: Action) -> None:
-        self._bytes += ACTION_BYTES + (sum(map(len, action.values)) if isinstance(action, Feed) else 0)
+    def add(self, action: Action, frames: Frames | None = None) -> None:
+        """`frames` are those that the action feeds."""
+        self._bytes += ACTION_BYTES
         self._unsaved.append(action)
+        if frames is not None:
+            self._bytes += frames.voltage.size * VALUE_BYTES * (2 if frames.power is None else 3)
+            self.is_pressing |= isinstance(action, Feed) or not self.is_anchored
+        if isinstance(action, FeedKept):
+            self.needed = min(self.needed, action.block)
         if self.needs_checkpoint:
             self._unsaved = []
 
     def entry(self) -> bytes | None:
         """What the store's journal lacks."""
-        return encode(self._unsaved) if self._unsaved else None
+        if self.needs_checkpoint or not self._unsaved:
+            return None
+        return encode([*self._unsaved, Taken(self.taken)])
+
+    def anchor(self) -> bytes:
+        """The first entry after a checkpoint or a start."""
+        return encode([Taken(self.taken)])
 
     def overdue(self, now: float) -> float:
         """From 1 a checkpoint is due. It is 0 if nothing has changed since the last."""
-        if not self._bytes:
+        if not self._bytes and self.needed.file == self.taken.file:
             return 0.0
         return max(self._bytes / JOURNAL_BYTES, (now - self._checkpoint_at) / JOURNAL_S)
 
@@ -115,8 +151,9 @@ class BusJournal:
         """Whether the journal has outgrown its bound, and so is no longer kept up."""
         return self._bytes > 2 * JOURNAL_BYTES
 
-    def mark_saved(self) -> None:
-        self._unsaved = []
+    def mark_saved(self, *, is_anchored: bool = True) -> None:
+        self._unsaved, self.is_anchored, self.is_pressing = [], is_anchored, False
 
-    def mark_checkpointed(self, now: float) -> None:
-        self._unsaved, self._bytes, self._checkpoint_at = [], 0, now
+    def mark_checkpointed(self, now: float, *, is_anchored: bool) -> None:
+        self.mark_saved(is_anchored=is_anchored)
+        self._bytes, self._checkpoint_at, self.needed = 0, now, self.taken

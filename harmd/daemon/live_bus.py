@@ -2,16 +2,18 @@
 
 The engine reads no clock, so all that depends on the host's time is decided here, and reaches the engine as
 an action. Each action is also journaled. A start restores the checkpoint and repeats the journal's actions,
-which brings the engine back to where it was.
+which brings the engine back to where it was, and then takes the kept readings beyond the journal.
+
+Readings come as their meters gave them. They are kept, then corrected, and only then judged by their time.
 
 `now` is on the monotonic clock. `host_time` is the host's date, in seconds since 1970.
 """
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 import structlog
@@ -19,17 +21,25 @@ import structlog
 from harmd.clock import utc_offset_s
 from harmd.config import Settings
 from harmd.config.alerts import quoted_limits
+from harmd.config.meters import Hookup
 from harmd.core.frames import Frames
 from harmd.core.results import WINDOW_S, Results
 from harmd.core.site import Bus
 from harmd.daemon import journal
-from harmd.daemon.journal import Advance, BusJournal, Expire, Feed, NoteSilence, Rewind
+from harmd.daemon.journal import Advance, BusJournal, Expire, Feed, FeedKept, NoteSilence, Rewind, Taken
+from harmd.daemon.keeper import Keeper
 from harmd.daemon.queue import size_bytes
 from harmd.daemon.watermark import JUMP_S, BusWatermark, Quarantine, jumped_ahead
 from harmd.engine.engine import Engine
+from harmd.sources.correction import correct, true_time
 from harmd.store.database import Checkpoint, Store
+from harmd.store.readings import Position
 
 Dropped = Counter[tuple[str, str]]  # by meter and reason
+Place = tuple[Position, int]  # of a kept batch: its block, and its index there
+
+MOST_WAITING_BYTES = 2**20  # a bus with more readings in hand is worked through, whatever time it takes
+LONGEST_WAIT_BYTES = 16 * 2**20  # for a meter that lags in the kept readings, where no clock runs
 
 log = structlog.get_logger()
 
@@ -37,13 +47,22 @@ log = structlog.get_logger()
 class LiveBus:
     """A bus's engine, with its watermark, its quarantines and its journal."""
 
-    def __init__(self, bus: Bus, settings: Settings, store: Store, now: float) -> None:
+    def __init__(
+        self,
+        bus: Bus,
+        settings: Settings,
+        hookups: Mapping[str, Hookup],
+        store: Store,
+        keeper: Keeper,
+        now: float,
+    ) -> None:
         """Carries on from what the store holds."""
         self.name, self.meters = bus.name, [party.meter for party in bus.parties]
         self.results = Results()  # for the caller to take
         self.fault = ""  # a defect of the engine's, until a window closes again
         self.waiting_bytes = 0  # of readings that the engine has not looked at
-        self.journal = BusJournal(now)
+        self._hookups, self._keeper, self._folder = hookups, keeper, keeper.folders[bus.name]
+        self.journal = BusJournal(now, self._folder.end)
         self._engine = Engine(
             [bus],
             settings.accuracy,
@@ -58,21 +77,45 @@ class LiveBus:
         self._ahead, self._behind = Quarantine(), Quarantine()
         reached = self._restore(store.checkpoint(bus.name))
         self._watermark = BusWatermark(self.meters, self._lateness_s, reached, now)
-        for entry in store.journal(bus.name):
-            self._repeat(entry, now)
-        self.journal.mark_saved()
+        self._repeat(store.journal(bus.name), now)
+        self.journal.mark_saved(is_anchored=self.journal.is_anchored)
         self.waiting_bytes = int(self._watermark.reading_time is not None)  # a checkpoint can hold some too
 
-    @property
-    def reading_time(self) -> float | None:
-        return self._watermark.reading_time
+    def reached(self) -> dict[str, float]:
+        """The time that the bus has got to, as each meter would stamp it."""
+        if (time := self._watermark.reading_time) is None:
+            return {}
+        hookups = {meter: self._hookups.get(meter, Hookup()) for meter in self.meters}
+        return {m: 2 * time - float(true_time(np.array([time]), hookup)[0]) for m, hookup in hookups.items()}
 
     def take(self, batches: Sequence[Frames], now: float, host_time: float) -> Dropped:
-        """Feed the engine, but hold back readings whose clock has jumped until the jump has lasted."""
+        """Keep new readings, and feed them to the engine."""
+        places = self._keeper.keep(self.name, batches)
+        self.journal.taken = self._folder.end
+        return self._take(batches, places, now, host_time)
+
+    def catch_up(self, now: float, host_time: float) -> Iterator[None]:
+        """At a start, work through the kept readings beyond the journal. It pauses where one may commit."""
+        for position, end in self._folder.blocks_from(self.journal.taken):
+            batches = self._folder.block(position)
+            self._take(batches, [(position, index) for index in range(len(batches))], now, host_time)
+            self.journal.taken = end
+            patience = LONGEST_WAIT_BYTES if self._watermark.should_wait(now) else MOST_WAITING_BYTES
+            if self.waiting_bytes > patience:
+                self.waiting_bytes = 0
+                self._do(Advance())
+                yield
+        self.journal.taken = self._folder.end
+
+    def _take(
+        self, batches: Sequence[Frames], places: Sequence[Place | None], now: float, host_time: float
+    ) -> Dropped:
+        """Readings whose clock has jumped are held back until the jump has lasted."""
         dropped: Dropped = Counter()
         waiting_bytes, reached = self.waiting_bytes, self._watermark.reading_time
-        for frames in batches:
-            dropped += self._feed_or_hold(frames, reached, now, host_time)
+        for frames, place in zip(batches, places, strict=True):
+            if frames.meter in self.meters:  # else it was kept under earlier settings
+                dropped += self._feed_or_hold(self._corrected(frames), place, reached, now, host_time)
         if self.waiting_bytes > waiting_bytes:  # the bus's own time goes on, which rules against a jump
             self._ahead.dismiss()
             if not self._behind.is_near(host_time):  # or one wrong clock could keep the right ones out
@@ -104,17 +147,22 @@ class LiveBus:
             return Checkpoint(self._watermark.reading_time, self._engine.snapshot(self.name))
         return None
 
+    def _corrected(self, frames: Frames) -> Frames:
+        return correct(frames, self._hookups.get(frames.meter))
+
     # Jumps of the readings' clock
 
-    def _feed_or_hold(self, frames: Frames, reached: float | None, now: float, host_time: float) -> Dropped:
+    def _feed_or_hold(
+        self, frames: Frames, place: Place | None, reached: float | None, now: float, host_time: float
+    ) -> Dropped:
         if reached is None:
-            return self._feed(frames, now)
+            return self._feed(frames, now, place)
         if frames.time.max() > host_time + JUMP_S:
             ahead = jumped_ahead(frames.time, self._watermark.expected(frames.meter, reached, now), host_time)
             if ahead.any():
                 self._ahead.hold(frames[ahead], now)
-                frames = frames[~ahead]
-        dropped = self._feed(frames, now)
+                frames, place = frames[~ahead], None
+        dropped = self._feed(frames, now, place)
         if dropped[frames.meter, "late"] == len(frames) > 0 and frames.time.max() < reached - JUMP_S:
             self._behind.hold(frames, now)
         return dropped
@@ -141,12 +189,12 @@ class LiveBus:
 
     # Actions: all that changes the engine goes through `_feed` or `_do`, and so into the journal
 
-    def _feed(self, frames: Frames, now: float) -> Dropped:
+    def _feed(self, frames: Frames, now: float, place: Place | None = None) -> Dropped:
         dropped = {"fault": len(frames)}
         with self._contained():
             dropped = self._engine.feed(frames)
         if sum(dropped.values()) < len(frames):
-            self.journal.add(Feed.of(frames))
+            self.journal.add(Feed.of(frames) if place is None else FeedKept(*place), frames)
             self._watermark.heard(frames.meter, float(frames.time[np.isfinite(frames.time)].max()), now)
             self.waiting_bytes += size_bytes(frames)
         return Counter({(frames.meter, reason): count for reason, count in dropped.items() if count})
@@ -195,16 +243,45 @@ class LiveBus:
             return None
         return checkpoint.reading_time
 
-    def _repeat(self, entry: bytes, now: float) -> None:
+    def _repeat(self, entries: Sequence[bytes], now: float) -> None:
+        block, missing = lru_cache(4)(self._folder.block), 0
+        has_gap = False  # after a damaged entry, whose readings are still among the kept ones
+        for action in (action for entry in entries for action in self._actions(entry)):
+            if has_gap and isinstance(action, FeedKept | Taken):
+                self._feed_kept_before(action.block if isinstance(action, FeedKept) else action.until, now)
+                has_gap = False
+            match action:
+                case None:
+                    has_gap = True
+                case Taken(until):
+                    self.journal.taken, self.journal.needed = until, min(self.journal.needed, until)
+                    self.journal.is_anchored = True
+                case FeedKept(position, index):
+                    if index >= len(batches := block(position)):
+                        missing += 1
+                    elif batches[index].meter in self.meters:
+                        self._feed(self._corrected(batches[index]), now, (position, index))
+                case Feed(meter):
+                    if meter in self.meters:
+                        self._feed(action.frames(), now)
+                case Rewind():
+                    self._rewind(now)
+                case _:
+                    self._do(action)
+        if missing:
+            log.warning("kept readings that the journal needs are gone", bus=self.name, batches=missing)
+
+    def _feed_kept_before(self, end: Position, now: float) -> None:
+        for position, _ in self._folder.blocks_from(self.journal.taken):
+            if position >= end:
+                break
+            for index, frames in enumerate(self._folder.block(position)):
+                if frames.meter in self.meters:
+                    self._feed(self._corrected(frames), now, (position, index))
+
+    def _actions(self, entry: bytes) -> Sequence[journal.Action | None]:
         try:
-            actions = journal.decode(entry)
+            return journal.decode(entry)
         except ValueError as error:
             log.warning("a damaged part of the journal is left out", bus=self.name, cause=str(error))
-            return
-        for action in actions:
-            if isinstance(action, Rewind):
-                self._rewind(now)
-            elif not isinstance(action, Feed):
-                self._do(action)
-            elif action.meter in self.meters:
-                self._feed(action.frames(), now)
+            return [None]

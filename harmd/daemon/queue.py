@@ -77,6 +77,7 @@ class ReadingQueue:
         self.meters = frozenset(meters)
         self.tallies = defaultdict(MeterTally, {meter: MeterTally() for meter in sorted(self.meters)})
         self.source_faults: dict[str, str] = {}  # by source, "" if it has none
+        self.secured_at = -math.inf  # see `DurableInlet`
         self.urgent = asyncio.Event()  # the queue is crowded, or holds a reading that may complete a minute
         self._minutes: dict[str, float] = {}  # of each meter's latest reading
         self._queue: list[Frames] = []

@@ -22,7 +22,6 @@ from harmd.engine.engine import Engine
 from harmd.sinks.notify.build import build_senders
 from harmd.sources.build import build_sources
 from harmd.sources.contract import Source
-from harmd.sources.correction import CorrectedSource
 from harmd.store.database import Store
 from harmd.store.provenance import record_settings
 
@@ -40,7 +39,7 @@ class Setup:
         self.settings = settings = site if shard is None else shard.part_of(site)
         if settings.web.exposure:
             raise InputError(settings.web.exposure)
-        self.sources = _correctable(build_sources(settings)) if sources is None else sources
+        self.sources = build_sources(settings) if sources is None else sources
         self.senders = build_senders(settings)
         self.standards = {bus.name: standards_for(bus) for bus in settings.buses}
         self.conversions = conversions(settings)
@@ -66,11 +65,6 @@ class Setup:
     def has_the_engines_of(self, running: "Setup") -> bool:
         ours, theirs = (each.settings.model_dump(exclude=_NOT_THE_ENGINES) for each in (self, running))
         return ours == theirs and self.conversions == running.conversions
-
-
-def _correctable(sources: Sequence[Source]) -> Sequence[Source]:
-    """So that a site's first ratio needs no restart of its sources."""
-    return [each if isinstance(each, CorrectedSource) else CorrectedSource(each, {}) for each in sources]
 
 
 def _needing_a_restart(old: Settings, new: Settings) -> Iterator[str]:

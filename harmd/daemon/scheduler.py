@@ -1,20 +1,25 @@
 """Gives each bus its turn at the engine, and commits the results. It runs on the worker's thread.
 
 Results are committed with the journal of what led to them, so a start after a crash finds the two in step.
+The kept readings are synced first, as the journal refers to them.
 """
 
 import math
 import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from harmd.config import Settings
+from harmd.core.errors import RunError
 from harmd.core.frames import Frames
 from harmd.core.results import Results
-from harmd.daemon.live_bus import Dropped, LiveBus
+from harmd.daemon.keeper import Keeper
+from harmd.daemon.live_bus import MOST_WAITING_BYTES, Dropped, LiveBus
 from harmd.daemon.queue import batched
 from harmd.quality.indices import index_rows
+from harmd.sources.correction import meter_hookups
 from harmd.store.database import Checkpoint, Store
 from harmd.store.schema import TABLES
 
@@ -23,7 +28,6 @@ CHECKPOINT_GAP_S = 1.0  # a large site's buses fall due together, and must all b
 PRESSING = 1.5  # a checkpoint this overdue is made even while buses wait for the engine
 MOST_UNSAVED_ROWS = 200_000  # about 80 MB, which wait in memory while the store cannot be written
 CHECKPOINTS_AT_ONCE = 8  # on a stop; all of a large site's together would double its memory
-MOST_WAITING_BYTES = 2**20  # a bus with more readings in hand is worked through, whatever time it takes
 
 
 @dataclass(slots=True)
@@ -36,6 +40,7 @@ class Progress:
     is_behind: bool = False  # some buses did not get their turn
     is_full: bool = False
     wants_saving: bool = False
+    secured_at: float = -math.inf  # readings that were queued before it would outlast a kill
 
 
 class Scheduler:
@@ -46,14 +51,24 @@ class Scheduler:
         self._sites = {bus.name: bus for bus in settings.buses}
         self._now = self._saved_at = now
         self._epoch = (time.time() if host_time is None else host_time) - now
-        self._buses = deque(LiveBus(bus, settings, store, now) for bus in settings.buses)
+        self._secured_at = -math.inf
+        self._keeper = keeper = Keeper(settings, store.path.parent)
+        hookups = meter_hookups(settings, live=True)
+        self._buses = deque(LiveBus(bus, settings, hookups, store, keeper, now) for bus in settings.buses)
         self._unsaved = Results()
         self._is_behind = False
+        for bus in self._buses:
+            for _ in bus.catch_up(now, self._epoch + now):
+                self._gather()
+                if bus.journal.needs_checkpoint or self.is_full():
+                    self._commit([])
         self._gather()
+        with suppress(RunError):  # `save` tries again, and tells
+            self._anchor()
 
     def reached(self) -> dict[str, float]:
-        """For each meter, the time of the readings that its bus has got to."""
-        return {meter: bus.reading_time for bus in self._buses if bus.reading_time for meter in bus.meters}
+        """For each meter, the time that its bus has got to, by the meter's own clock."""
+        return {meter: stamp for bus in self._buses for meter, stamp in bus.reached().items()}
 
     def is_full(self) -> bool:
         """Whether so many results wait for the store that no more should be made."""
@@ -84,6 +99,9 @@ class Scheduler:
         self._gather()
         progress.faults = {bus.name: bus.fault for bus in self._buses if bus.fault}
         progress.is_full, progress.wants_saving = self.is_full(), self._wants_saving()
+        if not self._is_pressing():
+            self._secured_at = now
+        progress.secured_at = self._secured_at
         return progress
 
     def save(self, every_bus: bool = False) -> bool:
@@ -94,33 +112,60 @@ class Scheduler:
         if not (every_bus or self._wants_saving()):
             return False
         had_results = bool(self._unsaved)
-        buses = list(self._buses) if every_bus else []
-        self._commit(buses[:CHECKPOINTS_AT_ONCE] or self._next_for_checkpoint())
-        for start in range(CHECKPOINTS_AT_ONCE, len(buses), CHECKPOINTS_AT_ONCE):
-            self._commit(buses[start : start + CHECKPOINTS_AT_ONCE])
+        self._keeper.sync(close=every_bus)
+        if every_bus:
+            buses = list(self._buses)
+            for start in range(0, len(buses), CHECKPOINTS_AT_ONCE):
+                self._commit(buses[start : start + CHECKPOINTS_AT_ONCE], is_last=True)
+        elif (chosen := self._next_for_checkpoint()) or had_results or self._is_pressing():
+            self._commit(chosen)
+        self._saved_at = self._secured_at = self._now
         return had_results
+
+    def tend_readings(self) -> None:
+        """Delete the kept readings that are beyond their bounds. Raises RunError if keeping has failed."""
+        self._keeper.prune({bus.name: bus.journal.needed for bus in self._buses}, self._now)
+        self._keeper.check()
+
+    def _anchor(self) -> None:
+        """Tell the store where the kept readings go on, for each bus whose journal does not say."""
+        adrift = [bus for bus in self._buses if not bus.journal.is_anchored]
+        self._store.write(Results(), {}, {bus.name: bus.journal.anchor() for bus in adrift})
+        for bus in adrift:
+            bus.journal.mark_saved()
+
+    def _is_pressing(self) -> bool:
+        return any(bus.journal.is_pressing for bus in self._buses)
 
     def _wants_saving(self) -> bool:
         gap_s = CHECKPOINT_GAP_S if self._next_for_checkpoint() else COMMIT_S
         return bool(self._unsaved) or self._now - self._saved_at >= gap_s
 
-    def _commit(self, chosen: Sequence[LiveBus]) -> None:
-        """With a checkpoint of the `chosen` buses, and of any that cannot wait for its turn."""
+    def _commit(self, chosen: Sequence[LiveBus], *, is_last: bool = False) -> None:
+        """With a checkpoint of the `chosen` buses, and of any that cannot wait for its turn.
+
+        The last checkpoint before a stop is followed by no entry.
+        """
         checkpoints = {
             bus.name: checkpoint
             for bus in self._buses
             if bus in chosen or bus.journal.needs_checkpoint
             if (checkpoint := bus.checkpoint()) is not None
         }
-        others = [bus for bus in self._buses if bus.name not in checkpoints]
-        entries = {bus.name: entry for bus in others if (entry := bus.journal.entry()) is not None}
+        entries = {}
+        for bus in self._buses:
+            if bus.name not in checkpoints and (entry := bus.journal.entry()) is not None:
+                entries[bus.name] = entry
+            elif bus.name in checkpoints and not is_last:
+                entries[bus.name] = bus.journal.anchor()
         if self._unsaved or checkpoints or entries:
             self._write(checkpoints, entries)
         for bus in self._buses:
             if bus.name in checkpoints:
-                bus.journal.mark_checkpointed(self._now)
-            bus.journal.mark_saved()
-        self._unsaved, self._saved_at = Results(), self._now
+                bus.journal.mark_checkpointed(self._now, is_anchored=not is_last)
+            elif bus.name in entries:
+                bus.journal.mark_saved()
+        self._unsaved = Results()
 
     def _write(self, checkpoints: dict[str, Checkpoint], entries: dict[str, bytes]) -> None:
         try:

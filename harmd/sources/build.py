@@ -19,6 +19,7 @@ def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
 
     Nothing connects until a source is run. Raises InputError if a party's meter could never be read.
     `passing` sources leave the MQTT session and journal in the state folder to the daemon that holds it.
+    They also correct their readings, which the daemon does only after it has kept them.
     """
     live = {meter.name for meter in settings.meters if meter.source}
     if unread := [name for name in settings.party_meters if name not in live]:
@@ -32,7 +33,7 @@ def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
     if simulated := [meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)]:
         sources.append(SimulatorSource(settings.simulator, simulated))
     hookups = meter_hookups(settings, live=True)
-    return [CorrectedSource(source, hookups) for source in sources] if hookups else sources
+    return [CorrectedSource(source, hookups) for source in sources] if passing and hookups else sources
 
 
 def _modbus_sources(settings: Settings) -> list[ModbusSource]:

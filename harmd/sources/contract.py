@@ -31,6 +31,13 @@ class Inlet(Protocol):
         """Wait while the engine is too far behind to take more."""
 
 
+@runtime_checkable
+class DurableInlet(Protocol):
+    """An inlet that puts its readings on disk, so that a source can let go of its own copy."""
+
+    secured_at: float  # on the monotonic clock: what was accepted before would outlast a kill
+
+
 class Source(Protocol):
     """A task that reads meters until it is cancelled. If it raises, the daemon starts it again."""
 

@@ -16,7 +16,7 @@ from harmd.config.meters import Hookup, ModbusMeter
 from harmd.core.arrays import Phasors, Reals
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Frames
-from harmd.sources.contract import EARLIEST_S, LATEST_S, Inlet, Source, adapted
+from harmd.sources.contract import EARLIEST_S, LATEST_S, Inlet, Source
 from harmd.sources.modbus.profile import meter_profile
 
 V1_FROM_V12_DEG = -30  # on a balanced bus
@@ -45,7 +45,7 @@ def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
 
 
 class CorrectedSource:
-    """Stands between a source and the daemon's inlet, and corrects each reading on its way."""
+    """Stands between a source and an inlet that keeps nothing, and corrects each reading on its way."""
 
     def __init__(self, source: Source, hookups: Mapping[str, Hookup]) -> None:
         self.name = source.name
@@ -54,11 +54,6 @@ class CorrectedSource:
     async def run(self, inlet: Inlet) -> None:
         self._inlet = inlet
         await self._source.run(self)
-
-    def adapt_to(self, wanted: "CorrectedSource") -> bool:
-        if is_adapted := adapted(self._source, wanted._source):
-            self._hookups = wanted._hookups
-        return is_adapted
 
     def accept(self, frames: Frames) -> None:
         self._inlet.accept(correct(frames, self._hookups.get(frames.meter)))
@@ -83,7 +78,7 @@ def correct(frames: Frames, hookup: Hookup | None) -> Frames:
     with np.errstate(over="ignore", invalid="ignore"):  # the engine refuses what is not finite
         frames = replace(
             frames,
-            time=_utc(frames.time, hookup),
+            time=true_time(frames.time, hookup),
             voltage=frames.voltage * vt,
             current=frames.current * (ct * signs if frames.detail is Detail.PHASORS else ct),
             power=None if frames.power is None else frames.power * (vt * ct * signs),
@@ -93,7 +88,7 @@ def correct(frames: Frames, hookup: Hookup | None) -> Frames:
         return to_line_to_neutral(frames) if hookup.line_to_line else frames
 
 
-def _utc(stamps: Reals, hookup: Hookup) -> Reals:
+def true_time(stamps: Reals, hookup: Hookup) -> Reals:
     """A stamp in the hour that comes twice, as daylight saving ends, is taken for the first."""
     time = stamps - (hookup.clock_offset_s or 0)
     if hookup.time_zone is None:

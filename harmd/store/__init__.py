@@ -1,4 +1,4 @@
-"""What harmd keeps: one SQLite file in the state folder, and the mutes beside it.
+"""What harmd keeps: one SQLite file in the state folder, and the readings and mutes beside it.
 
 Every result is committed here first, together with the checkpoint or journal entry that led to it. The page,
 the reports, InfluxDB and the notifiers all read from here, so none of them can hold up the engine, and none
@@ -8,6 +8,7 @@ loses a result while it is down. The daemon writes it; `harmd resend` only marks
     database    reading and writing
     cursors     how far InfluxDB and each notifier have got
     retention   deleting old rows
+    readings    the kept readings, in files of their own
     provenance  which version and settings made the results
     folders     who may write a folder's store
     mutes       the file of `harmd mute`

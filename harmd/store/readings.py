@@ -20,7 +20,6 @@ from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from io import FileIO
 from pathlib import Path
 from typing import NamedTuple
 
@@ -105,19 +104,24 @@ def kept_readings(
 
 def kept_period(state_dir: Path, bus: str) -> tuple[float, float] | None:
     """The times of a bus's earliest and latest kept reading, or None if there is none."""
-    return _widest(span for path in _all_files(state_dir, bus) if (span := file_span(path)))
+    return _widest(span for path in _all_files(state_dir, bus) if (span := _file_span(path)))
 
 
 class ReadingsFolder:
-    """One bus's files, for the daemon that holds the state folder. Writing raises OSError."""
+    """One bus's files, for the daemon that holds the state folder. Writing raises OSError.
 
-    def __init__(self, state_dir: Path, bus: str) -> None:
+    No file stays open, so a large site needs no more descriptors than a small one.
+    """
+
+    def __init__(self, state_dir: Path, bus: str, file_bytes: float = FILE_BYTES) -> None:
         self.path = state_dir / READINGS_FOLDER / _folder_name(bus)
         self.end = Position(max(self.files(), default=0) + 1, 0)  # all that is written lies before it
-        self._file: FileIO | None = None
-        self._span: tuple[float, float] | None = None
+        self._file_bytes = file_bytes
+        self._growing: Path | None = None
+        self._span: tuple[float, float] | None = None  # of the growing file
         self._full_at = math.inf  # in the readings' time
         self._is_synced = True
+        self._finished: dict[int, tuple[float, float] | None] = {}  # each file's span, once it was asked for
 
     def files(self) -> dict[int, Path]:
         """By number, oldest first."""
@@ -125,11 +129,15 @@ class ReadingsFolder:
 
     def append(self, batches: Sequence[Frames]) -> list[tuple[Position, int]]:
         """Returns each batch's block, and its index there. They now outlast the process; see `sync`."""
-        if self.end.offset >= FILE_BYTES or (self._span and self._span[1] >= self._full_at):
+        if self.end.offset >= self._file_bytes or (self._span and self._span[1] >= self._full_at):
             self.close()
         places = {}
         for group in _blocks_of(batches):
-            position = self._write([batches[number] for number in group])
+            times = np.concatenate([batches[number].time for number in group])
+            times = times[np.isfinite(times)]
+            span = float(times.min(initial=math.inf)), float(times.max(initial=-math.inf))
+            position = self._write(_block(_encode([batches[number] for number in group]), *span))
+            self._span = _widest([span, self._span or span])
             places.update({number: (position, index) for index, number in enumerate(group)})
         if self._span and self._full_at == math.inf:
             self._full_at = self._span[1] + FILE_S
@@ -137,64 +145,85 @@ class ReadingsFolder:
 
     def sync(self) -> None:
         """Make what was appended outlast a power cut."""
-        if self._file is not None and not self._is_synced:
-            os.fsync(self._file.fileno())
-        self._is_synced = True
+        if not self._is_synced:
+            _sync(self._path_of(self.end.file))
+            self._is_synced = True
 
     def close(self) -> None:
         """Finish the file. The next batch starts another."""
-        if (file := self._file) is None:
+        if self._growing is None:
             return
-        self._file, self._is_synced, self.end = None, True, Position(self.end.file + 1, 0)
-        with file:
+        try:
             if self._span is not None:
-                file.write(_block(b"", *self._span))
-            os.fsync(file.fileno())
+                self._write(_block(b"", *self._span))
+            self.sync()
+        finally:
+            self._leave()
 
     def block(self, position: Position) -> list[Frames]:
         """Empty if it is damaged or gone."""
         return _read_block(self._path_of(position.file), position.offset)
 
-    def positions_from(self, start: Position) -> Iterator[Position]:
-        """Of the blocks at `start` and after."""
+    def blocks_from(self, start: Position) -> Iterator[tuple[Position, Position]]:
+        """Where each block begins and ends, at `start` and after."""
         for number, path in self.files().items():
-            if number >= start.file:
-                offsets = [offset for offset, _ in _headers(path)]
-                yield from (place for offset in offsets if (place := Position(number, offset)) >= start)
+            for offset, header in _headers(path) if number >= start.file else ():
+                if (number, offset) >= start:
+                    yield Position(number, offset), Position(number, offset + _HEADER_BYTES + header.length)
+
+    def older_than(self, age_s: float) -> Iterator[Path]:
+        """The files after which readings of `age_s` have been kept.
+
+        No file ages the others by more than its own longest span, so a clock's jump deletes next to nothing.
+        """
+        files, known = self.files(), self._finished
+        self._finished = {
+            n: known[n] if n in known else _file_span(files[n]) for n in files if n < self.end.file
+        }
+        later, since_s = self._span, 0.0
+        for number, span in reversed(self._finished.items()):
+            if span and later:
+                since_s += min(max(later[1] - span[1], 0), FILE_S + BLOCK_S)
+            later = span or later
+            if since_s >= age_s:
+                yield files[number]
 
     def _path_of(self, number: int) -> Path:
         return self.path / f"{number:012}.readings"
 
-    def _write(self, batches: Sequence[Frames]) -> Position:
-        times = np.concatenate([frames.time for frames in batches])
-        times = times[np.isfinite(times)]
-        span = float(times.min(initial=math.inf)), float(times.max(initial=-math.inf))
-        file = self._file or self._open()
-        position, data = self.end, _block(_encode(batches), *span)
-        written = 0
-        while written < len(data):  # after a failure, the next block overwrites the torn one
-            written += os.pwrite(file.fileno(), data[written:], position.offset + written)
-        self.end, self._is_synced = Position(position.file, position.offset + written), False
-        file.seek(self.end.offset)
-        self._span = _widest([span, self._span or span])
+    def _write(self, block: bytes) -> Position:
+        """After a failure, the next block overwrites the torn one."""
+        path = self._growing or self._begin()
+        position = self.end
+        try:
+            with path.open("r+b") as file:
+                file.seek(position.offset)
+                file.write(block)
+        except FileNotFoundError:  # someone has emptied the folder
+            self._leave()
+            raise
+        self.end, self._is_synced = Position(position.file, position.offset + len(block)), False
         return position
 
-    def _open(self) -> FileIO:
-        self.path.mkdir(parents=True, exist_ok=True)
+    def _begin(self) -> Path:
         number = max(self.end.file, int(time.time()))  # not used again, even if the folder was emptied
-        self._file = FileIO(self._path_of(number), "w")
-        self.end, self._span, self._full_at = Position(number, 0), None, math.inf
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._path_of(number).touch()
+        self._growing, self.end = self._path_of(number), Position(number, 0)
         for folder in (self.path, self.path.parent):
-            descriptor = os.open(folder, os.O_RDONLY)
             with suppress(OSError):  # not every file system syncs a folder
-                os.fsync(descriptor)
-            os.close(descriptor)
-        return self._file
+                _sync(folder)
+        return self._growing
+
+    def _leave(self) -> None:
+        self._growing, self._span, self._full_at = None, None, math.inf
+        self.end, self._is_synced = Position(self.end.file + 1, 0), True
 
 
-def file_span(path: Path) -> tuple[float, float] | None:
-    """The earliest and the latest time in one file."""
-    return _stated_span(path) or _widest((header.first, header.last) for _, header in _headers(path))
+def every_file(state_dir: Path) -> list[Path]:
+    """Those of all buses in one daemon's state folder, in the order that they were begun."""
+    files = (path for folder in state_dir.glob(f"{READINGS_FOLDER}/*") for path in _files(folder))
+    return sorted(files, key=lambda path: path.name)
 
 
 # Files
@@ -227,6 +256,19 @@ def _read(path: Path, offset: int = 0, length: int = -1) -> bytes:
         raise RunError(
             f"{path}: the kept readings cannot be read: {error.strerror}. Check its permissions and its disk."
         ) from error
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _file_span(path: Path) -> tuple[float, float] | None:
+    """The earliest and the latest time in one file."""
+    return _stated_span(path) or _widest((header.first, header.last) for _, header in _headers(path))
 
 
 def _stated_span(path: Path) -> tuple[float, float] | None:

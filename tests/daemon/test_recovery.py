@@ -14,11 +14,12 @@ import pytest
 
 from harmd.config import load_settings
 from harmd.core.results import Results
-from harmd.daemon import Daemon, journal
+from harmd.daemon import Daemon
 from harmd.simulator.serving import PROFILE, device_ids, publish_to, serve_meters
 from harmd.simulator.simulation import START
 from harmd.simulator.substation import STADIUM
 from harmd.store.database import STORE_FILE, Store, StoreReader
+from harmd.store.readings import kept_readings
 from harmd.store.retention import WINDOWS_A_DAY
 from harmd.store.schema import CONTRIBUTION, FORMAT_VERSION, LIVE, WINDOW
 from tests.daemon.harness import LAST_WINDOW, LENGTH_S, METERS, SIMULATION, shares, stop
@@ -85,7 +86,7 @@ async def test_after_a_kill_the_open_window_and_the_impedances_carry_on(site, re
     process = site.launch()
     await site.burst(930)
     sent = sum(map(len, SIMULATION.frames(930)))
-    await until(lambda: journaled_readings(site.folder) == sent)
+    await until(lambda: readings_kept(site.folder) == sent)
     process.kill()
     process.wait()
     journals = list(site.folder.rglob("*.journal"))
@@ -98,11 +99,8 @@ async def test_after_a_kill_the_open_window_and_the_impedances_carry_on(site, re
     assert stored_shares(site) == pytest.approx(replayed, abs=0.1)
 
 
-def journaled_readings(folder):
-    with closing(sqlite3.connect(folder / STORE_FILE)) as db:
-        entries = db.execute("SELECT entry FROM journal").fetchall()
-    actions = [action for (entry,) in entries for action in journal.decode(entry)]
-    return sum(len(action.frames()) for action in actions if isinstance(action, journal.Feed))
+def readings_kept(folder):
+    return sum(map(len, kept_readings(folder, STADIUM.bus.name)))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can change a running process's limits")
@@ -126,7 +124,7 @@ async def test_a_kill_and_a_changed_configuration_keep_the_open_window(site, rep
     site.configure()
     process = site.launch()
     await site.burst(930)
-    await until(lambda: journaled_readings(site.folder) == sum(map(len, SIMULATION.frames(930))))
+    await until(lambda: readings_kept(site.folder) == sum(map(len, SIMULATION.frames(930))))
     process.kill()
     process.wait()
     shutil.rmtree(site.folder / "mqtt")
@@ -232,12 +230,11 @@ async def test_a_jump_of_the_hosts_clock_closes_no_window_and_stops_no_poll(site
                 await until(lambda n=n: min(tallied(daemon, "readings")) > n)
 
         await poll(range(5))
-        await until(lambda: journaled_readings(site.folder))
+        await until(lambda: readings_kept(site.folder))
         origin[0] = START + YEARS_S
         await poll(range(5, 10))
         origin[0] = START
         await poll(range(10, 15))
-        # A step that the stop interrupts finishes its work, but its drops are not tallied.
         await until(lambda: all("future" in dropped for dropped in tallied(daemon, "dropped")))
     for dropped in tallied(daemon, "dropped"):
         assert dropped["future"] == pytest.approx(5, abs=1)  # a poll can straddle a jump

@@ -21,6 +21,7 @@ from harmd.store.schema import ALERT, CONTRIBUTION, THEVENIN, WINDOW
 SIMULATION = Simulation()
 BUS = SIMULATION.bus.name
 SETTINGS = Settings(buses=[SIMULATION.bus])
+UNKEPT = Settings(buses=[SIMULATION.bus], retention={"readings_days": 0})
 TWINS = Settings(buses=[SIMULATION.bus.model_copy(update={"name": "twin"}), SIMULATION.bus])
 YEARS_S = 3 * 365 * 86400
 
@@ -172,12 +173,13 @@ def test_readings_are_committed_in_time_though_they_bring_no_result(store):
     assert {reason for _, reason in play(started(store), 3).dropped} == {"duplicate"}
 
 
-def test_a_damaged_journal_entry_costs_only_its_own_readings(store):
-    stream(started(store), 0, 300)
+@pytest.mark.parametrize(("settings", "coverage_pct"), [(UNKEPT, 95), (SETTINGS, 100)])
+def test_a_damaged_journal_entry_costs_at_most_its_own_readings(store, settings, coverage_pct):
+    stream(started(store, settings=settings), 0, 300)
     with store.transaction() as db:
-        db.execute("UPDATE journal SET entry = substr(entry, 2) WHERE seq = 4")
+        db.execute("UPDATE journal SET entry = substr(entry, 2) WHERE seq = 5")
     stream(started(store, 300), 300, 660)
-    assert store.latest_window(BUS).coverage_pct == pytest.approx(95, abs=1)
+    assert store.latest_window(BUS).coverage_pct == pytest.approx(coverage_pct, abs=1)
 
 
 def test_a_crash_and_a_changed_configuration_keep_the_pairs_and_the_stored_windows(store):

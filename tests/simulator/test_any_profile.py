@@ -58,7 +58,7 @@ def assert_panel_meter(got):
 
 
 async def assert_read_back(config):
-    (source,) = build_sources(load_settings(config))
+    (source,) = build_sources(load_settings(config), passing=True)
     async with running(source) as inlet:
         await until(lambda: inlet.times("stadium-feeder"))
     got = next(frames for frames in inlet.batches if frames.meter == "stadium-feeder")

@@ -46,9 +46,8 @@ def test_every_kind_of_reading_comes_back_as_it_was_given(tmp_path):
 
 
 def test_readings_come_in_time_order_and_once_from_every_file_and_shard(tmp_path, monkeypatch):
-    monkeypatch.setattr(readings, "FILE_BYTES", 5000)
     monkeypatch.setattr(readings, "BATCH_BYTES", 3000)
-    folders = [ReadingsFolder(home, "bus") for home in (tmp_path, tmp_path / "shard-2")]
+    folders = [ReadingsFolder(home, "bus", 5000) for home in (tmp_path, tmp_path / "shard-2")]
     for second in np.random.default_rng(1).permutation([*range(1, 61), 7, 8]):
         folders[second % 2].append([batch("a", [second]), batch("b", [second]), batch("c", [second + 3600])])
     assert len(folders[0].files()) > 2
@@ -57,8 +56,6 @@ def test_readings_come_in_time_order_and_once_from_every_file_and_shard(tmp_path
     starts = [frames.time[0] for frames in kept_readings(tmp_path, "bus")]
     assert starts == sorted(starts) and len(starts) > 10
     assert kept_period(tmp_path, "bus") == (T0 + 1, T0 + 3660)
-    for folder in folders:
-        folder.close()
 
 
 @pytest.mark.parametrize("into", [0, 6, 60])

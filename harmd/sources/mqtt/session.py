@@ -1,8 +1,11 @@
 """What outlives the process: the client id, and a journal of messages that the broker will not send again.
 
-A message is written to the journal before it is acknowledged, and stays until a checkpoint must have taken
-it in. After a crash the journal is read again, and the engine drops what it already has. Putting off the
+A message is written to the journal before it is acknowledged, and stays until the daemon has its readings
+on disk. After a crash the journal is read again, and the engine drops what it already has. Putting off the
 acknowledgement would do without a file, but stalls on any broker that allows few messages in flight.
+
+That takes about two seconds, so the same few files are overwritten in turn. They live in the system's cache,
+which outlasts a kill, and reach the disk only as often as it writes back. A file that waits longer is synced.
 """
 
 import os
@@ -10,7 +13,7 @@ import secrets
 import struct
 import zlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from io import FileIO
@@ -20,10 +23,13 @@ import structlog
 
 from harmd.core.errors import RunError
 
-KEEP_S = 30.0  # after the engine was handed a message: three times the longest gap between checkpoints
 KEEP_BYTES = 64 * 2**20  # of messages handed over; the engine's queue holds a quarter as much
-SEGMENT_S, SEGMENT_BYTES = 10.0, 4 * 2**20
+SEGMENT_S, SEGMENT_BYTES = 0.4, 4 * 2**20
+SYNC_AFTER_S = 5.0  # half of the 10 s that a power cut may cost
+STALLED_SEGMENT_S = 2.0  # while files wait that long, so that they stay few
+MOST_SPARES = 8
 _HEADER = struct.Struct(">III")  # checksum, and the lengths of topic and payload
+_END = bytes(_HEADER.size)  # what follows in the file is left over from its earlier use
 
 log = structlog.get_logger()
 
@@ -55,6 +61,7 @@ class _Segment:
     end: int  # how many messages the journal had taken, with this segment's last
     size_bytes: int = 0
     handed_at: float | None = None
+    is_synced: bool = False
 
 
 class Journal:
@@ -63,6 +70,7 @@ class Journal:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._segments: deque[_Segment] = deque()
+        self._spares: list[Path] = []
         self._file: FileIO | None = None
         self._count = self._number = 0
         self._failing = False
@@ -88,9 +96,11 @@ class Journal:
         try:
             file = self._file or self._open(now)
             segment = self._segments[-1]
+            file.seek(segment.size_bytes)  # so a record that a full disk tore is overwritten
+            rest = record + _END
+            while rest:
+                rest = rest[file.write(rest) :]
             segment.end, segment.size_bytes = self._count, segment.size_bytes + len(record)
-            while record:
-                record = record[file.write(record) :]
         except OSError as error:
             self._warn(error)
             return
@@ -98,24 +108,47 @@ class Journal:
         if segment.size_bytes >= SEGMENT_BYTES:
             self.close()
 
-    def trim(self, waiting: int, now: float) -> None:
-        """Delete what is safe by now. The latest `waiting` messages have not been handed to the engine."""
-        if self._file is not None and now - self._segments[-1].opened_at >= SEGMENT_S:
-            self.close()
+    def trim(self, waiting: int, now: float, secured_at: float) -> None:
+        """Let go of what was handed over before `secured_at`. The latest `waiting` messages have not been."""
+        if self._file is not None:
+            longest_s = STALLED_SEGMENT_S if self._segments[0].is_synced else SEGMENT_S
+            if now - self._segments[-1].opened_at >= longest_s:
+                self.close()
         closed = list(self._segments)[: -1 if self._file else None]
         handed = [segment for segment in closed if segment.end <= self._count - waiting]
         kept_bytes = sum(segment.size_bytes for segment in handed)
         for segment in handed:
             if segment.handed_at is None:
                 segment.handed_at = now
-            if now - segment.handed_at >= KEEP_S or kept_bytes > KEEP_BYTES:
+            if segment.handed_at < secured_at or kept_bytes > KEEP_BYTES:
                 kept_bytes -= segment.size_bytes
-                self._delete_oldest()
+                self._release(self._segments.popleft().path)
+
+    def overdue(self, now: float) -> list[Path]:
+        """The files that the caller should now `sync`."""
+        due = [each for each in self._segments if not each.is_synced and now - each.opened_at >= SYNC_AFTER_S]
+        for segment in due:
+            segment.is_synced = True
+        return [segment.path for segment in due]
+
+    def sync(self, paths: Sequence[Path]) -> None:
+        """It blocks, and may run on another thread."""
+        try:
+            for path in (*paths, self._folder):
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+        except OSError as error:
+            self._warn(error)
 
     def clear(self) -> None:
         self.close()
         while self._segments:
-            self._delete_oldest()
+            self._delete(self._segments.popleft().path)
+        while self._spares:
+            self._delete(self._spares.pop())
 
     def close(self) -> None:
         file, self._file = self._file, None
@@ -127,13 +160,25 @@ class Journal:
         self._number += 1
         path = self._folder / f"{self._number:012}.journal"
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._file = FileIO(path, "w")
+        if self._spares:
+            with suppress(FileNotFoundError):
+                self._spares.pop().rename(path)
+        path.touch()
+        self._file = FileIO(path, "r+")
         self._segments.append(_Segment(path, now, self._count))
         return self._file
 
-    def _delete_oldest(self) -> None:
+    def _release(self, path: Path) -> None:
+        if len(self._spares) < MOST_SPARES:
+            with suppress(OSError), FileIO(path, "r+") as file:
+                file.write(_END)
+                self._spares.append(path)
+                return
+        self._delete(path)
+
+    def _delete(self, path: Path) -> None:
         try:
-            self._segments.popleft().path.unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
         except OSError as error:
             self._warn(error)
 

@@ -19,7 +19,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from harmd.config.meters import MqttMeter, MqttSettings
 from harmd.core.errors import InputError
-from harmd.sources.contract import Inlet, honour_cancellation
+from harmd.sources.contract import DurableInlet, Inlet, honour_cancellation
 from harmd.sources.mqtt.client import BrokerError, ConnectionLostError, Take, connect, tls_context
 from harmd.sources.mqtt.mapping import Routes, build_routes
 from harmd.sources.mqtt.payload import Messages, decode
@@ -43,7 +43,8 @@ LONGEST_TAKEOVER_RETRY_S = 30.0
 STEADY_S = 45.0  # a connection that has lasted this long was not lost to such a client
 TAKEOVER_LOSSES = 2  # in a row, each before it was steady; one alone may be the broker's restart
 RESUBSCRIBE_S = 30.0  # after a refusal, as someone may have mended the broker's access list
-TRIM_EVERY_S = 1.0
+TRIM_EVERY_S = 0.25
+STALLED_S = 10.0  # an inlet that has secured nothing for so long has a disk that fails
 LAST_HANDOVER_BYTES = 8 * 2**20  # on a stop; a larger backlog waits in the journal for the next start
 SESSION_FOLDER = "mqtt"
 
@@ -161,11 +162,14 @@ class MqttSource:
                 tasks.create_task(self._stay_connected(inlet, session, take))
                 while journal is not None:
                     await asyncio.sleep(TRIM_EVERY_S)
-                    journal.trim(len(backlog), time.monotonic())
+                    journal.trim(len(backlog), time.monotonic(), _secured_at(inlet))
+                    if overdue := journal.overdue(time.monotonic()):
+                        await asyncio.to_thread(journal.sync, overdue)
         except asyncio.CancelledError:
             if journal is not None and backlog.size_bytes <= LAST_HANDOVER_BYTES:
                 backlog.flush()
-                journal.clear()  # a stopping daemon saves all that it was handed
+                if time.monotonic() - _secured_at(inlet) < STALLED_S:
+                    journal.clear()  # a stopping daemon saves all that it was handed
             raise
         finally:
             self._report(inlet, "")
@@ -266,6 +270,11 @@ def _takeover_advice(session: str | None) -> str:
         f"part of the readings. Give each daemon its own mqtt.client_id, or delete "
         f"{SESSION_FOLDER}/client-id in a state folder that is a copy."
     )
+
+
+def _secured_at(inlet: Inlet) -> float:
+    """An inlet that keeps nothing is done with a reading at once."""
+    return inlet.secured_at if isinstance(inlet, DurableInlet) else time.monotonic()
 
 
 class TokenBucket:

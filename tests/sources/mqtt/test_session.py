@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from structlog.testing import capture_logs
 
 from harmd.sources.mqtt import source as source_module
-from harmd.sources.mqtt.session import KEEP_S, SEGMENT_S, Journal, client_id
+from harmd.sources.mqtt.session import SEGMENT_S, SYNC_AFTER_S, Journal, client_id
 from tests.sources.mqtt.test_source import messages, publish, source_for
 from tests.sources.support import START, running, until
 
@@ -72,16 +72,43 @@ def test_the_client_id_is_stable_and_differs_between_folders(tmp_path):
     assert client_id(tmp_path / "a") == client_id(tmp_path / "a") != client_id(tmp_path / "b")
 
 
-def test_the_journal_keeps_a_message_until_well_after_the_engine_has_it(tmp_path):
+def recovered(folder):
+    return [payload for _, payload in Journal(folder).recover()]
+
+
+def test_the_journal_keeps_a_message_until_the_daemon_has_its_readings_on_disk(tmp_path):
     journal = Journal(tmp_path)
     journal.append("t", b"1", 0)
-    journal.trim(1, SEGMENT_S)
+    journal.trim(1, SEGMENT_S, secured_at=SEGMENT_S)
     journal.append("t", b"2", SEGMENT_S)
     kept = []
-    for waiting, now in ((2, 1000), (2, 2000), (1, 3000), (1, 2999 + KEEP_S), (1, 3000 + KEEP_S)):
-        journal.trim(waiting, now)
-        kept.append(b"".join(payload for _, payload in Journal(tmp_path).recover()))
+    for waiting, now, secured_at in ((2, 10, 10), (2, 20, 20), (1, 30, 29), (1, 9000, 30), (1, 9001, 31)):
+        journal.trim(waiting, now, secured_at)
+        kept.append(b"".join(recovered(tmp_path)))
     assert kept == [b"12"] * 4 + [b"2"]
+
+
+def test_the_journal_overwrites_the_same_files_and_gives_nothing_of_their_earlier_use(tmp_path):
+    journal, files = Journal(tmp_path), set()
+    for now in range(20):
+        sent = [b"%02d" % now] * (3 - now % 3)
+        for payload in sent:
+            journal.append("t", payload, now)
+        assert recovered(tmp_path) == sent
+        files |= {path.stat().st_ino for path in tmp_path.iterdir()}
+        journal.trim(0, now + 0.5, secured_at=now + 0.6)
+        assert not journal.overdue(now + 0.5)
+    assert len(files) == len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_message_that_waits_is_synced_once(tmp_path, monkeypatch):
+    journal, synced = Journal(tmp_path), []
+    monkeypatch.setattr("os.fsync", synced.append)
+    journal.append("t", b"1", 0)
+    journal.trim(1, SYNC_AFTER_S, SYNC_AFTER_S)
+    journal.sync(journal.overdue(SYNC_AFTER_S))
+    assert len(synced) == 2  # the file and its folder
+    assert not journal.overdue(2 * SYNC_AFTER_S)
 
 
 def test_a_journal_that_cannot_be_written_warns_once(tmp_path):
@@ -100,7 +127,7 @@ def test_a_journal_cut_anywhere_gives_its_whole_messages(tmp_path_factory, paylo
     for payload in payloads:
         journal.append("t", payload + b"}", 0)
         (path,) = folder.iterdir()
-        ends.append(path.stat().st_size)
+        ends.append(len(path.read_bytes().rstrip(b"\0")))
     journal.close()
     path.write_bytes(path.read_bytes()[:cut] + bytes(zeros))
     whole = [("t", payload + b"}") for payload, end in zip(payloads, ends, strict=True) if end <= cut]
