@@ -175,7 +175,7 @@ class Daemon:
         self._queue.expect([*self._queue.meters, *settings.party_meters])
         await self._readers.change_to(setup.sources)
         self._queue.expect(settings.party_meters)
-        self._queue.discard(setup.converts_otherwise(running))
+        self._queue.discard(setup.mapped_otherwise(running))
 
     async def _start_behind_queue(self, scheduler: Scheduler, store: Store) -> None:
         """They stop in the opposite order."""

@@ -44,7 +44,7 @@ def health_report(
     problems += [f"{source}: {fault}" for source, fault in queue.source_faults.items() if fault]
     meters = {}
     for name, tally in queue.tallies.items():
-        quiet_s = now - (started_at if tally.heard_at is None else tally.heard_at)
+        quiet_s = now - (tally.expected_at if tally.heard_at is None else tally.heard_at)
         age_s = None if tally.heard_at is None else round(quiet_s, 1)
         if name in queue.meters:
             problems += [f'meter "{name}": {problem}' for problem in tally.problems(now)]

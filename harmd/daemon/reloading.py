@@ -58,9 +58,12 @@ class Setup:
         changed |= {"meters"} if self.conversions != running.conversions else set()
         return [field.alias or name for name, field in Settings.model_fields.items() if name in changed]
 
-    def converts_otherwise(self, running: "Setup") -> set[str]:
-        """The meters whose readings now give other values."""
-        return {name for name, was in running.conversions.items() if self.conversions.get(name, was) != was}
+    def mapped_otherwise(self, running: "Setup") -> set[str]:
+        """The meters whose sources now decode other values. Ratios are applied behind the queue."""
+        both = self.conversions.keys() & running.conversions.keys()
+        return {
+            name for name in both if self.conversions[name].get("map") != running.conversions[name].get("map")
+        }
 
     def has_the_engines_of(self, running: "Setup") -> bool:
         ours, theirs = (each.settings.model_dump(exclude=_NOT_THE_ENGINES) for each in (self, running))
@@ -86,7 +89,7 @@ def resume(setup: Setup, store: Store, scheduler: Scheduler | None = None) -> Sc
         if (meters := converted_otherwise(store, bus, setup.conversions))
     ]
     if stale:
-        Scheduler(settings, store, time.monotonic()).save(every_bus=True)  # the journal has old values too
+        Scheduler(settings, store, time.monotonic()).save(every_bus=True)  # the journal may hold old values
         for bus, meters in stale:
             _forget(bus, meters, settings, store)
     if scheduler is None or stale:

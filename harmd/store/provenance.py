@@ -58,14 +58,9 @@ def has_other_settings(store: StoreReader, bus: Bus, settings: Settings, convert
     return any(json.loads(text) != today for _, text in store.records(_LAST, bus.name))
 
 
-def recorded_meters(store: Store, bus: str) -> dict[str, dict[str, Any]]:
-    """By name, as the bus's latest record has them, of those made as the readings came."""
-    with store.transaction() as db:
-        found = db.execute(
-            "SELECT settings FROM provenance WHERE bus = ? ORDER BY seq DESC", (bus,)
-        ).fetchall()
-    records = (json.loads(text) for (text,) in found)
-    return next((record["meters"] for record in records if not record.get("hindsight")), {})
+def recorded_meters(store: StoreReader, bus: str) -> dict[str, dict[str, Any]]:
+    """By name, as the daemon last took them up for the bus."""
+    return next((json.loads(text)["meters"] for _, text in store.records(_LAST, bus)), {})
 
 
 def _bearing_on(bus: Bus, settings: Settings, converted: Converted) -> dict[str, Any]:

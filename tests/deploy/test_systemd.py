@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -31,7 +32,7 @@ class Manager:
     def heard(self):
         with suppress(BlockingIOError):
             while True:
-                self._messages.append(self.channel.recv(100, socket.MSG_DONTWAIT).decode())
+                self._messages.append(self.channel.recv(4096, socket.MSG_DONTWAIT).decode())
         return self._messages
 
     def pings(self):
@@ -102,6 +103,32 @@ async def test_harmd_run_is_ready_then_alive_then_stopping(manager, tmp_path):
         process.kill()
     first, *between, last = manager.heard()
     assert (first, set(between), last) == ("READY=1", {"WATCHDOG=1"}, "STOPPING=1")
+
+
+@pytest.mark.slow
+async def test_the_units_reload_is_announced_and_so_is_its_refusal(manager, tmp_path):
+    def heard():
+        return [state for state in manager.heard() if state != "WATCHDOG=1"]
+
+    config, meters = tmp_path / "site.toml", [{"name": name, "source": "simulator"} for name in METERS]
+    config.write_text(good := site_toml(STADIUM, meters) + "[web]\nport = 0\n")
+    command = [*HARMD, "run", "--config", config]
+    process = await asyncio.to_thread(subprocess.Popen, command, stderr=subprocess.PIPE, text=True)
+    (reload,) = re.findall("(?m)^ExecReload=(.*)", UNIT.read_text())
+    try:
+        await until(heard)
+        began_us = time.monotonic_ns() // 1000
+        for count, text in ((3, good + "[engine]\nno = 1\nnor = 2"), (5, good)):
+            config.write_text(text)
+            await asyncio.to_thread(subprocess.run, reload.replace("$MAINPID", str(process.pid)).split())
+            await until(lambda count=count: len(heard()) == count)
+        stop(process)
+    finally:
+        process.kill()
+    _, reloading, refused, _, taken, _ = heard()
+    assert int(re.fullmatch(r"RELOADING=1\nMONOTONIC_USEC=(\d+)", reloading)[1]) > began_us
+    assert re.fullmatch("READY=1\nSTATUS=The reload was refused: .*nor.*", refused)
+    assert taken == "READY=1\nSTATUS="
 
 
 async def test_pings_go_on_after_the_socket_was_away(manager, worker):

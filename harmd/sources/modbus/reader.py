@@ -60,6 +60,10 @@ class MeterReader:
         self._last_mark = math.nan
         self._values, self._changed = b"", 0.0  # the last reading's, and when they were new
 
+    def reads_like(self, other: "MeterReader") -> bool:
+        is_alike = self.meter == other.meter and self._phases == other._phases
+        return is_alike and self._codec.profile == other._codec.profile
+
     async def read(self, link: Link, host_time: float) -> Frames | None:
         """None if the meter has nothing new. Raises PollError, which names a wrong map's likely cause."""
         try:

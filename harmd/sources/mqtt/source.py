@@ -47,6 +47,7 @@ TRIM_EVERY_S = 0.25
 STALLED_S = 10.0  # an inlet that has secured nothing for so long has a disk that fails
 LAST_HANDOVER_BYTES = 8 * 2**20  # on a stop; a larger backlog waits in the journal for the next start
 SESSION_FOLDER = "mqtt"
+_PER_MESSAGE = {"mappings", "max_message_kib", "max_messages_per_s"}  # the connection does not rest on these
 
 log = structlog.get_logger()
 
@@ -147,6 +148,19 @@ class MqttSource:
         self.subscribed = asyncio.Event()
         self._fault = ""  # why there is no steady connection
         self._losses = 0  # of connections in a row, with none steady and no failure to connect between
+        self._resting: asyncio.Timeout | None = None  # while connected, and not subscribing
+
+    def adapt_to(self, wanted: "MqttSource") -> bool:
+        """On the connection that it has: a new one would lose what is published at QoS 0 in between."""
+        ours, theirs = (each._settings.model_dump(exclude=_PER_MESSAGE) for each in (self, wanted))
+        if ours != theirs:
+            return False
+        self._settings, self._buckets = wanted._settings, wanted._buckets
+        self._routes.clear()  # in place, as the backlog reads them too
+        self._routes.update(wanted._routes)
+        if self._resting is not None and not self._resting.expired():
+            self._resting.reschedule(0)
+        return True
 
     async def run(self, inlet: Inlet) -> None:
         backlog = Backlog(inlet, self._routes, self._settings.backlog_mb * 1e6)
@@ -200,7 +214,7 @@ class MqttSource:
         backlog.add(topic, payload)
 
     def _refuse(self, inlet: Inlet, topic: str, reason: str, detail: str) -> None:
-        for meter in self._routes[topic]:
+        for meter in self._routes.get(topic, ()):
             inlet.refuse(meter, reason, detail)
 
     async def _stay_connected(self, inlet: Inlet, session: str | None, take: Take) -> None:
@@ -230,6 +244,7 @@ class MqttSource:
         inlet.report(self.name, fault)
 
     async def _listen(self, inlet: Inlet, client: aiomqtt.Client) -> None:
+        asked = set(self._routes)
         refused = await self._subscribe(inlet, client, list(self._routes))
         if self._losses < TAKEOVER_LOSSES:
             broker = f"{self._settings.host}:{self._settings.port}"
@@ -238,15 +253,26 @@ class MqttSource:
         self.subscribed.set()
         steady_at = time.monotonic() + STEADY_S
         while True:
+            while added := [topic for topic in self._routes if topic not in asked]:
+                asked.update(added)
+                refused += await self._subscribe(inlet, client, added)
             rest_s = steady_at - time.monotonic()
             if self._losses and rest_s <= 0:
                 self._losses = 0
                 self._report(inlet, "")
             try:
-                async with asyncio.timeout(min(rest_s, RESUBSCRIBE_S) if self._losses else RESUBSCRIBE_S):
-                    await anext(client.messages)  # none comes this way: it raises when the connection is lost
+                await self._rest(client, min(rest_s, RESUBSCRIBE_S) if self._losses else RESUBSCRIBE_S)
             except TimeoutError:
+                refused = [topic for topic in refused if topic in self._routes]
                 refused = refused and await self._subscribe(inlet, client, refused)
+
+    async def _rest(self, client: aiomqtt.Client, limit_s: float) -> None:
+        """Raises TimeoutError at the limit, or sooner if the topics change."""
+        try:
+            async with asyncio.timeout(limit_s) as self._resting:
+                await anext(client.messages)  # none comes this way: it raises when the connection is lost
+        finally:
+            self._resting = None
 
     async def _subscribe(self, inlet: Inlet, client: aiomqtt.Client, topics: list[str]) -> list[str]:
         """Returns the topics that the broker refuses."""

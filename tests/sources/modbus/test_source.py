@@ -17,6 +17,7 @@ from harmd.sources.modbus.profile import load_profile
 from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
 from tests.servers import HOST, free_port
+from tests.sources.modbus.rtu_line import RtuLine
 from tests.sources.support import START, Gateway, encode_registers, readings, running, until
 
 pytestmark = pytest.mark.virtual_time
@@ -307,3 +308,32 @@ async def test_frozen_values_are_refused_until_they_move_but_a_dead_bus_is_not(m
         await until(lambda: len(inlet.batches) > 4)
     assert {reason for _, reason, _ in inlet.refused} == {"frozen"}
     assert not inlet.batches[-1].voltage.any()
+
+
+@pytest.mark.parametrize("framing", ["tcp", "rtu"])
+async def test_a_meter_misses_no_poll_while_its_neighbours_come_change_and_go(framing):
+    class Slow(RtuLine if framing == "rtu" else Gateway):
+        async def answer(self, device, code, address, count):
+            await asyncio.sleep(0.01)
+            return await super().answer(device, code, address, count)
+
+    def line(*devices, **settings):
+        same = {"profile": CLOCKLESS, "port": gateway.port, "framing": framing, "interval_s": 1}
+        return ModbusSource([reader_for(1, **same), *(reader_for(n, **same | settings) for n in devices)])
+
+    gateway = Slow(dict.fromkeys((1, 2, 3), IMAGES[0]))
+    async with gateway.over("tcp") if framing == "rtu" else gateway:
+        source = line(2)
+        async with running(source) as inlet:
+            for number, wanted in enumerate([line(2, 3), line(2, interval_s=2), line(3), line()] * 3):
+                await asyncio.sleep(4 - time.time() % 1 + 0.005 + 0.01 * number)  # in the midst of the polls
+                assert source.adapt_to(wanted)
+            removed_at = time.time()
+            await asyncio.sleep(5)
+    times = inlet.times("m1")
+    assert len(times) > 45
+    assert set(np.diff(times)) == {1}
+    assert all(0 < len(inlet.times(meter)) < len(times) for meter in ("m2", "m3"))
+    assert max(inlet.times("m3")) < removed_at
+    assert (gateway.connections, inlet.refused) == (1, [])
+    assert not source.adapt_to(ModbusSource([reader_for(framing="tcp" if framing == "rtu" else "rtu")]))
