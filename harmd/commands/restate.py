@@ -89,7 +89,9 @@ def _periods(
         if (kept := kept_period(settings.state_dir, bus)) is None:
             lacking.append(f'No readings of bus "{bus}" are kept. Check state_dir: `harmd run` keeps them.')
             continue
-        first_end, last_end = (WINDOW_S * math.ceil(moment / WINDOW_S) for moment in kept)
+        first_end, last_end = (
+            WINDOW_S * math.ceil(moment / WINDOW_S) for moment in (kept[0] - OVERRUN_S, kept[1])
+        )
         whole = Period(first_end - WINDOW_S, last_end)
         period = _overlap(asked_period(start, end, ZoneInfo(settings.time_zone), whole), whole)
         if period.windows > 0:
