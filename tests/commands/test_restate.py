@@ -142,7 +142,7 @@ async def test_two_hours_with_a_wrong_ratio_become_a_sound_replays_shares_in_inf
         return fetch(f"http://{HOST}:{site.web_port}{path}").decode()
 
     def sent():
-        return shares(influxdb.query("SELECT * FROM contribution"))
+        return shares({"share_pct": None} | row for row in influxdb.query("SELECT * FROM contribution"))
 
     outputs = f'[influx]\nurl = "{influxdb.url}"\n'
     site.configure(outputs, WRONG)
@@ -162,7 +162,7 @@ async def test_two_hours_with_a_wrong_ratio_become_a_sound_replays_shares_in_inf
     sound = written_shares(folder / "sound", last)
     assert len({time for time, *_ in sound}) == 12
     assert wrong != pytest.approx(sound, abs=5)
-    assert sent() == pytest.approx(sound, abs=0.05)
+    assert sent() == pytest.approx(sound, abs=0.01)
     assert "restated 12 windows" in said
     assert "InfluxDB has the new figures" in said
     assert "has not taken up" not in said
