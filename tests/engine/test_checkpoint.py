@@ -4,6 +4,7 @@ import zlib
 from functools import cache
 
 import msgspec
+import numpy as np
 import pytest
 
 from harmd import Engine
@@ -95,3 +96,27 @@ def test_a_damaged_checkpoint_is_refused():
     for damaged in (b"", saved[:-3], saved[:20] + b"x" + saved[21:]):
         with pytest.raises(ValueError, match="damaged"):
             Engine([SITE.bus]).restore("pcc", damaged)
+
+
+@pytest.mark.slow
+def test_the_third_format_keeps_the_weeks_range_and_no_zero_for_an_idle_order():
+    engine = Engine([SITE.bus])
+    for frames in Simulation(SITE).frames(3600):
+        engine.feed(frames)
+    engine.advance()
+    now = load(engine.snapshot("pcc"))
+    saved = opened(dump(now))
+    for watch in saved["board"]["shifts"]:
+        for name in watch.keys() - {"days", "recent", "clears_at"}:
+            del watch[name]
+        for window in watch["recent"]:
+            del window["share_pct"], window["bus_pct"]
+        for day in watch["days"]:
+            low = np.frombuffer(day["low"][2])
+            day["low"][2] = np.where(np.isinf(low), 0, low).tobytes()
+            day["minutes"] = int(np.frombuffer(day["minutes"][2]).max())
+            del day["idle_pct"]
+    for migrated, watch in zip(load(sealed(3, saved)).board.shifts[:-1], now.board.shifts, strict=False):
+        (day,), (was,) = migrated.days, watch.days
+        assert was.minutes[5] > 0 == was.minutes[4]
+        assert np.array_equal([day.low, day.high, day.minutes], [was.low, was.high, was.minutes])

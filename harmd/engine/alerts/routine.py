@@ -4,6 +4,7 @@ An hour is compared with the same hour of like days. Monday to Friday are alike.
 a kind of their own, so that a six-day week needs no setting.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ ROUTINE_DAYS = 14  # each day of the week twice, so that one holiday does not ma
 LEAST_WORKDAYS = 3  # for a routine, unless the same day of the week was seen: two have no scatter to speak of
 LEAST_HOURS = 20  # of a day, for its mean: a gap of a few hours does not move it by the margin
 TREND_LAG_DAYS = 2  # the days since then may be part of the trend
+RANGE_OF_CHANGES = 3.0  # of a week of normal values, over the median change from one to the next
 MONDAY, FRIDAY = 0, 4
 _LARGEST = float(np.finfo(np.float16).max)
 
@@ -58,7 +60,7 @@ class Routine:
     def add(self, hour: int, orders: Ints, window: Figures) -> None:
         if hour != self.last or not set(orders.tolist()) <= set(self.orders.tolist()):
             self._make_room(hour, orders)
-        at, new = self.orders.searchsorted(orders), np.clip(window, -_LARGEST, _LARGEST)
+        at, new = self.orders.searchsorted(orders), np.array(window).clip(-_LARGEST, _LARGEST)
         self.windows[at] += np.isfinite(window.mean)
         old = self.table[-1][:, at].astype(float)
         merged = old + (new - old) / np.maximum(self.windows[at], 1)
@@ -122,23 +124,32 @@ class Routine:
             Figures(*_mean(hours[is_alike, 1])),
         )
 
+    @property
+    def ends_day(self) -> bool:
+        return self.last % DAY_H == DAY_H - 1
+
     def daily_means(self, orders: Ints) -> Reals:
-        """[days ago, figure, order]: over the 24 hours that end at this hour."""
+        """[days ago, figure, order], in the last hour of a day."""
         hours = self.last - np.arange(KEPT_DAYS * DAY_H).reshape(KEPT_DAYS, DAY_H)
         return _mean(self._at(hours.T, orders), LEAST_HOURS)
 
-    def weeks_ago(self, means: Reals, days: int, ago: int = 0) -> Usual:
+    def weeks_ago(self, means: Reals, days: int, ago: int) -> Usual:
         """What the older half of so many `days` of `daily_means` did, on those like the one `ago`."""
-        days = min(days, len(self.table) // DAY_H)
-        back = np.arange(max(ago + TREND_LAG_DAYS, min(days - 7, days // 2)), days)
-        end, older = self.last - DAY_H * ago, means[back]
-        is_alike = _are_alike(end, back - ago) & _are_alike(end + 1 - DAY_H, back - ago)
-        is_work = _is_workday(self.last - DAY_H * back) & _is_workday(self.last + 1 - DAY_H * (back + 1))
+        days = min(days, math.ceil(len(self.table) / DAY_H))
+        back = np.arange(max(TREND_LAG_DAYS, ago + 1, min(days - 7, days // 2)), days)
+        is_alike, older = _are_alike(self.last - DAY_H * ago, back - ago), means[back]
         levels = np.where(_are_enough(back[is_alike] - ago, older[is_alike, 1]), older[is_alike, 1], np.nan)
+        is_work = _is_workday(self.last - DAY_H * np.arange(KEPT_DAYS))
+        # The weather may hold for the older days, and show only in the changes from one day to the next.
+        changes = np.abs(np.diff(means[is_work, 1], axis=0))
+        fickle = [np.median(own[own >= 0]) if (own >= 0).any() else 0 for own in changes.T]
         return Usual(
             np.fmin.reduce(levels, initial=np.nan),
             np.fmax.reduce(levels, initial=np.nan),
-            np.fmax(_scatter(levels), _scatter(older[is_work, 1])),
+            np.max(
+                [_scatter(levels), _scatter(older[is_work[back], 1]), RANGE_OF_CHANGES * np.array(fickle)],
+                axis=0,
+            ),
             Figures(*_mean(older[is_alike])),
         )
 

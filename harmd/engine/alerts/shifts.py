@@ -1,8 +1,8 @@
 """A party's own emission leaving what is usual for it, and staying out. There are three ways to do so:
 
-range    beyond all that it showed in the last week, for the hold      judged at every window
-routine  above what like days showed at this hour                      at the end of each hour
-trend    a day's mean beyond those of like days, up to three weeks ago likewise
+range    beyond all that it showed in the last week, for the hold       judged at every window
+routine  above what like days showed at this hour                       at the end of each hour
+trend    daily means beyond those of like days, up to three weeks ago   at the end of each day
 
 Emission is used, and not the share, because one party's rise lowers every other's share.
 """
@@ -36,7 +36,8 @@ HELD = 0.85  # of the hold's minutes must be outside: of ten, one may be lost or
 ERRORS = 3.0  # standard deviations of the level: chance gives that in 1 minute of 700
 AFTERMATH_S = 3600.0  # a further move within this time is the same event. A judgement: plant starts in stages
 ODD_MINUTE_IN = 6  # of so many minutes the highest and lowest are dropped: one odd minute is not a habit
-FALLEN_DAYS = 3  # in a row, for a falling trend: holidays seldom take more than two workdays together
+RISEN_DAYS = 2  # in a row, for a trend: one busy day is none
+FALLEN_DAYS = 3  # likewise: holidays seldom take more than two workdays together
 
 
 class OrderLimit(NamedTuple):
@@ -268,18 +269,18 @@ class ShiftWatch:
         return bool((level < clears_at if rose else level >= clears_at).mean() >= HELD)
 
     def _out_of_range(self, case: _Case, standing: Alert | None) -> _Shift | None:
-        every = sum((day.minutes for day in self.days), _by_order(0.0))
-        if every.max() < LEAST_MINUTES:
+        if not self.days:
             return None
-        orders, minutes = case.orders, every[case.orders]
-        high = np.max([day.high[orders] for day in self.days], axis=0)
-        low = np.minimum(np.min([day.low[orders] for day in self.days], axis=0), high)
+        days = np.array([(day.low, day.high, day.minutes) for day in self.days])
+        orders, every = case.orders, days[:, 2].sum(axis=0)
+        high, minutes = days[:, 1].max(axis=0)[orders], every[orders]
+        low = np.minimum(days[:, 0].min(axis=0)[orders], high)
+        level, error = case.level[case.held], case.error[case.held]
+        if every.max() < LEAST_MINUTES or not ((level > high) | (level < low)).any():
+            return None
         caution = np.maximum(SURE_MINUTES / np.maximum(minutes, LEAST_MINUTES), 1) ** 0.5
         below, above, least = case.margins(low, high)
         below, above = np.maximum(caution * np.maximum([below, above], BREADTH * (high - low)), least)
-        level, error = case.level[case.held], case.error[case.held]
-        # A load that was told of at night makes a new peak by day, and is still the same load.
-        told = max((standing.after or 0) - (standing.before or 0), 0) if standing else 0
         rose = (level - ERRORS * error > high + above).mean(axis=0) >= HELD
         fell = (level + ERRORS * error < low - below).mean(axis=0) >= HELD
         fell &= minutes >= SURE_MINUTES  # a fall harms nobody, so it can wait for a surer range
@@ -289,7 +290,8 @@ class ShiftWatch:
         after, first = case.now(_median(level)), self.recent[0]
         is_new = minutes < LEAST_MINUTES
         rose &= ~is_new | self._has_raised_the_bus(case, after)
-        if standing and told:
+        if standing and (told := (standing.after or 0) - (standing.before or 0)) > 0:
+            # A load that was told of at night makes a new peak by day, and is still the same load.
             rose &= (after.mean > high + above + told)[orders == int(standing.order)].all()
         rose &= ~(after.mean <= self.routine.at_this_hour(orders).high)  # as on that day two weeks ago
         rose &= self.routine.is_first_day or self.routine.expects_no_rise()
@@ -309,7 +311,8 @@ class ShiftWatch:
         """[order]. Of one that was not tracked, only the bus voltage is known, and no party's emission."""
         idle_pct = np.fmax.reduce([day.idle_pct[case.orders] for day in self.days])
         above = np.maximum(case.thresholds.shift_pct / 100 * idle_pct, case.thresholds.shift_level_pct)
-        return np.asarray(now.share_pct / 100 * now.bus_pct > idle_pct + above)
+        # Parties whose large emissions cancel have shares far above 100 %, and raise nothing.
+        return np.asarray(np.minimum(now.share_pct / 100, 1) * now.bus_pct > idle_pct + above)
 
     def _off_routine(self, case: _Case) -> _Shift | None:
         """Only a rise, as any workday may be a holiday."""
@@ -325,20 +328,22 @@ class ShiftWatch:
         return _Shift(rose, rose & False, usual.typical, after, usual.low, usual.high, clears_at, usually)
 
     def _off_trend(self, case: _Case) -> _Shift | None:
+        """The day that ends must lie beyond the margin, and those before it beyond half of it."""
+        if not self.routine.ends_day:
+            return None
         days = int(min((case.window.time - self.changed_at) / DAY_S, KEPT_DAYS))
-        means = self.routine.daily_means(case.orders)
-        usual, today = self.routine.weeks_ago(means, days), Figures(*means[0])
+        means, error = self.routine.daily_means(case.orders), ERRORS * _median(case.error)
+        usual, today = self.routine.weeks_ago(means, days, 0), Figures(*means[0])
         floor, ceiling = case.beyond(usual)
-        rose, fell = today.mean > ceiling, today.mean < floor
-        if (rose | fell).any():
-            error = _median(case.error)
-            rose &= today.mean - ERRORS * error > usual.high
-            fell &= today.mean + ERRORS * error < usual.low
-            for ago in range(1, FALLEN_DAYS):
-                fell &= Figures(*means[ago]).mean < case.beyond(self.routine.weeks_ago(means, days, ago))[0]
+        rose = today.mean > np.maximum(ceiling, usual.high + error)
+        fell = today.mean < np.minimum(floor, usual.low - error)
+        for ago in range(1, FALLEN_DAYS):
+            below, above = case.beyond(self.routine.weeks_ago(means, days, ago), 0.5)
+            fell &= Figures(*means[ago]).mean < below
+            rose &= (Figures(*means[ago]).mean > above) | (ago >= RISEN_DAYS)
         if not (rose | fell).any():
             return None
-        edge, usually = np.where(rose, ceiling, floor), "as a day's mean; in the days and weeks before,"
+        edge, usually = np.where(rose, ceiling, floor), "as a day's mean; on such days before,"
         return _Shift(rose, fell, usual.typical, today, usual.low, usual.high, edge, usually, is_trend=True)
 
 

@@ -1,8 +1,10 @@
+import re
 from dataclasses import replace
 
 import pytest
 
-from benchmarks.alerts import CASES, EVENT_S, HOUR_S, SITE, alerts_of, with_drive
+from benchmarks.alerts import CASES, DAY_S, EVENT_S, HOUR_S, SITE, alerts_of, with_drive
+from harmd.config.alerts import quoted_limits
 from harmd.core.site import Thresholds
 from harmd.engine.engine import Engine
 from harmd.simulator import equipment
@@ -10,6 +12,7 @@ from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import (
     ALWAYS,
     BackgroundChange,
+    Cycling,
     Feeder,
     Load,
     Meter,
@@ -33,7 +36,7 @@ def mill(*banks):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.due])
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.due and case.at_s == EVENT_S])
 def test_one_event_raises_one_alert_for_its_own_party(name):
     (alert,) = story(CASES[name].site, 5.5)
     assert (alert.kind, alert.party) == CASES[name].due
@@ -149,3 +152,55 @@ def test_with_no_incomer_a_message_names_the_upstream_network():
     site = replace(SITE, supply=replace(SITE.supply, meter=None), customers=(works,))
     (alert,) = story(site, 0.5, stale_s=600)
     assert (alert.party, alert.message.partition(":")[0]) == ("utility", "the upstream network")
+
+
+def with_eleventh(background_pct, *changes):
+    """The 11th is idle, until the supply's background changes."""
+    supply = replace(SITE.supply, background=((5, 0.9, 140), (11, background_pct, 0)), background_drift_pct=1)
+    loads = (Load(equipment.LINEAR, 2000), Load(equipment.LINEAR, 800, Cycling(900)))
+    customers = (Feeder("mill", Meter("mill-feeder"), loads),)
+    return replace(SITE, supply=supply, customers=customers, events=changes, orders=(1, 5, 11))
+
+
+@pytest.mark.slow
+def test_an_order_that_just_comes_to_be_tracked_did_not_rise_from_zero():
+    site = with_eleventh(0.045, BackgroundChange(2 * HOUR_S, 1.3, orders=(11,)))
+    assert story(site, 3, shift_level_pct=0.03) == []
+
+
+@pytest.mark.slow
+def test_a_new_order_is_told_with_no_level_before():
+    (alert,) = story(with_eleventh(0.02, BackgroundChange(2 * HOUR_S, 30, orders=(11,))), 3)
+    assert (alert.party, alert.order, alert.before) == ("utility", "11", None)
+    assert alert.after == pytest.approx(0.006 * SITE.bus.phase_voltage_v, rel=0.15)
+    assert "too small to track" in alert.message
+    assert "went from 0.02 to 0." in alert.message
+
+
+@pytest.mark.slow
+def test_an_upstream_bank_is_one_alert_and_none_when_it_comes_again():
+    spells = tuple((2 * HOUR_S + 250 + 1.5 * HOUR_S * at, level) for at, level in enumerate([1, 0, 1]))
+    bank = ShuntBank(2400, Timetable(spells, first=0))
+    alerts = story(replace(SITE, supply=replace(SITE.supply, bus_banks=(bank,))), 6.5)
+    assert [told for told in brief(alerts) if told[0] != "resonance"] == [
+        ("impedance_change", "utility", state) for state in ("raised", "cleared")
+    ]
+
+
+@pytest.mark.slow
+def test_a_day_load_that_runs_at_night_is_told_from_ten_minute_values():
+    case = CASES["a day load runs at night"]
+    simulation = Simulation(replace(case.site, orders=(1, 5)))
+    engine = Engine([simulation.bus], voltage_limits=quoted_limits([simulation.bus]))
+    (alert,) = [a for a in shifts(alerts_of(simulation, case.hours, engine)) if a.time > DAY_S]
+    assert alert.party == "factory"
+    assert 0 < alert.time - case.at_s <= 2 * HOUR_S
+    assert "IEEE 519-2022 limits its weekly 95th percentile to 3 %" in alert.message
+    shares = re.search(r"share went from (-?\d+) to (\d+) %", alert.message).groups()
+    assert int(shares[1]) == pytest.approx(
+        simulation.truth(simulation.start + alert.time).share_pct("factory", "5", "all"), abs=10
+    )
+
+
+def shifts(alerts):
+    return [a for a in alerts if (a.kind, a.state) == ("contribution_shift", "raised")]
