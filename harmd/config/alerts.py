@@ -16,6 +16,7 @@ from harmd.engine.alerts.shifts import OrderLimit
 from harmd.quality.limits.standard import voltage_limits
 
 Kind = Literal[
+    "clock",
     "contribution_shift",
     "impedance_change",
     "limit_breach",

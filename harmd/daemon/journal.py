@@ -87,7 +87,13 @@ class Taken(_Action, tag=6, frozen=True):
     until: Position
 
 
-Action = Feed | Advance | Expire | Rewind | NoteSilence | FeedKept | Taken
+class NoteClock(_Action, tag=7, frozen=True):
+    time: float
+    party: str
+    message: str
+
+
+Action = Feed | Advance | Expire | Rewind | NoteSilence | FeedKept | Taken | NoteClock
 _DECODER = msgspec.msgpack.Decoder(list[Action])
 
 

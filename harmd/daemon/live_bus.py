@@ -26,7 +26,18 @@ from harmd.core.frames import Frames
 from harmd.core.results import WINDOW_S, Results
 from harmd.core.site import Bus
 from harmd.daemon import journal
-from harmd.daemon.journal import Advance, BusJournal, Expire, Feed, FeedKept, NoteSilence, Rewind, Taken
+from harmd.daemon.clocks import ClockWatch, Screened
+from harmd.daemon.journal import (
+    Advance,
+    BusJournal,
+    Expire,
+    Feed,
+    FeedKept,
+    NoteClock,
+    NoteSilence,
+    Rewind,
+    Taken,
+)
 from harmd.daemon.keeper import Keeper
 from harmd.daemon.queue import size_bytes
 from harmd.daemon.watermark import JUMP_S, BusWatermark, Quarantine, jumped_ahead
@@ -75,6 +86,7 @@ class LiveBus:
         self._lateness_s = settings.engine.lateness_s
         self._silent_s, self._is_silent = settings.alerts.silent_s, False
         self._ahead, self._behind = Quarantine(), Quarantine()
+        self._clocks = ClockWatch({party.meter: party.name for party in bus.parties}, self._lateness_s, now)
         reached = self._restore(store.checkpoint(bus.name))
         self._watermark = BusWatermark(self.meters, self._lateness_s, reached, now)
         self._repeat(store.journal(bus.name), now)
@@ -111,11 +123,16 @@ class LiveBus:
         self, batches: Sequence[Frames], places: Sequence[Place | None], now: float, host_time: float
     ) -> Dropped:
         """Readings whose clock has jumped are held back until the jump has lasted."""
-        dropped: Dropped = Counter()
-        waiting_bytes, reached = self.waiting_bytes, self._watermark.reading_time
-        for frames, place in zip(batches, places, strict=True):
-            if frames.meter in self.meters:  # else it was kept under earlier settings
-                dropped += self._feed_or_hold(self._corrected(frames), place, reached, now, host_time)
+        # A meter that no party reads was kept under earlier settings.
+        own = [at for at, frames in enumerate(batches) if frames.meter in self.meters]
+        screened = self._screen([self._corrected(batches[at]) for at in own], now, host_time)
+        dropped, waiting_bytes, reached = screened.dropped, self.waiting_bytes, self._watermark.reading_time
+        for frames in screened.released:
+            dropped += self._feed_or_hold(frames, None, reached, now, host_time)
+        for at, frames in zip(own, screened.passed, strict=True):
+            if len(frames):
+                place = places[at] if len(frames) == len(batches[at]) else None
+                dropped += self._feed_or_hold(frames, place, reached, now, host_time)
         if self.waiting_bytes > waiting_bytes:  # the bus's own time goes on, which rules against a jump
             self._ahead.dismiss()
             if not self._behind.is_near(host_time):  # or one wrong clock could keep the right ones out
@@ -150,7 +167,15 @@ class LiveBus:
     def _corrected(self, frames: Frames) -> Frames:
         return correct(frames, self._hookups.get(frames.meter))
 
-    # Jumps of the readings' clock
+    # Wrong clocks, and jumps of the readings' clock
+
+    def _screen(self, batches: Sequence[Frames], now: float, host_time: float) -> Screened:
+        screened = self._clocks.screen(batches, now, host_time)
+        if any(map(self._watermark.is_held_back_by, filter(len, screened.refused))):
+            self._rewind(now)
+        for party, message in self._clocks.news():
+            self._do(NoteClock(float(round(host_time)), party, message))
+        return screened
 
     def _feed_or_hold(
         self, frames: Frames, place: Place | None, reached: float | None, now: float, host_time: float
@@ -199,7 +224,7 @@ class LiveBus:
             self.waiting_bytes += size_bytes(frames)
         return Counter({(frames.meter, reason): count for reason, count in dropped.items() if count})
 
-    def _do(self, action: Advance | Expire | Rewind | NoteSilence) -> None:
+    def _do(self, action: Advance | Expire | Rewind | NoteSilence | NoteClock) -> None:
         self.journal.add(action)
         results = Results()
         with self._contained():
@@ -212,6 +237,8 @@ class LiveBus:
                     self._engine.rewind(self.name)
                 case NoteSilence(time, quiet_s):
                     results = self._engine.note_silence(self.name, time, quiet_s)
+                case NoteClock(time, party, message):
+                    results = self._engine.note_clock(self.name, time, party, message)
         self.results.extend(results)
         if results.windows:
             self.fault = ""

@@ -22,7 +22,7 @@ from harmd.core.arrays import Mask, Reals
 from harmd.core.frames import Frames
 from harmd.core.results import WINDOW_S
 from harmd.daemon.queue import size_bytes
-from harmd.engine.align.buffering import HORIZON_S
+from harmd.engine.align.buffering import CLOCK_SKEW_S, HORIZON_S
 
 CATCH_UP_S = 10.0  # how long a meter that is far behind the others is given to catch up
 JUMP_S = 960.0  # more than the period of a meter that gives quarter-hour values
@@ -69,6 +69,12 @@ class BusWatermark:
         self._reached[meter] = reading_time  # not the greatest so far, or one wrong stamp would stay for good
         self._heard_at[meter] = now
         self._expired = False
+
+    def is_held_back_by(self, frames: Frames) -> bool:
+        """Whether the engine took stamps like these, too far behind the others' to go on to those."""
+        stamp = float(frames.time[-1])
+        was_taken = abs(self._reached[frames.meter] - stamp) <= JUMP_S
+        return was_taken and stamp < max(self._reached.values()) - HORIZON_S - CLOCK_SKEW_S
 
     def should_wait(self, now: float) -> bool:
         """Whether to hold the engine back for a meter that lags by more than the lateness.

@@ -15,6 +15,7 @@ from harmd.core.frames import Frames
 from harmd.core.results import MINUTE_S, WINDOW_S, Results
 from harmd.core.roster import Roster
 from harmd.core.site import Accuracy, Bus, Thresholds, Tuning
+from harmd.engine.alerts.clocks import raise_or_clear
 from harmd.engine.alerts.missing_data import raise_for_bus
 from harmd.engine.alerts.shifts import Criteria, OrderLimit
 from harmd.engine.alerts.wiring import Metering, standing_faults
@@ -64,6 +65,11 @@ class BusEngine:
     def note_silence(self, time: float, quiet_s: float, results: Results) -> None:
         ledger = self._state.board.ledger
         raise_for_bus(quiet_s, self._roster, time, ledger)
+        results.alerts += ledger.take_news()
+
+    def note_clock(self, time: float, party: str, message: str, results: Results) -> None:
+        ledger = self._state.board.ledger
+        raise_or_clear(self._roster.bus.name, party, message, time, ledger)
         results.alerts += ledger.take_news()
 
     def rewind(self) -> None:
@@ -221,6 +227,12 @@ class Engine:
         """Raise the alert for a bus on which no meter has been heard for `quiet_s`, unless it stands."""
         results = Results()
         self._bus(bus).note_silence(time, quiet_s, results)
+        return results
+
+    def note_clock(self, bus: str, time: float, party: str, message: str) -> Results:
+        """Raise the alert on a party's clock, unless it stands. An empty `message` clears it."""
+        results = Results()
+        self._bus(bus).note_clock(time, party, message, results)
         return results
 
     def finish(self) -> Results:

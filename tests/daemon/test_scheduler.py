@@ -243,8 +243,7 @@ def test_a_clock_that_jumps_for_good_is_followed_with_nothing_lost(store, jump_s
 
 def test_a_bus_that_followed_one_wrong_clock_returns_to_the_right_ones(store):
     scheduler, wrong = started(store), shifted(YEARS_S, "incomer")
-    stream(scheduler, 0, 60)
-    stream(scheduler, 60, 1200, lambda frames: wrong(frames) if frames.meter == "incomer" else frames[:0])
+    stream(scheduler, 0, 1200, lambda frames: wrong(frames) if frames.meter == "incomer" else frames[:0])
     assert store.latest_live(BUS)[0].time > START + YEARS_S
     stream(scheduler, 1200, 2430, wrong)
     assert store.latest_window(BUS).time == START + 2400

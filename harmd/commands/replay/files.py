@@ -1,7 +1,7 @@
 """From a recording, through the engine, to result files, a store and a report."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -19,6 +19,7 @@ from harmd.config.standards import standards_for
 from harmd.core.frames import Frames
 from harmd.core.results import Compliance, Results
 from harmd.core.site import Thresholds
+from harmd.engine.alerts.clocks import RecordedClocks
 from harmd.engine.engine import Engine
 from harmd.quality.classical import Flow
 from harmd.quality.indices import index_rows
@@ -77,8 +78,17 @@ def _replay(
     hookups = meter_hookups(settings, live=False)
     stretches = recording.while_reading() if while_reading else recording
     corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
-    outcomes = work(engine_maker(settings), corrected, out if hindsight else None)
-    write_results(outcomes, settings, out, hindsight, bar, recording.notes)
+    clocks, wrong_clocks = RecordedClocks(), Results()
+
+    def outcomes() -> Iterator[Outcome]:
+        yield from work(engine_maker(settings), clocks.passing(corrected), out if hindsight else None)
+        wrong_clocks.alerts += clocks.alerts(settings.buses)
+        yield wrong_clocks, Counter()
+
+    def notes() -> list[str]:
+        return [*recording.notes(), *(f"{alert.message}." for alert in wrong_clocks.alerts)]
+
+    write_results(outcomes(), settings, out, hindsight, bar, notes)
 
 
 def progress_bar() -> Progress:

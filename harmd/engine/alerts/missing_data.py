@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from harmd.core.arrays import Mask
 from harmd.core.results import Alert
 from harmd.core.roster import Roster
+from harmd.engine.alerts.clocks import CLOCK
 from harmd.engine.alerts.ledger import Ledger
 from harmd.engine.impedance.circuit import Model
 
@@ -38,6 +39,8 @@ class SilenceWatch:
             alert = ledger.find(SILENT_METER, party)
             if alert and self.heard[at] >= TO_CLEAR:
                 ledger.clear(alert, time, "readings have resumed")
+            elif ledger.find(CLOCK, party):  # its readings are left out, and that alert says why
+                self.quiet_s[at] = 0.0
             elif not alert and self.quiet_s[at] >= max(limit_s, 2 * spell_s):
                 message = (
                     f'{party}: meter "{meter}" has given no new reading for {self.quiet_s[at] / 60:.0f} min'
