@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from threading import Event
 
@@ -21,15 +21,20 @@ from benchmarks.fleet_site import METERS, SUBSTATION, bus_names, copy_for, fleet
 from benchmarks.one_bus import WINDOW_S, simulate
 from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.core.results import Results
+from harmd.daemon.journal import JOURNAL_S
 from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
+from harmd.sources.mqtt.source import SESSION_FOLDER
 from harmd.store.database import Store, StoreReader
+from harmd.store.readings import READINGS_FOLDER
 from tests.servers import HOST, InfluxDB, Mosquitto, fetch
 
 LAST_CLOSE_S = 15 * WINDOW_S
 AFTER_CLOSE_S = 20
 ASK_EVERY_S, RELOAD_EVERY_S = 0.25, 10
 MOST_MEMORY_MB, MOST_DELAY_S = 1000, 5
+MOST_WRITTEN_GB = 1.5  # by a bus in a day
+WRITE_BACK_S = 30  # Linux's default age at which a changed page goes to the disk
 
 
 class Run:
@@ -111,6 +116,15 @@ class Run:
         return longest_s
 
 
+def size_bytes(folder: Path) -> int:
+    """A file may be renamed meanwhile."""
+    sizes = 0
+    for path in folder.rglob("*.*"):
+        with suppress(FileNotFoundError):
+            sizes += path.stat().st_size
+    return sizes
+
+
 def measure(folder: Path, count: int, minutes: float) -> bool:
     stamps = range(LAST_CLOSE_S + AFTER_CLOSE_S - round(60 * minutes), LAST_CLOSE_S + AFTER_CLOSE_S)
     simulation, buses = Simulation(SUBSTATION), bus_names(count)
@@ -138,6 +152,9 @@ def measure(folder: Path, count: int, minutes: float) -> bool:
         elapsed_s = time.monotonic() - began
         core, written = (cpu_s(pid) - before[0]) / elapsed_s, (written_bytes(pid) - before[1]) / elapsed_s
         health = daemon.health()
+        kept_bytes, journal_bytes = (
+            size_bytes(daemon.store_path.with_name(n)) for n in (READINGS_FOLDER, SESSION_FOLDER)
+        )
         daemon.wait("an empty outbox", lambda: not daemon.health()["outbox"]["pending"])
         (delivered,) = influxdb.query('SELECT count(coverage_pct) FROM "window"')
         peak_mb = memory_mb(pid, peak=True)
@@ -154,16 +171,34 @@ def measure(folder: Path, count: int, minutes: float) -> bool:
     print(f"windows not in InfluxDB    {missing} (none)")
     print(f"longest wait of a reading  {wait_s:.1f} s, to within {ASK_EVERY_S} s")
     print(f"longest load of a page     {page_s:.1f} s")
-    print(f"written to disk            {written / 1e6:.1f} MB/s\n")
+    to_gb = fleet_needs.DAY_S / count / 1e9  # from bytes a second to a bus's day
+    checkpoints = (
+        2 * len(checkpoint.snapshot) * count / JOURNAL_S
+    )  # through SQLite's log; no run is that long
+    written += checkpoints
+    print(f"written by a bus in a day  {written * to_gb:.2f} GB (at most {MOST_WRITTEN_GB})")
+    print(f"  checkpoints, by size     {checkpoints * to_gb:.2f} GB")
+    print(f"  the kept readings' size  {kept_bytes / len(stamps) * to_gb:.2f} GB")
+    print(
+        f"  the MQTT journal's files {journal_bytes / WRITE_BACK_S * to_gb:.2f} GB"
+        f", if written back every {WRITE_BACK_S} s\n"
+    )
     message_bytes = sum(map(len, run.payloads[0])) / len(METERS)
     fleet_needs.report(folder / "one-bus.sqlite", count, core, peak_mb, message_bytes, written)
-    return peak_mb <= MOST_MEMORY_MB and not lost and not missing and max(delays_s) <= MOST_DELAY_S
+    is_sparing = written * to_gb <= MOST_WRITTEN_GB
+    return (
+        is_sparing
+        and peak_mb <= MOST_MEMORY_MB
+        and not lost
+        and not missing
+        and max(delays_s) <= MOST_DELAY_S
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--buses", type=int, default=100)
-    parser.add_argument("--minutes", type=float, default=10, help="under 10 leaves out the checkpoints")
+    parser.add_argument("--minutes", type=float, default=10, help="under 10 overstates what is written")
     arguments = parser.parse_args()
     if arguments.buses < 1 or not 0.5 <= arguments.minutes <= 30:
         parser.error("give at least one bus, and 0.5 to 30 minutes")

@@ -17,6 +17,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 from paho.mqtt.publish import multiple
 
 from benchmarks.one_bus import WINDOW_S
@@ -27,6 +28,7 @@ from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM
 from harmd.sources.mqtt.payload import encode
 from harmd.store.database import StoreReader
+from harmd.store.readings import kept_readings
 from harmd.store.schema import PUBLISHED
 from tests.servers import HOST, InfluxDB, Mosquitto
 
@@ -37,6 +39,7 @@ LONGEST_PAUSE_S = 0.6  # before a kill, so that it can find the daemon at any st
 LONGEST_OUTAGE = 0.1  # of the run, for InfluxDB: three days in thirty
 MOST_GROWTH_PCT = 5.0  # caches and the allocator move the resident size by less
 FULL_COVERAGE_PCT = 99.9  # one lost reading costs a window 5 %
+PAYLOAD_ERROR = 1e-4  # a message rounds its values
 
 
 # Few readings and orders, so that a month takes minutes. There are as many windows as on any site.
@@ -58,7 +61,9 @@ class Site:
         self.simulation = Simulation(SUBSTATION, seed)
         meters = [{"name": m.name, "source": "mqtt", "topic": topic(m.name)} for m in SUBSTATION.meters]
         site = site_toml(SUBSTATION, meters, {"port": self.broker.port})
-        self.daemon.configure(f'{site}[influx]\nurl = "{self.influxdb.url}"\n')
+        self.daemon.configure(
+            f'{site}[retention]\nreadings_days = 36500\n[influx]\nurl = "{self.influxdb.url}"\n'
+        )
 
     def messages(self, after_s: float, until_s: float) -> list[Message]:
         """In time order, with the meters taking turns."""
@@ -158,6 +163,27 @@ def surplus_points(site: Site) -> list[int]:
     return surplus
 
 
+def readings_lost(soak: Soak) -> int:
+    """Those that were published and are not kept with their values. Over MQTT, a kill may cost none."""
+    site, lost = soak.site, 0
+    for after_s in range(0, soak.stretches * STRETCH_S, STRETCH_S):
+        start = site.simulation.start + after_s
+        kept = {
+            (frames.meter, stamp): values
+            for frames in kept_readings(
+                site.daemon.store_path.parent, SUBSTATION.name, start, start + STRETCH_S
+            )
+            for stamp, values in zip(frames.time, abs(frames.current), strict=True)
+        }
+        for frames in site.simulation.frames(after_s + STRETCH_S, after_s):
+            for stamp, values in zip(frames.time, abs(frames.current), strict=True):
+                found = kept.get((frames.meter, stamp))
+                lost += found is None or not np.allclose(
+                    found, values, rtol=PAYLOAD_ERROR, atol=PAYLOAD_ERROR
+                )
+    return lost
+
+
 def report(soak: Soak) -> bool:
     """Print the outcome, and say if it is a pass."""
     site, windows = soak.site, soak.stretches * STRETCH_S // WINDOW_S
@@ -171,6 +197,7 @@ def report(soak: Soak) -> bool:
         "windows without shares": len(expected - {row["time"] for row in shared}),
         "points lost": sum(-n for n in surplus if n < 0),
         "duplicates": sum(n for n in surplus if n > 0) + sum(row["time"] not in expected for row in found),
+        "kept readings lost": readings_lost(soak),
         "tracebacks in the log": site.daemon.logged("Traceback"),
     }
     third = len(soak.resident_mb) // 3

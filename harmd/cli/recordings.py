@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from harmd.cli.stored import End, Start
+
 Files = Annotated[
     list[Path],
     typer.Argument(
@@ -97,20 +99,41 @@ def replay(
 @reads_recordings
 def convert(
     flags: dict[str, Any],
-    files: Files,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file of readings, such as frames.csv.")],
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="[FILE...]", help="Readings, exports or waveforms; with none, the kept readings."
+        ),
+    ] = None,
     config: Annotated[
         Path | None,
         typer.Option("--config", "-c", metavar="FILE", help="The site's settings, for meters and voltage."),
     ] = None,
+    bus: Annotated[str | None, typer.Option(metavar="NAME", help="Only this bus's kept readings.")] = None,
+    first: Start = None,
+    last: End = None,
 ) -> None:
     """Turn exports or waveforms into a plain CSV of readings.
 
-    It says how each column was understood, and needs no --config.
+    It says how each column was understood, and needs no --config. With --config and no files, it writes the
+    readings that the daemon has kept.
     """
-    from harmd.commands.convert import run_convert
+    from harmd.commands.convert import run_convert, run_convert_kept
+    from harmd.core.errors import InputError
 
-    run_convert(files, config, out, flags)
+    if files and (bus or first or last):
+        raise InputError(
+            "--bus, --from and --to choose among the kept readings. Leave out them or the files."
+        )
+    if files:
+        run_convert(files, config, out, flags)
+    elif given := [name for name, value in flags.items() if value is not None]:
+        raise InputError(
+            f"--{given[0].replace('_', '-')} is for files. Name some, or use --bus, --from and --to."
+        )
+    else:
+        run_convert_kept(config, out, bus, first, last)
 
 
 @reads_recordings

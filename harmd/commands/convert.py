@@ -1,22 +1,29 @@
-"""`harmd convert`: any recording as a file of readings, with every digit that `replay` would use."""
+"""`harmd convert`: a recording or the kept readings as a file of readings, with every digit for `replay`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import typer
 
+from harmd.clock import iso
+from harmd.commands.stored_period import asked_moments
 from harmd.config import Settings, load_settings
+from harmd.config.meters import Hookup
 from harmd.config.settings import LogSettings
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Flag
+from harmd.core.wording import did_you_mean
 from harmd.logs import configure_logs
 from harmd.sinks.csv_files import as_text, quoted
+from harmd.sources.correction import meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
-from harmd.sources.files.rows import Rows
+from harmd.sources.files.rows import Rows, to_rows
+from harmd.store.readings import kept_period, kept_readings
 from harmd.whole_files import replacing
 
 _NUMBERS = {  # each column's field of a row, and the detail that it belongs to
@@ -38,6 +45,63 @@ def run_convert(paths: Sequence[Path], config: Path | None, out: Path, flags: Ma
         typer.echo(note)
 
 
+def run_convert_kept(
+    config: Path | None, out: Path, bus: str | None, start: str | None, end: str | None
+) -> None:
+    if config is None:
+        raise InputError("give the files to convert, or --config for the readings that the daemon has kept.")
+    settings = load_settings(config)
+    configure_logs(settings.log.level, settings.log.format)
+    for note in convert_kept(settings, out, bus, start, end):
+        typer.echo(note)
+
+
+def convert_kept(
+    settings: Settings, out: Path, bus: str | None = None, start: str | None = None, end: str | None = None
+) -> list[str]:
+    """The kept readings of one bus or of all, as the meters gave and stamped them. Returns the notes."""
+    names = [each.name for each in settings.buses]
+    if bus is not None and bus not in names:
+        hint = did_you_mean(bus, names) or f" Use one of: {', '.join(names)}."
+        raise InputError(f'--bus: there is no bus "{bus}" in these settings.{hint}')
+    names = names if bus is None else [bus]
+    period = asked_moments(start, end, ZoneInfo(settings.time_zone))
+    if out.exists() and not out.is_file():
+        raise InputError(f"{out}: is not a file. Choose another with --out.")
+    meters: list[str] = []
+    with replacing(out) as part, _created(part, out) as file:
+        rows = _kept_rows(settings.state_dir, names, period, meters)
+        if not (count := _write(rows, lambda: Detail, meters, file)):
+            raise InputError(_none_kept(settings.state_dir, names))
+    live, replayed = (meter_hookups(settings, live=live) for live in (True, False))
+    notes = [
+        f'meter "{meter}": `replay` reads no profile, so copy its hookup to the [[meter]]'
+        for meter in meters
+        if live.get(meter, Hookup()).stated() != replayed.get(meter, Hookup()).stated()
+    ]
+    return [*notes, f"{count:,} rows are in {out}"]
+
+
+def _kept_rows(
+    state_dir: Path, buses: Sequence[str], period: tuple[float, float], meters: list[str]
+) -> Iterator[Rows]:
+    """It adds to `meters` as they come. One that several buses read is taken from the first."""
+    owners: dict[str, str] = {}
+    for bus in buses:
+        for frames in kept_readings(state_dir, bus, *period):
+            if frames.meter not in owners:
+                meters.append(frames.meter)
+            if owners.setdefault(frames.meter, bus) == bus:
+                yield to_rows(frames, meters.index(frames.meter))
+
+
+def _none_kept(state_dir: Path, buses: Sequence[str]) -> str:
+    if not (spans := [span for bus in buses if (span := kept_period(state_dir, bus))]):
+        return f"{state_dir}: no readings are kept. Check state_dir and retention.readings_days."
+    first, last = iso(min(span[0] for span in spans)), iso(max(span[1] for span in spans))
+    return f"{state_dir}: the kept readings run from {first} to {last}. Change --from or --to."
+
+
 def convert_files(
     paths: Sequence[Path], settings: Settings | None, out: Path, options: ReadOptions
 ) -> list[str]:
@@ -47,7 +111,7 @@ def convert_files(
     if out.exists() and (not out.is_file() or any(out.samefile(path) for path in paths)):
         raise InputError(f"{out}: is one of the recordings, or is not a file. Choose another with --out.")
     with replacing(out) as part, _created(part, out) as file:
-        count = _write(recording, context.meters, file)
+        count = _write(recording.rows(), lambda: recording.details, context.meters, file)
     return [*recording.notes(), f"{count:,} rows are in {out}"]
 
 
@@ -59,11 +123,14 @@ def _created(part: Path, out: Path) -> BinaryIO:
         raise InputError(f"{out}: cannot be written: {error.strerror}. Choose another with --out.") from None
 
 
-def _write(recording: Recording, meters: list[str], file: BinaryIO) -> int:
+def _write(
+    blocks: Iterable[Rows], details: Callable[[], Iterable[Detail]], meters: list[str], file: BinaryIO
+) -> int:
+    """The `details`, which decide the columns, are asked for once the first block is read."""
     count, names = 0, list[str]()
-    for rows in recording.rows():
+    for rows in blocks:
         if not names:
-            names = [name for name, (_, detail) in _NUMBERS.items() if detail in (None, *recording.details)]
+            names = [name for name, (_, detail) in _NUMBERS.items() if detail in (None, *details())]
             file.write(",".join(["time,meter,phase,order", *names, "flag\n"]).encode())
         cells = [
             _times(rows),

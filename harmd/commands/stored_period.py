@@ -101,12 +101,18 @@ def _zone(request: PeriodRequest, archive: Archive, bus: str, stored: Period) ->
 
 def asked_period(start: str | None, end: str | None, zone: ZoneInfo, stored: Period) -> Period:
     """The whole windows between --from and --to. An end that is not given is the store's."""
-    first = stored.start if start is None else _moment("--from", start, zone, days_on=0)
-    last = stored.end if end is None else _moment("--to", end, zone, days_on=1)
+    first, last = asked_moments(start, end, zone)
+    first, last = stored.start if start is None else first, stored.end if end is None else last
     period = Period(WINDOW_S * math.ceil(first / WINDOW_S), WINDOW_S * math.floor(last / WINDOW_S))
     if start is not None and end is not None and period.windows < 1:
         raise InputError(f"--from {start} --to {end} holds no whole ten-minute window. Give a later --to.")
     return period
+
+
+def asked_moments(start: str | None, end: str | None, zone: ZoneInfo) -> tuple[float, float]:
+    """--from and --to as they were given, and without a bound where they were not."""
+    first = -math.inf if start is None else _moment("--from", start, zone, days_on=0)
+    return first, math.inf if end is None else _moment("--to", end, zone, days_on=1)
 
 
 def _moment(option: str, text: str, zone: ZoneInfo, days_on: int) -> float:

@@ -8,6 +8,7 @@ readings beyond that are taken again at a start, so an entry that holds no readi
 hurry. Only what was not kept, or is fed in parts or from quarantine, is copied, as 32-bit floats.
 """
 
+import math
 import zlib
 from collections.abc import Sequence
 from typing import Self
@@ -19,10 +20,9 @@ from harmd.core.arrays import Phasors
 from harmd.core.frames import Detail, Frames
 from harmd.store.readings import Position
 
-JOURNAL_BYTES = (
-    4 * 2**20
-)  # of readings: several checkpoints' worth, so that those add little to what is written
-JOURNAL_S = 1800.0  # of the host's time; a longer journal would make a start slow
+JOURNAL_BYTES = 4 * 2**20  # of copied readings
+KEPT_WEIGHT = 1 / 32  # of all else: three hours of five meters, whose checkpoint costs 11 MB of writing
+JOURNAL_S = 3 * 3600.0  # of the host's time; a longer journal would make a start slow
 ACTION_BYTES = 100  # beside its values
 VALUE_BYTES = 8  # two 32-bit floats
 
@@ -97,6 +97,17 @@ Action = Feed | Advance | Expire | Rewind | NoteSilence | FeedKept | Taken | Not
 _DECODER = msgspec.msgpack.Decoder(list[Action])
 
 
+def without_early_advances(actions: Sequence[Action]) -> list[Action]:
+    """Of advances with only feeds between them the last will do, so a start can feed large batches."""
+    left: list[Action] = []
+    is_covered = False
+    for action in reversed(actions):
+        if not (is_covered and isinstance(action, Advance)):
+            left.append(action)
+        is_covered = isinstance(action, Advance) or (is_covered and isinstance(action, Feed | FeedKept))
+    return left[::-1]
+
+
 def encode(actions: Sequence[Action]) -> bytes:
     body = msgspec.msgpack.encode(actions)
     return zlib.crc32(body).to_bytes(4) + body
@@ -121,15 +132,16 @@ class BusJournal:
         self.is_anchored = False  # the store's journal has a `Taken`, so later kept readings are found again
         self.is_pressing = False  # a crash now would lose readings
         self._unsaved: list[Action] = []
-        self._bytes = 0  # since the checkpoint, saved or not, and copied or not
+        self._bytes = 0.0  # since the checkpoint, saved or not
         self._checkpoint_at = now
 
     def add(self, action: Action, frames: Frames | None = None) -> None:
         """`frames` are those that the action feeds."""
-        self._bytes += ACTION_BYTES
+        weight = 1 if isinstance(action, Feed) else KEPT_WEIGHT
+        self._bytes += weight * ACTION_BYTES
         self._unsaved.append(action)
         if frames is not None:
-            self._bytes += frames.voltage.size * VALUE_BYTES * (2 if frames.power is None else 3)
+            self._bytes += weight * frames.voltage.size * VALUE_BYTES * (2 if frames.power is None else 3)
             self.is_pressing |= isinstance(action, Feed) or not self.is_anchored
         if isinstance(action, FeedKept):
             self.needed = min(self.needed, action.block)
@@ -145,6 +157,11 @@ class BusJournal:
     def anchor(self) -> bytes:
         """The first entry after a checkpoint or a start."""
         return encode([Taken(self.taken)])
+
+    def hasten(self) -> None:
+        """Make a checkpoint due if that frees a file of kept readings."""
+        if self.needed.file < self.taken.file:
+            self._checkpoint_at = -math.inf
 
     def overdue(self, now: float) -> float:
         """From 1 a checkpoint is due. It is 0 if nothing has changed since the last."""

@@ -28,6 +28,7 @@ class Keeper:
         self._most_bytes = settings.retention.readings_gb * 1e9
         file_bytes = min(FILE_BYTES, self._most_bytes / (FILES_A_BUS * max(len(settings.buses), 1)))
         self.folders = {bus.name: ReadingsFolder(state_dir, bus.name, file_bytes) for bus in settings.buses}
+        self.is_too_large = False  # by files that were needed at the last pruning
         self._failure: OSError | None = None  # since the last `check`
         self._pruned_at, self._pruned_with = -math.inf, list[int]()
 
@@ -56,8 +57,8 @@ class Keeper:
     def prune(self, needed: Mapping[str, Position], now: float) -> None:
         """Delete the oldest files, but none that a bus's recovery has `needed` from a position on."""
         growing = [folder.end.file for folder in self.folders.values()]
-        is_due = now - self._pruned_at >= PRUNE_EVERY_S or growing != self._pruned_with or self._failure
-        if not (self.is_on and is_due):
+        is_due = now - self._pruned_at >= PRUNE_EVERY_S or growing != self._pruned_with
+        if not (self.is_on and (is_due or self._failure or self.is_too_large)):
             return
         self._pruned_at, self._pruned_with = now, growing
         spared: set[Path] = set()
@@ -92,3 +93,4 @@ class Keeper:
             if excess > 0 and path not in spared:
                 path.unlink(missing_ok=True)
                 excess -= size
+        self.is_too_large = excess > 0

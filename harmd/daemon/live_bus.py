@@ -39,7 +39,7 @@ from harmd.daemon.journal import (
     Taken,
 )
 from harmd.daemon.keeper import Keeper
-from harmd.daemon.queue import size_bytes
+from harmd.daemon.queue import batched, size_bytes
 from harmd.daemon.watermark import JUMP_S, BusWatermark, Quarantine, jumped_ahead
 from harmd.engine.engine import Engine
 from harmd.sources.correction import correct, true_time
@@ -215,11 +215,16 @@ class LiveBus:
     # Actions: all that changes the engine goes through `_feed` or `_do`, and so into the journal
 
     def _feed(self, frames: Frames, now: float, place: Place | None = None) -> Dropped:
+        dropped = self._give(frames, now)
+        if dropped.total() < len(frames):
+            self.journal.add(Feed.of(frames) if place is None else FeedKept(*place), frames)
+        return dropped
+
+    def _give(self, frames: Frames, now: float) -> Dropped:
         dropped = {"fault": len(frames)}
         with self._contained():
             dropped = self._engine.feed(frames)
         if sum(dropped.values()) < len(frames):
-            self.journal.add(Feed.of(frames) if place is None else FeedKept(*place), frames)
             self._watermark.heard(frames.meter, float(frames.time[np.isfinite(frames.time)].max()), now)
             self.waiting_bytes += size_bytes(frames)
         return Counter({(frames.meter, reason): count for reason, count in dropped.items() if count})
@@ -272,8 +277,11 @@ class LiveBus:
 
     def _repeat(self, entries: Sequence[bytes], now: float) -> None:
         block, missing = lru_cache(4)(self._folder.block), 0
+        waiting: list[Frames] = []  # fed together, as the engine's cost is mostly per batch
         has_gap = False  # after a damaged entry, whose readings are still among the kept ones
         for action in (action for entry in entries for action in self._actions(entry)):
+            if not isinstance(action, FeedKept):
+                self._feed_again(waiting, now)
             if has_gap and isinstance(action, FeedKept | Taken):
                 self._feed_kept_before(action.block if isinstance(action, FeedKept) else action.until, now)
                 has_gap = False
@@ -287,7 +295,8 @@ class LiveBus:
                     if index >= len(batches := block(position)):
                         missing += 1
                     elif batches[index].meter in self.meters:
-                        self._feed(self._corrected(batches[index]), now, (position, index))
+                        waiting.append(batches[index])
+                        self.journal.add(action, batches[index])
                 case Feed(meter):
                     if meter in self.meters:
                         self._feed(action.frames(), now)
@@ -297,6 +306,12 @@ class LiveBus:
                     self._do(action)
         if missing:
             log.warning("kept readings that the journal needs are gone", bus=self.name, batches=missing)
+
+    def _feed_again(self, waiting: list[Frames], now: float) -> None:
+        """Empties `waiting`, whose readings the journal has."""
+        for frames in batched(waiting):
+            self._give(self._corrected(frames), now)
+        waiting.clear()
 
     def _feed_kept_before(self, end: Position, now: float) -> None:
         for position, _ in self._folder.blocks_from(self.journal.taken):
@@ -308,7 +323,7 @@ class LiveBus:
 
     def _actions(self, entry: bytes) -> Sequence[journal.Action | None]:
         try:
-            return journal.decode(entry)
+            return journal.without_early_advances(journal.decode(entry))
         except ValueError as error:
             log.warning("a damaged part of the journal is left out", bus=self.name, cause=str(error))
             return [None]

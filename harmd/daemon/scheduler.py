@@ -24,6 +24,7 @@ from harmd.store.database import Checkpoint, Store
 from harmd.store.schema import TABLES
 
 COMMIT_S = 3.0  # leaves most of the promised 10 s to a slow step and a slow disk
+SYNC_S = 7.0  # within the promised 10 s; each sync writes the kept readings' last page again
 CHECKPOINT_GAP_S = 1.0  # a large site's buses fall due together, and must all be done before the next round
 PRESSING = 1.5  # a checkpoint this overdue is made even while buses wait for the engine
 MOST_UNSAVED_ROWS = 200_000  # about 80 MB, which wait in memory while the store cannot be written
@@ -49,7 +50,7 @@ class Scheduler:
     def __init__(self, settings: Settings, store: Store, now: float, host_time: float | None = None) -> None:
         self._store = store
         self._sites = {bus.name: bus for bus in settings.buses}
-        self._now = self._saved_at = now
+        self._now = self._saved_at = self._synced_at = now
         self._epoch = (time.time() if host_time is None else host_time) - now
         self._secured_at = -math.inf
         self._keeper = keeper = Keeper(settings, store.path.parent)
@@ -112,12 +113,16 @@ class Scheduler:
         if not (every_bus or self._wants_saving()):
             return False
         had_results = bool(self._unsaved)
-        self._keeper.sync(close=every_bus)
+        chosen = self._next_for_checkpoint()
+        is_due = bool(chosen) or had_results or self._is_pressing()
+        if every_bus or is_due or self._now - self._synced_at >= SYNC_S:
+            self._keeper.sync(close=every_bus)
+            self._synced_at = self._now
         if every_bus:
             buses = list(self._buses)
             for start in range(0, len(buses), CHECKPOINTS_AT_ONCE):
                 self._commit(buses[start : start + CHECKPOINTS_AT_ONCE], is_last=True)
-        elif (chosen := self._next_for_checkpoint()) or had_results or self._is_pressing():
+        elif is_due:
             self._commit(chosen)
         self._saved_at = self._secured_at = self._now
         return had_results
@@ -125,6 +130,8 @@ class Scheduler:
     def tend_readings(self) -> None:
         """Delete the kept readings that are beyond their bounds. Raises RunError if keeping has failed."""
         self._keeper.prune({bus.name: bus.journal.needed for bus in self._buses}, self._now)
+        for bus in self._buses if self._keeper.is_too_large else ():
+            bus.journal.hasten()
         self._keeper.check()
 
     def _anchor(self) -> None:
@@ -139,7 +146,8 @@ class Scheduler:
 
     def _wants_saving(self) -> bool:
         gap_s = CHECKPOINT_GAP_S if self._next_for_checkpoint() else COMMIT_S
-        return bool(self._unsaved) or self._now - self._saved_at >= gap_s
+        is_time = self._now - self._saved_at >= gap_s or self._now - self._synced_at >= SYNC_S
+        return bool(self._unsaved) or is_time
 
     def _commit(self, chosen: Sequence[LiveBus], *, is_last: bool = False) -> None:
         """With a checkpoint of the `chosen` buses, and of any that cannot wait for its turn.

@@ -157,7 +157,7 @@ def shifted(by_s, meter=None):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("journal_bytes", [100_000, journal.JOURNAL_BYTES])
+@pytest.mark.parametrize("journal_bytes", [10_000, journal.JOURNAL_BYTES])
 def test_crashes_change_no_result(store, monkeypatch, journal_bytes):
     monkeypatch.setattr(journal, "JOURNAL_BYTES", journal_bytes)
     for after_s, until_s in pairwise([0, 270, 600, 930, 1320]):

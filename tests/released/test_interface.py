@@ -1,5 +1,7 @@
 """Programs written against the release keep working: every line of interface.txt is still true."""
 
+from ast import literal_eval
+
 import pytest
 
 from tests.released import interface
@@ -10,7 +12,16 @@ def broken(lines, *kinds):
     released = (HERE / "interface.txt").read_text().splitlines()
     promised = [line for line in released if line.split()[0] in kinds]
     assert {line.split()[0] for line in promised} == set(kinds)
-    return sorted(set(promised) - set(lines))
+    lines = set(lines)
+    return sorted(line for line in set(promised) - lines if not asks_for_less(line, lines))
+
+
+def asks_for_less(promise, lines):
+    """A command that no longer requires an argument still takes every call that it took."""
+    head, found, required = promise.partition(" requires ")
+    now = (line.removeprefix(head + found) for line in lines if line.startswith(head + found))
+    is_command = found and head.startswith("command")
+    return is_command and any(set(literal_eval(each)) <= set(literal_eval(required)) for each in now)
 
 
 def test_commands_and_options():
