@@ -26,6 +26,7 @@ MOST_STEPS = 2**18  # nine days of the finest, which bounds the memory
 # Judgements: the match that counts, and how many times better than that of right clocks it must be.
 LEAST_CORRELATION, LEAST_GAIN = 0.6, 3.0
 LARGEST_CHANGE = 5.0  # times the mean one, so that no single dip or tap step decides
+LEAST_ENERGY = (LEAST_CHANGES / LARGEST_CHANGE**2) ** 2  # fewer changes than that match by chance
 
 
 def clock_message(subject: str, offset_s: float, against: str, *, live: bool) -> str:
@@ -96,7 +97,7 @@ def _offset_s(one: Reals, other: Reals) -> float:
     lags = np.arange(1 - len(theirs), len(ours))
     whole, other_whole = np.ones(len(ours)), np.ones(len(theirs))
     energy = sums(ours**2, other_whole) * sums(whole, theirs**2)
-    correlation = sums(ours, theirs) / np.sqrt(np.maximum(energy, TINY))
+    correlation = sums(ours, theirs) / np.sqrt(np.maximum(energy, LEAST_ENERGY))
     correlation[sums(whole, other_whole) < max(LEAST_CHANGES, min(len(ours), len(theirs)) / 2)] = 0
     offsets_s, best = (lags + start - other_start) * step_s, int(correlation.argmax())
     if_right = correlation[np.abs(offsets_s) <= max(WRONG_S, step_s)].max(initial=0)

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from harmd.commands.replay.files import replay_files
@@ -27,6 +28,16 @@ def test_a_recording_shows_a_meter_that_is_off_from_the_others(recording, offset
     list(clocks.passing([moved]))
     found = [(alert.party, alert.message.split(" = ")[1]) for alert in clocks.alerts([SIMULATION.bus])]
     assert found == ([(PARTY.name, str(offset_s))] if abs(offset_s) > 60 else [])
+
+
+def test_a_voltage_that_hardly_ever_changes_names_no_meter(recording):
+    clocks, steady = RecordedClocks(), []
+    for at, one in enumerate(recording):
+        voltage = np.full_like(one.voltage, 6350)
+        voltage[100 + 200 * (one.meter == PARTY.meter) :] += 10 + at
+        steady.append(replace(one, voltage=voltage))
+    list(clocks.passing([steady]))
+    assert not list(clocks.alerts([SIMULATION.bus]))
 
 
 @pytest.mark.slow
