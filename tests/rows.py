@@ -25,7 +25,7 @@ def contribution(time=TIME, **changes):
 def compliance(time=TIME, **changes):
     row = Compliance(
         time, "pcc", "stadium", "IEEE 519-2022", "current", "L1", "5", "weekly_p95", 7.5, 7.0, "fail",
-        time - 604800, 100.0, "sourced", "IL 90 A from demand_a",
+        time - 604800, 100.0, "sourced", "IL 90 A from demand_a", edition="2022",
     )  # fmt: skip
     return row._replace(**changes)
 

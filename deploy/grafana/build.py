@@ -82,7 +82,8 @@ def limits(title: str, **layout: Any) -> Json:
         "The last seven days, at the worst phase and order, in percent. No source was found for a table "
         "that is unchecked. Polled values are not class A measurements.",
         latest(
-            '"verdict", "value", "limit", "order", "phase", "coverage_pct", "table_status", "note"',
+            '"edition", "verdict", "value", "limit", "order", "phase", "coverage_pct", "table_status", '
+            '"note"',
             "compliance",
             BUS,
             '"bus", "party", "standard", "quantity", "statistic"',
