@@ -21,7 +21,7 @@ from benchmarks.fleet_site import METERS, SUBSTATION, bus_names, copy_for, fleet
 from benchmarks.one_bus import WINDOW_S, simulate
 from benchmarks.processes import Harmd, cpu_s, memory_mb, written_bytes
 from harmd.core.results import Results
-from harmd.daemon.journal import JOURNAL_S
+from harmd.daemon.journal import JOURNAL_S, length_part
 from harmd.simulator.serving import topic
 from harmd.simulator.simulation import Simulation
 from harmd.sources.mqtt.source import SESSION_FOLDER
@@ -172,12 +172,12 @@ def measure(folder: Path, count: int, minutes: float) -> bool:
     print(f"longest wait of a reading  {wait_s:.1f} s, to within {ASK_EVERY_S} s")
     print(f"longest load of a page     {page_s:.1f} s")
     to_gb = fleet_needs.DAY_S / count / 1e9  # from bytes a second to a bus's day
-    checkpoints = (
-        2 * len(checkpoint.snapshot) * count / JOURNAL_S
-    )  # through SQLite's log; no run is that long
+    between_s = JOURNAL_S * length_part(count)
+    # Each passes through SQLite's log. A run that is long enough to hold them has counted them.
+    checkpoints = 2 * len(checkpoint.snapshot) * count / between_s if elapsed_s < between_s else 0
     written += checkpoints
     print(f"written by a bus in a day  {written * to_gb:.2f} GB (at most {MOST_WRITTEN_GB})")
-    print(f"  checkpoints, by size     {checkpoints * to_gb:.2f} GB")
+    print(f"  checkpoints, added       {checkpoints * to_gb:.2f} GB")
     print(f"  the kept readings' size  {kept_bytes / len(stamps) * to_gb:.2f} GB")
     print(
         f"  the MQTT journal's files {journal_bytes / WRITE_BACK_S * to_gb:.2f} GB"

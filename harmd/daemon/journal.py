@@ -23,6 +23,8 @@ from harmd.store.readings import Position
 JOURNAL_BYTES = 4 * 2**20  # of copied readings
 KEPT_WEIGHT = 1 / 32  # of all else: three hours of five meters, whose checkpoint costs 11 MB of writing
 JOURNAL_S = 3 * 3600.0  # of the host's time; a longer journal would make a start slow
+FULL_LENGTH_BUSES = 8  # more share their length, so that a start after a crash takes about 4 minutes at most
+SHORTEST_S = 1800.0  # the least that this leaves of JOURNAL_S; a bus at full rate is due by its bytes before
 ACTION_BYTES = 100  # beside its values
 VALUE_BYTES = 8  # two 32-bit floats
 
@@ -123,10 +125,18 @@ def decode(entry: bytes) -> list[Action]:
         raise ValueError(str(error)) from error
 
 
+def length_part(buses: int) -> float:
+    """The part of its full length that each journal of a process may reach."""
+    return min(FULL_LENGTH_BUSES / buses, 1)
+
+
 class BusJournal:
     """The actions that the store has yet to get, and when the next checkpoint is due. `now` is monotonic."""
 
-    def __init__(self, now: float, taken: Position) -> None:
+    def __init__(self, now: float, taken: Position, buses: int) -> None:
+        """`buses` are all those of the process."""
+        self._kept_weight = min(KEPT_WEIGHT / length_part(buses), 1)
+        self._longest_s = max(JOURNAL_S * length_part(buses), SHORTEST_S)
         self.taken = taken  # how far the bus has got in its kept readings
         self.needed = taken  # a start would read them from here
         self.is_anchored = False  # the store's journal has a `Taken`, so later kept readings are found again
@@ -137,7 +147,7 @@ class BusJournal:
 
     def add(self, action: Action, frames: Frames | None = None) -> None:
         """`frames` are those that the action feeds."""
-        weight = 1 if isinstance(action, Feed) else KEPT_WEIGHT
+        weight = 1 if isinstance(action, Feed) else self._kept_weight
         self._bytes += weight * ACTION_BYTES
         self._unsaved.append(action)
         if frames is not None:
@@ -167,7 +177,7 @@ class BusJournal:
         """From 1 a checkpoint is due. It is 0 if nothing has changed since the last."""
         if not self._bytes and self.needed.file == self.taken.file:
             return 0.0
-        return max(self._bytes / JOURNAL_BYTES, (now - self._checkpoint_at) / JOURNAL_S)
+        return max(self._bytes / JOURNAL_BYTES, (now - self._checkpoint_at) / self._longest_s)
 
     @property
     def needs_checkpoint(self) -> bool:

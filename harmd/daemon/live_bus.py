@@ -73,7 +73,7 @@ class LiveBus:
         self.fault = ""  # a defect of the engine's, until a window closes again
         self.waiting_bytes = 0  # of readings that the engine has not looked at
         self._hookups, self._keeper, self._folder = hookups, keeper, keeper.folders[bus.name]
-        self.journal = BusJournal(now, self._folder.end)
+        self.journal = BusJournal(now, self._folder.end, len(settings.buses))
         self._engine = Engine(
             [bus],
             settings.accuracy,

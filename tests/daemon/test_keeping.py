@@ -20,7 +20,7 @@ from harmd.daemon.keeper import Keeper
 from harmd.daemon.scheduler import Scheduler
 from harmd.simulator.simulation import START
 from harmd.store.database import Store
-from harmd.store.readings import every_file, kept_period, kept_readings
+from harmd.store.readings import Position, every_file, kept_period, kept_readings
 from harmd.store.schema import CONTRIBUTION
 from tests.daemon.test_scheduler import (
     BUS,
@@ -83,6 +83,15 @@ def test_a_failure_to_keep_is_told_and_costs_no_result_even_in_a_crash(store, tm
     (tmp_path / "readings").unlink()
     play(started(store), 630, 30)
     assert_same_as_one_run(store, 630, within=0.01)
+
+
+def test_many_buses_have_shorter_journals_so_that_a_start_stays_quick():
+    def seconds_until_due(buses):
+        kept, frames = journal.BusJournal(0, Position(0, 0), buses), SIMULATION.frames(600)[0]
+        kept.add(journal.FeedKept(Position(0, 0), 0), frames)
+        return 600 / kept.overdue(0)
+
+    assert seconds_until_due(1) == seconds_until_due(8) == pytest.approx(10 * seconds_until_due(80))
 
 
 def keep_days(settings, days):
