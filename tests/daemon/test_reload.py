@@ -19,6 +19,7 @@ from harmd.config import load_settings
 from harmd.core.errors import RunError
 from harmd.daemon import Daemon
 from harmd.daemon.conversions import conversions, converted_otherwise
+from harmd.engine.engine import Engine
 from harmd.simulator.export import site_toml
 from harmd.simulator.serving import PROFILE, publish_to, serve_meters, topic
 from harmd.simulator.simulation import START
@@ -202,6 +203,26 @@ async def test_influxdb_the_token_and_the_log_level_come_and_go(site, influxdb):
     assert "stopped" not in log
 
 
+async def test_a_kill_after_a_reload_of_the_outputs_loses_nothing(site, replayed):
+    """Such a reload saves the engine as for a stop, and then carries on with it."""
+    site.configure()
+    process = site.launch()
+    await site.burst(240)
+    site.configure('[log]\nlevel = "warning"')
+    await hang_up(site, process)
+    async with publish_to(site.broker) as publish:
+        await asyncio.gather(*map(publish, SIMULATION.frames(720, 240)))
+    await until(lambda: stored(site.folder / STORE_FILE, "SELECT * FROM contribution"))
+    process.kill()
+    process.wait()
+    process = site.launch()
+    await site.burst(1320, after_s=720)
+    await until(lambda: len(stored(site.folder / STORE_FILE, 'SELECT * FROM "window"')) == 2)
+    stop(process)
+    measured = shares(stored(site.folder / STORE_FILE, "SELECT * FROM contribution"))
+    assert measured == pytest.approx({k: v for k, v in replayed.items() if k[0] <= START + 1200}, abs=0.1)
+
+
 async def test_another_broker_is_taken_up(site, tmp_path_factory):
     site.configure()
     process = site.launch()
@@ -317,19 +338,24 @@ async def test_a_changed_table_of_limits_and_a_changed_profile_are_recorded(tmp_
 MENDED_S, END_S = 3600, 6060
 
 
-def last_figures(daemon):
-    rows = stored(daemon.store_path, f"SELECT * FROM contribution WHERE time > {START + MENDED_S + 600}")
-    return shares(row for row in rows if row["phase"] == "all")
+def last_shares(rows):
+    return shares(row for row in rows if row["phase"] == "all" and row["time"] > START + MENDED_S + 600)
 
 
-@pytest.mark.parametrize("how", ["reload", "restart"])
+@pytest.fixture(scope="module")
+def sound():
+    """The last shares of an engine that never saw the mistake."""
+    engine = Engine([STADIUM.bus])
+    for frames in SIMULATION.frames(END_S, MENDED_S):
+        engine.feed(frames)
+    return last_shares(row._asdict() for row in engine.advance().contributions)
+
+
 @pytest.mark.parametrize(
-    "mistake", [{"ct_ratio": 1.03}, {"vt_ratio": 1.015}, {"reversed_cts": ["L2"]}], ids=str
+    ("mistake", "how"), [({"ct_ratio": 1.03}, "reload"), ({"reversed_cts": ["L2"]}, "restart")], ids=str
 )
-async def test_what_was_learnt_under_a_mistake_is_forgotten_once_it_is_mended(tmp_path, mistake, how):
-    async with running(configure(tmp_path / "sound")) as (daemon, play, _):
-        await play(END_S, MENDED_S)
-    sound = last_figures(daemon)
+async def test_what_was_learnt_under_a_mistake_is_forgotten_once_it_is_mended(tmp_path, sound, mistake, how):
+    """The first is too small for the wiring check. If the bus kept its pairs, shares would be a point off."""
     async with running(configure(tmp_path, **mistake)) as (daemon, play, reload):
         await play(MENDED_S)
         configure(tmp_path)
@@ -340,7 +366,11 @@ async def test_what_was_learnt_under_a_mistake_is_forgotten_once_it_is_mended(tm
         async with running(tmp_path / "site.toml") as (daemon, play, _):
             await play(END_S, MENDED_S)
     assert len(sound) > 100
-    assert last_figures(daemon) == pytest.approx(sound, abs=0.5)
+    assert last_shares(stored(daemon.store_path, "SELECT * FROM contribution")) == pytest.approx(
+        sound, abs=0.1
+    )
+    alerts = stored(daemon.store_path, "SELECT state FROM alert WHERE kind = 'wiring'")
+    assert [row["state"] for row in alerts] == ["raised", "cleared"] * ("reversed_cts" in mistake)
 
 
 MAPPING = {"name": "theirs", "time": "t", "v_rms": "u{phase}_{order}", "i_rms": "i{phase}_{order}"}
