@@ -125,6 +125,7 @@ async def test_a_kill_and_a_changed_configuration_keep_the_open_window(site, rep
     process = site.launch()
     await site.burst(930)
     await until(lambda: readings_kept(site.folder) == sum(map(len, SIMULATION.frames(930))))
+    await until(lambda: stored_shares(site))  # the first window, under the old name
     process.kill()
     process.wait()
     shutil.rmtree(site.folder / "mqtt")

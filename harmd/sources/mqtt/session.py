@@ -29,6 +29,8 @@ SYNC_AFTER_S = 5.0  # half of the 10 s that a power cut may cost
 STALLED_SEGMENT_S = 2.0  # while files wait that long, so that they stay few
 MOST_SPARES = 8
 _HEADER = struct.Struct(">III")  # checksum, and the lengths of topic and payload
+_DEFLATED = 1 << 31  # in the topic's length, which MQTT keeps below 65,536; the first release never set it
+DEFLATE_FROM_BYTES = 512
 _END = bytes(_HEADER.size)  # what follows in the file is left over from its earlier use
 
 log = structlog.get_logger()
@@ -92,7 +94,11 @@ class Journal:
     def append(self, topic: str, payload: bytes, now: float) -> None:
         self._count += 1
         name = topic.encode()
-        record = _HEADER.pack(zlib.crc32(name + payload), len(name), len(payload)) + name + payload
+        mark = _DEFLATED if len(payload) >= DEFLATE_FROM_BYTES else 0
+        if mark:
+            stream = zlib.compressobj(1, memLevel=6, strategy=zlib.Z_HUFFMAN_ONLY)  # digits seldom repeat
+            payload = stream.compress(payload) + stream.flush()
+        record = _HEADER.pack(zlib.crc32(name + payload), len(name) | mark, len(payload)) + name + payload
         try:
             file = self._file or self._open(now)
             segment = self._segments[-1]
@@ -196,9 +202,11 @@ def _messages(data: bytes) -> Iterator[tuple[str, bytes]]:
     start = 0
     while start + _HEADER.size <= len(data):
         checksum, topic_bytes, payload_bytes = _HEADER.unpack_from(data, start)
+        is_deflated, topic_bytes = topic_bytes & _DEFLATED, topic_bytes & ~_DEFLATED
         start += _HEADER.size
         body = data[start : start + topic_bytes + payload_bytes]
         if not topic_bytes or zlib.crc32(body) != checksum:
             return
-        yield body[:topic_bytes].decode(errors="replace"), body[topic_bytes:]
+        topic, payload = body[:topic_bytes].decode(errors="replace"), body[topic_bytes:]
+        yield topic, zlib.decompress(payload) if is_deflated else payload
         start += len(body)

@@ -101,6 +101,15 @@ def test_the_journal_overwrites_the_same_files_and_gives_nothing_of_their_earlie
     assert len(files) == len(list(tmp_path.iterdir())) == 1
 
 
+def test_long_messages_take_less_room_and_come_back_whole(tmp_path):
+    journal, sent = Journal(tmp_path), [b"{}", str(list(range(1000))).encode(), b"[]"]
+    for payload in sent:
+        journal.append("t", payload, 0)
+    journal.close()
+    assert recovered(tmp_path) == sent
+    assert next(tmp_path.iterdir()).stat().st_size < len(sent[1]) / 2
+
+
 def test_a_message_that_waits_is_synced_once(tmp_path, monkeypatch):
     journal, synced = Journal(tmp_path), []
     monkeypatch.setattr("os.fsync", synced.append)
