@@ -13,14 +13,14 @@ MANUAL = (Path(__file__).parents[2] / "docs" / "meters.md").read_text(encoding="
 MODBUS = 'source = "modbus"\nhost = "127.0.0.1"\nprofile = "harmd-g4430"\n'
 
 
-def build(folder, wiring="4-wire", **meters):
+def build(folder, wiring="4-wire", passing=True, **meters):
     text = f'[[bus]]\nname = "pcc"\nnominal_kv = 11\nwiring = "{wiring}"\n'
     for name in meters:
         text += f'[[bus.party]]\nname = "{name}"\nrole = "customer"\nmeter = "{name}"\n'
     for name, keys in meters.items():
         text += f'[[meter]]\nname = "{name}"\n{keys}\n'
     (folder / "site.toml").write_text(text)
-    return build_sources(load_settings(folder / "site.toml"))
+    return build_sources(load_settings(folder / "site.toml"), passing=passing)
 
 
 def test_meters_are_grouped_by_connection(tmp_path):
@@ -49,7 +49,7 @@ async def test_the_manuals_profile_is_found_beside_the_settings_and_read_for_the
 
 async def test_the_mqtt_session_is_kept_in_the_state_folder(tmp_path, mosquitto):
     keys = f'source = "mqtt"\ntopic = "a"\n[mqtt]\nport = {mosquitto.port}'
-    (source,) = build(tmp_path, a=keys)
+    (source,) = build(tmp_path, passing=False, a=keys)
     async with running(source):
         await until(source.subscribed.is_set)
     assert (load_settings(tmp_path / "site.toml").state_dir / "mqtt" / "client-id").is_file()
