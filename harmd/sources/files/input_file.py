@@ -87,7 +87,7 @@ class InputFile:
 
     @cached_property
     def layout(self) -> Layout:
-        """The table in the text. It has no names if none was found."""
+        """The table in the text. It has no columns if none was found."""
         return find_layout(self.first_lines, self.path, self._context.options.decimal)
 
     def chunks(self, skip_lines: int = 0) -> Iterator[bytes]:
@@ -236,7 +236,7 @@ class _Parser:
             lines = [self._mended(line, row, faults) for row, line in enumerate(text.splitlines())]
             table, values = self._parse("\n".join([*lines, ""]).encode(), pa.string()), {}
             for column in self.numbers:
-                name = self.names[column] if column < len(self.names) else f"column {column + 1}"
+                name = "".join(self.names[column : column + 1]) or f"column {column + 1}"
                 values[column], wrong = salvaged(table[str(column)], self.decimal, name)
                 for row, cell in wrong.items():
                     faults.setdefault(row, f"{name} {cell[:40]!r} is not a number")

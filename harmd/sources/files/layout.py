@@ -1,7 +1,8 @@
 """How a table is written: its delimiter, its header, its decimal mark, and its numbers and blanks.
 
 The layout is found in the first lines of a file or sheet. The body shows which columns hold numbers. The
-header stands above it, with words in those columns.
+header stands above it, with words in those columns. Lines above the header are metadata, and a table may have
+no header at all.
 """
 
 import csv
@@ -18,6 +19,7 @@ import pyarrow as pa
 
 from harmd.core.arrays import Reals
 from harmd.core.errors import InputError
+from harmd.core.frames import HIGHEST_ORDER
 
 BLANKS = ["", "NA", "N/A", "n/a", "null", "NULL", "-", "--", "---", "- - -"]
 _BLANK = r"(?i)^([-–—*?_ ]*|#?n[/.]?[av]\.?|null|none|nil|nan|\\n)$"  # noqa: RUF001
@@ -36,6 +38,9 @@ MOST_HEADER_ROWS = 6
 DELIMITERS = "\t;|,"  # a comma comes last, as it is also found in numbers and names
 SPACES = " "  # the delimiter that stands for any run of white space
 _STAMP = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d")
+_UNIT = re.compile(
+    r"(?i)[\[(]?([kmnu\u00b5\u03bc]?(s|v|a|w|sec|second|volt|amp|ampere)s?|%|-|sequence)?[])]?"
+)
 
 
 @dataclass(frozen=True)
@@ -65,10 +70,55 @@ class Layout:
         return self.rows[: self.header[0] if self.header else self.body]
 
     @cached_property
+    def metadata(self) -> dict[str, list[str]]:
+        """The values after each label, as in "Interval,2e-5" or "Site: North". Labels are in lower case.
+
+        They stand above the header, to the right of it, or to the left of a table that has none.
+        """
+        lines = [*self.preamble, *([self.rows[row][at] for row in self.header] for at in self._beside_header)]
+        if margin := self.margin:
+            lines += [row[:margin] for row in self.rows[self.body :]]
+        found: dict[str, list[str]] = {}
+        for label, *values in filter(None, ([cell for cell in line if cell] for line in lines)):
+            label, *own = re.split(r"(?<!\d):|=", label, maxsplit=1)
+            label = " ".join(label.replace("_", " ").strip("#;% ").casefold().split())
+            found.setdefault(label, [value.strip() for value in (*own, *values) if value.strip()])
+        return found
+
+    @cached_property
+    def margin(self) -> int:
+        """In a table with no header, how many columns at the left hold metadata beside the first rows."""
+        body = [row for row in self.rows[self.body :] if any(row)]
+        if self.header or not body or not body[0][0] or is_number(body[0][0]) or _is_stamp(body[0][0]):
+            return 0
+        return max(next(at for at, cell in enumerate(row) if cell) for row in body)
+
+    @cached_property
+    def _beside_header(self) -> range:
+        """The columns past the body's last, where the header has a label above a number."""
+        if len(self.header) < 2:
+            return range(0)
+        width, last = max(map(_filled_width, self.rows[self.body :]), default=0), self.rows[self.header[-1]]
+        cells = last[width : _filled_width(last)]
+        is_labelled = all(len(self.rows[row]) >= _filled_width(last) for row in self.header)
+        are_values = all(map(is_number, cells)) and not all(map(str.isdigit, cells))
+        return range(width, width + len(cells)) if is_labelled and are_values else range(0)
+
+    def label(self, column: int) -> str:
+        """For messages: its name, or its number as --map takes it."""
+        return (self.names[column] if column < len(self.names) else "") or f"#{column + 1}"
+
+    @cached_property
     def names(self) -> list[str]:
-        """Each column's header cells, joined. The cell of a group also counts for the blanks to its right."""
+        """Each column's header cells, joined, which with no header is an empty name for each column.
+
+        The cell of a group also counts for the blanks to its right.
+        """
+        if not self.header:
+            widths = Counter(_filled_width(row) for row in self.rows[self.body :] if any(row))
+            return [""] * max((w for w, rows in widths.items() if 10 * rows >= widths.total()), default=0)
         rows = [self.rows[row] for row in self.header]
-        width = max((_filled_width(row) for row in rows), default=0)
+        width = min(self._beside_header, default=max(map(_filled_width, rows)))
         fullest = max(range(len(rows)), key=lambda row: sum(map(bool, rows[row])), default=0)
         parts = [(row + [""] * width)[:width] for row in rows]
         for row in parts[:fullest]:
@@ -151,11 +201,21 @@ def find_header(rows: Sequence[Sequence[str]]) -> tuple[tuple[int, ...], int]:
     def holds_values(row: int) -> bool:
         if any(_is_stamp(cell) for column, cell in enumerate(rows[row]) if column in stamps):
             return row in full or not words(row)
+        if not numbers[row] & numeric:
+            return False
         return row in full and not (stamps and all(rows[row][c].isdigit() for c in numbers[row]))
+
+    def is_labelled(row: int) -> bool:
+        label = rows[row][0]
+        return 0 in numeric | stamps and label[:1].isalpha() and not (_is_stamp(label) or is_blank(label))
 
     wordiest = max(range(full[-1] + 1), key=words)
     first = wordiest + 1 if words(wordiest) else 0
-    body = next((row for row in range(first, len(rows)) if holds_values(row)), len(rows))
+    valued = [row for row in range(first, len(rows)) if holds_values(row)]
+    body = next((row for row in valued if not is_labelled(row)), len(rows))
+    # A label with a value is metadata. With a whole row of values under a header, it is a damaged row.
+    while body - 1 in valued and len(numbers[body - 1]) > 1 and words(wordiest) > 1:
+        body -= 1
     return _header_above(rows, body, numeric), body
 
 
@@ -168,12 +228,34 @@ def _header_above(rows: Sequence[Sequence[str]], body: int, numeric: set[int]) -
         wide = 2 * len(filled & numeric) > len(numeric) and len(filled) > 1
         of_groups = bool(filled) and min(filled) >= max(1, min(numeric))
         remark = bool(filled) and cells[min(filled)].startswith("#")
+        if wide and _is_metadata(cells, [rows[below] for below in header], numeric):
+            break
         if (wide or of_groups) and not (remark and named) and len(header) < MOST_HEADER_ROWS:
             header.append(row)
             named = named or (wide and len({cells[column] for column in filled}) == len(filled))
         elif named or (header and filled):
             break
     return tuple(reversed(header))
+
+
+def _is_metadata(cells: Sequence[str], header: Sequence[Sequence[str]], numeric: set[int]) -> bool:
+    """Whether a row is a label with its values, and no part of the `header` that was found below it."""
+    label, *values = cells[: _filled_width(cells)]
+    if not label or not all(values):
+        return False
+    is_short = len(values) < max(numeric)
+    has_value = any(
+        _is_stamp(cell) or (is_number(cell) and not (cell.isdigit() and int(cell[:9]) <= HIGHEST_ORDER))
+        for column, cell in enumerate(cells)
+        if column in numeric or column == 1
+    )
+    if not header:
+        is_said = len(values) == 1 or any(cell.endswith((":", "=")) for cell in cells)
+        return (is_said and has_value) or (len(values) == 1 and is_short)
+    names = {tuple(row[column] if column < len(row) else "" for row in header) for column in numeric}
+    if len(names) < len(numeric) or all(_UNIT.fullmatch(cell) for name in names for cell in name):
+        return len(values) == 1 and is_short
+    return has_value or len(values) == 1 or (is_short and len(set(values)) == len(values))
 
 
 def _is_stamp(cell: str) -> bool:
