@@ -73,15 +73,30 @@ def reads_recordings(command: Callable[..., None]) -> Callable[..., None]:
 def replay(
     flags: dict[str, Any],
     files: Files,
-    config: Annotated[Path, typer.Option("--config", "-c", metavar="FILE", help="The site's settings.")],
+    config: Annotated[
+        Path | None,
+        typer.Option("--config", "-c", metavar="FILE", help="The site's settings, if not from the readings."),
+    ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the result files.")] = Path("out"),
     hindsight: Annotated[
         bool, typer.Option("--hindsight", help="Work each window out with what was learnt after it, too.")
     ] = False,
+    incomer: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help='The meter of an incomer, once for each, or "none".'),
+    ] = None,
+    nominal_kv: Annotated[
+        float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
+    ] = None,
+    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's, in Hz.")] = None,
+    wiring: Annotated[
+        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None, typer.Option(help="The bus's.")
+    ] = None,
 ) -> None:
     """Say who causes what in recordings.
 
-    It prints a summary, and writes CSV files, a store and report.html. For one analyser on a customer's
+    It prints a summary, and writes CSV files, a store and report.html. Without --config it works the bus
+    out from the readings, and writes what it assumed to DIR/site.toml. For one analyser on a customer's
     feeder, the file given with --config can be as short as this:
 
     \b
@@ -92,8 +107,19 @@ def replay(
         party = [{ name = "works", role = "customer", meter = "analyser" }]
     """
     from harmd.commands.replay import run_replay
+    from harmd.core.errors import InputError
 
-    run_replay(files, config, out, flags, hindsight)
+    given = {
+        "incomer": tuple(incomer or ()),
+        "nominal_kv": nominal_kv,
+        "frequency": frequency and int(frequency),
+        "wiring": wiring,
+    }
+    if config and (stated := [name for name, value in given.items() if value not in (None, ())]):
+        raise InputError(
+            f"--{stated[0].replace('_', '-')} is for a replay without --config. Set it in {config} instead."
+        )
+    run_replay(files, config, out, flags, hindsight, given)
 
 
 @reads_recordings

@@ -37,6 +37,10 @@ from harmd.whole_files import save
 REPORT_FILE = "report.html"
 
 
+class MetersMissedError(Exception):
+    """The recording has a meter that the sample, from which the site was inferred, did not."""
+
+
 def replay_files(
     paths: Sequence[Path],
     settings: Settings,
@@ -44,12 +48,14 @@ def replay_files(
     options: ReadOptions | None = None,
     apart: EngineProcess | None = None,
     hindsight: bool = False,
+    every_meter: bool = False,
 ) -> None:
     """Writes the result files, a store and a report into `out`, and prints who causes what.
 
-    The engine runs in this process, unless it is given one `apart`.
+    The engine runs in this process, unless it is given one `apart`. With `every_meter`, a meter that no
+    party reads raises MetersMissedError, and nothing is written.
     """
-    replay = partial(_replay, paths, settings, out, options, hindsight)
+    replay = partial(_replay, paths, settings, out, options, hindsight, every_meter)
     if not apart:
         replay(work_through, while_reading=False)
         return
@@ -67,21 +73,26 @@ def _replay(
     out: Path,
     options: ReadOptions | None,
     hindsight: bool,
+    every_meter: bool,
     work: Callable[[Callable[[], Engine], Iterable[list[Frames]], Path | None], Iterable[Outcome]],
     while_reading: bool,
 ) -> None:
     bar = progress_bar()
     task = bar.add_task("Replaying", total=1)
-    recording = Recording(
-        paths, Context(settings, options), out, lambda done: bar.update(task, completed=done)
-    )
+    context = Context(settings, options)
+    recording = Recording(paths, context, out, lambda done: bar.update(task, completed=done))
     hookups = meter_hookups(settings, live=False)
     stretches = recording.while_reading() if while_reading else recording
-    corrected = ([correct(frames, hookups.get(frames.meter)) for frames in batches] for batches in stretches)
     clocks, wrong_clocks = RecordedClocks(), Results()
 
+    def corrected() -> Iterator[list[Frames]]:
+        for batches in stretches:
+            if every_meter and context.tally.other_meters:
+                raise MetersMissedError
+            yield [correct(frames, hookups.get(frames.meter)) for frames in batches]
+
     def outcomes() -> Iterator[Outcome]:
-        yield from work(engine_maker(settings), clocks.passing(corrected), out if hindsight else None)
+        yield from work(engine_maker(settings), clocks.passing(corrected()), out if hindsight else None)
         wrong_clocks.alerts += clocks.alerts(settings.buses)
         yield wrong_clocks, Counter()
 
