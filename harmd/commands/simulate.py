@@ -15,9 +15,10 @@ import typer
 from harmd.clock import iso
 from harmd.config.meters import MqttSettings
 from harmd.config.simulator import ServingOptions
+from harmd.config.writing import TomlTable
 from harmd.core.errors import InputError
 from harmd.logs import configure_logs
-from harmd.simulator.export import TomlTable, site_toml, write_config, write_frames
+from harmd.simulator.export import site_toml, write_config, write_frames
 from harmd.simulator.playback import Playback
 from harmd.simulator.serving import device_ids, publish_to, serve_meters, topic
 from harmd.simulator.simulation import START, Simulation

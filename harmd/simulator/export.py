@@ -1,14 +1,14 @@
 """A simulation as files to try `harmd replay` on: its readings, and the site.toml that describes it."""
 
 import csv
-import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
 
 from harmd.clock import iso
+from harmd.config.writing import TomlTable, toml_table
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Flag, Frames
 from harmd.simulator.substation import Substation
@@ -19,8 +19,6 @@ COLUMNS = {
     Detail.POWERS: ("v_rms", "i_rms", "p_w", "q_var"),
     Detail.MAGNITUDES: ("v_rms", "i_rms"),
 }
-
-TomlTable = Mapping[str, object]
 
 
 def write_frames(path: Path, batches: Iterable[Frames]) -> None:
@@ -38,10 +36,10 @@ def write_frames(path: Path, batches: Iterable[Frames]) -> None:
 def site_toml(substation: Substation, meters: Iterable[TomlTable] = (), mqtt: TomlTable | None = None) -> str:
     """The substation's bus, which is all that `harmd replay` needs, then any [[meter]] and [mqtt] tables."""
     bus = substation.bus
-    tables = [_table("[[bus]]", bus.model_dump(exclude={"parties"}, exclude_none=True))]
-    tables += [_table("[[bus.party]]", party.model_dump(exclude_none=True)) for party in bus.parties]
-    tables += [_table("[[meter]]", meter) for meter in meters]
-    return "\n".join([*tables, _table("[mqtt]", mqtt)] if mqtt else tables)
+    tables = [toml_table("[[bus]]", bus.model_dump(exclude={"parties"}, exclude_none=True))]
+    tables += [toml_table("[[bus.party]]", party.model_dump(exclude_none=True)) for party in bus.parties]
+    tables += [toml_table("[[meter]]", meter) for meter in meters]
+    return "\n".join([*tables, toml_table("[mqtt]", mqtt)] if mqtt else tables)
 
 
 def write_config(path: Path, text: str) -> None:
@@ -68,8 +66,3 @@ def _rows(frames: Frames, reading: int, columns: list[str]) -> Iterator[tuple[ob
     time, flag = iso(float(frames.time[reading])), int(bool(frames.flags[reading] & Flag.EVENT))
     for channel, *row in zip(product(PHASES[: len(voltage)], frames.orders.tolist()), *cells, strict=True):
         yield time, frames.meter, *channel, *row, flag
-
-
-def _table(header: str, table: TomlTable) -> str:
-    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in table.items()]
-    return "".join([header, "\n", *lines])

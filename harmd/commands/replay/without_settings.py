@@ -114,8 +114,9 @@ class _Sample(Context):
 
     def are_two_meters(self, one: str, other: str) -> bool:
         """Two files are, if they give one channel different values over the same time."""
-        first, last = np.max([self.spans[one], self.spans[other]], 0)[0], min(
-            self.spans[one][1], self.spans[other][1]
+        first, last = (
+            np.max([self.spans[one], self.spans[other]], 0)[0],
+            min(self.spans[one][1], self.spans[other][1]),
         )
         if first > last or {one, other} & set(self.relative_spans):
             return False

@@ -68,6 +68,8 @@ class Context:
         self.tally = FileTally()
         self.records_read: set[Path] = set()  # a COMTRADE record may be given by both of its files
         self.relative_spans: dict[str, dict[Path, tuple[float, float]]] = {}  # of waveforms, by meter
+        self.frequencies_hz: set[Literal[50, 60]] = set()  # nominal ones, that samples or a column showed
+        self.between_lines: set[str] = set()  # the meters whose voltages were line to line
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
         self._positions = {name: position for position, name in enumerate(self.meters)}
         self._check_options()
@@ -111,6 +113,13 @@ class Context:
         """None without a site."""
         buses = self.settings.buses if self.settings else ()
         return next((bus for bus in buses if any(party.meter == meter for party in bus.parties)), None)
+
+    def voltage_without_site(self, meter: str) -> float:
+        """The volts that percentages are of, where neither the file nor a site gives any."""
+        raise InputError(
+            f'Meter "{meter}": its voltages are in percent, with no fundamental in volts. '
+            "Give --config, so that the bus's nominal voltage can stand for it."
+        )
 
     def hookup_of(self, meter: str) -> Hookup:
         """What the site says about how it is connected."""

@@ -49,8 +49,13 @@ class Recording:
         context: Context,
         scratch_dir: Path,
         progress: Callable[[float], None] = lambda fraction: None,
+        most_rows: int | None = None,
     ) -> None:
-        """`scratch_dir` needs room for 48 bytes for each phase and order of each reading."""
+        """`scratch_dir` needs room for 48 bytes for each phase and order of each reading.
+
+        A file of readings or samples is left after about `most_rows`, and `is_partial` then says so.
+        """
+        self._most_rows, self.is_partial = most_rows or math.inf, False
         self._paths, self._context, self._scratch_dir, self._progress = paths, context, scratch_dir, progress
         self._meters, self._tally = context.meters, context.tally
         self._seen: set[int] = set()
@@ -117,9 +122,14 @@ class Recording:
             file = InputFile(path, self._context)
             if (items := read_file(file, self._context)) is None:
                 exports.add(file)
+            count = 0
             for item in items or ():
+                if usable and count >= self._most_rows:
+                    self.is_partial = True
+                    break
                 rows = self._rows_of(item) if isinstance(item, Frames) else item
                 usable = usable or not all(np.isnan(rows[name]).all() for name in VALUES)
+                count += len(rows)
                 yield rows
             if usable is False:
                 raise InputError(self._why_unusable(path, list(self._tally.other_meters - others_before)))

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from harmd.core.arrays import Phasors, Reals
-from harmd.core.errors import InputError
 from harmd.core.frames import Detail, Flag, Frames, polar
 from harmd.sources.correction import to_line_to_neutral
 from harmd.sources.files.context import Context
@@ -137,10 +136,7 @@ class Assembly:
 
     def _nominal_v(self) -> float:
         if not (bus := self._context.bus_of(self._meter)):
-            raise InputError(
-                f'Meter "{self._meter}": its voltages are in percent, with no fundamental in volts. '
-                "Give --config, so that the bus's nominal voltage can stand for it."
-            )
+            return self._context.voltage_without_site(self._meter)
         hookup = self._context.hookup_of(self._meter)
         read_v = hookup.voltage_read_v(bus, between_lines=self._between_lines)
         volts = read_v * (hookup.vt_ratio or 1)
@@ -185,6 +181,7 @@ class Assembly:
         return Detail.PHASORS
 
     def _to_neutral(self, frames: Frames) -> Frames:
+        self._context.between_lines.add(self._meter)
         if self._context.hookup_of(self._meter).line_to_line:
             return frames  # corrected later, like the meter's other readings
         self._note(

@@ -1,8 +1,10 @@
 """All the exports of a recording."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -33,6 +35,7 @@ class Exports:
         for sheet in sheets_of(file, self._context):
             plan = make_plan(sheet, self._context, self._matched)
             remarked += remarked_stamps(sheet.layout)
+            self._context.frequencies_hz.update(_frequencies_hz(sheet))
             if plan.time and plan.has_harmonics:
                 self._check_size(sheet, plan)
                 pieces = read_table(sheet, plan, plan.time, self._context, remarked)
@@ -115,6 +118,19 @@ class Exports:
         ):
             return context.options.meter
         return None if (position := context.position(name)) is None else context.meters[position]
+
+
+def _frequencies_hz(sheet: Sheet) -> Iterator[Literal[50, 60]]:
+    """The nominal one of each column of frequencies, by its first rows."""
+    layout = sheet.layout
+    for at, name in enumerate(layout.names):
+        if re.search(r"(?i)fr[eé][qkc]|(?<![a-z])hz\b|^\W*f\b", name):
+            cells = (row[at] for row in layout.rows[layout.body :] if at < len(row))
+            hertz = [int(found[0]) for cell in cells if (found := re.match(r"\d+", cell))]
+            if hertz and set(hertz) <= {49, 50}:
+                yield 50
+            elif hertz and set(hertz) <= {59, 60}:
+                yield 60
 
 
 def _why_no_harmonics(sheet: Sheet, plan: Plan) -> str:

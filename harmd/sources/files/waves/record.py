@@ -25,6 +25,7 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
         return
     context.records_read.add(identity)
     matching = Matching(record, context, corrected=False)
+    context.between_lines.update(each.meter for each in matching.connections if each.line_to_line)
     framers: dict[str, Framer] = {}
     segments, duration_s = 0, 0.0
     for piece in _pieces(record, record.blocks(matching.positions), PIECE_SAMPLES):
@@ -128,6 +129,8 @@ def _nominal_hz(record: Record, samples: Samples, context: Context) -> int:
             f'{record.path}: is of a {found} Hz system, but bus "{bus.name}" has frequency_hz = '
             f"{bus.frequency_hz}. Check that setting, and the record's times."
         )
+    if shown := found or record.frequency_hz:
+        context.frequencies_hz.add(60 if shown > 55 else 50)
     return bus.frequency_hz if bus else found or (60 if (record.frequency_hz or 0) > 55 else 50)
 
 
