@@ -94,7 +94,7 @@ def infer_site(
             nominal_kv=kv,
             frequency_hz=hertz or usual_hz,
             wiring=wiring,
-            party=tuple(_party(meter, meter in incomers) for meter in meters),
+            parties=tuple(_party(meter, meter in incomers) for meter in meters),
         )
         buses.append(InferredBus(bus, reasons, reversed_meters))
     if given.nominal_kv and all(each.bus.nominal_kv != given.nominal_kv for each in buses):
