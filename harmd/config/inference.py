@@ -5,7 +5,8 @@ names the option which settles it.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -29,7 +30,7 @@ LINE_KV: dict[Hertz, tuple[float, ...]] = {
          750, 1000),
     60: (0.208, 0.48, 0.6, 2.4, 4.16, 12.47, 13.2, 13.8, 24.94, 34.5, 46, 69, 115, 138, 161, 230, 345, 765),
 }  # fmt: skip
-SINGLE_PHASE_KV: dict[Hertz, tuple[float, ...]] = {50: (0.1, 0.23), 60: (0.12,)}
+SINGLE_PHASE_KV: dict[Hertz, tuple[float, ...]] = {50: (0.23,), 60: (0.12,)}
 USUAL_PU = 1.02  # a bus is run a little above its nominal voltage, for the drop along its feeders
 TOLERANCE_PU = 0.1  # beyond this every reading would be a dip or a swell
 NEAR_PU = 0.05  # a level this near is as likely as the chosen one
@@ -77,12 +78,18 @@ def infer_site(
     if given.frequency not in (None, hertz):
         raise InputError(f"--frequency: the readings are of a {hertz} Hz system. Leave the option out.")
 
-    groups, buses = _by_bus(readings), []
+    groups, buses, questions = _by_bus(readings), [], list[str]()
     for number, meters in enumerate(groups, 1):
         volts = _fundamental_v([frames for batches in meters.values() for frames in batches])
         wiring, why_wiring = _wiring(meters, volts, given, between_lines)
-        kv, usual_hz, why_kv = _nominal_kv(meters, volts, wiring, hertz, given.nominal_kv, len(groups) == 1)
-        incomers, reversed_meters, why_roles = _incomers(meters, given.incomer)
+        with _noted(questions):
+            kv, usual_hz, why_kv = _nominal_kv(
+                meters, volts, wiring, hertz, given.nominal_kv, len(groups) < 2
+            )
+        with _noted(questions):
+            incomers, reversed_meters, why_roles = _incomers(meters, given.incomer)
+        if questions:
+            continue
         why_hz = "as measured" if measured_hz else "as given"
         if not hertz:
             why_hz = "assumed, as the readings do not say; if it is wrong, give --frequency"
@@ -97,9 +104,20 @@ def infer_site(
             parties=tuple(_party(meter, meter in incomers) for meter in meters),
         )
         buses.append(InferredBus(bus, reasons, reversed_meters))
+    if questions:
+        raise InputError("\n       ".join(questions))
     if given.nominal_kv and all(each.bus.nominal_kv != given.nominal_kv for each in buses):
         raise InputError(f"--nominal-kv: no meter reads about {given.nominal_kv:g} kV. Leave the option out.")
     return buses
+
+
+@contextmanager
+def _noted(questions: list[str]) -> Iterator[None]:
+    """So that all questions are asked in one run."""
+    try:
+        yield
+    except InputError as error:
+        questions.append(str(error))
 
 
 def _party(meter: str, is_incomer: bool) -> Party:
@@ -241,7 +259,8 @@ def _wiring(
         return "4-wire", "there are three voltages to neutral; if the bus has none, give --wiring"
     kv = given.nominal_kv or (volts or 0) / 1e3
     is_domestic = bool(_levels(SINGLE_PHASE_KV, kv))
-    if phases == 1 and (is_domestic or (volts and abs(kv * 1e3 / volts - 1) < TOLERANCE_PU > abs(kv - 0.23))):
+    is_to_neutral = abs(volts / 1e3 / kv - 1) <= TOLERANCE_PU if volts and given.nominal_kv else is_domestic
+    if phases == 1 and is_to_neutral:
         return "1-phase", "only L1 was read; if it is one of three phases, give --wiring"
     # Two phasors in opposition add up to nothing, and two that are 120 degrees apart to a half.
     if phases == 2 and (is_domestic and kv < 0.15 if zero_pu is None else zero_pu < 0.25):
@@ -286,6 +305,11 @@ def _nominal_kv(
             f"If that is right, give --nominal-kv, which is about {measured}. {remedy}"
         )
     level, usual_hz = likeliest[0]
+    if not hertz and usual_hz == 60 and (rivals := [other for other, hz in near if hz == 50]):
+        raise InputError(
+            f"{place}: reads {measured}, as a {level:g} kV bus at 60 Hz does, or a {rivals[0]:g} kV bus at "
+            "50 Hz. Give --frequency or --nominal-kv."
+        )
     others = " or ".join(f"{other:g}" for other, _ in near if other != level) or "another"
     return level, usual_hz, f"a standard level near the measured {measured}; for {others}, give --nominal-kv"
 
@@ -382,12 +406,12 @@ def _incomers(meters: Readings, given: Sequence[str]) -> tuple[Sequence[str], tu
         why += "" if is_directed else " (from magnitudes alone)"
     else:
         cause = "none of them is seen to carry the current of the others"
-        if found:
-            cause = f"Kirchhoff's law holds for each of {_named(found)}"
-        elif len(flows) < 2:
+        if len(flows) < 2:
             cause = "they have no fundamental currents of the same time to add up"
-        elif misfit(feeding) is not None:
+        elif len(feeding) > 1 and misfit(feeding) is not None:
             cause = f"{_named(feeding)} together supply the others, but some may be customers that generate"
+        elif found:
+            cause = f"Kirchhoff's law holds for each of {_named(found)}"
         elif pairs := [pair for pair in combinations(flows, 2) if misfit(pair) is not None]:
             cause = f"no single one carries the current of the others, though {_named(pairs[0])} together do"
         raise InputError(
