@@ -362,6 +362,15 @@ def _misfit(supply: Phasors, feeders: Sequence[Phasors], is_directed: bool) -> f
     return float(missed.sum()) if fits else None
 
 
+def _are_parallel(flows: Sequence[Phasors]) -> bool:
+    """Parallel transformers share a changing load in a fixed proportion, as no two customers do."""
+    sizes = np.abs(flows)
+    if len(sizes) < 2 or not sizes.mean(axis=1).all():
+        return False
+    courses = sizes / sizes.mean(axis=1, keepdims=True)
+    return bool(courses.std(axis=0).mean() < BALANCE * (courses.mean(axis=0).std() - STEP_PU))
+
+
 def _incomers(meters: Readings, given: Sequence[str]) -> tuple[Sequence[str], tuple[str, ...], str]:
     """With those of them whose CTs face the other way, and the reason."""
     flows, is_directed = _flows(meters)
@@ -388,6 +397,10 @@ def _incomers(meters: Readings, given: Sequence[str]) -> tuple[Sequence[str], tu
         lesser, greater = sorted(found, key=lambda meter: abs(flows[meter].real.mean()))
         if abs(flows[lesser].real.mean()) < (1 - BALANCE) * abs(flows[greater].real.mean()):
             found = [greater]
+    # The law is the same for one incomer with two feeders as for two incomers with one feeder.
+    others = [meter for meter in flows if meter not in found or len(flows) == 2]
+    if parallel := others if len(found) == 1 and _are_parallel([flows[meter] for meter in others]) else []:
+        found = []
 
     if stated or given == (NO_INCOMER,):
         if len(found) == 1 and found[0] not in stated and misfit(stated) is None:
@@ -410,10 +423,13 @@ def _incomers(meters: Readings, given: Sequence[str]) -> tuple[Sequence[str], tu
             cause = "they have no fundamental currents of the same time to add up"
         elif len(feeding) > 1 and misfit(feeding) is not None:
             cause = f"{_named(feeding)} together supply the others, but some may be customers that generate"
+        elif parallel:
+            cause = f"{_named(parallel)} keep a fixed proportion, as incomers in parallel do"
         elif found:
             cause = f"Kirchhoff's law holds for each of {_named(found)}"
         elif pairs := [pair for pair in combinations(flows, 2) if misfit(pair) is not None]:
-            cause = f"no single one carries the current of the others, though {_named(pairs[0])} together do"
+            either = " or ".join(map(_named, pairs[:2]))
+            cause = f"no single one carries the current of the others, though {either} together do"
         raise InputError(
             f"The incomer among the meters {_named(meters)} is not known: {cause}. Give --incomer NAME "
             f"for each incomer, or --incomer {NO_INCOMER} if all are on customers' feeders."

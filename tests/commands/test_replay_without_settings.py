@@ -96,7 +96,7 @@ def test_a_meter_beyond_the_sample_is_not_lost(tmp_path, monkeypatch):
         lines += (tmp_path / "one.csv").read_text().splitlines(keepends=True)[bool(lines) :]
     (tmp_path / "frames.csv").write_text("".join(lines))
     monkeypatch.setattr(without_settings, "SAMPLE_ROWS", 1)
-    monkeypatch.setattr("harmd.sources.files.input_file.BLOCK_BYTES", 1 << 18)
+    monkeypatch.setattr("harmd.sources.files.input_file.CHUNK_BYTES", 1 << 18)
     sites, infer_site = [], without_settings.infer_site
     monkeypatch.setattr(
         without_settings,

@@ -112,6 +112,12 @@ def test_two_incomers_are_asked_for():
     assert incomers(infer(*meters, incomer=("x", "y"))) == ["x", "y"]
 
 
+@pytest.mark.parametrize("feeders", [[], [meter("a", A)]])
+def test_incomers_in_parallel_are_not_taken_for_feeders(feeders):
+    with pytest.raises(InputError, match='"x", "y" keep a fixed proportion'):
+        infer(meter("x", 0.53 * A), meter("y", 0.47 * A), *feeders)
+
+
 def test_an_incomer_that_the_law_contradicts_is_refused():
     with pytest.raises(InputError, match='"x" carries'):
         infer(meter("a", A), meter("b", B), meter("x", A + B), incomer=("a",))
