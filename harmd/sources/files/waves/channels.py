@@ -1,9 +1,8 @@
-"""A record's channels: what their names and units mean, and which of them each meter has.
+"""A record's channels: which of them each meter has.
 
 A channel goes to a meter by the mapping file, by the meter's name in its own, or by its unit and phase.
 """
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,39 +10,10 @@ from pathlib import Path
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES
 from harmd.sources.files.context import Context, MapEntry, listed
+from harmd.sources.files.waves.meanings import OTHER, REVERSED_SIDES, SIDES, Channel, unit_meaning, words_of
+from harmd.sources.files.waves.physics import Taken, findings
 from harmd.waveform.readings import EventThresholds
-from harmd.waveform.samples import Connection, SampleBlock, Tap
-
-SIDES = ("L12", "L23", "L31")
-REVERSED_SIDES = ("L21", "L32", "L13")
-OTHER = "other"  # a neutral, a residual or a spare input
-
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "kilo": 1e3, "milli": 1e-3}
-_UNIT = re.compile(r"(k|m|kilo|milli)?(?:(v|volts?)|(a|amps?|amperes?))(?:ac|pk)?")
-_QUANTITY = re.compile(
-    r"(?:(voltage|volts?|spannung|tension|v|u)|(current|curr|amps?|strom|courant|i))"
-    r"((?:l?[0-9]){1,2}n?|[abcrsty]{1,2}[nge]?|[ngex])?"
-)
-_PHASE = re.compile(r"(?:phase|ph|[uvi])?(?:l?([123abcrsty]))(?:l?([123abcrsty])|[nge]|0)?")
-_NOT_A_PHASE = re.compile(r"[uvil]?([04ngex]|ne|ng)|3[uvi][0o]|neutral|ground|earth|residual")
-_DERIVED = re.compile(r"mag(nitude)?|ang(le)?|rms|thd|freq(uency)?|dc|deg")
-_LOOKALIKES = str.maketrans("\u0410\u0412\u0421\u0430\u0432\u0441", "ABCabc")  # Cyrillic
-_CYRILLIC_UNITS = {"\u0432": "V", "\u043a\u0432": "kV", "\u0430": "A", "\u043a\u0430": "kA"}
-
-
-@dataclass(frozen=True)
-class Channel:
-    """One series of samples. Without a quantity it is not used."""
-
-    number: int  # as the file counts it
-    name: str
-    quantity: str | None = None  # "voltage" or "current"
-    phase: str | None = None  # None where the file does not say
-    unit_gain: float = 1  # to volts or amperes
-    ratio: float = 1  # of its transformer
-    secondary: bool = False
-    skew_s: float = 0
-    circuit: str = ""
+from harmd.waveform.samples import Connection, SampleBlock, SamplePiece, Tap
 
 
 @dataclass(frozen=True)
@@ -56,57 +26,7 @@ class Record:
     blocks: Callable[[Sequence[int]], Iterator[SampleBlock]]
     frequency_hz: float | None = None
     relative: bool = False  # the file itself does not say when it begins
-
-
-def words_of(name: str) -> list[str]:
-    return re.findall(r"[a-z0-9]+", name.translate(_LOOKALIKES).casefold())
-
-
-def unit_meaning(unit: str) -> tuple[str, float] | None:
-    """The quantity, and the gain to volts or amperes."""
-    as_cyrillic = unit.encode("cp1252", errors="ignore").decode("cp1251", errors="ignore")
-    unit = _CYRILLIC_UNITS.get(unit.lower()) or _CYRILLIC_UNITS.get(as_cyrillic.lower()) or unit
-    if not (match := _UNIT.fullmatch(unit.lower())):
-        return None
-    return "voltage" if match[2] else "current", _PREFIXES[match[1] or ""]
-
-
-def channel_named(number: int, name: str, unit: str | None = None, phase: str = "") -> Channel:
-    """Where a format has no field for the `unit`, it is looked for in the name."""
-    bare = name
-    if unit is None:
-        bare, unit = _without_unit(name)
-    words = words_of(bare)
-    at, match = next(
-        ((at, m) for at, word in enumerate(words) if (m := _QUANTITY.fullmatch(word))), (0, None)
-    )
-    quantity, gain = match and ("voltage" if match[1] else "current"), 1.0
-    if unit:
-        quantity, gain = unit_meaning(unit) or (None, 1.0)
-    if phase == "_" or any(map(_DERIVED.fullmatch, words)):  # what a relay has computed from its samples
-        quantity = None
-    beside = [*words[at + 1 :], *reversed(words[:at])] if match else words[::-1]
-    if len(pair := [word for word in beside[:2] if re.fullmatch(r"l[123]", word)]) == 2:
-        beside.insert(0, "".join(pair))
-    own = (match[3] or "") if match else ""
-    if re.fullmatch(r"l[123]", own) and beside and re.fullmatch(r"l[123]", beside[0]):
-        own += beside[0]
-    named = _phase(own) or (OTHER if own else next(filter(None, map(_phase, beside)), None))
-    stated = _phase("".join(words_of(phase)))
-    is_side = bool(named and named != OTHER and len(named) == 2)  # whose phase field often has one letter
-    return Channel(number, name, quantity, named if is_side else stated or named, gain)
-
-
-def with_phases_numbered(channels: Sequence[Channel]) -> list[Channel]:
-    """Letters become L1 to L3. B is the third phase beside R and Y, and else the second."""
-    letters = {letter for channel in channels if channel.phase != OTHER for letter in channel.phase or ""}
-    numbers = str.maketrans("abcrsty", "1331232" if {"r", "y"} <= letters else "1231232")
-
-    def numbered(phase: str) -> str:
-        name = "L" + phase.translate(numbers)
-        return name if name in (*PHASES, *SIDES, *REVERSED_SIDES) else OTHER
-
-    return [replace(c, phase=numbered(c.phase)) if c.phase and c.phase != OTHER else c for c in channels]
+    encoding_guessed: bool = False
 
 
 @dataclass(frozen=True)
@@ -127,11 +47,14 @@ class Matching:
     def __init__(self, record: Record, context: Context, *, corrected: bool) -> None:
         self.positions: list[int] = []
         self._record, self._context, self._corrected = record, context, corrected
-        self._claims = [claim for claim in self._all_claims() if claim.channel.quantity]
+        self._taken: dict[str, tuple[Taken, Taken]] = {}
+        claims = self._all_claims()
+        self._claims = [claim for claim in claims if claim.channel.quantity]
+        self._check_units(claims)
         if not self._claims:
-            raise InputError(
-                f"{record.path}: none of {listed([c.name for c in record.channels])} is known as a "
-                "voltage or a current. Name them like v_l1 and i_l1, or give their meaning with --map."
+            raise self._refusal(
+                f"none of {listed([c.name for c in record.channels])} is known as a voltage or a current. "
+                'Name them like v_l1 and i_l1, or give their meaning with --map, where "#2" is the second'
             )
         self.connections = [self._connection(meter) for meter in self._meters()]
         if unused := [c.name for at, c in enumerate(record.channels) if at not in self.positions]:
@@ -144,6 +67,31 @@ class Matching:
             return EventThresholds()
         declared_v = self._context.hookup_of(connection.meter).voltage_read_v(bus)
         return EventThresholds(declared_v, settings.engine.dip_pct, settings.engine.swell_pct)
+
+    def check(self, piece: SamplePiece) -> None:
+        """Holds the choice of channels against their samples. Raises InputError where those contradict it."""
+        for connection in self.connections:
+            has_site = self._context.bus_of(connection.meter) is not None
+            for finding in findings(connection, piece, *self._taken[connection.meter], has_site=has_site):
+                if finding.refuses:
+                    raise self._refusal(finding.sentence)
+                self._note(finding.sentence)
+
+    def _check_units(self, claims: list[_Claim]) -> None:
+        """A quantity is not left out for a unit that is not understood."""
+        for quantity in ("voltage", "current"):
+            named = [c.channel for c in claims if c.channel.named_quantity == quantity and not c.mapped]
+            lost = [channel for channel in named if not channel.quantity and channel.phase != OTHER]
+            if lost and not any(claim.channel.quantity == quantity for claim in claims):
+                raise self._refusal(
+                    f'{listed([channel.name for channel in lost])}: the unit "{lost[0].unit}" is not one of '
+                    f'a {quantity} that harmd knows. Give the unit, or quantity = "ignore", with --map'
+                )
+
+    def _refusal(self, sentence: str) -> InputError:
+        garbled = self._record.encoding_guessed and not sentence.isascii()
+        hint = " If the names are garbled, give --encoding, such as cp1251 or gbk." if garbled else ""
+        return InputError(f"{self._record.path}: {sentence}.{hint}")
 
     def _all_claims(self) -> list[_Claim]:
         claims, entries = [], self._context.mapping.columns
@@ -182,6 +130,9 @@ class Matching:
     def _connection(self, meter: str) -> Connection:
         bus, hookup = self._context.bus_of(meter), self._context.hookup_of(meter)
         voltages, currents = self._candidates(meter, "voltage"), self._candidates(meter, "current")
+        if len(voltages) == len(currents) == 1:
+            voltages, currents = _on_one_phase(voltages[0], currents[0])
+        voltages, currents = _with_phase(voltages), _with_phase(currents)
         lines = PHASES[: bus.phases if bus else 3]
         chosen = [self._only(voltages, (line,)) for line in lines]
         sides = False
@@ -191,9 +142,9 @@ class Matching:
                 chosen = between
         through = [self._only(currents, (line,)) for line in lines]
         if not any((*chosen, *through)):
-            raise InputError(
-                f"{self._record.path}: no channel is known as a voltage or current of {', '.join(lines)} of "
-                f'meter "{meter}". Give the channels\' phases with --map.'
+            raise self._refusal(
+                f"none of {listed([c.name for c in self._record.channels])} is known as a voltage or "
+                f'current of {", ".join(lines)} of meter "{meter}". Give the channels\' phases with --map'
             )
         if sides and bus and bus.wiring != "3-wire":
             raise InputError(
@@ -202,6 +153,7 @@ class Matching:
             )
         two_cts = sum(map(bool, through)) == 2 and (sides or (bus is not None and bus.wiring == "3-wire"))
         self._describe(meter, chosen, through, sides, two_cts)
+        self._taken[meter] = _taken(chosen), _taken(through)
         phases = 3 if sides or two_cts else 1 + max(p for p in range(len(lines)) if chosen[p] or through[p])
         voltage = [self._tap(claim, hookup.vt_ratio) for claim in chosen[:phases]]
         current = [self._tap(claim, hookup.ct_ratio) for claim in through[:phases]]
@@ -227,18 +179,16 @@ class Matching:
         if not chosen and quantity == "voltage":
             bus = self._context.bus_of(meter)
             chosen = [claim for claim in claims if self._context.bus_of(claim.meter or "") is bus]
-        if any(claim.channel.phase in (*PHASES, *SIDES, *REVERSED_SIDES) for claim in chosen):
-            return chosen
-        return [replace(c, channel=replace(c.channel, phase="L1")) for c in chosen if not c.channel.phase]
+        return [claim for claim in chosen if claim.channel.phase != OTHER]
 
     def _only(self, claims: list[_Claim], phases: Sequence[str]) -> _Claim | None:
         claims = [claim for claim in claims if claim.channel.phase in phases]
         claims = [claim for claim in claims if claim.mapped] or claims
         if len(claims) > 1:
             names, quantity = listed([claim.channel.name for claim in claims]), claims[0].channel.quantity
-            raise InputError(
-                f"{self._record.path}: any of {names} could be the {quantity} of {phases[0]}. "
-                "Name the channels to use, and the meter of each current, in a file given with --map."
+            raise self._refusal(
+                f"any of {names} could be the {quantity} of {phases[0]}. Name the channels to use, with "
+                "their phases and the meter of each current, in a file given with --map"
             )
         return claims[0] if claims else None
 
@@ -276,32 +226,46 @@ class Matching:
         parts += [] if any(voltage) else ["no voltage, so no angles"]
         parts += [] if any(current) else ["no current"]
         self._note(f'meter "{meter}" has {", ".join(parts)}')
+        for channel in (claim.channel for claim in (*voltage, *current) if claim):
+            if channel.doubt:
+                self._note(f"{channel.doubt}. --map overrules that")
+            if channel.named_quantity not in (None, channel.quantity):
+                self._note(
+                    f'"{channel.name}" is a {channel.quantity} by its unit, but a {channel.named_quantity} '
+                    "by its name. --map overrules that"
+                )
 
     def _note(self, sentence: str) -> None:
         self._context.tally.note(f"{self._record.path}: {sentence}.")
+
+
+def _on_one_phase(voltage: _Claim, current: _Claim) -> tuple[list[_Claim], list[_Claim]]:
+    """Of a lone voltage and current, the one that names no phase has the other's."""
+    phase = next((claim.channel.phase for claim in (voltage, current) if claim.channel.phase in PHASES), None)
+    voltage, current = (
+        replace(claim, channel=replace(claim.channel, phase=claim.channel.phase or phase))
+        for claim in (voltage, current)
+    )
+    return [voltage], [current]
+
+
+def _with_phase(claims: list[_Claim]) -> list[_Claim]:
+    """Where none names a phase, each could be L1."""
+    if any(claim.channel.phase for claim in claims):
+        return claims
+    return [replace(claim, channel=replace(claim.channel, phase="L1")) for claim in claims]
+
+
+def _taken(claims: Sequence[_Claim | None]) -> Taken:
+    return Taken([claim.channel for claim in claims if claim])
 
 
 def _overruled(channel: Channel, entry: MapEntry) -> Channel:
     quantity, gain = unit_meaning(entry.unit or "") or (channel.quantity, channel.unit_gain)
     quantity = entry.quantity or quantity
     quantity = quantity if quantity in ("voltage", "current") else None
-    return replace(channel, quantity=quantity, unit_gain=gain, phase=entry.phase or channel.phase)
-
-
-def _phase(word: str) -> str | None:
-    if _NOT_A_PHASE.fullmatch(word):
-        return OTHER
-    return match[1] + (match[2] or "") if (match := _PHASE.fullmatch(word)) else None
-
-
-def _without_unit(name: str) -> tuple[str, str]:
-    """A last word "A" or "V" is left in the name, as it may be a phase or the quantity."""
-    for match in re.finditer(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]", name):
-        if match[1] == "A" and re.search(r"(?i)volt|\b[uv]\b", name):
-            continue
-        if unit_meaning(match[1]) or match[1].lower() in ("%", "pu", "p.u."):
-            return name[: match.start()] + name[match.end() :], match[1]
-    *others, last = words_of(name) or [""]
-    if len(last) > 1 and (unit_meaning(last) or last == "pu"):
-        return " ".join(others), last
-    return name, ""
+    if entry.phase:
+        channel = replace(channel, phase=entry.phase, guessed=False, doubt="")
+    return replace(
+        channel, quantity=quantity, unit_gain=gain, unit=entry.unit or channel.unit, named_quantity=None
+    )

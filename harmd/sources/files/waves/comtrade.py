@@ -49,7 +49,11 @@ def open_comtrade(file: InputFile, context: Context) -> Record:
     data = _combined(file, context) if _is_combined(file) else _paired(file, context)
     data.check_size()
     config = data.config
-    return Record(config.path, _start(config, context), config.channels, data.blocks, config.frequency_hz)
+    start, guessed = _start(config, context), not context.options.encoding
+    guessed &= not unicode_encoding(InputFile(config.path, context).head)
+    return Record(
+        config.path, start, config.channels, data.blocks, config.frequency_hz, encoding_guessed=guessed
+    )
 
 
 class _Stored(NamedTuple):
@@ -75,19 +79,24 @@ class _ComtradeData:
                 raise InputError(
                     f"{self.file.path}: is binary, but {config.path.name} says ASCII. Mend that line."
                 )
-            if self.file.size_bytes < config.samples * (2 + len(config.channels) + config.digitals):
+            if self.file.size_bytes < (config.samples - 1) * (2 + len(config.channels) + config.digitals):
                 raise self._miscounted(sum(len(stored.numbers) for stored in self._ascii([0])))
             return
+        self._binary_samples()
+
+    def _binary_samples(self) -> int:
+        """How many the file holds, if that is within one of the count, and nothing but padding follows."""
         size_bytes, sample_bytes = self.file.size_bytes - self.skip, self._sample_type().itemsize
-        spare = size_bytes - config.samples * sample_bytes
-        if 0 < spare <= LONGEST_PADDING_BYTES:
-            with self.file.path.open("rb") as file:
-                file.seek(-spare, 2)
-                spare = len(file.read().strip(b"\0\x1a\r\n "))
-        if spare:
-            raise self._miscounted(
-                size_bytes // sample_bytes if spare < 0 else -(-size_bytes // sample_bytes)
-            )
+        announced = self.config.samples
+        for samples in (announced, announced + 1, announced - 1):
+            spare = size_bytes - samples * sample_bytes
+            if 0 <= spare <= LONGEST_PADDING_BYTES:
+                with self.file.path.open("rb") as file:
+                    file.seek(-spare, 2)
+                    if not file.read().strip(b"\0\x1a\r\n "):
+                        return samples
+        whole = size_bytes // sample_bytes
+        raise self._miscounted(whole if whole < announced else -(-size_bytes // sample_bytes))
 
     def blocks(self, positions: Sequence[int]) -> Iterator[SampleBlock]:
         config, done, last = self.config, 0, np.full(2, np.nan)
@@ -96,19 +105,25 @@ class _ComtradeData:
         origin_s = None
         for stored in (self._ascii if config.data_type == "ASCII" else self._binary)(positions):
             first, done = done, done + len(stored.numbers)
-            if first == done or done > config.samples:
+            if first == done or first >= config.samples:
                 continue
+            stored = _Stored(*(part[..., : config.samples - first] for part in stored))
             self._check_numbers(stored.numbers, last[0], first)
             if config.rates:
-                time_s = self._by_rates(np.arange(first + 1, done + 1, dtype=np.float64))
+                time_s = self._by_rates(first + 1.0 + np.arange(len(stored.numbers)))
             else:
                 self._check_stamps(stored.stamps, last[1], first)
                 origin_s = stored.stamps[0] * config.stamp_s if origin_s is None else origin_s
                 time_s = stored.stamps * config.stamp_s - origin_s
             last[:] = stored.numbers[-1], stored.stamps[-1]
             yield SampleBlock(time_s, stored.values * gain + offset)
-        if done != config.samples:
+        if abs(done - config.samples) > 1:
             raise self._miscounted(done)
+        if done != config.samples:  # recorders differ on whether they count from 0 or 1
+            self.context.tally.note(
+                f"{self.file.path}: has {done:,} samples where {config.path.name} announces "
+                f"{config.samples:,}. The first {min(done, config.samples):,} are used."
+            )
 
     def _by_rates(self, numbers: Reals) -> Reals:
         rates_hz, lasts = np.array(self.config.rates).T
@@ -152,7 +167,7 @@ class _ComtradeData:
         )
 
     def _binary(self, positions: Sequence[int]) -> Iterator[_Stored]:
-        sample, total = self._sample_type(), self.config.samples
+        sample, total = self._sample_type(), self._binary_samples()
         size = CHUNK_BYTES // sample.itemsize
         for first in range(0, total, size):
             try:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from harmd.core.errors import InputError
 from harmd.sources.files.layout import split
-from harmd.sources.files.waves.channels import Channel, channel_named, with_phases_numbered
+from harmd.sources.files.waves.meanings import Channel, channel_named, unit_meaning, with_phases_numbered
 
 MOST_CHANNELS = 10_000
 MOST_RATES = 999  # as in the standard
@@ -157,14 +157,24 @@ def _analog(lines: _Lines, number: int) -> tuple[Channel, ChannelScale]:
     if side.upper() not in ("", "P", "S"):
         raise lines.fault(f"{side[:40]!r} stands where P or S should say primary or secondary")
     above, below = lines.real(primary, "the primary", 1), lines.real(secondary, "the secondary", 1)
+    unit, unit_ratio = _stored_unit(unit, secondary=side.upper() == "S")
     channel = channel_named(number, name or f"#{number}", unit, phase)
     if side.upper() == "S" and channel.quantity and not (above > 0 and below > 0):
         raise lines.fault(f"secondary values cannot be made primary by the ratio {primary}/{secondary}")
-    ratio = above / below if above > 0 and below > 0 else 1
+    ratio = unit_ratio * above / below if above > 0 and below > 0 else 1
     skew_s = 1e-6 * lines.real(skew, "the skew", 0)
     if abs(skew_s) > LARGEST_SKEW_S:
         raise lines.fault(f"a skew of {skew} microseconds is more than half a cycle")
     return replace(channel, ratio=ratio, secondary=side.upper() == "S", skew_s=skew_s, circuit=circuit), scale
+
+
+def _stored_unit(unit: str, *, secondary: bool) -> tuple[str, float]:
+    """Of "V/kV", the smaller unit is the secondary's and the larger the primary's. Also gives their ratio."""
+    parts = sorted((meaning, part) for part in unit.split("/") if (meaning := unit_meaning(part)))
+    if len(parts) != 2 or parts[0][0][0] != parts[1][0][0]:
+        return unit, 1
+    ((_, small), of_secondary), ((_, large), of_primary) = parts
+    return of_secondary if secondary else of_primary, large / small
 
 
 def _rates(lines: _Lines) -> tuple[list[tuple[float, int]], int]:
@@ -182,9 +192,13 @@ def _rates(lines: _Lines) -> tuple[list[tuple[float, int]], int]:
             raise lines.fault(
                 f"the rate is {cells[0]}, but harmd reads up to {HIGHEST_RATE_HZ:,.0f} a second"
             )
-        if last <= (rates[-1][1] if rates else 0):
-            raise lines.fault(f"the last sample at this rate, {last}, leaves it no samples")
-        rates.append((rate_hz, last))
+        before = rates[-1][1] if rates else 0
+        if 0 < last < before:
+            raise lines.fault(f"the last sample at this rate, {last}, comes before that of the rate above")
+        if last > before:  # some recorders list rates that they did not use
+            rates.append((rate_hz, last))
+    if not rates:
+        raise lines.fault("the record has no samples")
     return rates if all(rate_hz for rate_hz, _ in rates) else [], rates[-1][1]
 
 

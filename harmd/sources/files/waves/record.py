@@ -30,6 +30,8 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
     segments, duration_s = 0, 0.0
     for piece in _pieces(record, record.blocks(matching.positions), PIECE_SAMPLES):
         segments += piece.opens
+        if not any(framer.readings for framer in framers.values()):
+            matching.check(piece)
         for connection in matching.connections:
             samples = connection.samples(piece, record.start)
             if connection.meter not in framers:
@@ -75,6 +77,7 @@ def load_samples(path: Path, context: Context) -> Samples:
     if not parts:
         raise InputError(f"{path}: has no run of evenly timed samples. Export a longer record.")
     piece = max(parts, key=lambda part: part.values.shape[1])
+    matching.check(piece)
     samples = matching.connections[0].samples(piece, record.start)
     if len(parts) > 1:
         context.tally.note(

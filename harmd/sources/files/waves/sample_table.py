@@ -15,7 +15,8 @@ from harmd.sources.files.input_file import ColumnBlock, InputFile, read_blocks
 from harmd.sources.files.layout import Layout, is_number
 from harmd.sources.files.stamps import DAY_S, parse_stamp
 from harmd.sources.files.times import StampReader, relative_start
-from harmd.sources.files.waves.channels import Record, channel_named, with_phases_numbered, words_of
+from harmd.sources.files.waves.channels import Record
+from harmd.sources.files.waves.meanings import channel_named, with_phases_numbered, words_of
 from harmd.waveform.samples import SampleBlock
 
 LONGEST_STEP_S = 0.0051  # four samples a cycle; readings of one cycle or a half come no faster than 8 ms

@@ -194,7 +194,7 @@ def test_the_wrong_frequency_or_voltage_is_pointed_out(tmp_path):
 @pytest.mark.parametrize("combined", [False, True])
 @pytest.mark.parametrize("data_type", ["ASCII", "BINARY"])
 @pytest.mark.parametrize(("announced", "message"), [
-    (b"1500", "ends after sample 1,400 of the 1,500"), (b"1399", "goes on after sample 1,399"),
+    (b"1500", "ends after sample 1,400 of the 1,500"), (b"1398", "goes on after sample 1,398"),
     (b"4000000000", "ends after sample 1,400 of the 4,000,000,000")])  # fmt: skip
 def test_a_wrong_count_is_named(tmp_path, data_type, combined, announced, message):
     path = comtrade(tmp_path, data_type=data_type, combined=combined)

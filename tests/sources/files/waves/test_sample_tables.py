@@ -10,7 +10,7 @@ from harmd.commands.replay.files import replay_files
 from harmd.core.errors import InputError
 from harmd.sources.files import Context, ReadOptions
 from harmd.sources.files.input_file import InputFile
-from harmd.sources.files.waves.channels import channel_named, with_phases_numbered
+from harmd.sources.files.waves.meanings import channel_named, with_phases_numbered
 from harmd.sources.files.waves.record import load_samples
 from harmd.sources.files.waves.sample_table import is_sample_table
 from tests.waveform.records import CURRENT, VOLTAGE, assert_true, read, read_all, site, six, table, wave
