@@ -13,10 +13,10 @@ from datetime import tzinfo
 from fnmatch import fnmatchcase
 from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import structlog
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from harmd.config import Settings
 from harmd.config.meters import Hookup
@@ -32,7 +32,10 @@ Quantity = Literal[
     "voltage", "current", "voltage_angle", "current_angle", "active_power", "reactive_power",
     "time", "date", "start", "end", "flag", "meter", "phase", "order", "ignore",
 ]  # fmt: skip
-Unit = Literal["V", "kV", "mV", "A", "kA", "mA", "W", "kW", "MW", "var", "kvar", "Mvar", "%", "deg", "rad"]
+Unit = Literal[
+    "V", "kV", "mV", "A", "kA", "mA", "W", "kW", "MW", "var", "kvar", "Mvar", "%", "deg", "rad",
+    "s", "ms", "us", "ns",
+]  # fmt: skip
 
 MOST_ROWS_LOGGED = 20  # of each file; a file that is wrong throughout would bury all else
 MOST_NAMES_KEPT = 1000  # a damaged file can hold any number of different words in its meter column
@@ -155,11 +158,18 @@ class MapEntry(Section):
     unit: Unit | None = None
     meter: Name | None = None
 
+    @model_validator(mode="after")
+    def _unit_of_time(self) -> Self:
+        if self.unit in ("s", "ms", "us", "ns") and self.quantity != "time":
+            raise ValueError(f'the unit "{self.unit}" needs quantity = "time"')
+        return self
+
 
 class MapFile(Section):
     """The file given with --map, which overrules how a recording is understood."""
 
     columns: tuple[MapEntry, ...] = Field(alias="column", default=())
+    sample_rate_hz: float | None = Field(default=None, ge=200, le=2e6)  # of a table of samples with no times
 
     def entries_for(self, name: str, position: int) -> list[MapEntry]:
         """In the file's order. Letter case and spacing do not count."""

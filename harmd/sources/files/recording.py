@@ -167,7 +167,7 @@ def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames] | No
         return read_waveform(file, context)
     if is_frames_csv(file):
         return read_frames_csv(file, context)
-    return read_waveform(file, context) if is_sample_table(file) else None
+    return read_waveform(file, context) if is_sample_table(file, context) else None
 
 
 class _SortedBlock(NamedTuple):

@@ -23,6 +23,7 @@ from harmd.sources.files.stamps import DateOrder, parse_stamp
 from harmd.sources.files.times import StampReader, relative_start
 from harmd.sources.files.waves.channels import Record
 from harmd.sources.files.waves.comtrade_config import COUNTS, ComtradeConfig, parse_config
+from harmd.sources.files.waves.sample_times import body_of
 from harmd.waveform.samples import SampleBlock
 
 _SECTION = r"-+ *file +type *:? *(CFG|INF|HDR|DAT)\b *([A-Z]\w*)?[^\r\n]*"
@@ -38,7 +39,8 @@ LONGEST_PADDING_BYTES = 4096  # to the end of a disk's block
 def is_comtrade(file: InputFile) -> bool:
     suffix = file.path.suffix.lower()
     if suffix == ".dat":
-        return bool(_beside(file.path, ".cfg")) or not file.layout.header
+        numbered = not file.layout.header and all(row[0].isdigit() for row in body_of(file.layout)[:2])
+        return bool(_beside(file.path, ".cfg")) or numbered
     if suffix in (".hdr", ".inf"):
         return bool(_beside(file.path, ".cfg"))
     return suffix == ".cfg" or _is_combined(file) or any(map(COUNTS.fullmatch, file.first_lines[1:2]))
@@ -110,7 +112,7 @@ class _ComtradeData:
             stored = _Stored(*(part[..., : config.samples - first] for part in stored))
             self._check_numbers(stored.numbers, last[0], first)
             if config.rates:
-                time_s = self._by_rates(first + 1.0 + np.arange(len(stored.numbers)))
+                time_s = self._by_rates(np.arange(first + 1, min(done, config.samples) + 1, dtype=np.float64))
             else:
                 self._check_stamps(stored.stamps, last[1], first)
                 origin_s = stored.stamps[0] * config.stamp_s if origin_s is None else origin_s

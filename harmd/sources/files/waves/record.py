@@ -63,7 +63,7 @@ def load_samples(path: Path, context: Context) -> Samples:
     Of a record with gaps or several rates, it is the part with the most samples, and a note says so.
     """
     file = InputFile(path, context)
-    if not (is_comtrade(file) or is_sample_table(file)):
+    if not (is_comtrade(file) or is_sample_table(file, context)):
         raise InputError(
             f"{path}: not a waveform. Give COMTRADE, or samples under a header like time_s,v_l1,i_l1."
         )

@@ -1,4 +1,4 @@
-"""Samples as delimited text: a column of times, and one for each channel."""
+"""Samples as delimited text: a column for each channel, and usually one of times."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,92 +8,163 @@ import numpy as np
 
 from harmd.core.arrays import Mask
 from harmd.core.errors import InputError
+from harmd.decoding import unicode_encoding
 from harmd.sources.contract import LARGEST_VALUE, LATEST_S
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.sheets import TimeColumns, zone_in_header, zone_in_remarks
 from harmd.sources.files.input_file import ColumnBlock, InputFile, read_blocks
-from harmd.sources.files.layout import Layout, is_number
+from harmd.sources.files.layout import Layout
 from harmd.sources.files.stamps import DAY_S, parse_stamp
 from harmd.sources.files.times import StampReader, relative_start
 from harmd.sources.files.waves.channels import Record
-from harmd.sources.files.waves.meanings import channel_named, with_phases_numbered, words_of
-from harmd.waveform.samples import SampleBlock
+from harmd.sources.files.waves.meanings import Channel, channel_named, with_phases_numbered, words_of
+from harmd.sources.files.waves.sample_times import EPOCH_S, Timing, body_of, find_timing, numbers_in
+from harmd.waveform.samples import FEWEST_SAMPLES, SampleBlock
 
 LONGEST_STEP_S = 0.0051  # four samples a cycle; readings of one cycle or a half come no faster than 8 ms
-EPOCH_S = 9e8  # a count of seconds beyond this is since 1970
-SPREADSHEET_DAYS = (20_000, 80_000)
-_TIME = re.compile(r"t|x|time(stamp)?(s|ms|us|ns)?|datetime|zeit|temps|tiempo|seconds?|secs?")
-_UNITS_S = {"s": 1, "sec": 1, "second": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "us": 1e-6, "ns": 1e-9}
+_UNITS = re.compile(r"(vertical|y|channel)? ?units?( label)?")
+_ZERO = re.compile(r"(trigger|start) ?(date|time|date ?/? ?time)")
 _DATE = re.compile(r"(?i)dat(e|um)\b.*")
 _PLAIN_NAME = re.compile(r"(?i)[vi]_l[123]")
 _FRACTION = re.compile(r"(?<=\d[:.]\d\d[:.]\d\d)[.,:](\d+)(?![\d.]* \d\d?:)")
 
 
-def is_sample_table(file: InputFile) -> bool:
-    """By how closely its rows follow one another."""
+def is_sample_table(file: InputFile, context: Context) -> bool:
+    """By how closely its rows follow one another, or where that is not known, by its alternating values."""
     layout = file.layout
-    if not layout.header or not (rows := _body(layout)):
+    if not layout.names or not body_of(layout):
         return False
-    column = _time_column(layout)
-    if words_of(layout.names[column]) == ["time", "s"] and any(map(_PLAIN_NAME.fullmatch, layout.names)):
+    timing = find_timing(layout, context.mapping)
+    is_plain = "time s" in (" ".join(words_of(name)) for name in layout.names)
+    if 0 < timing.step_s < LONGEST_STEP_S or (is_plain and any(map(_PLAIN_NAME.fullmatch, layout.names))):
         return True
-    times = [_roughly_s(row[column], layout.names[column]) for row in rows if column < len(row)]
-    steps = np.diff([time for time in times if abs(time) < LATEST_S * DAY_S])
-    usual = np.sort(steps)[: max(1, len(steps) * 98 // 100)]
-    return len(steps) > 2 and 0 < float(np.maximum(usual, 0).mean()) < LONGEST_STEP_S
+    return _is_untimed(timing) and _alternates(layout, timing)
 
 
 def open_sample_table(file: InputFile, context: Context) -> Record:
     """Raises InputError."""
     layout = file.layout
-    mapped = {entry.name.casefold(): entry.quantity for entry in context.mapping.columns}
-    meanings = [mapped.get(name.casefold()) for name in layout.names]
-    column = meanings.index("time") if "time" in meanings else _time_column(layout)
-    first = next((row for row in _body(layout) if any(row[column : column + 1])), None)
-    if first is None:
-        raise InputError(f'{file.path}: the column of times, "{layout.names[column]}", is empty.')
-    dates = [at for at, name in enumerate(layout.names) if at != column and _DATE.fullmatch(name)]
-    dates = [at for at, meaning in enumerate(meanings) if meaning == "date"] or dates
-    if is_number(first[column]) and _unit_s(first[column], layout.names[column]) == DAY_S:
-        raise InputError(
-            f'{file.path}: "{first[column]}" looks like a spreadsheet\'s count of days, which is too coarse '
-            "for samples. Give the times in seconds, in a column named time_s."
-        )
-    if is_number(first[column]):
-        table = _SampleTable(file, context, (column,), _unit_s(first[column], layout.names[column]))
-    else:
-        table = _SampleTable(file, context, (*dates[:1], column), None)
-    columns = [at for at in range(len(layout.names)) if at not in table.times]
-    channels = with_phases_numbered([channel_named(at + 1, layout.names[at]) for at in columns])
+    timing = find_timing(layout, context.mapping)
+    _check_timing(layout, timing)
+    times: tuple[int, ...] = () if timing.column is None else (timing.column,)
+    if not timing.unit_s:
+        others = [(at, name) for at, name in enumerate(layout.names) if at != timing.column]
+        entries = context.mapping.entries_for
+        dates = [at for at, name in others if any(e.quantity == "date" for e in entries(name, at))]
+        times = (*(dates or [at for at, name in others if _DATE.fullmatch(name)])[:1], *times)
+    table = _SampleTable(file, context, times, timing.unit_s)
+    columns = [at for at in range(layout.margin, len(layout.names)) if at not in times]
     origin_s = table.origin_s()
-    start = origin_s
-    if relative := origin_s < EPOCH_S:
-        start = relative_start(str(file.path), context) + (origin_s if table.unit_s else 0)
+    start, relative = origin_s + timing.origin_s, False
+    if start < EPOCH_S:
+        zero = None if context.options.start else _dated_zero(layout, context)
+        relative = zero is None
+        start = (zero or relative_start(str(file.path), context)) + (start if table.unit_s else 0)
 
     def blocks(chosen: Sequence[int]) -> Iterator[SampleBlock]:
         return table.blocks([columns[at] for at in chosen], origin_s)
 
-    return Record(file.path, start, channels, blocks, relative=relative)
+    guessed = not (context.options.encoding or unicode_encoding(file.head))
+    return Record(
+        file.path, start, _channels(layout, columns), blocks, relative=relative, encoding_guessed=guessed
+    )
+
+
+def _is_untimed(timing: Timing) -> bool:
+    if timing.column is None:
+        return not timing.unit_s
+    return not timing.stated and timing.step_s >= LONGEST_STEP_S
+
+
+def _alternates(layout: Layout, timing: Timing) -> bool:
+    """Whether most columns swing smoothly about zero, as no column of readings does."""
+    columns = [
+        numbers_in(layout, at) for at in range(layout.margin, len(layout.names)) if at != timing.column
+    ]
+    columns = [values[np.abs(values) < LARGEST_VALUE] for values in columns]
+    swinging = sum(
+        abs(values.mean()) < values.std() / 2 and np.diff(values).std() < values.std()
+        for values in columns
+        if len(values) >= FEWEST_SAMPLES
+    )
+    return bool(2 * swinging > len(columns))
+
+
+def _check_timing(layout: Layout, timing: Timing) -> None:
+    if timing.column is None:
+        if not timing.unit_s:
+            raise InputError(
+                f"{layout.path}: has samples, but no column of times and no sample interval. In a file given "
+                'with --map, set sample_rate_hz, or give a column quantity = "time".'
+            )
+        return
+    label = layout.label(timing.column)
+    if not any(any(row[timing.column : timing.column + 1]) for row in body_of(layout)):
+        raise InputError(f'{layout.path}: the column of times, "{label}", is empty.')
+    if timing.unit_s == DAY_S:
+        raise InputError(
+            f'{layout.path}: "{label}" looks like a spreadsheet\'s count of days, which is too coarse '
+            "for samples. Give the times in seconds, in a column named time_s."
+        )
+    if _is_untimed(timing):
+        raise InputError(
+            f'{layout.path}: "{label}" has no unit, and its steps of {timing.step_s:.4g} are too long to be '
+            'seconds between samples. In a file given with --map, give it quantity = "time" and a unit such '
+            'as "ms", or set sample_rate_hz if it counts the samples.'
+        )
+
+
+def _channels(layout: Layout, columns: Sequence[int]) -> list[Channel]:
+    """A line of metadata with a unit for each channel serves those whose names have none."""
+    lines = (values for label, values in layout.metadata.items() if _UNITS.fullmatch(label))
+    units = next((values[-len(columns) :] for values in lines if 0 <= len(values) - len(columns) <= 1), [])
+    channels = [channel_named(at + 1, layout.label(at)) for at in columns]
+    for at, unit in enumerate(units):
+        if not channels[at].unit:
+            channels[at] = channel_named(channels[at].number, channels[at].name, unit.rpartition(":")[2])
+    return with_phases_numbered(channels)
+
+
+def _dated_zero(layout: Layout, context: Context) -> float | None:
+    """The moment that relative times count from, where the metadata gives it beyond doubt."""
+    for event in ("trigger", "start"):
+        labels = sorted(label for label in layout.metadata if _ZERO.fullmatch(label) and event in label)
+        written = " ".join(value.removeprefix("T ") for label in labels for value in layout.metadata[label])
+        stamp = parse_stamp(written)
+        if (
+            stamp
+            and stamp.day
+            and stamp.clock_us is not None
+            and (stamp.day.order or context.options.date_order)
+        ):
+            zero = StampReader(str(layout.path), context, lambda: ()).only(written, 1)
+            if np.isfinite(zero):
+                context.tally.note(f"{layout.path}: times count from {written}. --start overrules that.")
+                return zero
+    return None
 
 
 @dataclass(frozen=True)
 class _SampleTable:
     file: InputFile
     context: Context
-    times: tuple[int, ...]  # the column, or those of the date and the time of day
+    times: tuple[int, ...]  # the column, those of the date and the time of day, or none
     unit_s: float | None  # None where times are stamps
 
     def origin_s(self) -> float:
         """A whole second near the first sample. Times count from it, and so keep their precision."""
+        if not self.times:
+            return 0
         return float(np.floor(next((block.time_s[0] for block in self.blocks([], 0)), 0)))
 
     def blocks(self, columns: Sequence[int], origin_s: float) -> Iterator[SampleBlock]:
         words, numbers = ((), (*self.times, *columns)) if self.unit_s else (self.times, columns)
         layout = self.file.layout
-        zone = zone_in_header(layout, TimeColumns(self.times[0], self.times[-1], None, frozenset(), None))
+        first, last = (self.times or (0,))[0], (self.times or (0,))[-1]
+        zone = zone_in_header(layout, TimeColumns(first, last, None, frozenset(), None))
         zone = zone or (None if self.context.options.time_zone else zone_in_remarks(layout))
         reader = StampReader(str(self.file.path), self.context, self._whole_stamps, zone)
-        before_s = -np.inf
+        before_s, done = -np.inf, 0
         latest = "", 0.0  # samples share a whole second by the thousand, so it is read once
 
         def seconds(stamp: str, line: int) -> float:
@@ -109,7 +180,10 @@ class _SampleTable:
             if block.faults:
                 raise self._fault(block, min(block.faults), block.faults[min(block.faults)])
             filled = ~block.blank()
-            if self.unit_s:
+            if self.unit_s and not self.times:
+                time_s = (done + np.cumsum(filled) - 1) * self.unit_s
+                done += int(filled.sum())
+            elif self.unit_s:
                 time_s = block.numbers[self.times[0]] * self.unit_s - origin_s
             else:
                 stamps = enumerate(self._stamps(block), block.first_line)
@@ -155,48 +229,8 @@ class _SampleTable:
         )
 
 
-def _body(layout: Layout) -> list[list[str]]:
-    return [row for row in layout.rows[layout.body :] if any(row)]
-
-
-def _time_column(layout: Layout) -> int:
-    return next(
-        (at for at, name in enumerate(layout.names) if any(map(_TIME.fullmatch, words_of(name)[:2]))), 0
-    )
-
-
-def _stated_unit_s(name: str) -> float | None:
-    words = words_of(re.sub("[\u00b5\u03bc]", "u", name))
-    return next((_UNITS_S[unit] for word in words if (unit := word.removeprefix("time")) in _UNITS_S), None)
-
-
-def _unit_s(cell: str, name: str) -> float:
-    """Without a unit, the size of a number shows whether it counts days, or parts of a second since 1970."""
-    number = _number(cell)
-    if stated := _stated_unit_s(name):
-        return stated
-    if SPREADSHEET_DAYS[0] < number < SPREADSHEET_DAYS[1]:
-        return DAY_S
-    return next((unit for unit in (1e-3, 1e-6, 1e-9) if EPOCH_S < number * unit < LATEST_S), 1)
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell.replace(",", ".").replace("\u2212", "-"))
-    except ValueError:
-        return np.nan
-
-
 def _parted(stamp: str) -> tuple[str, float]:
     """The stamp without its fraction of a second, and that fraction."""
     if not (fraction := _FRACTION.search(stamp)):
         return stamp, 0
     return stamp[: fraction.start()] + stamp[fraction.end() :], float(f"0.{fraction[1]}")
-
-
-def _roughly_s(cell: str, name: str) -> float:
-    """Good enough to tell samples from readings. NaN if the cell is no time."""
-    if is_number(cell):
-        return _number(cell) * _unit_s(cell, name)
-    stamp = parse_stamp(cell)
-    return stamp.clock_us / 1e6 if stamp and stamp.clock_us is not None else np.nan

@@ -262,3 +262,26 @@ def test_damage_gives_readings_or_a_message_that_names_the_file(originals, kind,
     else:
         assert np.isfinite(frames.time).all()
         assert lost < 10**6 or at > len(records[kind]) - 10
+
+
+@pytest.mark.parametrize("combined", [False, True])
+@pytest.mark.parametrize("data_type", ["ASCII", "BINARY"])
+@pytest.mark.parametrize("announced", [1399, 1401])
+def test_one_sample_more_or_less_is_a_note(tmp_path, data_type, combined, announced):
+    path = comtrade(tmp_path, data_type=data_type, combined=combined)
+    edit(path, b"3200,1400", b"3200,%d" % announced)
+    frames, notes = read(path)
+    assert_true(frames)
+    assert f"has 1,400 samples where {path.name} announces {announced:,}" in notes
+
+
+@pytest.mark.parametrize("data_type", ["ASCII", "BINARY"])
+def test_a_last_sample_cut_short_is_refused(tmp_path, data_type):
+    data = comtrade(tmp_path, data_type=data_type).with_suffix(".dat")
+    data.write_bytes(data.read_bytes()[: -8 if data_type == "BINARY" else -45])
+    with pytest.raises(InputError, match=r"sample 1,(399|400)"):
+        read(data)
+
+
+def test_rates_without_samples_are_skipped(tmp_path):
+    assert_true(read(comtrade(tmp_path, rates=[(3200, 700), (0, 0), (3200, 1400), (50, 1400)]))[0])

@@ -160,7 +160,8 @@ def test_an_oscilloscopes_channels_need_a_map(tmp_path):
     "times", [46000 + np.arange(50) / 1440, [f"2026-03-02 06:00:{t / 5:04.1f}" for t in range(50)]]
 )
 def test_readings_are_not_taken_for_samples(tmp_path, times):
-    assert not is_sample_table(InputFile(table(tmp_path, "Time,V1,I1", times, np.ones((2, 50))), Context()))
+    path, context = table(tmp_path, "Time,V1,I1", times, np.ones((2, 50))), Context()
+    assert not is_sample_table(InputFile(path, context), context)
 
 
 @pytest.mark.parametrize(
@@ -236,3 +237,66 @@ def test_damage_gives_readings_or_a_message_that_names_the_file(tmp_path_factory
         assert "w.csv" in str(error)
     else:
         assert all(np.isfinite(frames.time).all() for frames in by_meter.values())
+
+
+def scope(folder, head, row):
+    """A file with `head` above its rows, in which {n}, {t}, {ms}, {v} and {i} stand for the values."""
+    rows = (
+        row.format(n=n, t=f"{t:.7f}", ms=f"{1000 * t:.4f}", v=f"{v:.4f}", i=f"{i:.4f}")
+        for n, (t, v, i) in enumerate(zip(TIME_S, *six(TIME_S)[[0, 3]], strict=True))
+    )
+    (folder / "scope.csv").write_text(head + "\n".join(rows) + "\n")
+    return folder / "scope.csv"
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("x-axis,1,2\nsecond,Volt,Ampere\n", "{t},{v},{i}"),
+        ("Time (milliseconds),V_ch1,I_ch1\n", "{ms},{v},{i}"),
+        ("X,CH1,CH2,Start,Increment,\nSequence,Volt,Ampere,-2.0e-02,3.125e-04\n", "{n},{v},{i},"),
+        ("Vertical Units,CH1:V,CH2:A\nSample Interval,CH1:0.0003125\nTIME,CH1,CH2\n", "{t},{v},{i}"),
+        ("Sample rate: 3.2 kHz\nVoltage,Current\n", "{v},{i}"),
+        ("Sampling period (us),312.5\nNo.,Voltage,Current\n", "{n},{v},{i}"),
+        ("Sample interval,3.125e-4\nTime,Voltage,Current\n", "{ms},{v},{i}"),
+    ],
+)
+def test_an_instruments_own_layout(tmp_path, head, row):
+    frames, _ = read(scope(tmp_path, head, row))
+    assert_true(frames, phases=1)
+    assert np.diff(frames.time) == pytest.approx(WINDOW_S, abs=1e-5)
+
+
+def test_metadata_beside_the_samples(tmp_path):
+    path = scope(tmp_path, "", ",,,{t},{v},")
+    lines = path.read_text().splitlines()
+    for at, cells in enumerate(["Record Length,1.4e3", "Source,CH1", "Vertical Units,V"]):
+        lines[at] = cells + lines[at][1:]
+    path.write_text("\n".join(lines))
+    assert np.abs(read(path)[0].voltage[0, 0, [0, 4]]) == pytest.approx([230, 9], rel=1e-3)
+
+
+def test_the_triggers_time_dates_the_samples(tmp_path):
+    head = "Trigger_Date,2026/03/17\nTrigger_Time,T 15:00:00.123\nTime (ms),Voltage (V),Current (A)\n"
+    frames, _ = read(scope(tmp_path, head, "{ms},{v},{i}"))
+    assert_true(frames, phases=1)
+    assert frames.time[0] - seconds("2026-03-17T15:00:00.123Z") == pytest.approx(WINDOW_S, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "cause", "entries"),
+    [
+        ("", "{t} {v} {i}", '"#2", "#3"', '{name="#2",unit="V"},{name="#3",unit="A"}]'),
+        ("", "{i},{v},{ms}", "no column of times",
+         '{name="#1",unit="A"},{name="#2",unit="V"},{name="#3",quantity="time",unit="ms"}]'),
+        ("Time,U,I\n", "{ms},{v},{i}", '"Time" has no unit', '{name="Time",quantity="time",unit="ms"}]'),
+        ("U,I\n", "{v},{i}", "no column of times", "]\nsample_rate_hz=3200"),
+        ("n,U,I\n", "{n},{v},{i}", "sample_rate_hz if it counts", "]\nsample_rate_hz=3200"),
+    ],
+)  # fmt: skip
+def test_a_refusal_names_what_a_map_then_gives(tmp_path, head, row, cause, entries):
+    path = scope(tmp_path, head, row)
+    with pytest.raises(InputError, match=cause):
+        read(path)
+    (tmp_path / "map.toml").write_text(f"column=[{entries}")
+    assert_true(read(path, map=tmp_path / "map.toml")[0], phases=1)
