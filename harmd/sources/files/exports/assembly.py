@@ -6,18 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from harmd.core.arrays import Phasors, Reals
+from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.frames import Detail, Flag, Frames, polar
 from harmd.sources.correction import to_line_to_neutral
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import LINE_TO_LINE, PERCENTS, PHASE_NAMES
+from harmd.sources.files.exports.magnitudes import ABSOLUTE, LIVE_PU, nominal_v, settle
 from harmd.sources.files.exports.plan import RMS, THD, ranges
 from harmd.sources.files.exports.table import SheetPiece
 
 BATCH_READINGS = 1000
 SAME_READING = 0.1  # of the shortest step within one export
 OWN_REFERENCE_DEG = 1e-3  # a fundamental whose angle stays this near zero is the reference
-_Kind = tuple[str, str | None]  # a quantity, and which percent if it is one
+ANGLE_SPREAD_DEG = 30  # a supply's voltages are within a few degrees of their places, and loads vary more
+_Kind = tuple[str, str | None]  # a quantity, and which percent if it is one, or "thd"
 
 
 class Assembly:
@@ -37,6 +39,9 @@ class Assembly:
     def frames(self) -> Iterator[Frames]:
         """In time order. Raises InputError."""
         times = self._common_times()
+        settle(self._meter, self._pieces, self._context)
+        spectra = [p.time for p in self._pieces if any((c.order or 0) >= 1 for c in p.values)]
+        times = times[np.isin(times, np.concatenate([np.zeros(0), *spectra]))]  # an rms alone is no reading
         for start in range(0, len(times), BATCH_READINGS):
             yield self._frames(times[start : start + BATCH_READINGS])
 
@@ -65,6 +70,7 @@ class Assembly:
             grids[quantity, None][:, :LINE_TO_LINE, 1:]
             for quantity in ("current_angle", "active_power", "reactive_power")
         )
+        v_deg, i_deg = self._checked_angles(v_deg, i_deg)
         orders, flags = self._orders[1:], np.where(flagged, int(Flag.EVENT), 0)
         detail = self._detail(volts, amperes, v_deg, i_deg)
         if detail == Detail.PHASORS:
@@ -88,15 +94,13 @@ class Assembly:
         flagged = np.zeros(len(times))
         given: dict[tuple[_Kind, int, int], list[tuple[Reals, Reals]]] = defaultdict(list)
         for piece in self._pieces:
-            if (inside := (piece.time >= times[0]) & (piece.time <= times[-1])).any():
+            if (inside := np.isin(piece.time, times)).any():
                 readings = np.searchsorted(times, piece.time[inside]).astype(np.float64)
                 flagged[readings[piece.flagged[inside]].astype(int)] = 1
                 for c, values in piece.values.items():
-                    if c.order != THD:
-                        kind = c.quantity, c.unit if c.unit in PERCENTS else None
-                        given[kind, c.phase or 0, self._columns[c.order or 0]].append(
-                            (readings, values[inside])
-                        )
+                    kind = c.quantity, "thd" if c.order == THD else c.unit if c.unit in PERCENTS else None
+                    column = self._columns[max(c.order or 0, RMS)]
+                    given[kind, c.phase or 0, column].append((readings, values[inside]))
         contradicted = 0
         for (kind, phase, column), parts in given.items():
             at, values = np.concatenate(parts, axis=1)
@@ -111,8 +115,7 @@ class Assembly:
 
     def _absolute(self, grids: dict[_Kind, Reals], quantity: str, phases: slice) -> Reals:
         """Without the rms. A value in percent is used where there is no absolute one."""
-        grid = grids[quantity, None][:, phases]
-        rms, values = grid[..., :1], grid[..., 1:].copy()
+        values = grids[quantity, None][:, phases, 1:].copy()
         for unit in PERCENTS:
             if (quantity, unit) not in grids:
                 continue
@@ -125,32 +128,84 @@ class Assembly:
                 whole = values[..., :1] / fundamental
                 # A gap in a measured fundamental stays a gap: the bus may have been dead.
                 lacking = wanted & np.isnan(whole).all(axis=0)
-                if lacking.any() and quantity == "voltage":
-                    whole = np.where(lacking, self._nominal_v(), whole)
-                elif lacking.any():
-                    whole = np.where(lacking, rms / np.sqrt(fundamental**2 + squares), whole)
-                    parts[..., :1] = np.where(lacking, fundamental, parts[..., :1])
-                    self._note_currents(derived=not np.isnan(whole[lacking]).all())
+                if lacking.any():
+                    # rms^2 = X1^2 (1 + THD^2). The THD column also holds the orders that were not exported.
+                    stated = (fundamental * grids[quantity, "thd"][:, phases, :1] / 100) ** 2
+                    derived = self._rms(grids, quantity, phases) / np.sqrt(
+                        fundamental**2 + np.fmax(squares, stated)
+                    )
+                    from_rms = lacking & ~np.isnan(derived)
+                    parts[..., :1] = np.where(from_rms, fundamental, parts[..., :1])
+                    whole = np.where(lacking, self._without_rms(quantity, derived, lacking), whole)
                 values = np.where(np.isnan(values), parts * whole, values)
         return values
 
-    def _nominal_v(self) -> float:
-        if not (bus := self._context.bus_of(self._meter)):
-            return self._context.voltage_without_site(self._meter)
-        hookup = self._context.hookup_of(self._meter)
-        read_v = hookup.voltage_read_v(bus, between_lines=self._between_lines)
-        volts = read_v * (hookup.vt_ratio or 1)
-        self._note(
-            f"voltages are in percent, with no fundamental in volts, so the nominal {volts:.6g} V is used"
-        )
-        return read_v
+    def _rms(self, grids: dict[_Kind, Reals], quantity: str, phases: slice) -> Reals:
+        """[reading, phase, 1]. An rms voltage that is far from the bus's own is not that of its harmonics."""
+        every = grids[quantity, None][..., :1]
+        rms = every[:, phases]
+        if quantity != "voltage":
+            return rms
+        if np.isnan(rms).all():  # a supply is nearly balanced
+            others = np.delete(every, phases, axis=1).mean(axis=1, keepdims=True)
+            rms = np.broadcast_to(others * 3 ** (0.5 if self._between_lines else -0.5), rms.shape)
+        pu = rms / nominal_v(self._meter, phases.start or 0, self._context)
+        if (pu > LIVE_PU[0] / 1e3).any() and not ((pu > LIVE_PU[0]) & (pu < LIVE_PU[1])).any():
+            self._note(
+                "its rms voltage is far from the bus's, and is not used. Check nominal_kv and vt_ratio, or "
+                "give that column's unit and phase with --map"
+            )
+            return rms * np.nan
+        return rms
 
-    def _note_currents(self, *, derived: bool) -> None:
-        if derived:
-            outcome = "that is worked out from the rms current"
+    def _without_rms(self, quantity: str, derived: Reals, lacking: Mask) -> Reals:
+        """What 100 % is: `derived` from the rms, or else the nominal voltage. Says which."""
+        said = f"{quantity}s are in percent, with no fundamental in {ABSOLUTE[quantity][1]}, so"
+        gaps = lacking & np.isnan(derived)
+        if is_derived := bool((lacking & ~gaps).any()):
+            self._note(f"{said} that is worked out from the rms {quantity}")
+        if not gaps.any():
+            return derived
+        read_v = nominal_v(self._meter, LINE_TO_LINE * self._between_lines, self._context)
+        if quantity == "voltage" and not np.isnan(read_v):
+            volts = read_v * (self._context.hookup_of(self._meter).vt_ratio or 1)
+            self._note(f"{said} the nominal {volts:.6g} V is used{' where there is no rms' * is_derived}")
+            return np.where(gaps, read_v, derived)
+        if is_derived:
+            what = (
+                f'Spectra of meter "{self._meter}" in percent, with no rms {quantity} beside them, left out'
+            )
+            self._context.tally.count(what, int(gaps.sum()))
+        elif quantity == "voltage":
+            return np.where(gaps, self._context.voltage_without_site(self._meter), derived)
         else:
-            outcome = "they cannot become amperes and are left out. Export the fundamental or rms current too"
-        self._note(f"currents are in percent, with no fundamental in amperes, so {outcome}")
+            self._note(
+                f"{said} they cannot become amperes and are left out. Export the fundamental or rms too"
+            )
+        return derived
+
+    def _checked_angles(self, v_deg: Reals, i_deg: Reals) -> tuple[Reals, Reals]:
+        """Fundamental voltages are 120 degrees apart, or 180 on split phase, or each is a reference."""
+        steps = np.diff(v_deg[..., 0], axis=1)
+        if np.isnan(steps).all() or _is_zero(v_deg[..., 0]):
+            return v_deg, i_deg
+        if not _are_apart(steps, (120, 180)):
+            if not _are_apart(np.degrees(steps), (120,)):
+                self._note(
+                    "angles are left out, as its voltages are not 120 degrees apart. Say what the columns "
+                    "hold with --map"
+                )
+                return v_deg * np.nan, i_deg * np.nan
+            self._note("angles are taken as radians, as its voltages are then 120 degrees apart")
+            v_deg, i_deg = np.degrees(v_deg), np.degrees(i_deg)
+        steps = np.diff(i_deg[..., 0], axis=1)
+        if _are_apart(steps, (0,)) and not _is_zero(i_deg[..., 0]):
+            self._note(
+                "its currents' angles are alike, so each is taken against its own phase's voltage, with a "
+                "lag as negative. Only the fundamental's is used"
+            )
+            i_deg = np.where(self._orders[1:] == 1, i_deg + v_deg, np.nan)
+        return v_deg, i_deg
 
     def _detail(self, volts: Reals, amperes: Reals, v_deg: Reals, i_deg: Reals) -> Detail:
         """What the angles are good for. Makes differ in their reference, which the fundamentals show."""
@@ -197,6 +252,13 @@ class Assembly:
 def _is_zero(degrees: Reals) -> bool:
     known = degrees[~np.isnan(degrees)]
     return bool(len(known) and (np.abs(known) < OWN_REFERENCE_DEG).all())
+
+
+def _are_apart(steps_deg: Reals, sizes_deg: tuple[int, ...]) -> bool:
+    """Whether most of the steps from phase to phase have one of these sizes, in either direction."""
+    known = np.abs((steps_deg[~np.isnan(steps_deg)] + 180) % 360 - 180)
+    fits = np.abs(known[:, None] - np.array(sizes_deg)).min(axis=1) < ANGLE_SPREAD_DEG
+    return bool(len(known) and fits.mean() > 0.5)
 
 
 def _phasors(rms: Reals, degrees: Reals) -> Phasors:

@@ -121,6 +121,9 @@ _PERCENT = re.compile(
     r"| (?:h0?1|[uvi]1)(?=[])]))?"
 )
 _BRACKETED = re.compile(r"[\[({] ?([^\[\](){}]{1,8}?) ?[\])}]|(?:\bin|/) ?([a-z°]+)$")
+_CONNECTION = re.compile(
+    r"(?<![a-z])(?:(?:ph|phase|line|l)(?: ?[-/] ?|[ -]to[ -])(?:n|neutral)|ph ?[-/] ?ph)(?![a-z])"
+)
 _PAIRS = {"12": 3, "21": 3, "23": 4, "32": 4, "31": 5, "13": 5}
 _PHASES = {"1": 0, "2": 1, "3": 2} | _PAIRS
 _LETTERS = {
@@ -215,7 +218,8 @@ def _without_unit(text: str, written: str) -> tuple[str, str | None]:
 
 
 def _joined_phases(text: str) -> str:
-    """L1-N becomes L1, and L1-L2 and A-B become L12 and AB."""
+    """L1-N becomes L1, and L1-L2 and A-B become L12 and AB. "Phase to neutral" names no conductor."""
+    text = _CONNECTION.sub(" ", text)
     text = re.sub(
         r"(?<![a-z]{2})(?:l ?([123]) ?[-/]? ?l([123])|l([123])-([123]))(?!\d)",
         lambda m: "l" + "".join(filter(None, m.groups())),

@@ -168,7 +168,7 @@ def _choose(plan: Plan, meanings: dict[int, tuple[str | None, Meaning]], sheet: 
         if meaning.left_out == "distortion" and meaning.unit in (None, "%") and order is None:
             order = THD
         elif order is None and "order" not in keys:
-            order = RMS
+            order = 1 if _is_plain_angle(meaning) else RMS
         phase = meaning.phase
         if phase is None and "phase" not in keys and meaning.quantity not in phased:
             phase = 0
@@ -178,12 +178,16 @@ def _choose(plan: Plan, meanings: dict[int, tuple[str | None, Meaning]], sheet: 
         if meaning.quantity and not kind:
             rivals[ExportChannel(meter, meaning.quantity, phase, order, meaning.unit)].append(at)
     for channel, columns in rivals.items():
-        ranks = {at: (not meanings[at][1].mean, len(meanings[at][1].unknown)) for at in columns}
+        ranks = {at: _rank(meanings[at][1]) for at in columns}
         best, *others = sorted(columns, key=ranks.__getitem__)
+        is_tied = others and ranks[others[0]] == ranks[best]
         if channel.order in (RMS, THD):
-            plan.channels |= {} if others and ranks[others[0]] == ranks[best] else {best: channel}
+            plan.channels |= {} if is_tied else {best: channel}
             continue
-        if others and ranks[others[0]] == ranks[best]:
+        if is_tied and all(_is_plain_angle(meanings[at][1]) for at in columns):
+            plan.left_out["angles that seem to hold the same"] += columns
+            continue
+        if is_tied:
             first, second = (f'"{sheet.layout.names[at]}" (column {at + 1})' for at in (best, others[0]))
             raise InputError(
                 f"{sheet.place}, line {sheet.layout.header_line}: {first} and {second} seem "
@@ -192,6 +196,17 @@ def _choose(plan: Plan, meanings: dict[int, tuple[str | None, Meaning]], sheet: 
             )
         plan.channels[best] = channel
         plan.left_out["second columns of the same"] += others
+
+
+def _rank(meaning: Meaning) -> tuple[int, ...]:
+    """Among columns that seem to hold the same, the lowest is read."""
+    return _is_plain_angle(meaning), not meaning.mean, len(meaning.unknown)
+
+
+def _is_plain_angle(meaning: Meaning) -> bool:
+    """The angle of a voltage or a current, with no order, is that of its fundamental."""
+    is_angle = (meaning.quantity or "").endswith("_angle")
+    return is_angle and meaning.order is None and not (meaning.harmonic or meaning.unknown)
 
 
 def _why_left_out(meaning: Meaning, order: int | None, has_phase: bool) -> str | None:

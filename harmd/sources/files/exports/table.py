@@ -1,11 +1,7 @@
-"""Reads the columns that a plan names, and settles from the values what their names leave open.
-
-That is whether a time is the start or the end of its period, and whether a magnitude with no unit is in volts
-or amperes, or in percent.
-"""
+"""Reads the columns that a plan names, and settles whether a time is the start or the end of its period."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +11,7 @@ from harmd.core.frames import HIGHEST_ORDER
 from harmd.sources.contract import LARGEST_VALUE
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import UNITS
-from harmd.sources.files.exports.plan import CLOCK_FLAG, KEY_ROLES, THD, ExportChannel, Plan
+from harmd.sources.files.exports.plan import CLOCK_FLAG, KEY_ROLES, ExportChannel, Plan
 from harmd.sources.files.exports.sheets import Sheet, TimeColumns, zone_in_header, zone_in_remarks
 from harmd.sources.files.input_file import ColumnBlock
 from harmd.sources.files.rows import (
@@ -31,8 +27,13 @@ from harmd.sources.files.times import StampReader
 
 TICK_S = 1  # stamps this close are of the same moment
 
-AGREEMENT = 0.15  # between a THD and the one that its orders give; few exports have all of them
-_ABSOLUTE = {"voltage": ("V", "volts"), "current": ("A", "amperes")}
+_MAGNITUDES = ("voltage", "current")
+# What instruments write for "no value": a row of nines, such as -9999 or -999.9, or the least integer.
+NO_VALUES = (
+    *(-float(f"{'9' * whole}.{'9' * decimals}") for whole in range(3, 10) for decimals in range(5)),
+    *(-(2.0**bits) + less for bits in (15, 31) for less in (0, 1)),
+)
+_NO_VALUE_COUNT = 'Numbers in {} that stand for "no value", taken as blank'
 
 
 @dataclass
@@ -42,6 +43,8 @@ class SheetPiece:
     time: Reals
     flagged: Mask
     values: dict[ExportChannel, Reals]
+    place: str = ""
+    without_unit: dict[str, list[str]] = field(default_factory=dict)  # the harmonics' names, by quantity
 
 
 def read_table(
@@ -65,7 +68,13 @@ def read_table(
     if pieces:
         mentioned = stamps.moments(remarked)
         _stamp_at_ends(pieces, time.marks, mentioned, sheet, context)
-    _settle_units(pieces, sheet.place, context)
+    _blank_marks(pieces, sheet.place, context)
+    without_unit: dict[str, list[str]] = {}
+    for at, channel in plan.channels.items():
+        if channel.unit is None and (channel.order is None or channel.order > 1):
+            without_unit.setdefault(channel.quantity, []).append(sheet.layout.names[at] or f"#{at + 1}")
+    for piece in pieces:
+        piece.place, piece.without_unit = sheet.place, without_unit
     return pieces
 
 
@@ -131,14 +140,34 @@ def _flagged(block: ColumnBlock, plan: Plan, role: str) -> Mask:
 
 
 def _values(numbers: Reals, channel: ExportChannel, sheet: Sheet, context: Context) -> Reals:
-    """Instruments write numbers such as -9999 and 9.9E+37 for "no value"."""
-    impossible = (np.abs(numbers) > LARGEST_VALUE) | (
-        (numbers < 0) & (channel.quantity in ("voltage", "current"))
-    )
-    context.tally.count(
-        f"Negative or huge magnitudes in {sheet.place}, taken as blank", int(impossible.sum())
-    )
-    return np.where(impossible, np.nan, numbers) * UNITS.get(channel.unit or "", ("", 1))[1]
+    """A magnitude keeps its sign for now: some instruments show the direction of flow by it."""
+    impossible = np.abs(numbers) > LARGEST_VALUE
+    if channel.quantity in _MAGNITUDES:
+        impossible |= np.isin(numbers, NO_VALUES)
+    context.tally.count(_NO_VALUE_COUNT.format(sheet.place), int(impossible.sum()))
+    if (channel.order or 1) >= 1:
+        context.tally.count(f"Blank values in {sheet.place}, not measured", int(np.isnan(numbers).sum()))
+    return np.where(impossible, np.nan, numbers) * _size(channel)
+
+
+def _size(channel: ExportChannel) -> float:
+    return UNITS.get(channel.unit or "", ("", 1))[1]
+
+
+def _blank_marks(pieces: list[SheetPiece], place: str, context: Context) -> None:
+    """A sheet's only negative number marks "no value" if it is -1, or if several orders have it."""
+    found = [
+        (piece, c, np.unique(values[values < 0]) / _size(c))
+        for piece in pieces
+        for c, values in piece.values.items()
+        if c.quantity in _MAGNITUDES and (values < 0).any()
+    ]
+    marks = np.unique(np.concatenate([np.zeros(0), *(own for *_, own in found)]).round(9))
+    if len(marks) == 1 and (marks[0] == -1 or len({c.order for _, c, _ in found}) > 1):
+        for piece, c, _ in found:
+            marked = piece.values[c] < 0
+            context.tally.count(_NO_VALUE_COUNT.format(place), int(marked.sum()))
+            piece.values[c] = np.where(marked, np.nan, piece.values[c])
 
 
 def _stamp_at_ends(
@@ -170,53 +199,3 @@ def _stamp_at_ends(
             f"{sheet.path}: each time is the start of its period, {'by --stamps' if given else why}, "
             f"so {period_s:g} s is added.{'' if given else ' --stamps end overrules that.'}"
         )
-
-
-def _settle_units(pieces: list[SheetPiece], place: str, context: Context) -> None:
-    """Gives every magnitude a unit, and says why."""
-    for quantity, (unit, name) in _ABSOLUTE.items():
-        bare = [p for p in pieces if any(_is_bare(channel, quantity) for channel in p.values)]
-        if not bare:
-            continue
-        is_100 = _near(_gathered(bare, quantity, 1), 100, 0.0001)
-        in_percent = is_100 or _near(_sum_over_thd(bare, quantity), 1, AGREEMENT)
-        why = "its fundamental is 100" if is_100 else "its orders add up to its THD"
-        context.tally.note(
-            f"{place}: {quantity} has no unit, and is taken as "
-            + (f"percent, as {why}." if in_percent else f"{name}.")
-            + " If it is not, give its unit with --map."
-        )
-        for piece in bare:
-            settled = {}
-            for channel, values in piece.values.items():
-                is_percent = in_percent and (is_100 or channel.order != 1)
-                given = channel._replace(unit="%" if is_percent else unit)
-                settled[given if _is_bare(channel, quantity) else channel] = values
-            piece.values = settled
-
-
-def _is_bare(channel: ExportChannel, quantity: str) -> bool:
-    return channel.quantity == quantity and channel.unit is None and (channel.order or 0) >= 1
-
-
-def _gathered(pieces: list[SheetPiece], quantity: str, order: int) -> list[Reals]:
-    return [v for p in pieces for c, v in p.values.items() if _is_bare(c, quantity) and c.order == order]
-
-
-def _sum_over_thd(pieces: list[SheetPiece], quantity: str) -> list[Reals]:
-    ratios = []
-    for piece in pieces:
-        for total, thd in piece.values.items():
-            if (total.quantity, total.order) == (quantity, THD):
-                own = (c for c in piece.values if (c.meter, c.phase) == (total.meter, total.phase))
-                squares = [piece.values[c] ** 2 for c in own if _is_bare(c, quantity) and c.order != 1]
-                if squares:
-                    ratios.append(np.sqrt(np.nansum(squares, axis=0))[thd > 0] / thd[thd > 0])
-    return ratios
-
-
-def _near(parts: list[Reals], target: float, tolerance: float) -> bool:
-    """Whether four in five of the values are, leaving aside those of a dead circuit."""
-    values = np.concatenate([np.zeros(0), *parts])
-    values = values[values > 0]
-    return bool(len(values) and np.mean(np.abs(values / target - 1) <= tolerance) >= 0.8)

@@ -61,7 +61,7 @@ def test_percent_in_one_file_meets_its_fundamental_in_another(tmp_path):
 
 
 def test_percent_without_a_fundamental(tmp_path):
-    text = table("V1 H5 %,A1 H5 %,V1 rms [V]", "2,10,6500")
+    text = table("V1 H5 %,A1 H5 %", "2,10")
     rows, notes = read(tmp_path, text, settings=site("a"))
     assert rows == {(T0, "a", 1, 5): {"v_rms": pytest.approx(127.017, abs=1e-3)}}
     assert "the nominal 6350.85 V is used" in notes and "cannot become amperes" in notes
