@@ -127,7 +127,7 @@ class Assembly:
                 fundamental = np.where(parts[..., :1] > 0, parts[..., :1], usual)
                 whole = values[..., :1] / fundamental
                 # A gap in a measured fundamental stays a gap: the bus may have been dead.
-                lacking = wanted & np.isnan(whole).all(axis=0)
+                lacking = np.asarray(wanted & np.isnan(whole).all(axis=0))
                 if lacking.any():
                     # rms^2 = X1^2 (1 + THD^2). The THD column also holds the orders that were not exported.
                     stated = (fundamental * grids[quantity, "thd"][:, phases, :1] / 100) ** 2
@@ -190,7 +190,7 @@ class Assembly:
         if np.isnan(steps).all() or _is_zero(v_deg[..., 0]):
             return v_deg, i_deg
         if not _are_apart(steps, (120, 180)):
-            if not _are_apart(np.degrees(steps), (120,)):
+            if (np.abs(v_deg) > 2 * np.pi).any() or not _are_apart(np.degrees(steps), (120,)):
                 self._note(
                     "angles are left out, as its voltages are not 120 degrees apart. Say what the columns "
                     "hold with --map"

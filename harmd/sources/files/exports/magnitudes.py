@@ -278,7 +278,7 @@ class _Harmonics:
 
 def _over(above: Reals, below: Reals) -> Reals:
     """NaN for a dead circuit."""
-    return above / np.where((above > 0) & (below > 0), below, np.nan)
+    return np.asarray(above / np.where((above > 0) & (below > 0), below, np.nan))
 
 
 def _typical(parts: Iterable[Reals]) -> float:
