@@ -28,6 +28,7 @@ class Window(NamedTuple):
     note: str  # why shares are missing or doubtful; usually empty
     wild_readings: int = 0  # of all its meters: those that held a garbled value, which was left out
     restated: float | None = None
+    thd_orders: str = ""  # those that `thd_pct` holds on every measured phase, such as "3-25 odd"
 
 
 class Contribution(NamedTuple):

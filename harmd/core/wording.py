@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from itertools import groupby
 
 NO_NUMBER = "\N{EN DASH}"
 _UNITS_S = {"day": 86400, "hour": 3600, "minute": 60}
@@ -27,6 +28,18 @@ def digits(value: float | None, significant: int = 3) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def ranges(orders: list[int]) -> str:
+    """Of ascending orders, such as "1-3, 5" or "3-25 odd"."""
+    if len(orders) > 4 and orders == list(range(orders[0] | 1, orders[-1] + 1, 2)):
+        return f"{orders[0]}-{orders[-1]} odd"
+    runs = ([n for _, n in run] for _, run in groupby(enumerate(orders), lambda pair: pair[1] - pair[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def named_orders(orders: list[int]) -> str:
+    return f"order{'s' * (len(orders) > 1)} {ranges(orders)}"
 
 
 def wild_note(meter: str, readings: int) -> str:

@@ -20,7 +20,8 @@ from harmd.core.results import (
     Window,
 )
 from harmd.core.roster import Roster
-from harmd.core.wording import wild_note
+from harmd.core.spectrum import MAIN_ORDERS
+from harmd.core.wording import named_orders, ranges, wild_note
 from harmd.engine.alerts.shifts import ClosedWindow, Criteria
 from harmd.engine.alerts.wiring_means import doubts_voltage
 from harmd.engine.align.aggregation import Segment
@@ -161,10 +162,21 @@ def close_window(
     note = _note(state, roster, heading.coverage_pct[:-1], flagged_s, waiting)
     wild = [sum(counts) for counts in zip(*(m.wild for m in state.minutes if m.wild), strict=True)]
     counts = [wild_note(meter, count) for meter, count in zip(roster.meters, wild, strict=False) if count]
-    note = "; ".join(filter(None, [note, *doubts, *counts]))
-    results.windows.append(
-        Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note, sum(wild))
-    )
+    summed, partial = _thd_orders(state)
+    note = "; ".join(filter(None, [note, *doubts, partial, *counts]))
+    window = Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note, sum(wild))
+    results.windows.append(window._replace(thd_orders=summed))
+
+
+def _thd_orders(state: BusState) -> tuple[str, str]:
+    """The orders in the THD for at least half of its time, and a note if it lacks one that matters."""
+    seconds = np.sum([minute.seconds for minute in state.minutes], axis=0)[:, 2:].T
+    given = (seconds > 0) & (2 * seconds >= seconds.max(axis=0))
+    if not given.any():
+        return "", ""
+    orders = (np.flatnonzero(given[:, given.any(axis=0)].all(axis=1)) + 2).tolist()
+    lacking = sorted({*MAIN_ORDERS, *state.orders.tracked.tolist()}.difference(orders))
+    return ranges(orders), f"the THD lacks {named_orders(lacking)}, and may be too low" if lacking else ""
 
 
 def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contribution]:

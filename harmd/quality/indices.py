@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from harmd.core.arrays import Mask
 from harmd.core.frames import PHASES
 from harmd.core.results import ALL_PHASES, WINDOW_S, Indices, Survey
 from harmd.core.site import Bus, Party
@@ -40,13 +41,22 @@ def index_rows(surveys: Iterable[Survey], buses: Iterable[Bus]) -> list[Indices]
         bus, spectrum = named[bus_name], Spectrum.unpack(packed)
         party = next(party for party in bus.parties if party.name == name)
         harmonics = spectrum.orders[spectrum.orders > 1]
-        given = np.isfinite(np.fmax(spectrum.v_rms, spectrum.i_rms)[:, spectrum.orders > 1]).any(axis=0)
-        pct, count = 100 * spectrum.seconds / WINDOW_S, int(given.sum())
-        highest = int(harmonics[given].max(initial=1))
+        given = np.isfinite([spectrum.v_rms, spectrum.i_rms])[..., spectrum.orders > 1]
+        pct = 100 * spectrum.seconds / WINDOW_S
         for phase, figures in indices(spectrum, bus, party):
             if known := {column: value for column, value in figures.items() if math.isfinite(value)}:
+                summed = harmonics[
+                    _in_every_sum(given if phase == ALL_PHASES else given[:, PHASES.index(phase)])
+                ]
+                count, highest = len(summed), int(summed.max(initial=1))
                 rows.append(Indices(time, bus_name, name, phase, pct, count, highest, **known))
     return rows
+
+
+def _in_every_sum(given: Mask) -> Mask:
+    """[order], from [..., order]: given in each of the spectra that has any harmonic."""
+    spectra = given[given.any(axis=-1)]
+    return np.asarray(spectra.all(axis=0) & bool(len(spectra)))
 
 
 def indices(spectrum: Spectrum, bus: Bus, party: Party) -> Iterator[tuple[str, Figures]]:

@@ -19,8 +19,9 @@ from typing import Any
 import numpy as np
 
 from harmd.core.arrays import Ints, Reals
+from harmd.core.frames import HIGHEST_ORDER
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Status, Window
-from harmd.core.wording import split_wild_notes
+from harmd.core.wording import counted, ranges, split_wild_notes
 from harmd.quality.definitions import number
 from harmd.report.archive import MOSTLY, Archive
 from harmd.report.audience import OPERATOR, Audience
@@ -238,12 +239,26 @@ class Coverage:
     flagged_s: float = 0.0
     wild: Counter[str] = field(default_factory=Counter)  # readings with a wild value, by meter
     notes: Counter[str] = field(default_factory=Counter)
+    thd_orders: Counter[str] = field(default_factory=Counter)  # windows, by the orders in their THD
     gaps: list[Period] = field(default_factory=list)  # the longest stretches without shares
     _until: float | None = None
 
     @property
     def pct(self) -> float:
         return round(100 * float(self.by_step.sum()) / self.period.windows, 6)
+
+    @property
+    def thd_sentence(self) -> str:
+        """Empty if every THD holds the orders up to 40, as EN 50160 asks."""
+        whole = [ranges(list(range(2, last + 1))) for last in range(40, HIGHEST_ORDER + 1)]
+        partial = [(orders, count) for orders, count in self.thd_orders.most_common() if orders not in whole]
+        if not partial:
+            return ""
+        orders, windows = partial[0][0], sum(count for _, count in partial)
+        return (
+            f"In {windows:,} of {counted(self.stored, 'window')} the THD is of a partial spectrum, so the "
+            f"true one may be higher. Its orders are {'mostly ' * (len(partial) > 1)}{orders}."
+        )
 
     def add(self, windows: list[Window], has_shares: list[bool], step: Ints) -> None:
         self.stored += len(windows)
@@ -255,6 +270,8 @@ class Coverage:
             self.flagged_s += window.flagged_s
             note, wild = split_wild_notes(window.note) if window.wild_readings else (window.note, {})
             self.wild.update(wild)
+            if window.thd_orders:
+                self.thd_orders[window.thd_orders] += 1
             self.noted += bool(note)
             if note and (note in self.notes or len(self.notes) < MOST_NOTES):
                 self.notes[note] += 1

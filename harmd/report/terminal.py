@@ -10,7 +10,7 @@ from rich.text import Text
 from harmd.clock import iso
 from harmd.core.results import THD, WINDOW_S, Compliance
 from harmd.core.wording import wild_note
-from harmd.quality.limits.assessment import IN_DOUBT, PART_WEEK
+from harmd.quality.limits.assessment import IN_DOUBT, PART_WEEK, PARTIAL
 from harmd.quality.limits.breaches import order_label, value_and_limit, worst
 from harmd.report.compliance import MOST_WEEKS, VerdictLine, why_no_verdict
 from harmd.report.directions import CAUTION, Directions, flow_table, has_directions
@@ -30,6 +30,7 @@ def summary(bus: str, part: ReportScope | None) -> list[Text | Table]:
         for note, windows in coverage.notes.most_common(MOST_NOTES_SHOWN)
     ]
     notes += [Text(f"In all: {wild_note(*each)}") for each in coverage.wild.most_common()]
+    notes += [Text(coverage.thd_sentence)] if coverage.thd_sentence else []
     shares = _table(part, orders) if orders else Text("No shares could be worked out.")
     basis = [Text(part.basis_sentence)] if part.bases else []
     return [heading, Text(_overview(part)), shares, *basis, *notes, *_on_hindsight(part), Text()]
@@ -105,6 +106,9 @@ def limits_summary(found: Sequence[VerdictLine]) -> list[Text]:
             mark = " (unchecked table)" if row.table_status == "unchecked" else ""
             passed = sum(other.verdict == "pass" for other in rows if other.standard == standard)
             rest = f" Statistics that pass: {passed}." if passed and row.verdict != "pass" else ""
+            own = (other for other in rows if other.standard == standard)
+            if row.verdict == "pass" and PARTIAL not in row.note and any(PARTIAL in r.note for r in own):
+                rest += f" Other statistics rest on a {PARTIAL}."
             rest += "" if standard.endswith(row.edition) else f" The edition is that of {row.edition}."
             texts.append(Text(f"  {standard}{mark}: {row.verdict}. {_reason(row)}.{rest}"))
     if len(weeks) > MOST_WEEKS:
@@ -120,6 +124,6 @@ def _reason(row: Compliance) -> str:
     if row.value is None or row.limit is None:
         return f"{whose}: {row.note}"
     why = f" ({why_no_verdict(row)})" if row.verdict == "insufficient" else ""
-    why += "".join(f" ({part})" for part in row.note.split("; ") if part.startswith(IN_DOUBT))
+    why += "".join(f" ({part})" for part in row.note.split("; ") if part.startswith((IN_DOUBT, PARTIAL)))
     value, limit = value_and_limit(row)
     return f"{whose}, {order_label(row)}, {row.phase}: {value} % against {limit} %{why}"

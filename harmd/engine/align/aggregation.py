@@ -210,7 +210,10 @@ class Aggregator:
         sums, self.sums = self.sums, None
         if sums is None or not sums.counts.any():
             return None
-        v2, i2, p, q, outflow, neutral = sums.terms / np.where(sums.counts, sums.counts, np.nan)
+        # An order that was blank in most of the readings that held harmonics has no ten-minute value.
+        most = sums.counts[..., sums.orders > 1].max(axis=2, keepdims=True, initial=1)
+        is_given = (2 * sums.counts >= most) | ((sums.orders == 1) & (sums.counts > 0))
+        v2, i2, p, q, outflow, neutral = sums.terms / np.where(is_given, sums.counts, np.nan)
         v1, i1 = sums.fundamentals * (1 / np.where(sums.fundamental_counts, sums.fundamental_counts, np.nan))
         short = _quantiles(np.concatenate(sums.short, 3)) if sums.short else np.empty((0, 2, len(v2), 0))
         seconds = min(sums.readings * period_s, WINDOW_S)

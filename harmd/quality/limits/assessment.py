@@ -19,7 +19,8 @@ from harmd.core.frames import HIGHEST_ORDER, PHASES
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Compliance, Survey, Thevenin
 from harmd.core.roster import Roster
 from harmd.core.site import Bus, Party
-from harmd.core.wording import duration
+from harmd.core.spectrum import MAIN_ORDERS
+from harmd.core.wording import counted, duration, named_orders
 from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, Metered, Series, judge, metered
 from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, by_order, order_name
 
@@ -30,6 +31,7 @@ DEMAND_WINDOWS = 3  # IEEE 519 takes demand over 15 or 30 minutes
 DEMAND_ERROR = 0.2  # a week's highest demand stands in for the mean of twelve monthly ones
 PART_WEEK = "part_week_"
 IN_DOUBT = "this order's verdict is in doubt"
+PARTIAL = "partial spectrum"
 
 HARMLESS = 0.01  # of the period: the tail that the strictest weekly percentile leaves out
 
@@ -152,7 +154,10 @@ def _voltage(
     """A text, here and below, says why there is nothing to judge."""
     if not (band := rules.band(bus.nominal_kv)):
         return _no_limits(bus)
-    note = "in percent of the nominal voltage" if np.isnan(series.rms[..., 1]).all() else ""
+    unscaled = np.isnan(series.rms[..., 1])
+    note = "in percent of the nominal voltage" if unscaled.all() else ""
+    if not note and (unscaled & ~np.isnan(series.rms).all(axis=2)).any():
+        note = "in percent of the nominal voltage where the fundamental is blank"
     if standard.percent_of == "nominal":
         series = series.scaled(np.nan_to_num(series.rms[..., 1:2] / 100, nan=1))
     limit = np.where(np.isnan(other_limits), rules.limits(band), other_limits)
@@ -269,8 +274,11 @@ def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[
     whole = found.coverage >= ENOUGH
     found = replace(found, fails=found.fails & (whole | case.fails_early), passes=found.passes & (limit > 0))
     given = ~np.isnan(found.value) & (strict > 0)
+    partial, blank = _partial_note(case.series, limit), case.series.blank
+    lacking = ~case.series.usual & np.isin(ORDERS, MAIN_ORDERS) & (case.series.total_to_order >= ORDERS)
+    found.passes[:, TOTAL] &= ~lacking.any(axis=1)
     for order, phase in np.argwhere(given.T).tolist():
-        at, notes = (phase, order), [case.note]
+        at, notes = (phase, order), [case.note, partial]
         row = heading._replace(
             phase=PHASES[phase],
             order=order_name(order),
@@ -280,10 +288,15 @@ def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[
             coverage_pct=100 * float(found.coverage[at]),
             table_status="unchecked" if case.unchecked[order] else heading.table_status,
         )
+        if order == TOTAL and (windows := int(blank[:, phase].any(axis=1).sum())):
+            orders = named_orders(ORDERS[blank[:, phase].any(axis=0)].tolist())
+            notes.append(f"{PARTIAL} in {counted(windows, 'window')}, with {orders} blank")
         if not whole[at]:
             notes.append(
                 "already above the limit for longer than is allowed" if found.fails[at] else "too little data"
             )
+        elif order == TOTAL and lacking[phase].any() and not found.fails[at]:
+            notes.append(f"a total cannot pass without {named_orders(ORDERS[lacking[phase]].tolist())}")
         elif row.verdict == "insufficient" and row.limit:
             is_uncertain = strict[order] < lenient[order]
             notes.append(
@@ -293,6 +306,15 @@ def _judged(heading: Compliance, statistic: Statistic, case: _Case) -> Iterator[
     for phase in np.flatnonzero(~given.any(axis=1)).tolist() if given.any() else ():
         status = "unchecked" if case.unchecked[TOTAL] else heading.table_status
         yield heading._replace(phase=PHASES[phase], table_status=status, note="this phase was not measured")
+
+
+def _partial_note(series: Series, limit: Reals) -> str:
+    """For every row of a voltage or a current, as the worst row stands for all its orders."""
+    wanted = (ORDERS > 1) & ((limit > 0) | ((limit[TOTAL] > 0) & (series.total_to_order >= ORDERS)))
+    given = np.asarray(series.usual[series.usual.any(axis=1)].all(axis=0))
+    if not series.total_to_order or given[wanted].all():
+        return ""
+    return f"{PARTIAL}, of {named_orders(ORDERS[given].tolist())} only" if given.any() else PARTIAL
 
 
 def _measured_supply(rows: Iterable[Thevenin], bus: Bus, start: float, windows: int) -> SupplyImpedance:

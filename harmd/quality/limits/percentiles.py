@@ -3,11 +3,13 @@
 The spectra are laid out as arrays over windows, whose last axis is the order, with the total at index 0.
 
 A week that lacks data cannot pass. It fails once the time above the limit is more than a whole week (or day)
-allows, as nothing in the missing part could undo that.
+allows, as nothing in the missing part could undo that. Likewise a total with a blank order is too low: it
+counts towards a fail, and not towards the data that a pass needs.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -37,6 +39,7 @@ class Series:
 
     rms: Array  # [window, phase, order]
     short: Array  # [window, fraction, phase, order]: quantiles of the 3 s values, as narrow as stored
+    total_to_order: int = 0  # zero until it has a total
 
     @classmethod
     def empty(cls, windows: int, phases: int) -> Self:
@@ -51,11 +54,23 @@ class Series:
         rms, harmonics = self.rms.copy(), self.rms[..., 2 : to_order + 1]
         total = np.sqrt(np.nansum(harmonics**2, axis=-1))
         rms[..., TOTAL] = np.where(np.isnan(harmonics).all(axis=-1), np.nan, total)
-        return type(self)(rms, self.short)
+        return type(self)(rms, self.short, to_order)
 
     def scaled(self, factor: Array) -> Self:
         """`factor` is [window, phase, order], with any of them of length one."""
-        return type(self)(self.rms * factor, self.short * factor[:, None].astype(np.float32))
+        return replace(self, rms=self.rms * factor, short=self.short * factor[:, None].astype(np.float32))
+
+    @cached_property
+    def usual(self) -> Mask:
+        """[phase, order]: the harmonics that the meter gives. One that is seldom there counts as absent."""
+        counts = _count(self.rms) * (ORDERS > 1)
+        return np.asarray(counts > (1 - ENOUGH) * counts.max(axis=1, keepdims=True))
+
+    @cached_property
+    def blank(self) -> Mask:
+        """[window, phase, order]: where a total lacks one of its usual orders."""
+        summed = self.usual & (self.total_to_order >= ORDERS)
+        return np.asarray(np.isnan(self.rms) & summed & ~np.isnan(self.rms[..., TOTAL, None]))
 
 
 @dataclass(frozen=True)
@@ -105,6 +120,20 @@ class Judgement:
 def judge(series: Series, statistic: Statistic, strict: Reals, lenient: Reals) -> Judgement:
     """The limit lies between `strict` and `lenient`, by order, and a verdict must hold for both."""
     strict, lenient = strict * ON_THE_LIMIT, lenient * ON_THE_LIMIT
+    found = _statistic(series, statistic, strict, lenient)
+    if (partial := np.asarray(series.blank.any(axis=2, keepdims=True))).any():
+        total = slice(TOTAL, TOTAL + 1)
+        rms, short = series.rms[..., total], series.short[..., total]
+        complete = Series(np.where(partial, np.nan, rms), np.where(partial[:, None], np.nan, short))
+        whole = _statistic(complete, statistic, strict[total], lenient[total])
+        found.value[:, total] = np.fmax(found.value[:, total], whole.value)
+        found.coverage[:, total] = whole.coverage
+        found.fails[:, total] |= whole.fails
+        found.passes[:, total] &= whole.passes
+    return found
+
+
+def _statistic(series: Series, statistic: Statistic, strict: Reals, lenient: Reals) -> Judgement:
     if statistic == "daily_p99":
         return _daily(series.short, strict, lenient)
     return _weekly(series.rms, {"weekly_p95": 95, "weekly_p99": 99}[statistic], strict, lenient)

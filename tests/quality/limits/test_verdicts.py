@@ -131,7 +131,7 @@ def test_no_data_is_said_for_every_statistic():
 )
 def test_a_failure_that_a_later_edition_may_allow_says_so(kv, v_pct, verdict, in_doubt):
     spectra = [spectrum(v_pct, volts=kv * 1e3 / 3**0.5, order=15)] * WEEK
-    row = worst(judged(bus(nominal_kv=kv, standards=["en50160"]), spectra))
+    row = worst(r for r in judged(bus(nominal_kv=kv, standards=["en50160"]), spectra) if r.order != "thd")
     assert (row.order, row.verdict, "since 2019" in row.note) == ("15", verdict, in_doubt)
     assert standard_title(row) == "EN 50160:2010"
 

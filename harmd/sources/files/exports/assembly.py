@@ -8,11 +8,12 @@ import numpy as np
 
 from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.frames import Detail, Flag, Frames, polar
+from harmd.core.wording import ranges
 from harmd.sources.correction import to_line_to_neutral
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import LINE_TO_LINE, PERCENTS, PHASE_NAMES
 from harmd.sources.files.exports.magnitudes import ABSOLUTE, LIVE_PU, nominal_v, settle
-from harmd.sources.files.exports.plan import RMS, THD, ranges
+from harmd.sources.files.exports.plan import RMS, THD
 from harmd.sources.files.exports.table import SheetPiece
 
 BATCH_READINGS = 1000

@@ -263,7 +263,7 @@ class _Harmonics:
         for channels in orders.values():
             one = self._gathered(self.own, channels.__contains__)
             squares = np.where(np.isnan(one), squares, np.nan_to_num(squares) + one**2)
-        return np.sqrt(squares)
+        return np.asarray(np.sqrt(squares))
 
     def _gathered(self, pieces: list[SheetPiece], wanted: Callable[[ExportChannel], bool]) -> Reals:
         found = np.full((len(PHASE_NAMES), len(self.times)), np.nan)

@@ -4,11 +4,11 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from itertools import groupby
 from typing import NamedTuple
 
 from harmd.core.errors import InputError
 from harmd.core.frames import HIGHEST_ORDER
+from harmd.core.wording import named_orders
 from harmd.sources.files.context import Context, MapEntry, listed
 from harmd.sources.files.exports.column_names import (
     LINE_TO_LINE,
@@ -244,7 +244,7 @@ def account(sheet: Sheet, plan: Plan, meters: Iterable[str]) -> str:
         orders = sorted({c.order for c in channels.values() if c.order is not None})
         what = [f"{quantity.replace('_', ' ')} ({_UNIT_NAMES.get(unit, unit)})"]
         what += [" ".join(PHASE_NAMES[phase] for phase in phases)] if phases else []
-        what += [f"order{'s' * (len(orders) > 1)} {ranges(orders)}"] if orders else []
+        what += [named_orders(orders)] if orders else []
         lines.append(f"  {', '.join(what)}: {listed([names[at] for at in channels], 1)}")
     return "\n".join([*lines, *left_out(sheet, plan)])
 
@@ -257,9 +257,3 @@ def left_out(sheet: Sheet, plan: Plan) -> list[str]:
         for kind, own in names.items()
         if own
     ]
-
-
-def ranges(numbers: list[int]) -> str:
-    """Such as 1-3, 5."""
-    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0]))
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
