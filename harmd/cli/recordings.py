@@ -13,7 +13,7 @@ from harmd.cli.stored import End, Start
 Files = Annotated[
     list[Path],
     typer.Argument(
-        metavar="FILE...", help="Readings, analysers' exports or waveforms; several merge by time."
+        metavar="FILE...", help="Readings, analysers' exports, waveforms or folders; they merge by time."
     ),
 ]
 
@@ -166,7 +166,7 @@ def convert(
 def impedance(
     flags: dict[str, Any],
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="Waveforms: COMTRADE, or tables of samples.")
+        list[Path], typer.Argument(metavar="FILE...", help="COMTRADE, tables of samples, or folders of them.")
     ],
     config: Annotated[
         Path | None,

@@ -108,7 +108,7 @@ def convert_files(
     """Replaces `out` only when all went well. Returns what a person should know."""
     context = Context(settings, options)
     recording = Recording(paths, context, out.parent)
-    if out.exists() and (not out.is_file() or any(out.samefile(path) for path in paths)):
+    if out.exists() and (not out.is_file() or any(map(out.samefile, recording.paths))):
         raise InputError(f"{out}: is one of the recordings, or is not a file. Choose another with --out.")
     with replacing(out) as part, _created(part, out) as file:
         count = _write(recording.rows(), lambda: recording.details, context.meters, file)

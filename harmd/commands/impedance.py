@@ -19,6 +19,7 @@ from harmd.report.switchings.presentation import page, summary
 from harmd.report.switchings.rows import ImpedanceRow, ShareRow, SwitchingRow, switching_tables
 from harmd.sinks.csv_files import write_tables
 from harmd.sources.files.context import Context, ReadOptions
+from harmd.sources.files.folders import waveform_files
 from harmd.sources.files.waves.record import load_samples
 from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.readings import mains_hz
@@ -60,7 +61,7 @@ def _studies(paths: Sequence[Path], context: Context) -> list[SwitchingStudy]:
     """One for each meter. Only one record's samples are held at a time."""
     studies: dict[str, SwitchingStudy] = {}
     seen: set[bytes] = set()
-    for path in paths:
+    for path in waveform_files(paths, context):
         samples = load_samples(path, context)
         digest = hashlib.sha256(
             samples.meter.encode() + samples.current.tobytes() + samples.voltage.tobytes()

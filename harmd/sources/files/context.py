@@ -42,6 +42,7 @@ MOST_NAMES_KEPT = 1000  # a damaged file can hold any number of different words 
 DEFAULT_METER = "meter"  # where neither a site nor the user names one
 MOST_METERS = 10_000  # without a site; a damaged file can hold any number of words in its meter column
 MOST_NAMES_SHOWN = 10
+JOINER = " \u00b7 "  # between what is said of a column elsewhere, and its own name
 
 
 log = structlog.get_logger()
@@ -61,6 +62,14 @@ class ReadOptions:
     decimal: Literal["point", "comma"] | None = None
 
 
+class NothingToAddError(InputError):
+    """A file holds no harmonics of the site's meters. That stops a command only if no other file does."""
+
+
+class UnknownFormatError(InputError):
+    """A file is of no format that is read. One that was only found in a folder is skipped."""
+
+
 class Context:
     """Without `settings` every meter is read, and joins `meters` when it is first met."""
 
@@ -73,6 +82,7 @@ class Context:
         self.relative_spans: dict[str, dict[Path, tuple[float, float]]] = {}  # of waveforms, by meter
         self.frequencies_hz: set[Literal[50, 60]] = set()  # nominal ones, that samples or a column showed
         self.between_lines: set[str] = set()  # the meters whose voltages were line to line
+        self.decimals: dict[tuple[str, ...], set[str]] = {}  # the marks that files of one make have proved
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
         self._positions = {name: position for position, name in enumerate(self.meters)}
         self._check_options()
@@ -105,6 +115,11 @@ class Context:
             return self.meters[0]
         if (position := self.position(path.stem)) is not None:
             self.tally.note(f'{path}: taken for meter "{self.meters[position]}", by the name of the file.')
+            return self.meters[position]
+        if (position := self.position(path.parent.name)) is not None:
+            self.tally.note(
+                f'{path.parent}: taken for meter "{self.meters[position]}", by the folder\'s name.'
+            )
             return self.meters[position]
         cause = f'is of "{named}", which no party reads' if named else "names no meter"
         raise InputError(
@@ -174,7 +189,10 @@ class MapFile(Section):
     def entries_for(self, name: str, position: int) -> list[MapEntry]:
         """In the file's order. Letter case and spacing do not count."""
         return [
-            entry for entry in self.columns if entry.name == f"#{position + 1}" or _fits(entry.name, name)
+            entry
+            for entry in self.columns
+            if entry.name == f"#{position + 1}"
+            or any(_fits(entry.name, x) for x in {name, *name.split(JOINER)})
         ]
 
 
@@ -191,6 +209,10 @@ class FileTally:
     def note(self, sentence: str) -> None:
         """Shown once, however often it is given."""
         self._notes[sentence] = None
+
+    def left_out(self, reason: str) -> None:
+        """Notes a file or sheet that is not used, by the first sentence of what would be its refusal."""
+        self.note(re.split(r"(?<=[a-z\"')])\. (?=[A-Z])|\n", reason)[0].rstrip(".") + ", so it is left out.")
 
     def count(self, what: str, number: int) -> None:
         if number:

@@ -90,6 +90,23 @@ class InputFile:
         """The table in the text. It has no columns if none was found."""
         return find_layout(self.first_lines, self.path, self._context.options.decimal)
 
+    def decimal(self, layout: Layout) -> str:
+        """Where its numbers can be read both ways, the mark of earlier files with the same first columns."""
+        marks = self._context.decimals.setdefault((layout.delimiter, *layout.names[:2]), set())
+        if layout.proven_decimal:
+            marks.add(layout.proven_decimal)
+        try:
+            return layout.decimal
+        except InputError:
+            if len(marks) != 1:
+                raise
+        [mark] = marks
+        self._context.tally.note(
+            f'{self.path}: "{mark}" is taken for its decimal mark, as in the other files. '
+            "--decimal overrules that."
+        )
+        return mark
+
     def chunks(self, skip_lines: int = 0) -> Iterator[bytes]:
         """The text as UTF-8, in pieces of whole lines that end in LF or CRLF. Reports the progress."""
         for text in self._whole_lines():
@@ -182,7 +199,7 @@ def read_blocks(
     usual = Counter(map(len, body)).most_common(1)[0][0] if body else 0
     named = len(layout.names) or usual
     header = layout.rows[layout.header[0]] if layout.header else None
-    decimal = layout.decimal if numbers else "."
+    decimal = file.decimal(layout) if numbers else "."
     parser = _Parser(
         layout.names, header, named, max(named, usual), layout.delimiter, decimal, words, numbers
     )

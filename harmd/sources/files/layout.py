@@ -131,16 +131,10 @@ class Layout:
         """A point or a comma. Raises InputError where the numbers can be read both ways."""
         if self.given_decimal:
             return "," if self.given_decimal == "comma" else "."
-        marked = {
-            cell: line
-            for row, line in reversed(list(zip(self.rows, self.ends, strict=True))[self.body :])
-            for cell in row
-            if ("," in cell or "." in cell) and is_number(cell)
-        }
-        if mark := _decimal_mark(marked):
-            return mark
+        if self.proven_decimal:
+            return self.proven_decimal
         if doubtful := [
-            (line, cell) for cell, line in marked.items() if "," in cell or self.delimiter == ";"
+            (line, cell) for cell, line in self._marked.items() if "," in cell or self.delimiter == ";"
         ]:
             line, cell = min(doubtful)
             raise InputError(
@@ -148,6 +142,28 @@ class Layout:
                 "Give --decimal point or --decimal comma."
             )
         return "."
+
+    @cached_property
+    def proven_decimal(self) -> str | None:
+        """The mark, if some number can be read in only one way."""
+        return _decimal_mark(self._marked)
+
+    @cached_property
+    def _marked(self) -> dict[str, int]:
+        """The numbers with a point or a comma, and the first line of each."""
+        return {
+            cell: line
+            for row, line in reversed(list(zip(self.rows, self.ends, strict=True))[self.body :])
+            for cell in row
+            if ("," in cell or "." in cell) and is_number(cell)
+        }
+
+    def renamed(self, names: list[str]) -> "Layout":
+        """The same table under other names, of which there may be more than it has columns."""
+        top = self.header[0] if self.header else self.body
+        rows = [*self.rows[:top], names, *self.rows[self.body :]]
+        ends = [*self.ends[:top], self.header_line, *self.ends[self.body :]]
+        return replace(self, rows=rows, ends=ends, header=(top,), body=top + 1)
 
     def headed_by(self, row: int) -> "Layout":
         """The same table, for a reader that knows its header when it sees it."""

@@ -18,8 +18,9 @@ from harmd.core.arrays import Ints
 from harmd.core.errors import InputError, RunError
 from harmd.core.frames import Detail, Frames
 from harmd.core.wording import did_you_mean
-from harmd.sources.files.context import Context, listed
+from harmd.sources.files.context import Context, NothingToAddError, UnknownFormatError, listed
 from harmd.sources.files.exports.collection import Exports
+from harmd.sources.files.folders import files_in
 from harmd.sources.files.frames_csv import is_frames_csv, read_frames_csv
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.rows import ROW, VALUES, Rows, distinct, to_frames, to_rows
@@ -28,6 +29,7 @@ from harmd.sources.files.waves.record import read_waveform
 from harmd.sources.files.waves.sample_table import is_sample_table
 
 READING_PART = 0.5  # of the progress; the rest is for working through the frames
+MOST_REASONS = 5  # that are shown when no file is of use
 
 BUCKET_S = 10
 BATCH_ROWS = 250_000  # 12 MB, and enough that numpy's cost for each call does not count
@@ -56,12 +58,15 @@ class Recording:
         A file of readings or samples is left after about `most_rows`, and `is_partial` then says so.
         """
         self._most_rows, self.is_partial = most_rows or math.inf, False
-        self._paths, self._context, self._scratch_dir, self._progress = paths, context, scratch_dir, progress
+        self._context, self._scratch_dir, self._progress = context, scratch_dir, progress
+        self._is_named = files_in(paths, context)
+        self.paths = list(self._is_named)  # with a folder's files in its place
+        self._unused: list[str] = []  # why each file that adds nothing is left out
         self._meters, self._tally = context.meters, context.tally
         self._seen: set[int] = set()
         self._given = 0.0  # the part of the rows read so far that were handed on
         self.details: set[Detail] = set()
-        for path in paths:
+        for path in self.paths:
             InputFile(path, context)  # a missing file is named before the others are worked through
 
     def __iter__(self) -> Iterator[list[Frames]]:
@@ -79,20 +84,21 @@ class Recording:
         return (distinct(rows, self._tally) for rows in self._batches())
 
     def _batches(self, early: bool = False) -> Iterator[Rows]:
+        early = early and len(self.paths) == 1
         try:
             with tempfile.TemporaryFile(dir=self._scratch_dir) as scratch:
-                sorter = _ExternalSort(scratch)
+                sorter, has_values = _ExternalSort(scratch), False
                 for rows in self._blocks():
                     sorter.add(rows)
+                    has_values = has_values or _has_values(rows)
                     self._seen.update(np.flatnonzero(np.bincount(rows["meter"])).tolist())
                     self.details.update(map(Detail, np.flatnonzero(np.bincount(rows["detail"])).tolist()))
                     if early and len(self._seen) == len(self._meters):  # not meter after meter
                         yield from sorter.early_batches()
                         self._given = sorter.rows_given / max(sorter.rows, 1)
-                if not sorter.rows:
-                    raise InputError(
-                        " ".join([f"{self._paths[0]}: has no usable reading.", *self._tally.notes()[-1:]])
-                    )
+                if not has_values:
+                    blank = " ".join([f"{self.paths[0]}: has no usable reading.", *self._tally.notes()[-1:]])
+                    raise InputError("\n".join(self._unused[:MOST_REASONS]) or blank)
                 for rows in sorter.batches():
                     yield rows
                     self._progress(READING_PART + (1 - READING_PART) * sorter.rows_given / sorter.rows)
@@ -116,27 +122,37 @@ class Recording:
 
     def _blocks(self) -> Iterator[Rows]:
         exports = Exports(self._context)
-        for position, path in enumerate(self._paths):
+        for position, path in enumerate(self.paths):
             self._context.progress = partial(self._reading_progress, position)
-            usable, others_before = None, self._tally.other_meters.copy()
-            file = InputFile(path, self._context)
-            if (items := read_file(file, self._context)) is None:
-                exports.add(file)
-            count = 0
-            for item in items or ():
-                if usable and count >= self._most_rows:
-                    self.is_partial = True
-                    break
-                rows = self._rows_of(item) if isinstance(item, Frames) else item
-                usable = usable or not all(np.isnan(rows[name]).all() for name in VALUES)
-                count += len(rows)
-                yield rows
-            if usable is False:
-                raise InputError(self._why_unusable(path, list(self._tally.other_meters - others_before)))
+            try:
+                yield from self._blocks_of(path, exports)
+            except (NothingToAddError, UnknownFormatError) as error:
+                if isinstance(error, UnknownFormatError) and self._is_named[path]:
+                    raise
+                self._unused.append(str(error))
+                self._tally.left_out(str(error))
         yield from map(self._rows_of, exports.frames())
+        self._unused += exports.unused
+
+    def _blocks_of(self, path: Path, exports: Exports) -> Iterator[Rows]:
+        usable, others_before = None, self._tally.other_meters.copy()
+        file = InputFile(path, self._context)
+        if (items := read_file(file, self._context)) is None:
+            exports.add(file)
+        count = 0
+        for item in items or ():
+            if usable and count >= self._most_rows:
+                self.is_partial = True
+                break
+            rows = self._rows_of(item) if isinstance(item, Frames) else item
+            usable = usable or _has_values(rows)
+            count += len(rows)
+            yield rows
+        if usable is False:
+            raise self._why_unusable(path, list(self._tally.other_meters - others_before))
 
     def _reading_progress(self, files_done: int, fraction: float) -> None:
-        read = (files_done + min(1, fraction)) / len(self._paths)
+        read = (files_done + min(1, fraction)) / len(self.paths)
         self._progress(read * (READING_PART + (1 - READING_PART) * self._given))
 
     def _rows_of(self, frames: Frames) -> Rows:
@@ -146,15 +162,20 @@ class Recording:
             return np.zeros(0, ROW)
         return to_rows(frames, position)
 
-    def _why_unusable(self, path: Path, others: list[str]) -> str:
+    def _why_unusable(self, path: Path, others: list[str]) -> InputError:
         if others:
             hint = next(filter(None, (did_you_mean(meter, others) for meter in self._meters)), "")
-            return (
+            return NothingToAddError(
                 f"{path}: has readings of {listed(others)}, but the site's parties read "
                 f"{listed(self._meters)}. Set each party's `meter` to a name in the file.{hint}"
             )
-        fault = self._tally.first_fault.get(path)
-        return f"{path}: has no usable reading." + (f" The first fault is on {fault}." if fault else "")
+        if fault := self._tally.first_fault.get(path):
+            return InputError(f"{path}: has no usable reading. The first fault is on {fault}.")
+        return NothingToAddError(f"{path}: has no usable reading.")
+
+
+def _has_values(rows: Rows) -> bool:
+    return not all(np.isnan(rows[name]).all() for name in VALUES)
 
 
 def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames] | None:

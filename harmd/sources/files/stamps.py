@@ -66,6 +66,8 @@ def parse_stamp(word: str) -> Stamp | None:
     text = " ".join(word.lower().replace("\u2212", "-").split()).strip("'=\"")
     if len(text) > 80:
         return None
+    if not text.isascii() or "m" in text or "h" in text:
+        text = _respelt(text)
     if ":" not in text[:-3] or "t" in text:
         text = _DOTTED_CLOCK.sub(r"\1:\2:\3", _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", text, count=1))
     if not (clock := _CLOCK.search(text)):
@@ -86,6 +88,20 @@ def parse_stamp(word: str) -> Stamp | None:
     ):
         return None
     return Stamp(day, clock_us, offset_s)
+
+
+def _respelt(text: str) -> str:
+    """With the clock's parts in the usual order: hours to seconds, their fraction, then AM or PM."""
+    text = re.sub(
+        r"(\d) ?[時时시] ?(\d\d) ?[分분](?: ?(\d\d) ?[秒초])?",
+        lambda m: f"{m[1]}:{m[2]}:{m[3] or '00'}",
+        text,
+    )
+    text = re.sub("上午|午前|오전", " am ", re.sub("下午|午後|오후", " pm ", text))
+    text = re.sub(r"(?<=日)(?=\d)|(?<=\d) ?(uhr|hrs?|h)$", " ", text)
+    text = re.sub(r"(?<![^ ])([ap]m) +(\d\d?:[\d:.,]+)$", r"\2 \1", text)
+    text = re.sub(r"(:\d\d:\d\d) ?([ap])\.? ?m(?:\.?[.,:]|\.? (?=\d{3}$))(\d+)", r"\1.\3 \2m", text)
+    return " ".join(text.split())
 
 
 def is_count(word: str) -> bool:
@@ -130,6 +146,7 @@ def _offset_s(zone: str) -> int | None:
 
 @lru_cache(maxsize=1024)
 def _day(text: str) -> WrittenDate | None:
+    text = re.sub("[년월일]", " ", text)
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     text = re.sub(
         r"(?<=\d)(st|nd|rd|th|er)\b|\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(de|of|at)\b|[年月日]", " ", text

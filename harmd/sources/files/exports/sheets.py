@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from harmd.core.arrays import Reals
 from harmd.core.errors import InputError
-from harmd.sources.files.context import Context
+from harmd.sources.files.context import Context, UnknownFormatError
 from harmd.sources.files.exports.column_names import ROLES, fold
 from harmd.sources.files.input_file import ColumnBlock, InputFile, Words, read_blocks
 from harmd.sources.files.layout import Layout, find_header, is_blank, is_number, salvaged
@@ -25,12 +25,17 @@ from harmd.sources.files.stamps import parse_count, parse_stamp, parse_zone
 
 LARGEST_WORKBOOK_BYTES = 500 << 20  # unpacked
 MOST_SHEET_CELLS = 10_000_000  # from A1 to the last; each takes memory, filled or not
+LARGEST_XLS_BYTES = 100 << 20  # about as many cells
 HEAD_ROWS = 100
+_XLSX, _XLS = b"PK\3\4", bytes.fromhex("d0cf11e0a1b11ae1")  # how a ZIP archive and a compound file begin
+_SECTOR_BYTES = 512  # a compound file is made of these
 _PIECE_BYTES = 4 << 20
 
 ROWS_JUDGED = 12
 TIME_ROLES = ("time", "date", "start", "end")
 _ZONE = re.compile(r"(?<![a-z])(?:utc|gmt)(?: ?[+\u2212-] ?\d\d?(?::?\d\d)?|(?![a-z]))", re.IGNORECASE)
+_NOT_THE_TIME = r"\b(min|max)|elapsed|duration|dauer|duree"  # when a maximum was reached, or how long
+_HALF = re.compile(r"(?i)[ap]\.? ?m\.?")
 _MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?$")
 
 
@@ -57,10 +62,11 @@ class TimeColumns:
     marks: str | None  # "start" or "end", if the name says so
     every: frozenset[int]  # all that hold times, used or not
     millis: int | None = None
+    half: int | None = None  # AM or PM
 
     @property
     def used(self) -> list[int]:
-        return [column for column in (self.date, self.clock, self.millis) if column is not None]
+        return [column for column in (self.date, self.clock, self.millis, self.half) if column is not None]
 
     def words(self, block: ColumnBlock) -> Words:
         """Each row's stamp, in one piece."""
@@ -73,6 +79,8 @@ class TimeColumns:
         clock = block.words[self.clock].at(row)[:80]
         if self.millis is not None and (millis := block.words[self.millis].at(row)[:8]):
             clock += f".{millis:0>3}"
+        if self.half is not None:
+            clock = f"{clock} {block.words[self.half].at(row)[:8]}".strip()
         if self.date is None:
             return clock
         clock = re.sub(r"^(1899|1900|1904)-\d\d-\d\d ", "", clock)  # a spreadsheet's day zero
@@ -81,39 +89,61 @@ class TimeColumns:
 
 def sheets_of(file: InputFile, context: Context) -> Iterator[Sheet]:
     """Raises InputError."""
-    if file.head.startswith(b"PK\3\4"):
-        yield from _workbook(file.path, context.options.decimal)
+    if file.head.startswith((_XLSX, _XLS)):
+        yield from _workbook(file, context.options.decimal)
     elif not file.is_text:
-        raise InputError(
-            f"{file.path}: is not text, an XLSX workbook or COMTRADE. Unpack it if it is an archive, "
-            "save it as XLSX if it is another spreadsheet, or export CSV from the analyser's software."
+        raise UnknownFormatError(
+            f"{file.path}: is not text, a workbook or a recording that harmd knows. Unpack it if it is an "
+            "archive, or export CSV from the analyser's software."
+        )
+    elif re.match(r"(?i)\s*<(\?xml|!doctype|html|table)", "".join(file.first_lines[:5])):
+        raise UnknownFormatError(
+            f"{file.path}: is HTML or XML, whatever its name. Open it in a spreadsheet and save it as XLSX."
         )
     else:
         rows = len(file.first_lines) * file.size_bytes // max(1, len(file.head))
         yield Sheet(file.path, "", file.layout, partial(read_blocks, file), rows)
 
 
-def _workbook(path: Path, decimal: str | None) -> Iterator[Sheet]:
+def _workbook(file: InputFile, decimal: str | None) -> Iterator[Sheet]:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    path, kind = file.path, "XLSX" if file.head.startswith(_XLSX) else "XLS"
     try:
-        _check_size(path)
-        with path.open("rb") as file:
-            workbook = CalamineWorkbook.from_filelike(file)
+        if kind == "XLSX":
+            _check_size(path)
+        else:
+            _check_xls(file)
+        with path.open("rb") as opened:
+            workbook = CalamineWorkbook.from_filelike(opened)
         for name in workbook.sheet_names:
             cells = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
             head = [[_cell_text(cell) for cell in row] for row in cells[:HEAD_ROWS]]
             layout = Layout(path, head, range(1, len(head) + 1), *find_header(head), given_decimal=decimal)
             yield Sheet(path, name, layout, partial(_blocks, cells, layout), len(cells))
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError) as error:
-        raise InputError(f"{path}: not a whole XLSX workbook ({error}). Copy or export it again.") from None
+    except BaseException as error:
+        damage = (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError)
+        # The class of a panic in calamine's Rust cannot be imported, and is no Exception.
+        if not isinstance(error, damage) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"{path}: not a whole {kind} workbook ({error}). Copy or export it again.") from None
+
+
+def _check_xls(file: InputFile) -> None:
+    """An XLS file is not packed, and its sheets end at 256 columns and 65,536 rows."""
+    if file.size_bytes > LARGEST_XLS_BYTES:
+        raise InputError(f"{file.path}: is over {LARGEST_XLS_BYTES >> 20} MB. Export it as CSV.")
+    if file.size_bytes % _SECTOR_BYTES:
+        raise EOFError("it is cut short")
 
 
 def _check_size(path: Path) -> None:
     """Before anything is held in memory. zipfile refuses a member that is longer than it claims."""
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(f"{path}: an archive, but no XLSX workbook. Unpack it, or save it as XLSX.")
+            raise UnknownFormatError(
+                f"{path}: an archive, but no XLSX workbook. Unpack it, or save it as XLSX."
+            )
         if sum(member.file_size for member in archive.infolist()) > LARGEST_WORKBOOK_BYTES:
             raise InputError(f"{path}: unpacks to over {LARGEST_WORKBOOK_BYTES >> 20} MB. Export it as CSV.")
         for member in archive.infolist():
@@ -205,7 +235,7 @@ def find_time_columns(layout: Layout, mapped: Mapping[int, str]) -> TimeColumns 
         return None
 
     def rank(column: int) -> tuple[bool, ...]:
-        is_extreme = bool(re.search(r"\b(min|max)", names[column]))  # when a maximum was reached
+        is_extreme = bool(re.search(_NOT_THE_TIME, names[column]))
         return column not in mapped, is_extreme, marks[column] != "end", "utc" not in names[column]
 
     clock = min(clocks, key=rank)
@@ -216,7 +246,10 @@ def find_time_columns(layout: Layout, mapped: Mapping[int, str]) -> TimeColumns 
         if marks[clock] == "end" and marks[day] != "end" and starts:  # the date is then the start's
             clock, marks[starts[0]] = starts[0], "start"
     millis = clock + 1 if names[clock + 1 : clock + 2] in (["ms"], ["msec"], ["milliseconds"]) else None
-    return TimeColumns(day, clock, marks[clock], frozenset([*kinds, *filter(None, [millis])]), millis)
+    after = (millis or clock) + 1
+    half = after if any(_HALF.fullmatch("".join(row[after : after + 1])) for row in body) else None
+    every = frozenset([*kinds, *filter(None, [millis, half])])
+    return TimeColumns(day, clock, marks[clock], every, millis, half)
 
 
 def zone_in_header(layout: Layout, columns: TimeColumns) -> tzinfo | None:
