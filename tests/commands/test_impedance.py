@@ -76,3 +76,15 @@ def test_a_record_without_a_current_is_refused(tmp_path):
     done = harmd("impedance", tmp_path / "v.csv", "--out", tmp_path / "out")
     assert done.returncode == 2
     assert "v.csv: has no current of L1" in done.stderr
+
+
+def test_a_folder_stands_for_its_waveforms_and_the_results_in_it_are_skipped(tmp_path):
+    recorded(tmp_path / "switching.csv", *table_3_1())
+    (tmp_path / "notes.txt").write_text("Bay 4")
+    for command in ("impedance", "replay", "impedance"):
+        done = harmd(
+            command, tmp_path, "--out", tmp_path / command, *["--nominal-kv", "0.24"] * (command == "replay")
+        )
+        assert done.returncode == 0, done.stderr
+    assert "measure the supply: 1;" in done.stdout
+    assert 'Skipped "notes.txt" (no waveforms)' in done.stdout

@@ -37,7 +37,7 @@ def waveform_files(paths: Sequence[Path], context: Context) -> list[Path]:
     """The named files, and those of the folders that hold samples, with one for each COMTRADE record."""
     files, others = [], []
     for path, is_named in files_in(paths, context).items():
-        if is_named or _may_hold_samples(InputFile(path, context)):
+        if is_named or _may_hold_samples(InputFile(path, context), context):
             files.append(path)
         else:
             others.append(path)
@@ -49,10 +49,10 @@ def waveform_files(paths: Sequence[Path], context: Context) -> list[Path]:
     return files
 
 
-def _may_hold_samples(file: InputFile) -> bool:
+def _may_hold_samples(file: InputFile, context: Context) -> bool:
     if file.path.suffix.lower() in (".dat", ".hdr", ".inf") and is_comtrade(file):
         return not any(file.path.with_suffix(suffix).exists() for suffix in (".cfg", ".CFG"))
-    return is_comtrade(file) or is_sample_table(file)
+    return is_comtrade(file) or is_sample_table(file, context)
 
 
 def _recordings(folder: Path, context: Context) -> list[Path]:
