@@ -131,7 +131,7 @@ class Matching:
         bus, hookup = self._context.bus_of(meter), self._context.hookup_of(meter)
         voltages, currents = self._candidates(meter, "voltage"), self._candidates(meter, "current")
         if len(voltages) == len(currents) == 1:
-            voltages, currents = _on_one_phase(voltages[0], currents[0])
+            voltages, currents = self._on_one_phase(voltages[0], currents[0])
         voltages, currents = _with_phase(voltages), _with_phase(currents)
         lines = PHASES[: bus.phases if bus else 3]
         chosen = [self._only(voltages, (line,)) for line in lines]
@@ -169,6 +169,18 @@ class Matching:
                 current[phase], two_cts = None, True
         sides |= bool(hookup.line_to_line) and phases == 3
         return Connection(meter, tuple(voltage), tuple(current), sides, two_cts)
+
+    def _on_one_phase(self, *lone: _Claim) -> list[list[_Claim]]:
+        """Of a lone voltage and current, the one that names no phase has the other's."""
+        voltage, current = (claim.channel for claim in lone)
+        phases = {voltage.phase, current.phase} & set(PHASES)
+        if len(phases) > 1 and (voltage.guessed or current.guessed):
+            raise self._refusal(
+                f'its only voltage, "{voltage.name}", seems to be of {voltage.phase}, but its only current, '
+                f'"{current.name}", of {current.phase}. Give the phase of each with --map'
+            )
+        phase = next(iter(phases), None)
+        return [[replace(c, channel=replace(c.channel, phase=c.channel.phase or phase))] for c in lone]
 
     def _candidates(self, meter: str, quantity: str) -> list[_Claim]:
         """A meter without voltages of its own shares those of its bus. Currents are never shared."""
@@ -237,16 +249,6 @@ class Matching:
 
     def _note(self, sentence: str) -> None:
         self._context.tally.note(f"{self._record.path}: {sentence}.")
-
-
-def _on_one_phase(voltage: _Claim, current: _Claim) -> tuple[list[_Claim], list[_Claim]]:
-    """Of a lone voltage and current, the one that names no phase has the other's."""
-    phase = next((claim.channel.phase for claim in (voltage, current) if claim.channel.phase in PHASES), None)
-    voltage, current = (
-        replace(claim, channel=replace(claim.channel, phase=claim.channel.phase or phase))
-        for claim in (voltage, current)
-    )
-    return [voltage], [current]
 
 
 def _with_phase(claims: list[_Claim]) -> list[_Claim]:

@@ -119,7 +119,7 @@ class _ComtradeData:
                 time_s = stored.stamps * config.stamp_s - origin_s
             last[:] = stored.numbers[-1], stored.stamps[-1]
             yield SampleBlock(time_s, stored.values * gain + offset)
-        if abs(done - config.samples) > 1:
+        if abs(done - config.samples) > 1 or (done < config.samples and self.file.unended):
             raise self._miscounted(done)
         if done != config.samples:  # recorders differ on whether they count from 0 or 1
             self.context.tally.note(

@@ -82,6 +82,7 @@ def channel_named(number: int, name: str, unit: str | None = None, phase: str = 
     if phase == "_" or any(map(_DERIVED.fullmatch, words)):  # what a relay has computed from its samples
         quantity = named = None
     marks = [*words[at + 1 :], *reversed(words[:at])] if match else words[::-1]
+    marks = [word for word in marks if word != "in" or not match]  # an input, not the neutral's current
     own = (match[3] or "") if match else ""
     marks = [own, *marks] if own else marks
     joins = r"l[123]|[abcrst]" if quantity == "voltage" else r"l[123]"
@@ -114,7 +115,7 @@ def with_phases_numbered(channels: Sequence[Channel]) -> list[Channel]:
         peers = [channels[at] for at in positions]
         fields = [numbered(channel.phase) for channel in peers]
         names = [numbered(mark) for mark in _named_phases(peers)]
-        if len(set(fields)) == 1 and len(set(names) - {None}) > 1:  # the same on all, so it says nothing
+        if _say_nothing(set(fields), set(names)):
             fields = [None] * len(peers)
         sides = {name for name in names if name in (*SIDES, *REVERSED_SIDES)}
         for at, channel, stated, named in zip(positions, peers, fields, names, strict=True):
@@ -125,6 +126,13 @@ def with_phases_numbered(channels: Sequence[Channel]) -> list[Channel]:
                 doubt = f'"{channel.name}" is {stated} by its phase field, but {named} by its name'
             settled[at] = replace(channel, phase=phase, doubt=doubt, guessed=bool(doubt) or not stated)
     return _without_input_numbers(channels, settled)
+
+
+def _say_nothing(fields: set[str | None], names: set[str | None]) -> bool:
+    """Whether the phase fields are all the same, or some other count, while the names tell the phases."""
+    if len(fields) == 1:
+        return len(names - {None}) > 1
+    return names >= set(PHASES) and not fields >= set(PHASES) and fields.isdisjoint(SIDES + REVERSED_SIDES)
 
 
 def _named_phases(peers: Sequence[Channel]) -> list[str | None]:
@@ -198,7 +206,7 @@ def _without_unit(name: str) -> tuple[str, str]:
     *others, last = words_of(name) or [""]
     if last == "pu" or (len(last) > 1 and unit_meaning(last) and last != "vac"):
         return " ".join(others), last
-    if last == "v" and others:
+    if last == "v" and others and others[-1] not in ("i", "current"):
         return name, last
     if last == "a" and len(others) == 1 and _INPUT.fullmatch(others[0]):
         return others[0], last

@@ -77,7 +77,7 @@ def _is_untimed(timing: Timing) -> bool:
 
 
 def _alternates(layout: Layout, timing: Timing) -> bool:
-    """Whether most columns swing smoothly about zero, as no column of readings does."""
+    """Whether half the columns swing smoothly about zero, as no column of readings does."""
     columns = [
         numbers_in(layout, at) for at in range(layout.margin, len(layout.names)) if at != timing.column
     ]
@@ -87,7 +87,7 @@ def _alternates(layout: Layout, timing: Timing) -> bool:
         for values in columns
         if len(values) >= FEWEST_SAMPLES
     )
-    return bool(2 * swinging > len(columns))
+    return bool(swinging and 2 * swinging >= len(columns))
 
 
 def _check_timing(layout: Layout, timing: Timing) -> None:

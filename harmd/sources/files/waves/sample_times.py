@@ -53,7 +53,7 @@ def find_timing(layout: Layout, mapping: MapFile) -> Timing:
     is_named = column is not None
     column = layout.margin if column is None else column
     cells = [row[column] for row in rows if column < len(row) and row[column]]
-    if cells and not is_number(cells[0]):
+    if 2 * sum(map(is_number, cells)) < len(cells):
         return Timing(column, None, step_s=_usual_step(np.array([_clock_s(cell) for cell in cells])))
     numbers = numbers_in(layout, column)
     numbers = numbers[np.abs(numbers) < LATEST_S * 1e9]
@@ -121,8 +121,10 @@ def _origin_s(layout: Layout) -> float:
 
 
 def _number(cell: str) -> float:
+    """Good enough to judge by. Of several marks, the last is the decimal one."""
+    bare = re.sub(r"[\s'\u2019]|[.,](?=.*[.,])", "", cell)
     try:
-        return float(cell.replace(",", ".").replace("\u2212", "-"))
+        return float(bare.replace(",", ".").replace("\u2212", "-"))
     except ValueError:
         return np.nan
 

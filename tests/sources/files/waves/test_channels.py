@@ -29,6 +29,9 @@ def mapping(folder, *entries):
         ("Uac_L1;Uac_L2;Uac_L3", "ABC", "L1 L2 L3"),
         ("Vac L1;Vac L2;Vac L3", "", "L1 L2 L3"),
         ("Ua;Ub;Uc", "111", "L1 L2 L3"),
+        ("Ua;Ub;Uc", "012", "L1 L2 L3"),
+        ("Ia;Ib;Ic", "456", "L1 L2 L3"),
+        ("V(in);I(R1)", "", "None L1"),
         ("Ua;Ub;Uc", "NNN", "L1 L2 L3"),
         ("Ua;Ub;Uc", "ACB", "L1 L3 L2"),
         ("Uab;Ubc;Uca", "ABC", "L12 L23 L31"),
@@ -56,6 +59,8 @@ def test_phases_are_settled_together(names, fields, phases):
 def test_a_lone_current_has_the_phase_of_the_lone_voltage(tmp_path):
     frames, _ = read(table(tmp_path, "time_s,Vb,Current", TIME_S, SIX[[1, 4]]))
     assert np.abs(frames.current[0, :, 0]) == pytest.approx([np.nan, 40], rel=1e-3, nan_ok=True)
+    with pytest.raises(InputError, match=r"of L1, but its only current.*of L3.*--map"):
+        read(table(tmp_path, "time_s,V(a),I(C1)", TIME_S, SIX[[0, 3]]))
 
 
 def test_a_field_outranks_a_name_unless_the_samples_contradict_it(tmp_path):

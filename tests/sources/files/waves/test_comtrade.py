@@ -285,3 +285,10 @@ def test_a_last_sample_cut_short_is_refused(tmp_path, data_type):
 
 def test_rates_without_samples_are_skipped(tmp_path):
     assert_true(read(comtrade(tmp_path, rates=[(3200, 700), (0, 0), (3200, 1400), (50, 1400)]))[0])
+
+
+def test_a_sample_less_is_refused_if_the_last_line_has_no_end(tmp_path):
+    data = comtrade(tmp_path).with_suffix(".dat")
+    data.write_bytes(b"\r\n".join(data.read_bytes().splitlines()[:-1]))
+    with pytest.raises(InputError, match="ends after sample 1,399"):
+        read(data)

@@ -300,3 +300,9 @@ def test_a_refusal_names_what_a_map_then_gives(tmp_path, head, row, cause, entri
         read(path)
     (tmp_path / "map.toml").write_text(f"column=[{entries}")
     assert_true(read(path, map=tmp_path / "map.toml")[0], phases=1)
+
+
+def test_a_first_time_that_is_no_number_is_named(tmp_path):
+    path = table(tmp_path, HEADER.replace("time_s", "Time"), ["#N/A", *TIME_S[1:]], six(TIME_S))
+    with pytest.raises(InputError, match="line 2: the time is missing"):
+        read(path)
