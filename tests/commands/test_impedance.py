@@ -82,9 +82,7 @@ def test_a_folder_stands_for_its_waveforms_and_the_results_in_it_are_skipped(tmp
     recorded(tmp_path / "switching.csv", *table_3_1())
     (tmp_path / "notes.txt").write_text("Bay 4")
     for command in ("impedance", "replay", "impedance"):
-        done = harmd(
-            command, tmp_path, "--out", tmp_path / command, *["--nominal-kv", "0.24"] * (command == "replay")
-        )
+        done = harmd(command, tmp_path, "--out", tmp_path / command)
         assert done.returncode == 0, done.stderr
     assert "measure the supply: 1;" in done.stdout
     assert 'Skipped "notes.txt" (no waveforms)' in done.stdout

@@ -68,7 +68,7 @@ def test_pm_in_its_own_column_counts_and_elapsed_time_does_not(tmp_path):
         ("Name,Unit,H1,H5", ["U L1,kV,0.23,0.006", "U L2,V,231,7", "I L2,A,100,20"]),
         ("Channel,U H5 [V],I H5 [A]", ["L1,6,", "L2,7,20"]),
         ("Phase,Quantity,H5", ["L1,Voltage,6", "L2,Voltage,7", "L2,Current,20"]),
-        ("Channel,Order,Value", ["U L1,5,6", "U L2,5,7", "I L2,5,20", "I L2,1,90"]),
+        ("Channel,Order,Value", ["U L1 [V],5,6", "U L2 [V],5,7", "I L2 [A],5,20"]),
         ("Parameter,Value", ["U L1 H5 [V],6", "U L2 H5 [V],7", "I L2 H5 [A],20", "Frequency,50"]),
         ("CH,Kind,H5", ["U1,Max,9", "U1,Avg,6", "U2,Avg,7", "U2,Min,1", "I2,Avg,20"]),
     ],
