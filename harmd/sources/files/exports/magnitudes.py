@@ -4,6 +4,7 @@ A stated unit ranks first. A magnitude with none is in volts or amperes, or in p
 THD column, the powers and the sizes that a network can have show which. Where they do not, harmd asks.
 """
 
+import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -13,19 +14,21 @@ import numpy as np
 
 from harmd.core.arrays import Mask, Reals
 from harmd.core.errors import InputError
-from harmd.sources.files.context import Context, listed
+from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import LINE_TO_LINE, PERCENTS, PHASE_NAMES
 from harmd.sources.files.exports.plan import RMS, THD, ExportChannel
 from harmd.sources.files.exports.table import SheetPiece
 
 AGREEMENT = 0.15  # between a THD and the one that its orders give; few exports have all of them
 CLOSE = 0.02  # the same, where rounding is all that is left
+LEAST_PART = 0.6  # of a THD, which a table with the 5th and the 7th holds. A judgement
 MOST = 0.8  # of the readings, which must agree before they are evidence
 LIVE_PU = (0.7, 1.3)  # wider than any supply's tolerance, and narrower than a factor of the root of 3
 KILOVOLT_LEVELS = (1.5, 45)  # networks of 3 to 72 kV. No network has so few volts
 # Of a THD in percent. EN 50160 allows a voltage 8, and the current of a bare rectifier reaches about 150.
 LARGEST_THD_PCT = {"voltage": 30, "current": 250}
 LEAST_THD_PCT = 0.1  # of a voltage with its 5th: a class A instrument's own error is half of this
+MOST_ENTRIES = 6  # of a map in a message: one for each quantity and phase
 ABSOLUTE = {"voltage": ("V", "volts"), "current": ("A", "amperes")}
 
 
@@ -173,10 +176,16 @@ class _Harmonics:
         if self._matches_powers():
             return False, "V times I is the size of P and Q"
         thd_if = {True: total, False: _over(100 * total, fundamental)}  # by whether they are in percent
-        for tolerance in (CLOSE, AGREEMENT):
-            fitting = [key for key, value in thd_if.items() if _near(_over(value, thd), tolerance)]
+        implied = 100 * np.sqrt(np.maximum(_over(self._given(RMS), self._given(1)) ** 2 - 1, 0))
+        for whole, what in ((thd, "THD"), (implied, "rms")):
+            fitting = [key for key, value in thd_if.items() if _near(_over(value, whole), CLOSE)]
             if len(fitting) == 1 or (fitting and _near(fundamental / 100, CLOSE)):
-                return fitting[0], "its orders add up to its THD"
+                return fitting[0], f"its orders add up to its {what}"
+        for key, value in thd_if.items():
+            # A rough fit may be chance, unless the other unit leaves more missing than minor orders can hold.
+            is_other_far = not _most(_over(thd_if[not key], thd) - LEAST_PART)
+            if {5, 7} <= orders and is_other_far and _near(_over(value, thd), AGREEMENT):
+                return key, "its orders add up to its THD"
         ceiling = np.where(thd > 0, thd * (1 + AGREEMENT), LARGEST_THD_PCT[self.quantity])
         possible = [key for key, value in thd_if.items() if not _most(value - ceiling)]
         is_too_clean = self.quantity == "voltage" and 5 in orders and _most(LEAST_THD_PCT - thd_if[False])
@@ -209,12 +218,15 @@ class _Harmonics:
         return bool(ratios) and abs(_typical(ratios) - 1) < AGREEMENT
 
     def _question(self, cause: str) -> InputError:
-        names = [name for piece in self.own[:1] for name in piece.without_unit.get(self.quantity, ())]
-        patterns = list(dict.fromkeys(re.sub(r"\d+", "*", name) for name in names))
+        ways = []
+        for quantity, (unit, _) in ABSOLUTE.items():
+            names = self.own[0].without_unit.get(quantity, ())
+            for name in dict.fromkeys(n if n[0] == "#" else re.sub(r"\d+", "*", n) for n in names):
+                quoted = json.dumps(name, ensure_ascii=False)
+                ways.append(f'\n  [[column]]\n  name = {quoted}\n  unit = "%"  # or "{unit}"')
         return InputError(
             f"{self.place}: the {self.quantity} harmonics have no unit. They {cause}. Give --map with a file "
-            f'that has a [[column]] with unit = "%" or unit = "{ABSOLUTE[self.quantity][0]}" for each name '
-            f"of these: {listed(patterns)}."
+            f"such as this:{''.join(ways[:MOST_ENTRIES])}"
         )
 
     def _blank_signed(self, too_large: Mask) -> int:

@@ -1,7 +1,6 @@
 """What an export's numbers mean where its columns leave that open."""
 
 import math
-import re
 
 import pytest
 
@@ -50,6 +49,8 @@ def test_a_sign_is_dropped_unless_it_marks_a_missing_value(tmp_path, row, expect
         ("V1 H1,THD V1,V1 H5,V1 H7", "200,4,3,4", 3),  # in percent they would exceed the THD
         ("V1 rms,V1 H1,V1 H5,V1 H7", "220,99.875,3,4", 6.6),
         ("V1 rms,V1 H1,V1 H5", "220,95,3", 6.944),
+        ("V1 rms,V1 H1,V1 H5,V1 H7", "220.275,220,3,4", 6.6),
+        ("V1 H1,THD V1,V1 H5,V1 H7", "220,5.5,3,4", 6.6),
         ("V1 H1 [%],V1 H5 [%]", "220,3", 6.6),
         ("V1 H1,THD V1,V1 H5,V1 H7", "0.22,5,3,4", 6.6),
         ("V1 H5,V1 H7,I1 H5,P1 H5,Q1 H5", "3,4,5,9,12", 3),
@@ -66,13 +67,13 @@ def test_the_data_show_the_unit(tmp_path, header, row, volts):
         ("Vrms L1N,THD V L1N,Volts Harmonics5 L1N", "220.275,5,3"),
         ("U1 H1 [V],U1 H5,U1 H7", "220,3,4"),
         ("U1 H1,THD U1,U1 H5,U1 H7", "220,8,3,4"),
+        ("U1 H1,THD U1,U1 H5", "220,3.3,3"),
     ],
 )
 def test_where_they_do_not_the_question_gives_the_map(tmp_path, header, row):
     with pytest.raises(InputError, match=r"0\.csv: the voltage harmonics have no unit.*--map") as asked:
         values(tmp_path, header, row)
-    names = re.findall(r'"([^"]+)"', str(asked.value).rpartition(": ")[2])
-    entries = "".join(f'[[column]]\nname = "{name}"\nunit = "%"\n' for name in names)
+    entries = str(asked.value).partition("such as this:")[2]
     assert values(tmp_path, header, row, map=entries)[0][5] == pytest.approx(6.6, abs=2e-3)
 
 
