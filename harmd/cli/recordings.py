@@ -46,6 +46,9 @@ def _flags(
     decimal: Annotated[
         Literal["point", "comma"] | None, typer.Option(case_sensitive=False, help="The decimal mark.")
     ] = None,
+    waveforms: Annotated[
+        bool | None, typer.Option("--waveforms", help="Read a PQDIF file's waveforms, and not its trends.")
+    ] = None,
 ) -> None:
     """One parameter for each field of ReadOptions."""
 
@@ -166,7 +169,8 @@ def convert(
 def impedance(
     flags: dict[str, Any],
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="COMTRADE, tables of samples, or folders of them.")
+        list[Path],
+        typer.Argument(metavar="FILE...", help="COMTRADE, PQDIF, tables of samples, or folders of them."),
     ],
     config: Annotated[
         Path | None,

@@ -1,7 +1,7 @@
 """`harmd impedance`: from waveform files, through the methods for switchings, to result files."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ from harmd.report.switchings.rows import ImpedanceRow, ShareRow, SwitchingRow, s
 from harmd.sinks.csv_files import write_tables
 from harmd.sources.files.context import Context, ReadOptions
 from harmd.sources.files.folders import waveform_files
+from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.pqdif.reader import is_pqdif, pqdif_samples
 from harmd.sources.files.waves.record import load_samples
 from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.readings import mains_hz
@@ -61,8 +63,7 @@ def _studies(paths: Sequence[Path], context: Context) -> list[SwitchingStudy]:
     """One for each meter. Only one record's samples are held at a time."""
     studies: dict[str, SwitchingStudy] = {}
     seen: set[bytes] = set()
-    for path in waveform_files(paths, context):
-        samples = load_samples(path, context)
+    for path, name, samples in _records(paths, context):
         digest = hashlib.sha256(
             samples.meter.encode() + samples.current.tobytes() + samples.voltage.tobytes()
         ).digest()
@@ -77,8 +78,16 @@ def _studies(paths: Sequence[Path], context: Context) -> list[SwitchingStudy]:
                 f"{path}: is {fresh.wiring} at {fresh.nominal_hz:g} Hz, but the files before it are "
                 f"{study.wiring} at {study.nominal_hz:g} Hz. Give the files of one place at a time."
             )
-        study.add(samples, path.name)
+        study.add(samples, name)
     return list(studies.values())
+
+
+def _records(paths: Sequence[Path], context: Context) -> Iterator[tuple[Path, str, Samples]]:
+    for path in waveform_files(paths, context):
+        if is_pqdif(file := InputFile(path, context)):
+            yield from ((path, name, samples) for name, samples in pqdif_samples(file, context))
+        else:
+            yield path, path.name, load_samples(path, context)
 
 
 def _new_study(path: Path, samples: Samples, context: Context) -> SwitchingStudy:

@@ -60,6 +60,7 @@ class ReadOptions:
     stamps: Literal["start", "end"] | None = None
     encoding: str | None = None
     decimal: Literal["point", "comma"] | None = None
+    waveforms: bool | None = None
 
 
 class NothingToAddError(InputError):

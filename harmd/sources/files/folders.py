@@ -8,6 +8,7 @@ from pathlib import Path
 from harmd.core.errors import InputError
 from harmd.sources.files.context import Context, listed
 from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.pqdif.reader import is_pqdif
 from harmd.sources.files.waves.comtrade import is_comtrade
 from harmd.sources.files.waves.sample_table import is_sample_table
 
@@ -52,7 +53,7 @@ def waveform_files(paths: Sequence[Path], context: Context) -> list[Path]:
 def _may_hold_samples(file: InputFile, context: Context) -> bool:
     if file.path.suffix.lower() in (".dat", ".hdr", ".inf") and is_comtrade(file):
         return not any(file.path.with_suffix(suffix).exists() for suffix in (".cfg", ".CFG"))
-    return is_comtrade(file) or is_sample_table(file, context)
+    return is_pqdif(file) or is_comtrade(file) or is_sample_table(file, context)
 
 
 def _recordings(folder: Path, context: Context) -> list[Path]:

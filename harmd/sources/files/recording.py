@@ -23,6 +23,7 @@ from harmd.sources.files.exports.collection import Exports
 from harmd.sources.files.folders import files_in
 from harmd.sources.files.frames_csv import is_frames_csv, read_frames_csv
 from harmd.sources.files.input_file import InputFile
+from harmd.sources.files.pqdif.reader import is_pqdif, read_pqdif
 from harmd.sources.files.rows import ROW, VALUES, Rows, distinct, to_frames, to_rows
 from harmd.sources.files.waves.comtrade import is_comtrade
 from harmd.sources.files.waves.record import read_waveform
@@ -184,6 +185,8 @@ def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames] | No
     None leaves the file to be tried as an analyser's export. No readings at all mean that it is read as a
     part of another file.
     """
+    if is_pqdif(file):
+        return read_pqdif(file, context)
     if is_comtrade(file):
         return read_waveform(file, context)
     if is_frames_csv(file):

@@ -27,6 +27,7 @@ class Record:
     frequency_hz: float | None = None
     relative: bool = False  # the file itself does not say when it begins
     encoding_guessed: bool = False
+    meter: str | None = None  # what the file calls the instrument
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Matching:
         named = list(dict.fromkeys(claim.meter for claim in self._claims if claim.meter))
         if named and not self._context.options.meter:
             return named
-        return [self._context.meter_for(self._record.path)]
+        return [self._context.meter_for(self._record.path, self._record.meter)]
 
     def _connection(self, meter: str) -> Connection:
         bus, hookup = self._context.bus_of(meter), self._context.hookup_of(meter)

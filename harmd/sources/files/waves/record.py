@@ -24,6 +24,11 @@ def read_waveform(file: InputFile, context: Context) -> Iterator[Frames]:
     if (identity := record.path.resolve()) in context.records_read:
         return
     context.records_read.add(identity)
+    yield from record_frames(record, context)
+
+
+def record_frames(record: Record, context: Context) -> Iterator[Frames]:
+    """The same, of a record that is open. Raises InputError."""
     matching = Matching(record, context, corrected=False)
     context.between_lines.update(each.meter for each in matching.connections if each.line_to_line)
     framers: dict[str, Framer] = {}
@@ -67,8 +72,12 @@ def load_samples(path: Path, context: Context) -> Samples:
         raise InputError(
             f"{path}: not a waveform. Give COMTRADE, or samples under a header like time_s,v_l1,i_l1."
         )
-    record = _open(file, context)
-    matching = Matching(record, context, corrected=True)
+    return record_samples(_open(file, context), context)
+
+
+def record_samples(record: Record, context: Context) -> Samples:
+    """The same, of a record that is open."""
+    path, matching = record.path, Matching(record, context, corrected=True)
     if len(matching.connections) > 1:
         raise InputError(
             f"{path}: has {listed([c.meter for c in matching.connections])}. Choose one with --meter."
