@@ -277,7 +277,7 @@ def _nominal_kv(
     is_only_bus: bool,
 ) -> tuple[float, Hertz, str]:
     """With the frequency that is usual at that voltage."""
-    place, three = f"Meter {_named(meters)}", wiring in ("4-wire", "3-wire")
+    place, three = f"The bus of {_named(meters)}", wiring in ("4-wire", "3-wire")
     table, across = (LINE_KV, "line to line") if three else (SINGLE_PHASE_KV, "line to neutral")
     kv = (volts or 0) / 1e3 * (math.sqrt(3) if three else 1)
     measured = f"{digits(kv, 4)} kV {across}"
