@@ -17,8 +17,6 @@ from harmd.core.arrays import Array, Ints, Phasors, Reals
 FORMAT = 1
 SHORT_S = 3.0  # the "very short" values of IEEE 519 and IEC 61000-4-30
 FRACTIONS = (0, 0.25, 0.5, 0.75, 0.9, 0.97, 1)  # of a window's short values that lie below each quantile
-# The orders of rectifiers, which carry most of a network's distortion. A THD without one of them says little.
-MAIN_ORDERS = (3, 5, 7, 11, 13)
 _STORED_AS = {
     "orders": "<u2", "v_rms": "<f4", "i_rms": "<f4", "power": "<c8", "outflow": "<f2", "v1": "<c8",
     "i1": "<c8", "neutral_a": "<f4", "short_v_pct": "<f2", "short_i_a": "<f2",

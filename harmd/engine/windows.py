@@ -20,7 +20,6 @@ from harmd.core.results import (
     Window,
 )
 from harmd.core.roster import Roster
-from harmd.core.spectrum import MAIN_ORDERS
 from harmd.core.wording import named_orders, ranges, wild_note
 from harmd.engine.alerts.shifts import ClosedWindow, Criteria
 from harmd.engine.alerts.wiring_means import doubts_voltage
@@ -169,13 +168,13 @@ def close_window(
 
 
 def _thd_orders(state: BusState) -> tuple[str, str]:
-    """The orders in the THD for at least half of its time, and a note if it lacks one that matters."""
+    """The orders in the THD for at least half of its time, and a note if it lacks an attributed one."""
     seconds = np.sum([minute.seconds for minute in state.minutes], axis=0)[:, 2:].T
     given = (seconds > 0) & (2 * seconds >= seconds.max(axis=0))
     if not given.any():
         return "", ""
     orders = (np.flatnonzero(given[:, given.any(axis=0)].all(axis=1)) + 2).tolist()
-    lacking = sorted({*MAIN_ORDERS, *state.orders.tracked.tolist()}.difference(orders))
+    lacking = np.setdiff1d(state.orders.tracked, orders).tolist()
     return ranges(orders), f"the THD lacks {named_orders(lacking)}, and may be too low" if lacking else ""
 
 

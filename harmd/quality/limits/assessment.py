@@ -19,7 +19,6 @@ from harmd.core.frames import HIGHEST_ORDER, PHASES
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Compliance, Survey, Thevenin
 from harmd.core.roster import Roster
 from harmd.core.site import Bus, Party
-from harmd.core.spectrum import MAIN_ORDERS
 from harmd.core.wording import counted, duration, named_orders
 from harmd.quality.limits.percentiles import ENOUGH, WEEK_WINDOWS, Metered, Series, judge, metered
 from harmd.quality.limits.standard import ORDERS, TOTAL, Rules, Standard, Statistic, by_order, order_name
@@ -32,6 +31,8 @@ DEMAND_ERROR = 0.2  # a week's highest demand stands in for the mean of twelve m
 PART_WEEK = "part_week_"
 IN_DOUBT = "this order's verdict is in doubt"
 PARTIAL = "partial spectrum"
+# The orders of rectifiers, which carry most of a network's distortion. A THD without one of them says little.
+MAIN_ORDERS = (3, 5, 7, 11, 13)
 
 HARMLESS = 0.01  # of the period: the tail that the strictest weekly percentile leaves out
 

@@ -71,7 +71,7 @@ def test_blanks_in_an_export_show_in_every_result(tmp_path):
     names = [f"U H{h} L{p} [V]" for p in "123" for h in range(1, 41)]
     lines = ["Time," + ",".join(names)]
     for minute in range(1, 41):
-        cells = ["230", *("" if h == 5 and 11 < minute <= 30 else "0.2" for h in range(2, 41))]
+        cells = ["230", *["0.2"] * 3, "" if 11 < minute <= 30 else "5", *["0.2"] * 35]
         lines.append(",".join([iso(START + 60 * minute), *cells * 3]))
     (tmp_path / "m.csv").write_text("\n".join(lines) + "\n")
     party = '[[bus.party]]\nname = "works"\nrole = "customer"\nmeter = "m"\n'
