@@ -80,7 +80,8 @@ def trend_series(channel: PqdifChannel, nominal_hz: float | None, order: int | N
             if characteristic is Characteristic.RMS and quantity == channel.quantity and not percent:
                 yield TrendSeries(key._replace(role="rms"), 1, _values(one), one.nominal)
         elif 1 <= own <= HIGHEST_ORDER:
-            role = "fundamental" if own == 1 and characteristic not in SPECTRA else "spectrum"
+            stands_alone = characteristic not in SPECTRA or (_named_order(name) == 1 and not channel.repeated)
+            role = "fundamental" if own == 1 and stands_alone else "spectrum"
             yield TrendSeries(key._replace(role=role), own, _values(one), one.nominal)
 
 
@@ -141,9 +142,7 @@ def _order(
     """
     if characteristic in _OF_FUNDAMENTAL:
         return 1
-    name = channel.name.casefold()
-    found = _NAMED_ORDER.search(name)
-    named = int(found[1] or found[2]) if found else 1 if "fund" in name and "%" not in name else None
+    named = _named_order(channel.name.casefold())
     if not (channel.repeated or characteristic in (*SPECTRA, Characteristic.P_HARMONIC)):
         return named
     by_frequency = None
@@ -156,6 +155,12 @@ def _order(
     if (channel.group or 0) > 1:
         return channel.group
     return named or (channel.group or by_frequency if characteristic in SPECTRA else None)
+
+
+def _named_order(name: str) -> int | None:
+    if found := _NAMED_ORDER.search(name):
+        return int(found[1] or found[2])
+    return 1 if "fund" in name and "%" not in name else None
 
 
 def _orders(frequency_hz: Reals, nominal_hz: float | None, channel: PqdifChannel) -> Reals:

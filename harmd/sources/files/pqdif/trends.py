@@ -22,7 +22,7 @@ from harmd.sources.files.exports.table import SheetPiece
 from harmd.sources.files.pqdif.clock import PqdifClock
 from harmd.sources.files.pqdif.ids import Characteristic, QuantityType, ValueType
 from harmd.sources.files.pqdif.logical import MOST_FILE_VALUES, PqdifChannel, PqdifObservation
-from harmd.sources.files.pqdif.meanings import TrendKey, trend_series
+from harmd.sources.files.pqdif.meanings import SPECTRA, TrendKey, trend_series
 from harmd.sources.files.pqdif.physical import PqdifError, damaged, too_large
 
 TOUCHING_S = 1e-3  # a period's end and the next one's start, which one writer stamps 1 us apart
@@ -32,7 +32,9 @@ FULL_SPECTRUM = range(2, 26)  # these orders hold most of any real THD
 MOST_OF_RMS = 1.1  # no fundamental exceeds its rms; peak values would give 1.41
 LEAST_OF_RMS_V = 0.8  # a voltage's fundamental at a THD of 75 %
 NEAR_NOMINAL = 0.2
-_MAGNITUDES = ("voltage", "current")
+MOST_TRENDS = 1000  # of one instrument, whatever their orders; a meter has under a hundred
+_UNITS = {"voltage": "V", "current": "A"}
+_MAGNITUDES = tuple(_UNITS)
 _FLAGGING = (Characteristic.FLAGGING, Characteristic.FLAGGING_IEC_61000_4_30)
 _WAY_OUT = 'Check the export, or leave out the wrong channel with --map and quantity = "ignore".'
 
@@ -74,15 +76,21 @@ class Trends:
         self._ratios: dict[TrendKey, float] = {}
         self._flagged: list[Reals] = []
         self._stamps_settled = False
+        self._spectral: dict[str, None] = {}  # the names of channels that the file calls spectra
+        self._understood: set[str] = set()
         self.dropped: dict[str, list[str]] = defaultdict(list)  # the names of spectra, by the reason
         for observation in observations:
             for channel in observation.channels:
                 self._add(observation, channel, clock, nominal_hz)
+        if len(self._parts) > MOST_TRENDS:
+            raise too_large(f"it has over {MOST_TRENDS:,} different trends")
         self._trends = [self._joined(key) for key in self._parts]
         rivals: dict[tuple[str, str], list[_Trend]] = defaultdict(list)
         for trend in self._trends:
             if trend.key.role == "spectrum" and self._is_sound(trend):
                 rivals[trend.key.quantity, trend.key.phase].append(trend)
+        if unclear := [name for name in self._spectral if name not in self._understood]:
+            self.dropped["spectra with no phase, order or unit that harmd can use"] = unclear
         self._spectra = {place: _best(trends) for place, trends in rivals.items()}
 
     def __bool__(self) -> bool:
@@ -120,6 +128,8 @@ class Trends:
             quantity = entry.quantity if entry.quantity in _MAGNITUDES else channel.quantity
             channel = replace(channel, phase=entry.phase or channel.phase, quantity=quantity)
             order = entry.order or order
+        if channel.quantity and any(one.length and one.characteristic in SPECTRA for one in channel.series):
+            self._spectral[channel.name] = None
         try:
             found = list(trend_series(channel, nominal_hz, order))
         except PqdifError as error:
@@ -133,6 +143,7 @@ class Trends:
         ]
         if not found and not flags:
             return
+        self._understood.add(channel.name)
         if channel.layout is QuantityType.RESPONSE:
             time = np.array([clock.start(observation)])
         else:
@@ -206,11 +217,11 @@ class Trends:
         return best if best and np.isfinite(best[1]).any() else None
 
     def _has_fundamental(self, trend: _Trend) -> bool:
-        """A spectrum's order 1 alone may be another channel's data, unless its name vouches for it."""
+        """A spectrum's order 1 alone may be another channel's data."""
         return (
             trend.key.role == "spectrum"
             and not trend.key.doubtful
-            and (len(trend.orders) > 1 or trend.key.quantity not in _MAGNITUDES or "fund" in trend.key.family)
+            and (len(trend.orders) > 1 or trend.key.quantity not in _MAGNITUDES)
         )
 
     def _fundamental(self, trend: _Trend) -> Reals | None:
@@ -255,8 +266,8 @@ class Trends:
 
     def _piece(self, trend: _Trend, meter: str) -> SheetPiece:
         quantity, phase = trend.key[:2]
-        column = ExportChannel(None, quantity, PHASE_NAMES.index(phase), 1, None)
-        gain, unit = self._site_gain(trend.key, meter), "%" if trend.key.percent else None
+        column = ExportChannel(None, quantity, PHASE_NAMES.index(phase), 1, _UNITS.get(quantity))
+        gain, unit = self._site_gain(trend.key, meter), "%" if trend.key.percent else column.unit
         values = {column._replace(order=order, unit=unit): own * gain for order, own in trend.orders.items()}
         if quantity in _MAGNITUDES and column not in values:
             if found := self._beside(quantity, phase, "fundamental", trend.time):
@@ -266,17 +277,19 @@ class Trends:
                 rms, harmonics = found[1] * self._site_gain(found[0].key, meter), _harmonic_rms(trend) * gain
                 with np.errstate(all="ignore"):
                     relative = rms / np.hypot(1, harmonics / trend.orders.get(1, 100))
-                    values[column] = relative if unit else np.sqrt(rms**2 - harmonics**2)
-            elif unit and quantity == "voltage" and not self._context.bus_of(meter) and self._nominal_holds():
+                    values[column] = relative if unit == "%" else np.sqrt(rms**2 - harmonics**2)
+            elif (quantity, unit) == ("voltage", "%") and self._nominal_holds(meter):
                 nominal_v = trend.nominal or np.nan
                 self._note(
                     f"voltages are in percent, with none in volts, so its nominal {nominal_v:g} V is used"
                 )
                 values[column] = np.full(len(trend.time), nominal_v)
-        return SheetPiece(trend.time, self._flags(trend.time), values)
+        return SheetPiece(trend.time, self._flags(trend.time), values, str(self._path))
 
-    def _nominal_holds(self) -> bool:
-        """Writers leave a default in the nominal quantity, which any voltage in volts would show."""
+    def _nominal_holds(self, meter: str) -> bool:
+        """The site's comes first. Writers may leave a default there, which a voltage in volts would show."""
+        if self._context.bus_of(meter):
+            return False
         voltages = [t for t in self._trends if t.key.quantity == "voltage" and t.key.role != "thd"]
         for trend in voltages:
             if not trend.nominal or trend.nominal <= 0 or trend.nominal in (1, 100):  # or is its own unit

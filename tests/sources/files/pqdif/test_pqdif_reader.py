@@ -56,6 +56,7 @@ LAYOUTS = {
     "percent and nominal": [
         replace(c, series=[c.series[0], replace(c.series[1], nominal=230.0)]) for c in IN_PERCENT
     ],
+    "percent, and a spectrum of the fundamental": [*IN_PERCENT, trend("Va H01", VOLTAGE, 230, w.V)],
     "secondary": [replace(c, ratio=10.0) for c in spectrum(values={h: v / 10 for h, v in VOLTS.items()})],
     "beside interharmonics": [*spectrum("Va IH Mag", values={1: 1, 5: 1, 7: 1, 9: 1}), *spectrum()],
     "individual distortion": [*spectrum("Va IHD"), trend("THD", VOLTAGE, THD, w.PERCENT, C.TOTAL_THD)],
@@ -142,6 +143,7 @@ def test_the_instruments_flags_are_kept(tmp_path):
         ([*spectrum(values=PERCENTS), trend("Va", VOLTAGE, 230, w.V, C.RMS)], "43.5 % of the rms"),
         ([*spectrum("bus A"), *spectrum("bus B")], 'either of "bus A", "bus B"'),
         (spectrum("Va IHD"), 'interharmonics, by their name: "Va IHD"'),
+        (spectrum(units=0), 'no phase, order or unit that harmd can use: "U"'),
         (spectrum(values={1: 0, 5: 0}), "zero throughout"),
         (timed(steps(3, 600)), "not one value for each time"),
     ],
