@@ -221,13 +221,10 @@ def _is_same_bus(one: Sequence[Frames], other: Sequence[Frames]) -> bool:
 
 
 def _fundamental_v(batches: Sequence[Frames]) -> float | None:
-    """The usual one, line to neutral, while the bus is live."""
-    for flagged_too in (False, True):
-        parts = [f.voltage[(f.flags & Flag.EVENT == 0) | flagged_too][..., f.orders == 1] for f in batches]
-        volts = np.abs(np.concatenate([part.ravel() for part in parts]))
-        if len(volts := volts[np.isfinite(volts) & (volts > 0)]):
-            return float(np.median(volts[volts > np.percentile(volts, 95) / 2]))
-    return None
+    """The usual one, line to neutral, while the bus is live and outside events."""
+    volts = np.abs(np.concatenate([[], *(f.voltage.ravel() for f in _at_order(batches, 1))]))
+    volts = volts[np.isfinite(volts) & (volts > 0)]
+    return float(np.median(volts[volts > np.percentile(volts, 95) / 2])) if len(volts) else None
 
 
 def _levels(table: Mapping[Hertz, Sequence[float]], kv: float) -> list[tuple[float, Hertz]]:
@@ -285,9 +282,11 @@ def _nominal_kv(
     if given_kv and (not volts or abs(kv / given_kv - 1) <= TOLERANCE_PU):
         return given_kv, next((hz for _, hz in _levels(table, given_kv * USUAL_PU)), 50), "as given"
     if not volts:
+        is_event = all((f.flags & Flag.EVENT).all() for batches in meters.values() for f in batches)
+        cause = "every reading lies in a dip or other event" if is_event else "no fundamental is in volts"
         raise InputError(
-            f"{place}: there is no fundamental in volts to show the bus's voltage. "
-            "Give --nominal-kv, line to line, such as 0.4 or 11."
+            f"{place}: {cause}, so its voltage is not known. Give --nominal-kv, such as 0.4 or 11: line to "
+            "line, unless the bus has a single phase."
         )
     if given_kv and is_only_bus:
         raise InputError(

@@ -76,6 +76,13 @@ def test_what_the_readings_leave_open_or_contradict_is_asked(volts, given, optio
         infer(meter("m", volts=volts), **given)
 
 
+def test_a_dip_does_not_set_the_level():
+    dip = replace(meter("m", volts=11600), flags=np.ones(READINGS, int))
+    with pytest.raises(InputError, match=r"in a dip.*--nominal-kv"):
+        infer(dip)
+    assert infer(dip, nominal_kv=22)[0].bus.nominal_kv == 22
+
+
 def test_the_frequency_chooses_between_two_near_levels():
     levels = [infer(meter("m", volts=133e3), frequency=hertz)[0].bus.nominal_kv for hertz in (50, 60)]
     assert levels == [220, 230]
