@@ -6,6 +6,7 @@ with a recording, or had to be assumed about it.
 
 import codecs
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -86,6 +87,7 @@ class Context:
         self.decimals: dict[tuple[str, ...], set[str]] = {}  # the marks that files of one make have proved
         self.progress: Callable[[float], None] = lambda fraction: None  # of the file in hand
         self._positions = {name: position for position, name in enumerate(self.meters)}
+        self._spellings: dict[str, str] = {}  # the first meter with each run of letters and digits
         self._check_options()
         self.zone = self._zone()  # of times that name none
 
@@ -97,6 +99,11 @@ class Context:
                 return alike[0] if len(alike) == 1 else None
             if len(self.meters) >= MOST_METERS:
                 raise InputError(f"The files name over {MOST_METERS:,} meters. Choose some with --config.")
+            letters = re.sub(r"\W", "", unicodedata.normalize("NFKC", meter).casefold())
+            if (other := self._spellings.setdefault(letters, meter)) != meter:
+                self.tally.note(
+                    f'"{other}" and "{meter}" are taken for two meters. If they are one, spell them alike.'
+                )
             self._positions[meter] = len(self.meters)
             self.meters.append(meter)
         return self._positions[meter]

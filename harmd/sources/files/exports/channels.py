@@ -42,7 +42,9 @@ def with_channels_named(sheet: Sheet, context: Context) -> Sheet:
     }
     if not (time := find_time_columns(layout, mapped)):
         return sheet
-    has_letters = any(re.search(r"[(\[][BC][])]", name) for name in layout.names)  # else (A) is no phase
+    has_letters = any(
+        re.search(r"[(\[][bc][])]", fold(name)) for name in layout.names
+    )  # else (A) is no phase
     values, texts, roles = dict[int, Meaning](), dict[int, set[str]](), set[str]()
     for at, name in enumerate(layout.names):
         role: str = mapped.get(at) or next((key for key in _KEYS if re.search(ROLES[key], _words(name))), "")
@@ -50,8 +52,9 @@ def with_channels_named(sheet: Sheet, context: Context) -> Sheet:
         if at in time.every or role in (*_KEYS, *TIME_ROLES, "ignore"):
             continue
         cells = [row[at] for row in body if at < len(row) and not is_blank(row[at])]
-        if 2 * sum(map(is_number, cells)) >= len(cells):
-            values[at] = meaning_of(name if has_letters else re.sub(r"[(\[]A[])]", "[amps]", name))
+        meaning = meaning_of(name if has_letters else re.sub(r"[(\[]a[])]", "[amps]", fold(name)))
+        if 2 * sum(map(is_number, cells)) >= len(cells) or (meaning.harmonic and meaning.order):
+            values[at] = meaning
         elif 2 * len(cells) > len(body) and not role:
             texts[at] = set(cells)
     labels = [at for at, cells in texts.items() if _says_more(layout.names[at], cells, values.values())]

@@ -244,3 +244,8 @@ def test_a_file_whose_numbers_read_both_ways_takes_the_mark_of_its_fellow(tmp_pa
     rows, notes = read(tmp_path, rms, harmonics, meter="m")
     assert rows[T0, "m", 1, 5] == {"i_rms": 75}
     assert '"," is taken for its decimal mark' in notes
+
+
+def test_meters_that_are_spelt_almost_alike_are_pointed_out(tmp_path):
+    _, notes = read(tmp_path, table("Meter,U L1 H5 [V]", "Pump,6", "PUMP.,6", "Pump 2,6"))
+    assert notes.count("are taken for two meters") == 1
