@@ -277,6 +277,8 @@ def _why_no_harmonics(sheet: Sheet, plan: Plan) -> str:
         )
     if plan.channels and not plan.left_out.get(NOT_UNDERSTOOD):
         cause = "it has only rms values or THD. Export the harmonics too"
+    elif plan.channels:
+        cause = "it has rms values or THD, and names that are not known. Say what those hold with --map"
     elif not "".join(layout.names).isascii():
         cause = (
             "their names are not known. Say what they hold with --map, or give --encoding if they look wrong"

@@ -114,7 +114,7 @@ def _pieces(
         f"Rows of {sheet.place} with an unsynchronised clock, used", int(unsynchronised.sum())
     )
     values = {
-        at: _values(block.numbers[at], channel, sheet, context) for at, channel in plan.channels.items()
+        at: _values(block.numbers[at], keep, channel, sheet, context) for at, channel in plan.channels.items()
     }
     for one in np.unique(series[keep]):
         rows = np.flatnonzero(keep & (series == one))
@@ -139,14 +139,15 @@ def _flagged(block: ColumnBlock, plan: Plan, role: str) -> Mask:
     return flagged
 
 
-def _values(numbers: Reals, channel: ExportChannel, sheet: Sheet, context: Context) -> Reals:
+def _values(numbers: Reals, keep: Mask, channel: ExportChannel, sheet: Sheet, context: Context) -> Reals:
     """A magnitude keeps its sign for now: some instruments show the direction of flow by it."""
     impossible = np.abs(numbers) > LARGEST_VALUE
     if channel.quantity in _MAGNITUDES:
         impossible |= np.isin(numbers, NO_VALUES)
     context.tally.count(_NO_VALUE_COUNT.format(sheet.place), int(impossible.sum()))
     if (channel.order or 1) >= 1:
-        context.tally.count(f"Blank values in {sheet.place}, not measured", int(np.isnan(numbers).sum()))
+        blanks = int(np.isnan(numbers[keep]).sum())
+        context.tally.count(f"Blank values in {sheet.place}, not measured", blanks)
     return np.where(impossible, np.nan, numbers) * _size(channel)
 
 

@@ -82,7 +82,8 @@ def test_a_row_may_name_its_channel(tmp_path, header, rows):
 
 def test_channels_may_follow_one_another_and_a_damaged_row_costs_only_itself(tmp_path, monkeypatch):
     rows = ["U L1,230,6", "U L2,231,7", "U L3,229,8"]
-    whole, _ = read(tmp_path, table("CH,H1,H5", *rows))
+    whole, notes = read(tmp_path, table("CH,H1,H5", *rows))
+    assert "Blank values" not in notes
     header, *lines = table("CH,H1,H5", *rows).splitlines()
     assert read(tmp_path, "\n".join([header, *sorted(lines, key=lambda line: line[20:])]))[0] == whole
     monkeypatch.setattr(channels, "MOST_BLOCK_CELLS", 24)
