@@ -38,6 +38,11 @@ def ranges(orders: list[int]) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
+def is_partial(thd_orders: str) -> bool:
+    """Whether these `ranges` of a THD lack an order up to 40, the last that EN 50160 sums."""
+    return bool(thd_orders) and not re.match(r"2-(4\d|50)\b", thd_orders)
+
+
 def named_orders(orders: list[int]) -> str:
     return f"order{'s' * (len(orders) > 1)} {ranges(orders)}"
 

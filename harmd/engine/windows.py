@@ -161,21 +161,22 @@ def close_window(
     note = _note(state, roster, heading.coverage_pct[:-1], flagged_s, waiting)
     wild = [sum(counts) for counts in zip(*(m.wild for m in state.minutes if m.wild), strict=True)]
     counts = [wild_note(meter, count) for meter, count in zip(roster.meters, wild, strict=False) if count]
-    summed, partial = _thd_orders(state)
+    summed, tracked = _thd_orders(state), state.orders.tracked
+    coverage_pct, partial = min(covered, default=0.0), ""
+    if summed and (lacking := np.setdiff1d(tracked, summed).tolist()):
+        coverage_pct *= 1 - len(lacking) / len(tracked)
+        partial = f"the THD lacks {named_orders(lacking)}, and may be too low"
     note = "; ".join(filter(None, [note, *doubts, partial, *counts]))
-    window = Window(end, roster.bus.name, min(covered, default=0.0), flagged_s, thd_pct, note, sum(wild))
-    results.windows.append(window._replace(thd_orders=summed))
+    window = Window(end, roster.bus.name, coverage_pct, flagged_s, thd_pct, note, sum(wild))
+    results.windows.append(window._replace(thd_orders=ranges(summed)))
 
 
-def _thd_orders(state: BusState) -> tuple[str, str]:
-    """The orders in the THD for at least half of its time, and a note if it lacks an attributed one."""
+def _thd_orders(state: BusState) -> list[int]:
+    """Those in the window's THD on every measured phase, for at least half of its time."""
     seconds = np.sum([minute.seconds for minute in state.minutes], axis=0)[:, 2:].T
     given = (seconds > 0) & (2 * seconds >= seconds.max(axis=0))
-    if not given.any():
-        return "", ""
-    orders = (np.flatnonzero(given[:, given.any(axis=0)].all(axis=1)) + 2).tolist()
-    lacking = np.setdiff1d(state.orders.tracked, orders).tolist()
-    return ranges(orders), f"the THD lacks {named_orders(lacking)}, and may be too low" if lacking else ""
+    everywhere = given[:, given.any(axis=0)].all(axis=1) & given.any()
+    return [int(at) + 2 for at in np.flatnonzero(everywhere)]
 
 
 def rolling_rows(state: BusState, roster: Roster, end: float) -> list[Contribution]:

@@ -19,9 +19,8 @@ from typing import Any
 import numpy as np
 
 from harmd.core.arrays import Ints, Reals
-from harmd.core.frames import HIGHEST_ORDER
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Status, Window
-from harmd.core.wording import counted, ranges, split_wild_notes
+from harmd.core.wording import counted, is_partial, split_wild_notes
 from harmd.quality.definitions import number
 from harmd.report.archive import MOSTLY, Archive
 from harmd.report.audience import OPERATOR, Audience
@@ -249,9 +248,7 @@ class Coverage:
 
     @property
     def thd_sentence(self) -> str:
-        """Empty if every THD holds the orders up to 40, as EN 50160 asks."""
-        whole = [ranges(list(range(2, last + 1))) for last in range(40, HIGHEST_ORDER + 1)]
-        partial = [(orders, count) for orders, count in self.thd_orders.most_common() if orders not in whole]
+        partial = [(orders, count) for orders, count in self.thd_orders.most_common() if is_partial(orders)]
         if not partial:
             return ""
         orders, windows = partial[0][0], sum(count for _, count in partial)
@@ -270,8 +267,7 @@ class Coverage:
             self.flagged_s += window.flagged_s
             note, wild = split_wild_notes(window.note) if window.wild_readings else (window.note, {})
             self.wild.update(wild)
-            if window.thd_orders:
-                self.thd_orders[window.thd_orders] += 1
+            self.thd_orders[window.thd_orders] += 1
             self.noted += bool(note)
             if note and (note in self.notes or len(self.notes) < MOST_NOTES):
                 self.notes[note] += 1

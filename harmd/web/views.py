@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Window
 from harmd.core.site import Bus
+from harmd.core.wording import is_partial
 from harmd.report.archive import Archive
 from harmd.report.findings import Finding, latest_finding
 from harmd.store.schema import CONTRIBUTION
@@ -24,18 +25,21 @@ class BusView:
     note: str = ""  # of the latest closed window
     alerts: tuple[Alert, ...] = ()  # that stand, the newest first
     restated: float | None = None  # when, if that window was
+    partial_orders: str = ""  # in the latest closed window's THD, if those are only some
 
     def is_stale(self, now: float) -> bool:
         return not self.simulated and self.time is not None and now - self.time > STALE_S
 
 
 def read_view(store: Archive, bus: Bus, *, simulated: bool) -> BusView:
-    return replace(_newest(store, bus, simulated), alerts=tuple(store.standing_alerts(bus.name)))
-
-
-def _newest(store: Archive, bus: Bus, simulated: bool) -> BusView:
-    """Older shares never stand in for a newer window that has none."""
     window = store.latest_window(bus.name)
+    orders = window.thd_orders if window and is_partial(window.thd_orders) else ""
+    alerts = tuple(store.standing_alerts(bus.name))
+    return replace(_newest(store, bus, window, simulated), alerts=alerts, partial_orders=orders)
+
+
+def _newest(store: Archive, bus: Bus, window: Window | None, simulated: bool) -> BusView:
+    """Older shares never stand in for a newer window that has none."""
     rolling = latest_finding(store.latest_live(bus.name), bus.called)
     if rolling is not None and (window is None or rolling.time > window.time):
         return BusView(

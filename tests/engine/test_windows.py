@@ -5,6 +5,7 @@ import pytest
 
 from harmd.core.frames import Frames
 from harmd.core.results import Results
+from harmd.core.wording import ranges
 from harmd.engine.engine import Engine
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import Dip
@@ -143,3 +144,14 @@ def test_partial_readings_give_levels_and_say_what_they_lack(phases, first_order
 def test_a_share_says_what_it_rests_on(site, basis):
     rows = run(Simulation(site.with_meter("factory-feeder", outages=((0, 9000),))), 600).contributions
     assert {(row.share_pct is None, row.basis) for row in rows} == {(False, basis), (True, "")}
+
+
+@pytest.mark.slow
+def test_an_attributed_order_that_goes_blank_lowers_the_coverage():
+    simulation, batches = Simulation(SITE), []
+    for frames in simulation.frames(1800):
+        blank = (frames.time > simulation.start + 1200)[:, None, None] & (frames.orders == 7)
+        batches.append(replace(frames, voltage=np.where(blank, np.nan, frames.voltage)))
+    *_, before, after = attribute(simulation.bus, batches).windows
+    assert (before.coverage_pct, before.note, before.thd_orders) == (100, "", ranges(list(SITE.orders[1:])))
+    assert after.coverage_pct < 100 and "THD lacks order 7" in after.note

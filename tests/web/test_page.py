@@ -83,3 +83,11 @@ async def test_without_shares_the_page_and_the_api_give_what_was_measured(start,
     page = words((await get(address))[-1])
     assert "K-factor 1.23" in page and "-762 to bus" in page
     assert "1.23" in str((await get(f"{address}api/v1/rows/indices"))[-1])
+
+
+@pytest.mark.parametrize(("orders", "is_said"), [("3-25 odd", True), ("2-4, 6-50", True), ("2-40", False)])
+async def test_a_thd_of_some_orders_says_which(start, store, orders, is_said):
+    results = closed(shares())
+    results.windows[:] = [window._replace(thd_orders=orders) for window in results.windows]
+    store.write(results)
+    assert (f"Its orders are {orders}." in words((await get(await start()))[1])) == is_said
