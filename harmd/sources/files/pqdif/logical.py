@@ -173,7 +173,7 @@ class _ObservationDecoder:
             self._name,
             start_s,
             channels,
-            self._settings.number(PqdifTag.NominalFrequency) or None,
+            self._settings.nominal(PqdifTag.NominalFrequency),
             self._source.number(PqdifTag.UTCtoLST),
             bool(self._settings.number(PqdifTag.UseCalibration)),
         )
@@ -226,7 +226,7 @@ def _defined(series: Elements) -> PqdifSeries:
         _VALUE_TYPES.get(series.guid(PqdifTag.ValueTypeID)),
         _CHARACTERISTICS.get(series.guid(PqdifTag.QuantityCharacteristicID)),
         series.integer(PqdifTag.QuantityUnitsID) or QuantityUnits.NONE,
-        series.number(PqdifTag.SeriesNominalQuantity),
+        series.nominal(PqdifTag.SeriesNominalQuantity),
         bool(storage & StorageMethod.INCREMENT.value),
         bool(storage & StorageMethod.SCALED.value),
         np.zeros(0),

@@ -70,6 +70,14 @@ class Elements:
             raise damaged(f"its {tag.name} is not a number")
         return number
 
+    def nominal(self, tag: PqdifTag) -> float | None:
+        """Writers that have no nominal value leave zero or NaN in its place."""
+        try:
+            number = self.number(tag)
+        except PqdifError:
+            return None
+        return number if number and number > 0 else None
+
     def integer(self, tag: PqdifTag) -> int | None:
         return None if (number := self.number(tag)) is None else int(number)
 

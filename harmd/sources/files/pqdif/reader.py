@@ -165,7 +165,7 @@ class _Instrument:
         """The file's, which must be the site's too."""
         context = self._context
         bus = context.bus_of(context.meter_for(self._path, self._name or None)) if context.settings else None
-        stated = sorted({o.nominal_hz for o in self._observations if o.nominal_hz})
+        stated = sorted({round(o.nominal_hz) for o in self._observations if o.nominal_hz})
         if len(stated) > 1 or (stated and stated[0] not in (50, 60)):
             hertz = " and ".join(f"{value:g}" for value in stated[:3])
             raise PqdifError(f"is of a {hertz} Hz system. harmd reads 50 Hz or 60 Hz.")

@@ -292,7 +292,7 @@ class Trends:
             return False
         voltages = [t for t in self._trends if t.key.quantity == "voltage" and t.key.role != "thd"]
         for trend in voltages:
-            if not trend.nominal or trend.nominal <= 0 or trend.nominal in (1, 100):  # or is its own unit
+            if not trend.nominal or trend.nominal in (1, 100):  # those are per unit and percent
                 return False
             level_v = np.nan_to_num(trend.orders.get(1, 0)).max()
             if not trend.key.percent and abs(level_v / trend.nominal - 1) > NEAR_NOMINAL:

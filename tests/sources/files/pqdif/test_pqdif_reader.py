@@ -129,6 +129,13 @@ def test_times(tmp_path, time, written, options, seconds):
     assert (frames.time - START_S).tolist() == seconds
 
 
+@pytest.mark.parametrize(("hertz", "known"), [(60.0, {60}), (49.99, {50}), (np.nan, set())])
+def test_the_nominal_frequency_is_passed_on(tmp_path, hertz, known):
+    context = Context()
+    assert list(Recording([saved(tmp_path, spectrum(), hertz=hertz)], context, tmp_path))
+    assert context.frequencies_hz == known
+
+
 def test_the_instruments_flags_are_kept(tmp_path):
     flags = Channel(
         "flag", 17, 0, [steps(3, 600), Series(np.array([0, 1, 0], "u1"), 0, ValueType.VAL, C.FLAGGING)]
