@@ -10,7 +10,7 @@ import numpy as np
 from harmd.core.arrays import Reals
 from harmd.core.frames import HIGHEST_ORDER
 from harmd.sources.files.pqdif.ids import Characteristic, QuantityType, QuantityUnits, ValueType
-from harmd.sources.files.pqdif.logical import PqdifChannel, PqdifSeries
+from harmd.sources.files.pqdif.logical import LARGEST_VALUE, PqdifChannel, PqdifSeries
 from harmd.sources.files.pqdif.physical import PqdifError, damaged
 
 WHOLE_ORDER = 0.02  # a frequency this near to a multiple is a harmonic; the next 5 Hz bin is 0.08 away
@@ -126,7 +126,9 @@ def _quantity(
 
 
 def _values(series: PqdifSeries) -> Reals:
-    return series.values() * _PERCENT_GAINS.get(series.units, 1)
+    """What is too small to divide by is zero."""
+    values = series.values() * _PERCENT_GAINS.get(series.units, 1)
+    return np.where(np.abs(values) < 1 / LARGEST_VALUE, 0, values)
 
 
 def _family(name: str) -> str:

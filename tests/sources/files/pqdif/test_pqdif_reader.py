@@ -57,6 +57,10 @@ LAYOUTS = {
         replace(c, series=[c.series[0], replace(c.series[1], nominal=230.0)]) for c in IN_PERCENT
     ],
     "percent, and a spectrum of the fundamental": [*IN_PERCENT, trend("Va H01", VOLTAGE, 230, w.V)],
+    "percent, with a vanishing order 1": [
+        *spectrum(values=PERCENTS | {1: 1e-310}, units=w.PERCENT),
+        trend("Va H01", VOLTAGE, 230, w.V, C.RMS),
+    ],
     "secondary": [replace(c, ratio=10.0) for c in spectrum(values={h: v / 10 for h, v in VOLTS.items()})],
     "beside interharmonics": [*spectrum("Va IH Mag", values={1: 1, 5: 1, 7: 1, 9: 1}), *spectrum()],
     "individual distortion": [*spectrum("Va IHD"), trend("THD", VOLTAGE, THD, w.PERCENT, C.TOTAL_THD)],
