@@ -1,8 +1,8 @@
 """Recordings in files.
 
 An `input_file` gives its text, and `layout` finds the table in it. A reader for its format (`frames_csv`,
-`waves` or `exports`) turns that into `rows`, in whatever order the file has them. `Recording` puts the rows
-of all files in time order and hands them on as frames.
+`waves`, `exports` or `pqdif`) turns that into `rows`, in whatever order the file has them. `Recording` puts
+the rows of all files in time order and hands them on as frames.
 """
 
 from harmd.sources.files.context import Context, ReadOptions
