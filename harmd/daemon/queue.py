@@ -12,7 +12,7 @@ import structlog
 
 from harmd.core.frames import Frames
 from harmd.core.results import MINUTE_S
-from harmd.daemon.series import Series
+from harmd.daemon.series import StampSeries
 
 WAIT_ABOVE_BYTES = 16 * 2**20  # sources that can wait do so from here
 DROP_ABOVE_BYTES = 64 * 2**20
@@ -39,7 +39,7 @@ class MeterTally:
     expected_at: float = field(default_factory=lambda: time.monotonic())  # the start, or its reload
     dropped: Counter[str] = field(default_factory=Counter)
     logged_at: dict[str, float] = field(default_factory=dict)
-    series: Series = field(default_factory=Series)
+    series: StampSeries = field(default_factory=StampSeries)
     repeats: int = 0  # readings that came a second time, and that the engine has yet to drop
     losses: dict[str, Loss] = field(default_factory=dict)  # the last, by reason
 

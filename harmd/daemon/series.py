@@ -25,7 +25,7 @@ AHEAD_S = 60.0  # a lone stamp that is further ahead of the host's clock is garb
 STUCK_S = 30.0  # of nothing but repeats. What a broker or a journal sends again comes at once
 
 
-class Series:
+class StampSeries:
     """`gaps` and `missing`, the readings that they would have held, only grow."""
 
     def __init__(self) -> None:

@@ -42,7 +42,7 @@ class Batch(NamedTuple):
     spans: list[tuple[int, int]]  # the first and last numbers that it settles, with those of deleted rows
 
 
-class Refusal(NamedTuple):
+class RefusedPoints(NamedTuple):
     measurement: str
     points: int
     reason: str  # of the newest
@@ -138,13 +138,13 @@ class Outbox:
             set_aside += self._count(table, "reason IS NOT NULL")
         return OutboxDepth(pending, set_aside)
 
-    def refusals(self) -> list[Refusal]:
+    def refusals(self) -> list[RefusedPoints]:
         """What is set aside, by measurement."""
         newest = (
             f"SELECT reason FROM refused WHERE {_PLACE} AND reason IS NOT NULL ORDER BY last DESC LIMIT 1"
         )
         return [
-            Refusal(table.name, points, reason)
+            RefusedPoints(table.name, points, reason)
             for table in PUBLISHED
             if (points := self._count(table, "reason IS NOT NULL"))
             for (reason,) in self._store.records(newest, self._destination, table.name)

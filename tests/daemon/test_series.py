@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from harmd.daemon.series import Series
+from harmd.daemon.series import StampSeries
 
 START = 1_700_000_000.0
 
 
 def followed(stamps, arrivals=None):
     """A series that got each stamp at its own time, unless `arrivals` says otherwise."""
-    series = Series()
+    series = StampSeries()
     for stamp, now in zip(stamps, stamps if arrivals is None else arrivals, strict=True):
         series.add([START + stamp], now)
     series.judge(now + 3600)

@@ -11,7 +11,7 @@ from harmd.core.errors import InputError
 from harmd.core.frames import PHASES
 from harmd.sources.files.context import Context, MapEntry, listed
 from harmd.sources.files.waves.meanings import OTHER, REVERSED_SIDES, SIDES, Channel, unit_meaning, words_of
-from harmd.sources.files.waves.physics import Taken, findings
+from harmd.sources.files.waves.physics import ChannelSet, findings
 from harmd.waveform.readings import EventThresholds
 from harmd.waveform.samples import Connection, SampleBlock, SamplePiece, Tap
 
@@ -48,7 +48,7 @@ class Matching:
     def __init__(self, record: Record, context: Context, *, corrected: bool) -> None:
         self.positions: list[int] = []
         self._record, self._context, self._corrected = record, context, corrected
-        self._taken: dict[str, tuple[Taken, Taken]] = {}
+        self._taken: dict[str, tuple[ChannelSet, ChannelSet]] = {}
         claims = self._all_claims()
         self._claims = [claim for claim in claims if claim.channel.quantity]
         self._check_units(claims)
@@ -259,8 +259,8 @@ def _with_phase(claims: list[_Claim]) -> list[_Claim]:
     return [replace(claim, channel=replace(claim.channel, phase="L1")) for claim in claims]
 
 
-def _taken(claims: Sequence[_Claim | None]) -> Taken:
-    return Taken([claim.channel for claim in claims if claim])
+def _taken(claims: Sequence[_Claim | None]) -> ChannelSet:
+    return ChannelSet([claim.channel for claim in claims if claim])
 
 
 def _overruled(channel: Channel, entry: MapEntry) -> Channel:

@@ -40,13 +40,13 @@ class _Pattern(Enum):
 
 
 @dataclass(frozen=True)
-class Finding:
+class Contradiction:
     sentence: str
     refuses: bool = False
 
 
 @dataclass(frozen=True)
-class Taken:
+class ChannelSet:
     """A meter's channels of one quantity."""
 
     channels: Sequence[Channel]
@@ -65,8 +65,8 @@ class Taken:
 
 
 def findings(
-    connection: Connection, piece: SamplePiece, voltages: Taken, currents: Taken, *, has_site: bool
-) -> Iterator[Finding]:
+    connection: Connection, piece: SamplePiece, voltages: ChannelSet, currents: ChannelSet, *, has_site: bool
+) -> Iterator[Contradiction]:
     """A site states the voltage itself, and the readings are then held against that."""
     samples = replace(connection, line_to_line=False, two_cts=False).samples(piece, 0)
     if not (hz := mains_hz(samples)) or not (cycles := int(samples.duration_s * hz)):
@@ -114,7 +114,9 @@ def _pattern(phasors: Phasors, phases: list[int]) -> _Pattern | None:
     return _Pattern.IMPOSSIBLE if (like & (error_deg(1) > FAR_DEG)).all() else _Pattern.UNBALANCED
 
 
-def _of_voltages(pattern: _Pattern, phasors: Phasors, taken: Taken, has_three: bool) -> Iterator[Finding]:
+def _of_voltages(
+    pattern: _Pattern, phasors: Phasors, taken: ChannelSet, has_three: bool
+) -> Iterator[Contradiction]:
     first = phasors[phasors.any(axis=1)][0]
     first = first[first != 0]
     seen = ", ".join(f"{abs(v):.4g} V at {round(np.angle(v / first[0], deg=True))} degrees" for v in first)
@@ -126,7 +128,7 @@ def _of_voltages(pattern: _Pattern, phasors: Phasors, taken: Taken, has_three: b
         _Pattern.IMPOSSIBLE: "are of like size but not 120 degrees apart, so one is reversed or misnamed",
         _Pattern.UNBALANCED: "are unbalanced throughout, from a fault or a wrong channel or unit",
     }[pattern]
-    yield Finding(
+    yield Contradiction(
         f"{taken.doubts}the voltages {taken.names} {cause} ({seen}). Give each channel's phase with --map "
         "to correct or confirm that",
         taken.guessed and (pattern is _Pattern.IMPOSSIBLE or bool(taken.doubts)),
@@ -134,27 +136,27 @@ def _of_voltages(pattern: _Pattern, phasors: Phasors, taken: Taken, has_three: b
 
 
 def _of_currents(
-    pattern: _Pattern, of_voltage: _Pattern | None, taken: Taken, voltages: Taken
-) -> Iterator[Finding]:
+    pattern: _Pattern, of_voltage: _Pattern | None, taken: ChannelSet, voltages: ChannelSet
+) -> Iterator[Contradiction]:
     if {pattern, of_voltage} == {_Pattern.FORWARD, _Pattern.BACKWARD}:
-        yield Finding(
+        yield Contradiction(
             f"{taken.doubts}the currents {taken.names} turn against the voltages {voltages.names}, so two "
             "phases are swapped. Give each channel's phase with --map to correct or confirm that",
             taken.guessed or bool(voltages.doubts),
         )
     elif pattern is _Pattern.IMPOSSIBLE:
-        yield Finding(
+        yield Contradiction(
             f"{taken.doubts}the currents {taken.names} are of like size but not 120 degrees apart. Name a "
             "reversed CT in the meter's reversed_cts, or give each channel's phase with --map",
             bool(taken.doubts),
         )
 
 
-def _of_level(level_v: float, taken: Taken) -> Iterator[Finding]:
+def _of_level(level_v: float, taken: ChannelSet) -> Iterator[Contradiction]:
     between_lines_kv = level_v * np.sqrt(3) / 1e3
     if np.abs(between_lines_kv / LEVELS_KV - 1).min() > NEAR_LEVEL:
         assumed = any(channel.unit == "" for channel in taken.channels)
-        yield Finding(
+        yield Contradiction(
             f"the voltage of {taken.names} is {level_v:.4g} V to neutral, which is near no standard level"
             f"{', and the file states no unit' if assumed else ''}. Give the unit with --map, or the "
             "meter's vt_ratio in a site.toml",
