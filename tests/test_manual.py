@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import textwrap
@@ -39,7 +38,7 @@ NOT_RUN = {
     "deploy/make-secrets",  # it writes in the checkout; tests/deploy runs a copy
     "docker compose -f deploy/compose.yaml up --build -d",
 }
-SHORTER = {"check": ["--seconds", "7"], "simulate": ["--duration", "1200"]}
+SHORTER = {"init": ["--seconds", "7"], "simulate": ["--duration", "1200"]}
 EXPORT = "Time,U1 H1 [V],U1 H5 [V],U2 H1 [V],U2 H5 [V],U3 H1 [V],U3 H5 [V]\n" + "".join(
     f"2026-03-02 06:{minute}0:00,230,4.6,230,4.6,230,4.6\n" for minute in range(6)
 )
@@ -82,22 +81,19 @@ def wait_for(process, words):
 @pytest.mark.slow
 def test_the_first_commands_work_in_the_order_given(tmp_path):
     """Only ports and durations are changed. `scripts/demo` is taken as already installed."""
-    shutil.copytree(ROOT / "config", tmp_path / "config", ignore=shutil.ignore_patterns("state"))
     (tmp_path / "export.csv").write_text(EXPORT)
     lines = shell_lines(GETTING_STARTED)
     assert set(shell_lines(README)) <= set(lines)
-    printed, web_port = "", free_port()
+    printed, web_port, modbus_port = "", free_port(), free_port()
     with ExitStack() as running:
         for line in (line for line in lines if line not in NOT_RUN):
-            program, *arguments = shlex.split(line)
+            program, *arguments = shlex.split(line.replace(":5020", f":{modbus_port}"))
             if line == "scripts/demo":
                 assert 'exec harmd demo "$@"' in (ROOT / line).read_text()
                 with started(["demo", "--port", "0"], tmp_path, web_port) as demo:
                     wait_for(demo, "The page is at http://127.0.0.1:")
-            elif program == "cp":
-                shutil.copy(*(tmp_path / name for name in arguments))
             elif line.startswith("harmd simulate") and "--write-readings" not in line:
-                serving = started([*arguments, "--port", str(free_port())], tmp_path, web_port)
+                serving = started([*arguments, "--port", str(modbus_port)], tmp_path, web_port)
                 wait_for(running.enter_context(serving), "serving")
             elif line.startswith("harmd run"):
                 wait_for(running.enter_context(started(arguments, tmp_path, web_port)), "started")

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from harmd.cli.live import check, demo, mute, resend, run, simulate
+from harmd.cli.live import check, demo, init, mute, resend, run, simulate
 from harmd.cli.recordings import convert, impedance, replay
 from harmd.cli.stored import report, restate, what_if
 from harmd.core.errors import InputError, RunError
@@ -44,6 +44,7 @@ for _command in (
     replay,
     convert,
     impedance,
+    init,
     check,
     run,
     mute,

@@ -1,11 +1,11 @@
-"""The arguments of the commands for live meters: `run`, `check`, `mute`, `resend`, `demo`, `simulate`."""
+"""The arguments of the commands for live meters: init, check, run, mute, resend, demo and simulate."""
 
 import math
 import os
 import signal
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -23,6 +23,67 @@ ShardOption = Annotated[
         help="Take only this part of the buses. Also HARMD_SHARD.",
     ),
 ]
+
+
+def init(
+    meter: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ADDRESS", help="A meter, once for each. Without it, they are asked for."),
+    ] = None,
+    out: Annotated[
+        Path, typer.Option("--out", "--config", "-c", metavar="FILE", help="The file to write.")
+    ] = Path("site.toml"),
+    example: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Only write an example: one-meter, pqopen, replay, site or telegraf."
+        ),
+    ] = None,
+    incomer: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help='The meter of an incomer, once for each, or "none".'),
+    ] = None,
+    nominal_kv: Annotated[
+        float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
+    ] = None,
+    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's, in Hz.")] = None,
+    wiring: Annotated[
+        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None, typer.Option(help="The bus's.")
+    ] = None,
+    seconds: Annotated[float, typer.Option(help="How long to read the meters, to find the incomer.")] = 10,
+) -> None:
+    """Write a site.toml from the meters' addresses.
+
+    It finds what answers at each, works out the bus, and runs `harmd check`. It contacts no other address,
+    and replaces no file. An address is one of these:
+
+    \b
+        192.0.2.7               a host, for Modbus TCP and IEC 61850
+        192.0.2.7:5020@2        with a port and a Modbus device id
+        /dev/ttyUSB0@3          a serial port and a device id
+        stadium=192.0.2.7       with a name
+        192.0.2.7,vt_ratio=100  with keys of its [[meter]]
+    """
+    _refuse_odd_seconds(seconds)
+    if example is not None and (meter or incomer or nominal_kv or frequency or wiring):
+        raise InputError("--example reads no meters. Give it alone, or with --out.")
+
+    from harmd.commands.init.site import run_init, write_example
+    from harmd.config.inference import Given
+
+    if example is not None:
+        write_example(example, out)
+        return
+    hertz: Literal[50, 60] | None = None if frequency is None else 50 if frequency == "50" else 60
+    given = Given(tuple(incomer or ()), nominal_kv, hertz, wiring)
+    raise typer.Exit(1 if run_init(meter or (), given, out, seconds) else 0)
+
+
+def _refuse_odd_seconds(seconds: float) -> None:
+    if not SHORTEST_CHECK_S <= seconds <= LONGEST_CHECK_S:
+        raise InputError(
+            f"--seconds {seconds:g}: give a number from {SHORTEST_CHECK_S} to {LONGEST_CHECK_S}."
+        )
 
 
 def run(
@@ -48,10 +109,7 @@ def check(
 
     It also says what will be possible with these meters. It changes nothing, and can run beside the daemon.
     """
-    if not SHORTEST_CHECK_S <= seconds <= LONGEST_CHECK_S:
-        raise InputError(
-            f"--seconds {seconds:g}: give a number from {SHORTEST_CHECK_S} to {LONGEST_CHECK_S}."
-        )
+    _refuse_odd_seconds(seconds)
 
     from harmd.commands.check.site import run_check
 

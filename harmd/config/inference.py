@@ -24,12 +24,18 @@ Hertz = Literal[50, 60]
 Readings = Mapping[str, Sequence[Frames]]  # by meter
 
 NO_INCOMER = "none"
+IN_SETTINGS = "in a file given with --config"  # the way out where no option settles a question
 # Nominal voltages in wide use, by the frequency that usually goes with them. 380 and 415 V count as 400 V.
 LINE_KV: dict[Hertz, tuple[float, ...]] = {
     50: (0.4, 0.69, 3.3, 6, 6.6, 10, 11, 15, 20, 22, 30, 33, 35, 66, 110, 132, 150, 220, 275, 330, 400, 500,
          750, 1000),
     60: (0.208, 0.48, 0.6, 2.4, 4.16, 12.47, 13.2, 13.8, 24.94, 34.5, 46, 69, 115, 138, 161, 230, 345, 765),
 }  # fmt: skip
+# With the rarer ones, and those of VTs' secondaries. These are believed, but never proposed.
+KNOWN_LINE_KV = (
+    *LINE_KV[50], *LINE_KV[60],
+    0.1, 0.11, 0.12, 0.2, 0.23, 0.38, 0.415, 1, 3, 4.8, 7.2, 8.3, 17.5, 27.6, 45, 55, 77, 90, 187, 1100,
+)  # fmt: skip
 SINGLE_PHASE_KV: dict[Hertz, tuple[float, ...]] = {50: (0.23,), 60: (0.12,)}
 USUAL_PU = 1.02  # a bus is run a little above its nominal voltage, for the drop along its feeders
 TOLERANCE_PU = 0.1  # beyond this every reading would be a dip or a swell
@@ -63,17 +69,21 @@ class InferredBus:
 
 
 def infer_site(
-    readings: Readings, given: Given, measured_hz: Collection[Hertz] = (), between_lines: Collection[str] = ()
+    readings: Readings,
+    given: Given,
+    measured_hz: Collection[Hertz] = (),
+    between_lines: Collection[str] = (),
+    name: str = "bus",
 ) -> list[InferredBus]:
     """Frames do not hold the frequency, or which meters read `between_lines`, so their source says that."""
-    for name in given.incomer:
-        if name not in readings and given.incomer != (NO_INCOMER,):
-            hint = did_you_mean(name, readings) or f" The readings are of {_named(readings)}."
-            raise InputError(f'--incomer: there is no meter "{name}".{hint}')
+    for meter in given.incomer:
+        if meter not in readings and given.incomer != (NO_INCOMER,):
+            hint = did_you_mean(meter, readings) or f" The readings are of {_named(readings)}."
+            raise InputError(f'--incomer: there is no meter "{meter}".{hint}')
     if given.nominal_kv is not None and not 0 < given.nominal_kv <= 1200:
         raise InputError("--nominal-kv: give a voltage above 0 and up to 1200 kV, such as 0.4 or 11.")
     if len(measured_hz) > 1:
-        raise InputError("The readings are of both 50 and 60 Hz systems. Replay each system by itself.")
+        raise InputError("The readings are of both 50 and 60 Hz systems. Take each system by itself.")
     hertz = next(iter(measured_hz), given.frequency)
     if given.frequency not in (None, hertz):
         raise InputError(f"--frequency: the readings are of a {hertz} Hz system. Leave the option out.")
@@ -97,7 +107,7 @@ def infer_site(
         if len(groups) > 1:
             reasons["name"] = "the other meters show another voltage, or were read at another time"
         bus = Bus(
-            name="bus" if len(groups) == 1 else f"bus-{number}",
+            name=name if len(groups) == 1 else f"{name}-{number}",
             nominal_kv=kv,
             frequency_hz=hertz or usual_hz,
             wiring=wiring,
@@ -187,7 +197,7 @@ def _by_bus(readings: Readings) -> list[Readings]:
     if blind:
         raise InputError(
             f"The voltages show {len(groups)} buses, and there is none to place {_named(blind)} by. "
-            "Describe the buses in a file given with --config."
+            f"Describe the buses {IN_SETTINGS}."
         )
     return list(groups)
 
@@ -278,7 +288,7 @@ def _nominal_kv(
     table, across = (LINE_KV, "line to line") if three else (SINGLE_PHASE_KV, "line to neutral")
     kv = (volts or 0) / 1e3 * (math.sqrt(3) if three else 1)
     measured = f"{digits(kv, 4)} kV {across}"
-    remedy = "If it needs vt_ratio or line_to_line, set that in a file given with --config."
+    remedy = f"If it needs vt_ratio or line_to_line, set that {IN_SETTINGS}."
     if given_kv and (not volts or abs(kv / given_kv - 1) <= TOLERANCE_PU):
         return given_kv, next((hz for _, hz in _levels(table, given_kv * USUAL_PU)), 50), "as given"
     if not volts:
@@ -405,7 +415,7 @@ def _incomers(meters: Readings, given: Sequence[str]) -> tuple[Sequence[str], tu
         if len(found) == 1 and found[0] not in stated and misfit(stated) is None:
             raise InputError(
                 f'--incomer: by Kirchhoff\'s law "{found[0]}" carries the current of the other meters. '
-                "Leave the option out, or describe the bus in a file given with --config."
+                f"Leave the option out, or describe the bus {IN_SETTINGS}."
             )
         incomers, why = stated, "as given"
         if stated and len(meters) > len(stated) and misfit(stated) is None:

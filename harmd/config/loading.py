@@ -27,7 +27,7 @@ def load_settings(path: Path) -> Settings:
     if not os.path.lexists(path):
         raise InputError(
             f"{path}: cannot be read: No such file. Check the path, or describe the bus in that file: "
-            "`harmd replay --help` has the least that it needs, and harmd's config/ folder has examples."
+            "`harmd replay --help` has the least that it needs, and `harmd init` writes one."
         )
     document = read_toml(path)
     variables = _variables(document.data)

@@ -21,7 +21,17 @@ def toml_table(header: str, table: TomlTable, comments: Mapping[str, str] | None
 
 
 def commented_site(buses: Sequence[InferredBus], heading: str) -> str:
+    """For recordings. `is_unedited` recognises it, so that the next replay may replace it."""
+    body = live_site(buses, heading, ())
+    return f"{_seal(body)}\n{body}"
+
+
+def live_site(buses: Sequence[InferredBus], heading: str, meters: Sequence[tuple[TomlTable, str]]) -> str:
+    """Each of `meters` is a [[meter]] and its comment. Nothing ever replaces this text."""
     tables = [_comment(heading)]
+    hookups = {table["name"]: dict(table) for table, _ in meters}
+    comments = {table["name"]: comment for table, comment in meters}
+    turned = set[object]()
     for each in buses:
         bus = each.bus
         keys = bus.model_dump(include={"name", "nominal_kv", "frequency_hz", "wiring"})
@@ -30,10 +40,16 @@ def commented_site(buses: Sequence[InferredBus], heading: str) -> str:
         parties = [toml_table("[[bus.party]]", party.model_dump(exclude_none=True)) for party in bus.parties]
         tables.append(_comment(each.reasons["party"]) + "\n".join(parties))
         for meter in each.reversed_meters:
-            hookup = {"name": meter, "reversed_cts": PHASES[: bus.phases]}
-            tables.append(toml_table("[[meter]]", hookup, {"reversed_cts": REVERSED}))
-    body = "\n".join(tables)
-    return f"{_seal(body)}\n{body}"
+            hookup = hookups.setdefault(meter, {"name": meter})
+            stated = hookup.get("reversed_cts")  # these were turned before the current was judged
+            hookup["reversed_cts"] = [
+                phase for phase in PHASES[: bus.phases] if not (isinstance(stated, tuple) and phase in stated)
+            ]
+            turned.add(meter)
+    for name, hookup in hookups.items():
+        reasons = {"reversed_cts": REVERSED} if name in turned else {}
+        tables.append(_comment(comments.get(name, "")) + toml_table("[[meter]]", hookup, reasons))
+    return "\n".join(tables)
 
 
 def assumptions(buses: Sequence[InferredBus]) -> list[str]:

@@ -48,6 +48,11 @@ def test_demo(installed, tmp_path):
     assert demo.returncode == 0
 
 
+def test_init_writes_an_example(installed, tmp_path):
+    run(installed, "init", "--example", "telegraf", cwd=tmp_path)
+    assert (tmp_path / "site.toml").read_text() == (ROOT / "config/telegraf.toml").read_text()
+
+
 def test_the_wheel_holds_the_data_files(installed):
     [package] = installed.parents[1].glob("lib/*/site-packages/harmd")
     source = ROOT / "harmd"

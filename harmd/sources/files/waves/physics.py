@@ -12,6 +12,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from harmd.config.inference import KNOWN_LINE_KV
 from harmd.core.arrays import Phasors, Reals
 from harmd.sources.files.context import listed
 from harmd.sources.files.waves.meanings import Channel
@@ -25,11 +26,6 @@ NEAR_DEG = 30
 FAR_DEG = 90  # a reversed channel is off by 180 degrees and a repeated one by 120; a fault, by up to 60
 NEAR_LEVEL = 0.12  # the 10 % of EN 50160, and a transformer's error
 LOWEST_V, HIGHEST_V = 40, 800e3  # to neutral: below any VT's secondary, and above a 1,200 kV network
-LEVELS_KV = np.array([
-    0.1, 0.11, 0.12, 0.2, 0.208, 0.23, 0.38, 0.4, 0.415, 0.48, 0.6, 0.69, 1, 2.4, 3, 3.3, 4.16, 4.8, 6, 6.6,
-    7.2, 8.3, 10, 11, 12.47, 13.8, 15, 17.5, 20, 22, 25, 27.6, 30, 33, 35, 45, 55, 66, 69, 77, 90, 110, 132,
-    150, 161, 187, 220, 275, 330, 400, 500, 750, 1000, 1100,
-])  # fmt: skip
 
 
 class _Pattern(Enum):
@@ -154,7 +150,7 @@ def _of_currents(
 
 def _of_level(level_v: float, taken: ChannelSet) -> Iterator[Contradiction]:
     between_lines_kv = level_v * np.sqrt(3) / 1e3
-    if np.abs(between_lines_kv / LEVELS_KV - 1).min() > NEAR_LEVEL:
+    if np.abs(between_lines_kv / np.array(KNOWN_LINE_KV) - 1).min() > NEAR_LEVEL:
         assumed = any(channel.unit == "" for channel in taken.channels)
         yield Contradiction(
             f"the voltage of {taken.names} is {level_v:.4g} V to neutral, which is near no standard level"
