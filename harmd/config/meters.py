@@ -20,6 +20,7 @@ from pydantic import (
 )
 
 from harmd.clock import zone_named
+from harmd.config.angles import AngleConvention
 from harmd.core.frames import HIGHEST_ORDER
 from harmd.core.site import Accuracy, Bus, Name, Section
 
@@ -68,7 +69,7 @@ class Hookup(Section):
         return {key: value for key in Hookup.model_fields if (value := getattr(self, key)) is not None}
 
 
-class AnyMeter(Hookup):
+class AnyMeter(Hookup, AngleConvention):
     """The keys of every [[meter]]."""
 
     name: Name
@@ -191,7 +192,7 @@ class MqttMeter(AnyMeter):
         return self
 
 
-class FieldMapping(Section):
+class FieldMapping(AngleConvention):
     """Where another publisher's JSON keeps the parts of a reading."""
 
     name: Name
@@ -216,7 +217,8 @@ class FieldMapping(Section):
         if not 1 <= len(set(self.phases)) == len(self.phases) <= 3:
             raise ValueError("phases needs 1 to 3 different labels")
         for first, second in (("v_deg", "i_deg"), ("p_w", "q_var")):
-            if (getattr(self, first) is None) != (getattr(self, second) is None):
+            spare = first == "v_deg" and self.angle_reference == "same-order" and self.v_deg is None
+            if not spare and (getattr(self, first) is None) != (getattr(self, second) is None):
                 raise ValueError(f"give both {first} and {second}, or neither")
         if len(set(self.patterns.values())) < len(self.patterns):
             raise ValueError("two quantities have the same path; each needs its own")

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from harmd.config import Settings
+from harmd.config.angles import AngleConvention
 from harmd.config.meters import FieldMapping, Hookup, MeterSettings, ModbusMeter, MqttMeter
 from harmd.core.site import Bus
 from harmd.sources.modbus.profile import meter_profile
@@ -25,6 +26,7 @@ _UNSTATED: Conversion = {
     "reversed_cts": [],
     "missing_ct": None,
     "line_to_line": False,
+    **dict.fromkeys(AngleConvention.model_fields),
 }
 # The keys of a profile or a mapping that do not bear on a reading's values.
 _BESIDE_THE_VALUES = {
@@ -50,6 +52,7 @@ def _conversion(meter: MeterSettings, mappings: Mapping[str, FieldMapping]) -> C
     profile = meter_profile(meter) if isinstance(meter, ModbusMeter) else None
     mapping = mappings.get(meter.mapping or "") if isinstance(meter, MqttMeter) else None
     stated = (profile or meter).model_dump(mode="json", include=set(Hookup.model_fields), exclude_none=True)
+    stated |= meter.angle_keys()
     if (layout := profile or mapping) is None:
         return stated
     values = layout.model_dump(mode="json", exclude=_BESIDE_THE_VALUES, exclude_defaults=True)

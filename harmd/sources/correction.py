@@ -1,7 +1,7 @@
 """From what a meter gives to primary, line-to-neutral values: the one place for every source.
 
-The clock, transformer ratios and polarity come first. Three-wire metering is then turned into what a meter
-with an artificial neutral and three CTs would read.
+The clock, the [[meter]]'s angle convention, transformer ratios and polarity come first.
+Three-wire metering is then turned into what a meter with an artificial neutral and three CTs would read.
 """
 
 from collections.abc import Mapping
@@ -12,15 +12,27 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from harmd.config import Settings
-from harmd.config.meters import Hookup, ModbusMeter
+from harmd.config.angles import AngleConvention
+from harmd.config.meters import AnyMeter, Hookup, ModbusMeter, MqttMeter
 from harmd.core.arrays import Phasors, Reals
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Frames
+from harmd.sources.angles import reinterpreted
 from harmd.sources.contract import EARLIEST_S, LATEST_S, Inlet, Source
 from harmd.sources.modbus.profile import meter_profile
 
 V1_FROM_V12_DEG = -30  # on a balanced bus
 ZONE_STEP_S = 900  # zones change their offset on a quarter hour of their own time
+
+
+class Reinterpretation(Hookup):
+    """The hookup of a [[meter]] that overrides the angle convention by which its readings are decoded."""
+
+    decoded_as: AngleConvention
+    override: AngleConvention
+
+    def stated(self) -> dict[str, object]:
+        return {**super().stated(), **self.override.angle_keys()}
 
 
 def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
@@ -30,7 +42,12 @@ def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
     """
     hookups: dict[str, Hookup] = {}
     for meter in settings.meters:
-        hookup = meter_profile(meter) if live and isinstance(meter, ModbusMeter) else meter
+        hookup: Hookup = meter_profile(meter) if live and isinstance(meter, ModbusMeter) else meter
+        if keys := meter.angle_keys():
+            decoded_as = _decoded_as(meter, settings) if live else AngleConvention()
+            hookup = Reinterpretation.model_validate(
+                {**hookup.stated(), "decoded_as": decoded_as, "override": keys}
+            )
         if hookup.stated():
             hookups[meter.name] = hookup
     for bus in settings.buses:
@@ -42,6 +59,22 @@ def meter_hookups(settings: Settings, *, live: bool) -> dict[str, Hookup]:
                     f'set, so it cannot see the zero sequence; give bus "{bus.name}" wiring = "3-wire"'
                 )
     return hookups
+
+
+def _decoded_as(meter: AnyMeter, settings: Settings) -> AngleConvention:
+    """By its live source. Raises InputError if the meter states the sign of what that does not give."""
+    mapping = meter.mapping if isinstance(meter, MqttMeter) else None
+    source: AngleConvention
+    if isinstance(meter, ModbusMeter):
+        source = profile = meter_profile(meter)
+        has_angles = "i_angle" in profile.quantities
+    elif found := [each for each in settings.mqtt.mappings if each.name == mapping]:
+        source, has_angles = found[0], found[0].i_deg is not None
+    else:
+        return AngleConvention()
+    if meter.angle_positive and not has_angles:
+        raise InputError(f'meter "{meter.name}" gives no angles; for the sign of its Q, give q_positive')
+    return source.decoding_for(meter)
 
 
 class CorrectedSource:
@@ -76,6 +109,9 @@ def correct(frames: Frames, hookup: Hookup | None) -> Frames:
     phases = PHASES[: frames.voltage.shape[1]]
     signs = np.array([[-1 if phase in (hookup.reversed_cts or ()) else 1] for phase in phases])
     with np.errstate(over="ignore", invalid="ignore"):  # the engine refuses what is not finite
+        if isinstance(hookup, Reinterpretation):
+            right = hookup.decoded_as.overridden_by(hookup.override)
+            frames = reinterpreted(frames, hookup.decoded_as, right)
         frames = replace(
             frames,
             time=true_time(frames.time, hookup),

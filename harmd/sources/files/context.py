@@ -20,7 +20,8 @@ import structlog
 from pydantic import Field, ValidationError, model_validator
 
 from harmd.config import Settings
-from harmd.config.meters import Hookup
+from harmd.config.angles import AngleConvention
+from harmd.config.meters import AnyMeter
 from harmd.config.toml_file import read_toml
 from harmd.config.validation import explain, respelt
 from harmd.core.errors import InputError
@@ -44,7 +45,7 @@ DEFAULT_METER = "meter"  # where neither a site nor the user names one
 MOST_METERS = 10_000  # without a site; a damaged file can hold any number of words in its meter column
 MOST_NAMES_SHOWN = 10
 JOINER = " \u00b7 "  # between what is said of a column elsewhere, and its own name
-
+_UNSTATED = AnyMeter(name=DEFAULT_METER)
 
 log = structlog.get_logger()
 
@@ -147,10 +148,17 @@ class Context:
             "Give --config, so that the bus's nominal voltage can stand for it."
         )
 
-    def hookup_of(self, meter: str) -> Hookup:
+    def hookup_of(self, meter: str) -> AnyMeter:
         """What the site says about how it is connected."""
         meters = self.settings.meters if self.settings else ()
-        return next((entry for entry in meters if entry.name == meter), Hookup())
+        return next((entry for entry in meters if entry.name == meter), _UNSTATED)
+
+    def convention_of(self, meter: str) -> AngleConvention:
+        """What the map says of its angles, less what its [[meter]] says, which is applied later."""
+        later = self.hookup_of(meter).angle_keys()
+        return AngleConvention.model_validate(
+            {k: v for k, v in self.mapping.angle_keys().items() if k not in later}
+        )
 
     def _zone(self) -> tzinfo:
         try:
@@ -188,7 +196,7 @@ class MapEntry(Section):
         return self
 
 
-class MapFile(Section):
+class MapFile(AngleConvention):
     """The file given with --map, which overrules how a recording is understood."""
 
     columns: tuple[MapEntry, ...] = Field(alias="column", default=())

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harmd.core.arrays import Reals
+from harmd.core.arrays import Phasors, Reals
 from harmd.core.errors import InputError
-from harmd.core.frames import Detail, Flag, Frames, polar
-from harmd.sources.modbus.phase_angles import BALANCED_RAD, line_squares, turned
+from harmd.core.frames import Detail, Flag, Frames
+from harmd.sources.angles import NOMINAL_RAD, from_convention, given_phasors, given_power, to_convention
+from harmd.sources.modbus.phase_angles import line_squares
 from harmd.sources.modbus.profile import Cell, Coding, Profile
 
 Registers = NDArray[np.uint16]
 
-NOMINAL_DEG = {1: [0.0], 2: [0.0, 180.0], 3: [0.0, -120.0, 120.0]}  # of each phase's fundamental voltage
 LARGEST_RMS, LARGEST_ANGLE, LARGEST_POWER = 2e6, 3600, 1e11  # beyond any grid, in V or A, degrees, and W
 SMALLEST = 1e-37  # about the least normal float32
 
@@ -64,7 +64,6 @@ class Codec:
         limit = LARGEST_ANGLE if self._has_angles else LARGEST_POWER
         largest = np.array([LARGEST_RMS, LARGEST_RMS, limit, limit])
         self._largest = largest[: len(profile.quantities), None, None]
-        self._shift_deg = self._angle_shift_deg()
         self._lacks_phase_angles = (
             profile.angle_reference == "own-phase" and self._phases == 3 and self._detail is Detail.PHASORS
         )
@@ -99,18 +98,21 @@ class Codec:
             values = values[..., self._kept]
         rms, rest, detail, power = values[:2], values[2:], self._detail, None
         if detail is Detail.PHASORS:
-            both = polar(rms, np.where(rms == 0, 0, self._degrees(rest)))
+            both = self._phasors(rms, rest)
         else:
             both = rms.astype(np.complex128)
             if self._has_powers:
-                power = rest[:1] + 1j * rest[1:]
+                power = given_power(rest[:1] + 1j * rest[1:], self.profile, from_angles=False)
             elif self._has_angles:
-                degrees = self._degrees(rest)
-                power = polar(rms[:1] * rms[1:], degrees[:1] - degrees[1:])
+                given = self._phasors(rms, rest)
+                power = given_power(given[:1] * given[1:].conj(), self.profile, from_angles=True)
+                power[..., 1:] = complex(np.nan, np.nan)
         flagged = np.array([flags | (Flag.EVENT if abs(event) > 0 else 0)], np.int64)
         frames = Frames(
             meter, np.array([time], float), self.orders, both[:1], both[1:], flagged, detail, power
         )
+        if detail is Detail.PHASORS:
+            frames = from_convention(frames, self.profile, NOMINAL_RAD[self._phases])
         return Decoded(
             frames, frequency_hz, primary, numbers, numbers[-3:] if self._lacks_phase_angles else None
         )
@@ -118,10 +120,9 @@ class Codec:
     def encode(self, frames: Frames, reading: int = 0, frequency_hz: float = 50) -> Registers:
         """What the meter's registers would hold. What the reading lacks becomes "no value"."""
         phases, line_v = min(self._phases, frames.voltage.shape[1]), np.full(3, np.nan)
+        frames, reading = frames[np.array([reading])], 0
         if self._lacks_phase_angles and phases == 3 and frames.detail is Detail.PHASORS:
-            frames, reading = frames[np.array([reading])], 0
             line_v = np.sqrt(line_squares(frames.voltage[0]))
-            frames = turned(frames, BALANCED_RAD - np.angle(frames.voltage[0, :, 0]))
         _, ours, theirs = np.intersect1d(self._fetched, frames.orders, return_indices=True)
         values = np.full((len(self.profile.quantities), self._phases, len(self._fetched)), np.nan)
         given = self._quantities(frames, reading)
@@ -130,9 +131,8 @@ class Codec:
             self._make_relative(values[:2])
         if self._total_p:
             values[2, :, 0] += np.nansum(values[2, :, 1:], axis=1)
-        if self._has_angles:
-            degrees = (values[2:] - self._shift_deg + 180) % 360 - 180
-            values[2:] = np.radians(degrees) if self.profile.angle_unit == "radians" else degrees
+        if self._has_angles and self.profile.angle_unit == "radians":
+            values[2:] = np.radians(values[2:])
         registers = np.zeros(self.size, np.uint16)
         event = float(frames.flags[reading] & Flag.EVENT)
         self._cells.write(registers, np.append(values, [event, frequency_hz, 1, *line_v]))
@@ -159,21 +159,9 @@ class Codec:
             for order in self._fetched.tolist()
         ]
 
-    def _angle_shift_deg(self) -> Reals:
-        """What to add to the meter's angles, by phase and order."""
-        shift = np.zeros((self._phases, len(self._fetched)))
-        if self.profile.angle_convention == "sine":
-            shift += 90 * (self._fetched - 1)
-        if self.profile.angle_reference == "own-phase":
-            shift += np.outer(NOMINAL_DEG[self._phases], self._fetched)
-        return shift
-
-    def _degrees(self, angles: Reals) -> Reals:
+    def _phasors(self, rms: Reals, angles: Reals) -> Phasors:
         degrees = np.degrees(angles) if self.profile.angle_unit == "radians" else angles
-        degrees = degrees + (self._shift_deg[:, self._kept] if self._totals else self._shift_deg)
-        if self.profile.angle_reference == "common":
-            degrees -= self.orders * degrees[0, 0, 0]
-        return degrees
+        return given_phasors(rms, degrees, self.profile)
 
     def _make_absolute(self, rms: Reals) -> None:
         for row in self._totals:
@@ -193,9 +181,11 @@ class Codec:
         voltage, current = frames.voltage[reading], frames.current[reading]
         rows, phasors = [np.abs(voltage), np.abs(current)], frames.detail is Detail.PHASORS
         if self._has_angles and phasors:
-            rows += [np.angle(voltage, deg=True), np.angle(current, deg=True)]
+            given = to_convention(frames, self.profile)
+            rows += [np.angle(part[reading], deg=True) for part in (given.voltage, given.current)]
         elif self._has_powers and (phasors or frames.power is not None):
             power = voltage * current.conj() if frames.power is None else frames.power[reading]
+            power = given_power(power, self.profile, from_angles=False)
             rows += [power.real, power.imag]
         return np.array(rows)
 

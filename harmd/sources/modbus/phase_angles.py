@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from harmd.core.arrays import Phasors, Reals
-from harmd.core.frames import Detail, Frames
+from harmd.core.frames import Frames
+from harmd.sources.angles import NOMINAL_RAD, as_powers
 
-BALANCED_RAD = np.radians([0, -120, 120])
 CLOSURE_RAD = np.radians(
     3
 )  # what a distortion of 10 %, in orders that are not read, adds to the three angles
@@ -32,9 +32,9 @@ def with_phase_angles(reading: Frames, line_v: Reals) -> Frames:
         between = np.arccos((own**2 + following**2 - fundamental_squares) / (2 * own * following))
     excess = between.sum() - 2 * np.pi
     if not abs(excess) <= CLOSURE_RAD:
-        return _as_powers(reading)
+        return as_powers(reading)
     between -= excess / 3
-    return turned(reading, np.array([0, -between[0], between[2]]) - BALANCED_RAD)
+    return turned(reading, np.array([0, -between[0], between[2]]) - NOMINAL_RAD[3])
 
 
 def line_squares(voltage: Phasors) -> Reals:
@@ -46,9 +46,3 @@ def turned(frames: Frames, by_rad: Reals) -> Frames:
     """With each phase moved in time, by an angle of the fundamental."""
     turn = np.exp(1j * np.outer(by_rad, frames.orders))
     return replace(frames, voltage=frames.voltage * turn, current=frames.current * turn)
-
-
-def _as_powers(frames: Frames) -> Frames:
-    voltage, current = (np.abs(part).astype(np.complex128) for part in (frames.voltage, frames.current))
-    power = frames.voltage * frames.current.conj()
-    return replace(frames, voltage=voltage, current=current, detail=Detail.POWERS, power=power)

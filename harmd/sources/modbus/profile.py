@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
+from harmd.config.angles import AngleConvention
 from harmd.config.meters import Hookup, ModbusMeter
 from harmd.config.toml_file import read_toml
 from harmd.config.validation import explain
@@ -117,7 +118,7 @@ class OrderBlock(Number):
         return self
 
 
-class Profile(Hookup):
+class Profile(Hookup, AngleConvention):
     """A register map."""
 
     description: str = ""
@@ -130,8 +131,6 @@ class Profile(Hookup):
     swap_bytes: bool = False
     no_value: tuple[int, ...] = ()  # bit patterns; NaN and infinity always mean "no value"
     angle_unit: Literal["degrees", "radians"] = "degrees"
-    angle_reference: Literal["L1", "own-phase", "common"] | None = None
-    angle_convention: Literal["cosine", "sine"] = "cosine"
     clock: Clock | None = None
     event: Register | None = None  # not 0 while the meter flags its readings
     frequency: Register | None = None
@@ -147,13 +146,13 @@ class Profile(Hookup):
     @property
     def detail(self) -> Detail:
         """What it gives for the harmonics."""
-        angles, powers = (any(block.listed[-1] > 1 for block in part) for part in (self.v_angle, self.p_w))
+        angles, powers = (any(block.listed[-1] > 1 for block in part) for part in (self.i_angle, self.p_w))
         return Detail.PHASORS if angles else Detail.POWERS if powers else Detail.MAGNITUDES
 
     @property
     def quantities(self) -> tuple[str, ...]:
         """Those that are read, some perhaps for the fundamental alone."""
-        if self.detail is Detail.MAGNITUDES and (self.p_w or self.v_angle):
+        if self.detail is Detail.MAGNITUDES and (self.p_w or self.i_angle):
             return QUANTITIES[Detail.POWERS if self.p_w else Detail.PHASORS]
         return QUANTITIES[self.detail]
 
@@ -210,12 +209,13 @@ class Profile(Hookup):
 
     @model_validator(mode="after")
     def _blocks_agree(self) -> Self:
+        spare = "v_angle" if self.angle_reference == "same-order" and not self.v_angle else None
         for one, other in (("v_angle", "i_angle"), ("p_w", "q_var")):
-            if bool(self.blocks(one)) != bool(self.blocks(other)):
+            if one != spare and bool(self.blocks(one)) != bool(self.blocks(other)):
                 raise ValueError(f"{one} and {other} go together; give both or neither")
         if self.v_angle and self.angle_reference is None:
-            raise ValueError('angles need an angle_reference: "L1", "own-phase" or "common"')
-        for quantity in self.quantities:
+            raise ValueError('angles need an angle_reference, such as "L1", "own-phase" or "common"')
+        for quantity in (quantity for quantity in self.quantities if quantity != spare):
             blocks = self.blocks(quantity)
             orders = [order for block in blocks for order in block.listed]
             if 1 not in orders or len(set(orders)) < len(orders):
@@ -270,7 +270,11 @@ def load_profile(name: str | Path, options: Sequence[str] = (), **changes: objec
 def meter_profile(meter: ModbusMeter) -> Profile:
     """The profile with all that the meter's own settings change in it. Raises InputError."""
     changes = meter.model_dump(include={"address_base", "word_order"}, exclude_none=True)
-    return load_profile(meter.profile, meter.profile_options, **changes, **meter.stated())
+    changes |= meter.stated()
+    profile = load_profile(meter.profile, meter.profile_options, **changes)
+    if (keys := profile.decoding_for(meter).angle_keys()) == profile.angle_keys():
+        return profile
+    return load_profile(meter.profile, meter.profile_options, **changes, **keys)
 
 
 def _with_options(written: dict[str, Any], chosen: Sequence[str], name: str | Path) -> dict[str, Any]:

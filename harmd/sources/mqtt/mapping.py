@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from harmd.config.angles import AngleConvention
 from harmd.config.meters import PLACEHOLDER, FieldMapping, MqttMeter, MqttSettings
 from harmd.core.errors import InputError
 from harmd.core.frames import HIGHEST_ORDER
@@ -62,14 +63,15 @@ def _parser(settings: MqttSettings, meter: MqttMeter) -> Parser:
     if meter.mapping not in mappings:
         hint = did_you_mean(meter.mapping, list(mappings)) or " Add an [[mqtt.mapping]] of that name."
         raise InputError(f'meter "{meter.name}": mapping "{meter.mapping}" is not defined.{hint}')
-    return Mapper(mappings[meter.mapping], meter.where).parse
+    mapping = mappings[meter.mapping]
+    return Mapper(mapping.model_copy(update=mapping.decoding_for(meter).angle_keys()), meter.where).parse
 
 
 class Mapper:
     """One meter's view of a topic. Records with the same time in one message make one reading."""
 
     def __init__(self, mapping: FieldMapping, where: Mapping[str, str]) -> None:
-        self._mapping = mapping
+        self._mapping, self._convention = mapping, AngleConvention.model_validate(mapping.angle_keys())
         self._where = [(_steps(path), wanted) for path, wanted in where.items()]
         self._time = _steps(mapping.time)
         self._records = _steps(mapping.records) if mapping.records else None
@@ -128,7 +130,9 @@ class Mapper:
         orders = sorted({order for _, _, order in values})
         tables: dict[str, Any] = {name: self._table(values, name, orders) for name in self._mapping.patterns}
         flagged = any(is_flagged(_find(record, self._flag)) for record in records) if self._flag else False
-        return reading_of(JsonReading(time, orders, flag=flagged, **tables))
+        if "i_deg" in tables:  # against the same order's voltage, whose own angle is not needed
+            tables.setdefault("v_deg", [None] * len(self._mapping.phases))
+        return reading_of(JsonReading(time, orders, flag=flagged, **tables), self._convention)
 
     def _values(self, records: list[Any]) -> dict[_ValueKey, float]:
         values: dict[_ValueKey, float] = {}

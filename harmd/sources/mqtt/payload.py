@@ -12,9 +12,11 @@ from typing import Annotated, NamedTuple, TypeVar
 import msgspec
 import numpy as np
 
+from harmd.config.angles import AngleConvention
 from harmd.core.arrays import Phasors, Reals
 from harmd.core.errors import InputError
-from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames, polar
+from harmd.core.frames import HIGHEST_ORDER, Detail, Flag, Frames
+from harmd.sources.angles import from_convention, given_phasors, given_power
 from harmd.sources.contract import EARLIEST_S, LARGEST_VALUE, LATEST_S, UNFLAGGED, YEARS
 
 T = TypeVar("T")
@@ -38,7 +40,8 @@ class JsonReading(msgspec.Struct, omit_defaults=True, gc=False):
 class ParsedReading(NamedTuple):
     """A message whose tables fit together."""
 
-    layout: tuple[Detail, Detail, int, list[int]]  # its detail, its key in _FIELDS, its phases and orders
+    # Its detail, its key in _FIELDS, its phases and orders, and what its angles mean.
+    layout: tuple[Detail, Detail, int, list[int], AngleConvention]
     time: float
     flagged: bool
     values: list[float | None]  # by quantity, phase and order
@@ -64,6 +67,7 @@ class Malformed(NamedTuple):
 
 _DECODER = msgspec.json.Decoder(JsonReading)
 _ENCODER = msgspec.json.Encoder()
+_OWN_CONVENTION = AngleConvention()
 _FIELDS = {
     Detail.MAGNITUDES: ("v_rms", "i_rms"),
     Detail.POWERS: ("v_rms", "i_rms", "p_w", "q_var"),
@@ -112,7 +116,7 @@ def load(decoder: msgspec.json.Decoder[T], payload: bytes) -> T:
         return decoder.decode(payload.replace(b"NaN", b"null"))
 
 
-def reading_of(message: JsonReading) -> ParsedReading:
+def reading_of(message: JsonReading, convention: AngleConvention = _OWN_CONVENTION) -> ParsedReading:
     """Raises InputError if the message's tables do not fit together."""
     (detail, tables), phases, count = _detail(message), len(message.v_rms), len(message.orders)
     if not 1 <= phases <= 3:
@@ -127,7 +131,10 @@ def reading_of(message: JsonReading) -> ParsedReading:
                 raise InputError(f"{name} has {len(row)} values for {count} orders; write null for a gap")
             values += [None] * count if row is None else row
     return ParsedReading(
-        (detail, tables, phases, message.orders), seconds(message.time), is_flagged(message.flag), values
+        (detail, tables, phases, message.orders, convention),
+        seconds(message.time),
+        is_flagged(message.flag),
+        values,
     )
 
 
@@ -189,7 +196,7 @@ def _assemble(
     meters: tuple[str, ...], run: tuple[ParsedReading, ...], faults: list[Malformed]
 ) -> Iterator[Frames]:
     """Each meter's batch, from readings of one layout. Orders are sorted; DC and those above 50 go."""
-    detail, tables, phases, listed = run[0].layout
+    detail, tables, phases, listed, convention = run[0].layout
     orders = sorted(order for order in listed if 1 <= order <= HIGHEST_ORDER)
     if not orders or len(set(orders)) < len(orders):
         fault = f"orders must hold some of 1 to {HIGHEST_ORDER}, with none repeated"
@@ -208,20 +215,28 @@ def _assemble(
         fault = "an rms value is negative, or a value is absurdly large"
         faults += [Malformed(meter, fault) for meter in compress(meters, ~good)]
         meters, values, time, flags = tuple(compress(meters, good)), values[good], time[good], flags[good]
-    ascending, (both, powers) = np.array(orders, np.int64), _complex(values, detail, tables)
+    ascending, (both, powers) = np.array(orders, np.int64), _complex(values, detail, tables, convention)
     for meter, own in _spans(meters):
         power = None if powers is None else powers[own]
-        yield Frames(meter, time[own], ascending, both[own, 0], both[own, 1], flags[own], detail, power)
+        frames = Frames(meter, time[own], ascending, both[own, 0], both[own, 1], flags[own], detail, power)
+        yield from_convention(frames, convention) if detail is Detail.PHASORS else frames
 
 
-def _complex(values: Reals, detail: Detail, tables: Detail) -> tuple[Phasors, Phasors | None]:
+def _complex(
+    values: Reals, detail: Detail, tables: Detail, convention: AngleConvention
+) -> tuple[Phasors, Phasors | None]:
     """Voltage and current along axis 1, and the power if there is any."""
     rms, rest = values[:, :2], values[:, 2:]
     if detail is Detail.PHASORS:
-        return polar(rms, np.where(rms == 0, 0, rest)), None  # zero needs no angle
+        return given_phasors(rms, rest, convention), None
     if tables is Detail.PHASORS:
-        return rms.astype(np.complex128), polar(rms[:, 0] * rms[:, 1], rest[:, 0] - rest[:, 1])
-    return rms.astype(np.complex128), rest[:, 0] + 1j * rest[:, 1] if tables is Detail.POWERS else None
+        given = given_phasors(rms, rest, convention)
+        power = np.where(np.isnan(rest[:, 1]), complex(np.nan, np.nan), given[:, 0] * given[:, 1].conj())
+    elif tables is Detail.POWERS:
+        power = rest[:, 0] + 1j * rest[:, 1]
+    else:
+        return rms.astype(np.complex128), None
+    return rms.astype(np.complex128), given_power(power, convention, from_angles=tables is Detail.PHASORS)
 
 
 def _spans(meters: Iterable[str]) -> Iterator[tuple[str, slice]]:

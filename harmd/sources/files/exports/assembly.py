@@ -9,6 +9,7 @@ import numpy as np
 from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.core.frames import Detail, Flag, Frames, polar
 from harmd.core.wording import ranges
+from harmd.sources.angles import from_convention, given_phasors, given_power, is_reference
 from harmd.sources.correction import to_line_to_neutral
 from harmd.sources.files.context import Context
 from harmd.sources.files.exports.column_names import LINE_TO_LINE, PERCENTS, PHASE_NAMES
@@ -18,7 +19,6 @@ from harmd.sources.files.exports.table import SheetPiece
 
 BATCH_READINGS = 1000
 SAME_READING = 0.1  # of the shortest step within one export
-OWN_REFERENCE_DEG = 1e-3  # a fundamental whose angle stays this near zero is the reference
 ANGLE_SPREAD_DEG = 30  # a supply's voltages are within a few degrees of their places, and loads vary more
 _Kind = tuple[str, str | None]  # a quantity, and which percent if it is one, or "thd"
 
@@ -28,6 +28,9 @@ class Assembly:
 
     def __init__(self, meter: str, pieces: list[SheetPiece], context: Context) -> None:
         self._meter, self._pieces, self._context = meter, pieces, context
+        self._convention = context.convention_of(meter)
+        self._stated = context.mapping.overridden_by(context.hookup_of(meter))
+        self._reference = self._stated.angle_reference
         channels = [c for piece in pieces for c in piece.values if (c.order or 0) >= 1]
         self._orders = np.array(sorted({RMS, 1, *(c.order or 0 for c in channels)}))
         self._columns = {int(order): column for column, order in enumerate(self._orders)}
@@ -71,19 +74,24 @@ class Assembly:
             grids[quantity, None][:, :LINE_TO_LINE, 1:]
             for quantity in ("current_angle", "active_power", "reactive_power")
         )
-        v_deg, i_deg = self._checked_angles(v_deg, i_deg)
         orders, flags = self._orders[1:], np.where(flagged, int(Flag.EVENT), 0)
+        stated = np.empty(p_w.shape, np.complex128)
+        stated.real, stated.imag = p_w, q_var
+        stated = given_power(stated, self._convention, from_angles=False)
+        v_deg, i_deg = self._checked_angles(v_deg, i_deg, stated)
         detail = self._detail(volts, amperes, v_deg, i_deg)
         if detail == Detail.PHASORS:
-            turn = np.nan_to_num(v_deg[:, :1, :1]) * orders
-            voltage, current = _phasors(volts, v_deg - turn), _phasors(amperes, i_deg - turn)
-            frames = Frames.from_phasors(self._meter, times, orders, voltage, current, flags)
+            if not self._reference:
+                turn = np.nan_to_num(v_deg[:, :1, :1]) * orders
+                v_deg, i_deg = v_deg - turn, i_deg - turn
+            both = given_phasors(np.stack([volts, amperes], 1), np.stack([v_deg, i_deg], 1), self._convention)
+            frames = Frames.from_phasors(self._meter, times, orders, both[:, 0], both[:, 1], flags)
+            frames = from_convention(frames, self._convention)
         else:
             if detail == Detail.MAGNITUDES:  # the fundamental's angles may still be good
-                i_deg = np.where((orders == 1) & ~np.array(_is_zero(i_deg[..., 0])), i_deg, np.nan)
-            stated = np.empty(p_w.shape, np.complex128)
-            stated.real, stated.imag = p_w, q_var
-            power = np.where(np.isnan(p_w) & np.isnan(q_var), polar(volts * amperes, v_deg - i_deg), stated)
+                i_deg = np.where((orders == 1) & ~np.array(is_reference(i_deg[..., 0])), i_deg, np.nan)
+            derived = given_power(polar(volts * amperes, v_deg - i_deg), self._convention, from_angles=True)
+            power = np.where(np.isnan(p_w) & np.isnan(q_var), derived, stated)
             given = None if (np.isnan(power.real) & np.isnan(power.imag)).all() else power
             frames = Frames.from_magnitudes(self._meter, times, orders, volts, amperes, given, flags)
         return self._to_neutral(frames) if self._between_lines else frames
@@ -185,10 +193,25 @@ class Assembly:
             )
         return derived
 
-    def _checked_angles(self, v_deg: Reals, i_deg: Reals) -> tuple[Reals, Reals]:
-        """Fundamental voltages are 120 degrees apart, or 180 on split phase, or each is a reference."""
+    def _checked_angles(self, v_deg: Reals, i_deg: Reals, power: Phasors) -> tuple[Reals, Reals]:
+        """Fundamental voltages are 120 degrees apart, or 180 on split phase, or each is a reference.
+
+        A stated reference is believed. `power` places currents whose fundamentals are their own reference.
+        """
+        if self._reference == "same-order":
+            return np.zeros(v_deg.shape), i_deg
+        if self._reference:
+            if self._reference != "common":  # a reference's own angle is often left out
+                v_deg, i_deg = v_deg.copy(), i_deg.copy()
+                v_deg[:, 0, 0] = np.nan_to_num(v_deg[:, 0, 0])
+            if self._reference in ("own-phase", "own-channel"):
+                v_deg[..., 0] = np.nan_to_num(v_deg[..., 0])
+            if self._reference == "own-channel" and is_reference(np.nan_to_num(i_deg[..., 0])):
+                lag = np.angle(given_power(power[..., 0], self._stated, from_angles=True), deg=True)
+                i_deg[..., 0] = 0 if np.isnan(lag).all() else v_deg[..., 0] - lag
+            return v_deg, i_deg
         steps = np.diff(v_deg[..., 0], axis=1)
-        if np.isnan(steps).all() or _is_zero(v_deg[..., 0]):
+        if np.isnan(steps).all() or is_reference(v_deg[..., 0]):
             return v_deg, i_deg
         if not _are_apart(steps, (120, 180)):
             if (np.abs(v_deg) > 2 * np.pi).any() or not _are_apart(np.degrees(steps), (120,)):
@@ -200,7 +223,7 @@ class Assembly:
             self._note("angles are taken as radians, as its voltages are then 120 degrees apart")
             v_deg, i_deg = np.degrees(v_deg), np.degrees(i_deg)
         steps = np.diff(i_deg[..., 0], axis=1)
-        if _are_apart(steps, (0,)) and not _is_zero(i_deg[..., 0]):
+        if _are_apart(steps, (0,)) and not is_reference(i_deg[..., 0]):
             self._note(
                 "its currents' angles are alike, so each is taken against its own phase's voltage, with a "
                 "lag as negative. Only the fundamental's is used"
@@ -218,13 +241,18 @@ class Assembly:
         if not all(angled):
             self._note("angles are left out, as voltage and current do not both have them")
             return Detail.MAGNITUDES
-        if _is_zero(i_deg[..., 0]):
+        if self._reference and not (self._reference == "own-channel" and is_reference(i_deg[..., 0])):
+            return Detail.PHASORS
+        if is_reference(i_deg[..., 0]):
             self._note("angles are left out, as each current's are against its own fundamental")
             return Detail.MAGNITUDES
-        if _is_zero(v_deg[:, 1:, 0]):
+        if is_reference(v_deg[:, 1:, 0]):
             self._note("angles are against each phase's own voltage, so only P and Q are taken from them")
             return Detail.POWERS
-        self._note("angles are taken as cosine angles, with one reference for all phases and both quantities")
+        kind = self._stated.angle_convention or "cosine"
+        self._note(
+            f"angles are taken as {kind} angles, with one reference for all phases and both quantities"
+        )
         lost = np.logical_or.reduce(
             [((rms > 0) & np.isnan(deg)).all(axis=0).any(axis=0) for rms, deg in pairs]
         )
@@ -250,17 +278,8 @@ class Assembly:
         self._context.tally.note(f'Meter "{self._meter}": {sentence}.')
 
 
-def _is_zero(degrees: Reals) -> bool:
-    known = degrees[~np.isnan(degrees)]
-    return bool(len(known) and (np.abs(known) < OWN_REFERENCE_DEG).all())
-
-
 def _are_apart(steps_deg: Reals, sizes_deg: tuple[int, ...]) -> bool:
     """Whether most of the steps from phase to phase have one of these sizes, in either direction."""
     known = np.abs((steps_deg[~np.isnan(steps_deg)] + 180) % 360 - 180)
     fits = np.abs(known[:, None] - np.array(sizes_deg)).min(axis=1) < ANGLE_SPREAD_DEG
     return bool(len(known) and fits.mean() > 0.5)
-
-
-def _phasors(rms: Reals, degrees: Reals) -> Phasors:
-    return polar(rms, np.where(rms == 0, 0, degrees))
