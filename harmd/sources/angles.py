@@ -50,11 +50,10 @@ def from_convention(frames: Frames, convention: AngleConvention, phase_rad: Real
         return frames if power is frames.power else replace(frames, power=power)
     if convention.angle_positive == "lagging":
         frames = _mirrored(frames)
-    if convention.angle_convention == "sine":
-        frames = _times(frames, 1j ** (frames.orders - 1))
+    frames = _between_sine_and_cosine(frames, convention, 1)
     match convention.angle_reference:
         case "common":
-            return _against(frames, *[_fundamental(frames, frames.voltage[:, :1]).conj()] * 2)
+            return _against(frames, _fundamental(frames, frames.voltage[:, :1]).conj())
         case "own-phase":
             return _from_own_phase(frames, phase_rad)
         case "own-channel":
@@ -70,15 +69,14 @@ def to_convention(frames: Frames, convention: AngleConvention) -> Frames:
         return from_convention(frames, convention)
     match convention.angle_reference:
         case "own-phase":
-            frames = _against(frames, *[_fundamental(frames, frames.voltage).conj()] * 2)
+            frames = _against(frames, _fundamental(frames, frames.voltage).conj())
         case "own-channel":
-            zeros = (_fundamental(frames, part).conj() for part in (frames.voltage, frames.current))
-            frames = _against(frames, *zeros, lowest=2)
+            v_zero, i_zero = (_fundamental(frames, part).conj() for part in (frames.voltage, frames.current))
+            frames = _against(frames, v_zero, i_zero)
         case "same-order":
             current = frames.current * np.exp(-1j * np.angle(frames.voltage))
             frames = replace(frames, voltage=np.abs(frames.voltage).astype(np.complex128), current=current)
-    if convention.angle_convention == "sine":
-        frames = _times(frames, (-1j) ** (frames.orders - 1))
+    frames = _between_sine_and_cosine(frames, convention, -1)
     return _mirrored(frames) if convention.angle_positive == "lagging" else frames
 
 
@@ -112,7 +110,7 @@ def _from_own_phase(frames: Frames, phase_rad: Reals | None) -> Frames:
     if phase_rad is None and phases == 3:
         return as_powers(frames)
     zero = np.exp(1j * (NOMINAL_RAD[phases] if phase_rad is None else phase_rad))[..., None]
-    return _against(frames, zero, zero)
+    return _against(frames, zero)
 
 
 def _from_own_channel(frames: Frames) -> Frames:
@@ -120,10 +118,10 @@ def _from_own_channel(frames: Frames) -> Frames:
     of_voltage, of_current = (_fundamental(frames, part) for part in (frames.voltage, frames.current))
     if np.isnan(of_voltage).all() or is_reference(np.angle(of_current, deg=True)):
         return replace(as_powers(frames), detail=Detail.MAGNITUDES, power=None)
-    frames = _against(frames, of_voltage, of_current, lowest=2)
+    frames = _against(frames, of_voltage, of_current)
     if is_reference(np.angle(of_voltage[:, 1:], deg=True)):
         return _from_own_phase(frames, None)
-    return _against(frames, *[of_voltage[:, :1].conj()] * 2)
+    return _against(frames, of_voltage[:, :1].conj())
 
 
 def _fundamental(frames: Frames, phasors: Phasors) -> Phasors:
@@ -132,19 +130,26 @@ def _fundamental(frames: Frames, phasors: Phasors) -> Phasors:
     return np.where((np.abs(first) > 0) & (frames.orders[0] == 1), np.exp(1j * np.angle(first)), np.nan)
 
 
-def _against(frames: Frames, v_zero: Phasors, i_zero: Phasors, lowest: int = 1) -> Frames:
-    """Adds h times the angle of each zero, from the `lowest` order up."""
+def _against(frames: Frames, zero: Phasors, of_current: Phasors | None = None) -> Frames:
+    """Adds h times the angle of `zero`. Where the currents have their own, the fundamentals stay."""
+    orders = frames.orders
+    stays = (orders == 1) & (of_current is not None)
     voltage, current = (
-        np.where(
-            (part == 0) | (frames.orders < lowest), part, part * np.exp(1j * np.angle(zero) * frames.orders)
+        np.where((part == 0) | stays, part, part * np.exp(1j * np.angle(own) * orders))
+        for part, own in (
+            (frames.voltage, zero),
+            (frames.current, zero if of_current is None else of_current),
         )
-        for part, zero in ((frames.voltage, v_zero), (frames.current, i_zero))
     )
     return replace(frames, voltage=voltage, current=current)
 
 
-def _times(frames: Frames, factor: Phasors) -> Frames:
-    return replace(frames, voltage=frames.voltage * factor, current=frames.current * factor)
+def _between_sine_and_cosine(frames: Frames, convention: AngleConvention, way: int) -> Frames:
+    """`way` is 1 towards cosines. An angle within one order is the same for both."""
+    if convention.angle_convention != "sine" or convention.angle_reference == "same-order":
+        return frames
+    turn = (way * 1j) ** (frames.orders - 1)
+    return replace(frames, voltage=frames.voltage * turn, current=frames.current * turn)
 
 
 def _mirrored(frames: Frames) -> Frames:
