@@ -221,10 +221,21 @@ def simulate(
             metavar="FILE", help="Serve nothing, and write an hour, or --duration, for `harmd replay`."
         ),
     ] = None,
+    write_capture: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Serve nothing, and write a minute, or --duration, of Sampled Values."
+        ),
+    ] = None,
+    interface: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Send Sampled Values here instead. Never name a live process bus."),
+    ] = None,
 ) -> None:
     """Stand in for a substation's meters.
 
-    It serves them over Modbus TCP and MQTT, or writes their readings to a file.
+    It serves them over Modbus TCP and MQTT, or writes their readings to a file. As merging units, it sends
+    Sampled Values or writes a capture.
     """
     from harmd.commands.simulate import run_simulate
     from harmd.config.simulator import ServingOptions
@@ -242,5 +253,7 @@ def simulate(
         start=start,
         duration=duration,
         write_config=write_config,
+        write_capture=write_capture,
+        interface=interface,
     )
     run_simulate(options, write_readings)

@@ -23,6 +23,7 @@ from harmd.sources.files.folders import waveform_files
 from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.pqdif.reader import is_pqdif, pqdif_samples
 from harmd.sources.files.waves.record import load_samples
+from harmd.sources.iec61850.sampled.captures import capture_samples, is_capture
 from harmd.waveform.impedance.study import SwitchingStudy
 from harmd.waveform.readings import mains_hz
 from harmd.waveform.samples import Samples
@@ -86,6 +87,8 @@ def _records(paths: Sequence[Path], context: Context) -> Iterator[tuple[Path, st
     for path in waveform_files(paths, context):
         if is_pqdif(file := InputFile(path, context)):
             yield from ((path, name, samples) for name, samples in pqdif_samples(file, context))
+        elif is_capture(file):
+            yield from ((path, path.name, samples) for samples in capture_samples(file, context))
         else:
             yield path, path.name, load_samples(path, context)
 

@@ -5,6 +5,8 @@ import filecmp
 import math
 import signal
 import tempfile
+import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +21,7 @@ from harmd.config.writing import TomlTable
 from harmd.core.errors import InputError
 from harmd.logs import configure_logs
 from harmd.simulator.export import site_toml, write_config, write_frames
+from harmd.simulator.merging_units import merging_simulation, send_streams, sending_port, write_capture
 from harmd.simulator.playback import Playback
 from harmd.simulator.serving import device_ids, publish_to, serve_meters, topic
 from harmd.simulator.simulation import START, Simulation
@@ -29,11 +32,23 @@ log = structlog.get_logger()
 
 POLLS_PER_READING = 3  # so that a late poll loses nothing
 DEFAULT_S = 3600.0  # of a recording: enough load steps to measure the supply
+CAPTURE_S = 60.0  # 100 MB
 LONGEST_S = 86400.0  # the readings are sorted in memory
 
 
 def run_simulate(options: ServingOptions, readings: Path | None) -> None:
-    if readings:
+    if options.interface or options.write_capture:
+        if options.broker or readings or (options.interface and options.write_capture) or options.speed != 1:
+            raise InputError(
+                "--interface and --write-capture each stand alone. Leave out the other, --write-readings, "
+                "--speed and the --mqtt options."
+            )
+        if options.interface and options.start:
+            raise InputError("--interface sends in the present. Leave out --start.")
+    if options.write_capture:
+        capture(options, options.write_capture)
+        typer.echo(f"The capture is in {options.write_capture}")
+    elif readings:
         record(options, readings)
         typer.echo(f"The readings are in {readings}")
     else:
@@ -51,17 +66,35 @@ def record(options: ServingOptions, path: Path) -> None:
         )
     if options.broker:
         raise InputError("--write-readings serves and publishes nothing. Leave out the --mqtt options.")
+    simulation = Simulation(DEFAULT_SITE, options.seed, options.start.timestamp() if options.start else START)
+    _write_once(
+        path, lambda new: write_frames(new, simulation.frames(duration_s)), options, site_toml(DEFAULT_SITE)
+    )
+
+
+def capture(options: ServingOptions, path: Path, substation: Substation = DEFAULT_SITE) -> None:
+    """Writes what the merging units would send, in whole seconds."""
+    duration_s = options.duration or CAPTURE_S
+    if duration_s > LONGEST_S:
+        raise InputError(f"--duration {duration_s:g}: a capture holds at most {LONGEST_S:g} seconds.")
+    simulation = merging_simulation(
+        substation, options.seed, options.start.timestamp() if options.start else START
+    )
+    config = _streams_config(substation, None)
+    _write_once(path, lambda new: write_capture(new, simulation, math.ceil(duration_s)), options, config)
+
+
+def _write_once(path: Path, write: Callable[[Path], None], options: ServingOptions, config: str) -> None:
     if options.write_config and options.write_config.resolve() == path.resolve():
         raise InputError(f"{path}: the readings and the configuration each need a name of their own.")
-    simulation = Simulation(DEFAULT_SITE, options.seed, options.start.timestamp() if options.start else START)
     try:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            new = Path(folder) / "readings.csv"
-            write_frames(new, simulation.frames(duration_s))
+            new = Path(folder) / "recording"
+            write(new)
             if path.exists() and not filecmp.cmp(new, path, shallow=False):
                 raise InputError(f"{path}: that name is taken. Remove the file, or choose another name.")
             if options.write_config:
-                write_config(options.write_config, site_toml(DEFAULT_SITE))
+                write_config(options.write_config, config)
             new.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another place.") from None
@@ -69,13 +102,29 @@ def record(options: ServingOptions, path: Path) -> None:
 
 async def serve_until_stopped(options: ServingOptions) -> None:
     """Until the duration is over, or SIGTERM or Ctrl-C."""
-    serving = asyncio.create_task(serve(options))
+    serving = asyncio.create_task(send(options, options.interface) if options.interface else serve(options))
     for stop in (signal.SIGTERM, signal.SIGINT):
         with suppress(NotImplementedError):  # Windows, where Ctrl-C cancels the task anyway
             asyncio.get_running_loop().add_signal_handler(stop, serving.cancel)
     with suppress(asyncio.CancelledError):
         await serving
     log.info("stopped")
+
+
+async def send(options: ServingOptions, interface: str) -> None:
+    """Sampled Values, until the duration is over or it is cancelled."""
+    with sending_port(interface) as port:
+        if options.write_config:
+            write_config(options.write_config, _streams_config(DEFAULT_SITE, interface))
+        simulation = merging_simulation(DEFAULT_SITE, options.seed, time.time() + 1)
+        log.info("sending", interface=interface, sv_ids=[meter.name for meter in DEFAULT_SITE.meters])
+        await send_streams(port, simulation, options.duration or math.inf)
+
+
+def _streams_config(substation: Substation, interface: str | None) -> str:
+    common: TomlTable = {"source": "sampled-values", **({"interface": interface} if interface else {})}
+    meters = [{"name": m.name, **common, "sv_id": m.name, "simulated": True} for m in substation.meters]
+    return site_toml(substation, meters)
 
 
 async def serve(options: ServingOptions, substation: Substation = DEFAULT_SITE) -> None:

@@ -273,6 +273,39 @@ class MqttSettings(Section):
         return self
 
 
+# Sampled Values
+
+StreamId = Annotated[str, Field(pattern=r"^[ -~]{1,129}$")]
+Interface = Annotated[str, Field(pattern=r"^[A-Za-z0-9_.@-]{1,15}$")]
+ChannelNumbers = Annotated[tuple[Annotated[int, Field(ge=1, le=180)], ...], Field(max_length=3)]
+
+
+class SampledValuesMeter(AnyMeter):
+    """A merging unit's stream, on an interface or in a capture."""
+
+    source: Literal["sampled-values"] = "sampled-values"
+    interface: Interface | None = None  # a capture needs none
+    sv_id: StreamId
+    voltage_from: StreamId | None = None  # another stream, on the same clock
+    scl: Path | None = None  # without it, the streams are 9-2LE
+    currents: ChannelNumbers = ()  # of L1 to L3, counted from 1 in the data set
+    voltages: ChannelNumbers = ()
+    sample_rate_hz: int | None = Field(default=None, ge=1000, le=65536)  # smpCnt has 16 bits
+    simulated: bool = False  # take the frames that are marked so, in place of the real ones
+    interval_s: float = Field(default=1, ge=0.2, le=60)  # of a live reading
+
+    @model_validator(mode="after")
+    def _channels_differ(self) -> Self:
+        for numbers in (
+            self.currents,
+            self.voltages,
+            () if self.voltage_from else self.currents + self.voltages,
+        ):
+            if len(set(numbers)) < len(numbers):
+                raise ValueError("currents and voltages name one channel twice; each phase needs its own")
+        return self
+
+
 # Any of them, by its `source`
 
 
@@ -284,11 +317,12 @@ def _source_of(meter: object) -> str:
 MeterSettings = Annotated[
     Annotated[MqttMeter, Tag("mqtt")]
     | Annotated[ModbusMeter, Tag("modbus")]
+    | Annotated[SampledValuesMeter, Tag("sampled-values")]
     | Annotated[SimulatorMeter, Tag("simulator")]
     | Annotated[PlainMeter, Tag("no source")],
     Discriminator(
         _source_of,
         custom_error_type="unknown_source",
-        custom_error_message='source must be "mqtt", "modbus" or "simulator"',
+        custom_error_message='source must be "mqtt", "modbus", "sampled-values" or "simulator"',
     ),
 ]

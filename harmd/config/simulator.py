@@ -6,7 +6,7 @@ from typing import Self
 
 from pydantic import AwareDatetime, Field, SecretStr, ValidationError
 
-from harmd.config.meters import Host, MqttSettings, Port, name_or_path
+from harmd.config.meters import Host, Interface, MqttSettings, Port, name_or_path
 from harmd.core.errors import InputError
 from harmd.core.site import Name, Section
 
@@ -34,6 +34,8 @@ class ServingOptions(SimulatorSettings):
     mqtt_password: SecretStr | None = None
     duration: float | None = Field(default=None, gt=0)  # in simulated seconds
     write_config: Path | None = None
+    write_capture: Path | None = None
+    interface: Interface | None = None
 
     @classmethod
     def checked(cls, **options: object) -> Self:

@@ -11,8 +11,16 @@ from typing import Any
 
 from harmd.config import Settings
 from harmd.config.angles import AngleConvention
-from harmd.config.meters import FieldMapping, Hookup, MeterSettings, ModbusMeter, MqttMeter
+from harmd.config.meters import (
+    FieldMapping,
+    Hookup,
+    MeterSettings,
+    ModbusMeter,
+    MqttMeter,
+    SampledValuesMeter,
+)
 from harmd.core.site import Bus
+from harmd.sources.iec61850.sampled.streams import channel_choice
 from harmd.sources.modbus.profile import meter_profile
 from harmd.store.database import Store
 from harmd.store.provenance import recorded_meters
@@ -53,6 +61,8 @@ def _conversion(meter: MeterSettings, mappings: Mapping[str, FieldMapping]) -> C
     mapping = mappings.get(meter.mapping or "") if isinstance(meter, MqttMeter) else None
     stated = (profile or meter).model_dump(mode="json", include=set(Hookup.model_fields), exclude_none=True)
     stated |= meter.angle_keys()
+    if isinstance(meter, SampledValuesMeter):
+        return stated | {"map": hashlib.sha256(channel_choice(meter).encode()).hexdigest()[:MAP_DIGITS]}
     if (layout := profile or mapping) is None:
         return stated
     values = layout.model_dump(mode="json", exclude=_BESIDE_THE_VALUES, exclude_defaults=True)

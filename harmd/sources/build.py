@@ -8,6 +8,7 @@ from harmd.core.errors import InputError
 from harmd.simulator.playback import SimulatorSource
 from harmd.sources.contract import Source
 from harmd.sources.correction import CorrectedSource, meter_hookups
+from harmd.sources.iec61850.sampled.source import sampled_values_sources
 from harmd.sources.modbus.profile import meter_profile
 from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
@@ -15,7 +16,7 @@ from harmd.sources.mqtt.source import MqttSource
 
 
 def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
-    """One source for the broker, one for each Modbus line, and one for the simulator.
+    """One source for the broker, one for each Modbus line or process bus, and one for the simulator.
 
     Nothing connects until a source is run. Raises InputError if a party's meter could never be read.
     `passing` sources leave the MQTT session and journal in the state folder to the daemon that holds it.
@@ -24,10 +25,11 @@ def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
     live = {meter.name for meter in settings.meters if meter.source}
     if unread := [name for name in settings.party_meters if name not in live]:
         raise InputError(
-            f'meter "{unread[0]}" has no source. Give it a [[meter]] with source = "mqtt", "modbus" or '
-            '"simulator", or use `harmd replay` for a recording.'
+            f'meter "{unread[0]}" has no source. Give it a [[meter]] with source = "mqtt", "modbus", '
+            '"sampled-values" or "simulator", or use `harmd replay` for a recording.'
         )
     sources: list[Source] = [*_modbus_sources(settings)]
+    sources += sampled_values_sources(settings)
     if published := [meter for meter in settings.meters if isinstance(meter, MqttMeter)]:
         sources.append(MqttSource(settings.mqtt, published, None if passing else settings.state_dir))
     if simulated := [meter.name for meter in settings.meters if isinstance(meter, SimulatorMeter)]:

@@ -18,7 +18,14 @@ from harmd.commands.check.outputs import (
 )
 from harmd.commands.check.remarks import Grade, Subject, count, ok, render, wrong
 from harmd.config import Settings, load_settings
-from harmd.config.meters import MeterSettings, ModbusMeter, MqttMeter, MqttSettings, SimulatorMeter
+from harmd.config.meters import (
+    MeterSettings,
+    ModbusMeter,
+    MqttMeter,
+    MqttSettings,
+    SampledValuesMeter,
+    SimulatorMeter,
+)
 from harmd.config.shards import Shard
 from harmd.core.errors import InputError
 from harmd.logs import configure_logs
@@ -114,6 +121,9 @@ def _meter_subject(meter: MeterSettings, received: Received, seconds: float) -> 
         place = f'topic "{meter.topic}"'
         picks = "topic and where" if meter.where else "topic"
         if_silent = f"Check its {picks}, its publisher and the broker's access list, or raise --seconds."
+    elif isinstance(meter, SampledValuesMeter):
+        place = f'stream "{meter.sv_id}" on {meter.interface}'
+        if_silent = "Check that its voltages are alive, or raise --seconds."
     else:
         place, if_silent = "simulated", "Raise --seconds."
     return Subject(f'Meter "{meter.name}" ({place})', describe_meter(received, seconds, if_silent))

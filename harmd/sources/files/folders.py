@@ -11,6 +11,7 @@ from harmd.sources.files.input_file import InputFile
 from harmd.sources.files.pqdif.reader import is_pqdif
 from harmd.sources.files.waves.comtrade import is_comtrade
 from harmd.sources.files.waves.sample_table import is_sample_table
+from harmd.sources.iec61850.sampled.captures import is_capture
 
 _DOCUMENTS = re.compile(r"(?i)\.(toml|ini|json|md|html?|pdf|docx?|rtf|png|jpe?g|gif|bmp|svg|lnk|bak)")
 _HIDDEN = re.compile(r"(?i)\..*|~\$.*|.*~|thumbs\.db|__macosx|system volume information|\$recycle\.bin")
@@ -53,7 +54,7 @@ def waveform_files(paths: Sequence[Path], context: Context) -> list[Path]:
 def _may_hold_samples(file: InputFile, context: Context) -> bool:
     if file.path.suffix.lower() in (".dat", ".hdr", ".inf") and is_comtrade(file):
         return not any(file.path.with_suffix(suffix).exists() for suffix in (".cfg", ".CFG"))
-    return is_pqdif(file) or is_comtrade(file) or is_sample_table(file, context)
+    return is_capture(file) or is_pqdif(file) or is_comtrade(file) or is_sample_table(file, context)
 
 
 def _recordings(folder: Path, context: Context) -> list[Path]:

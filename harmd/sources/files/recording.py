@@ -28,6 +28,7 @@ from harmd.sources.files.rows import ROW, VALUES, Rows, distinct, to_frames, to_
 from harmd.sources.files.waves.comtrade import is_comtrade
 from harmd.sources.files.waves.record import read_waveform
 from harmd.sources.files.waves.sample_table import is_sample_table
+from harmd.sources.iec61850.sampled.captures import is_capture, read_capture
 
 READING_PART = 0.5  # of the progress; the rest is for working through the frames
 MOST_REASONS = 5  # that are shown when no file is of use
@@ -185,6 +186,8 @@ def read_file(file: InputFile, context: Context) -> Iterator[Rows | Frames] | No
     None leaves the file to be tried as an analyser's export. No readings at all mean that it is read as a
     part of another file.
     """
+    if is_capture(file):
+        return read_capture(file, context)
     if is_pqdif(file):
         return read_pqdif(file, context)
     if is_comtrade(file):
