@@ -161,6 +161,16 @@ def test_another_makers_meter_is_refused(registers):
         ways(f"{place}@1")
 
 
+@pytest.mark.parametrize(("amperes", "options"), [(0.2, ()), (200, ("three-wire",))])
+def test_a_power_must_fit_the_current_unless_the_feeder_is_idle(amperes, options):
+    reading = replace(READING, current=READING.current * amperes / abs(READING.current[0, 0, 0]))
+    registers = registers_of("umg-512", reading=reading) | registers_of("umg-512", ["three-wire"], reading)
+    registers[1399:2407] = 0  # P and Q
+    with answering(registers) as place:
+        [found] = ways(place)
+    assert found.meter.profile_options == options
+
+
 def test_volts_or_percent_is_a_tie_that_the_user_settles(tmp_path, monkeypatch):
     low = replace(READING, voltage=READING.voltage * 0.4 / 11)
     path = tmp_path / "site.toml"

@@ -42,6 +42,7 @@ DEAD_PU = 0.05  # of L1: a phase that is not connected
 LEAST_THD, MOST_THD = 0.001, 0.25  # cleaner than any public network; three times the limit of EN 50160
 NEAR_DEG = 15  # an unbalance of 10 % turns a phase by less
 POWER_MISFIT = 0.5  # of V I: loose, as the load may step between the reads of the current and the power
+IDLE_A = 1  # an open feeder reads noise as its current, and no power to match
 AGREEMENT = 0.05  # two maps of one meter differ by less, as where one takes the fundamental from the total
 
 
@@ -198,6 +199,7 @@ def why_senseless(decoded: Decoded, profile: Profile) -> str | None:
             return "every angle reads 0"
     if frames.power is not None:
         apparent, product = np.nansum(np.abs(frames.power[0, :, 0])), volts @ np.abs(current[:, 0])
-        if abs(apparent - product) > POWER_MISFIT * max(apparent, product):
+        is_idle = np.abs(current[:, 0]).max() < IDLE_A
+        if not is_idle and abs(apparent - product) > POWER_MISFIT * max(apparent, product):
             return f"the power reads {apparent:.3g} VA, but voltage times current is {product:.3g} VA"
     return None
