@@ -10,8 +10,9 @@ from harmd.core.frames import Flag
 from harmd.core.results import MINUTE_S, WINDOW_S, Alert
 from harmd.core.roster import Roster
 from harmd.engine.alerts.ledger import Ledger
+from harmd.engine.alerts.wiring_angles import wrong_sign
 from harmd.engine.alerts.wiring_changes import Polarity
-from harmd.engine.alerts.wiring_means import MeterMeans, find_faults
+from harmd.engine.alerts.wiring_means import MeterMeans, WiringFault, fault, find_faults
 from harmd.engine.align.grid import TimeGrid
 
 WIRING = "wiring"
@@ -66,10 +67,24 @@ class WiringWatch:
         if raised:
             self.polarity.forget_if_mended(roster)
         if not faults and ((simultaneous and due) or raised):
-            faults = self.polarity.faults(roster, np.array([name in raised for name in roster.names[:-1]]))
+            standing = np.array([name in raised for name in roster.names[:-1]])
+            faults = self.polarity.faults(roster, standing)
+            faults |= self._wrong_signs(faults, means, roster)
+            faults = faults or self.polarity.mirrored(roster, means, standing)
         messages = {found.party: found.message for found in faults.values()}
         heard = {roster.names[meter] for meter in means.meters.tolist()}
         self._update(messages, heard, roster, metering.end, ledger)
+
+    def _wrong_signs(
+        self, faults: dict[int, WiringFault], means: MeterMeans, roster: Roster
+    ) -> dict[int, WiringFault]:
+        """Those among the `faults` in the changes that a wrong sign explains: it looks like a turn."""
+        text = "wrong sign of angles or Q: its load steps match the other meters' only if its Q is reversed"
+        return {
+            party: fault(roster, party, f"{text}. {wrong_sign(means.has_angles(party))}")
+            for party in faults
+            if means.rotation[means.meters == party].sum() <= 0 and self.polarity.mirrors(party, roster)
+        }
 
     def _gives_cause(self, currents: list[complex], voltages: list[float]) -> bool:
         """A fault that begins on a sound bus upsets the balance of its currents, or of its voltages."""

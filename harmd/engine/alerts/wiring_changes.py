@@ -13,7 +13,8 @@ import numpy as np
 from harmd.core.arrays import TINY, Array, Ints, Mask, Phasors, Reals, by_minute
 from harmd.core.results import MINUTE_S
 from harmd.core.roster import Roster
-from harmd.engine.alerts.wiring_means import WiringFault, describe_gain, fault
+from harmd.engine.alerts.wiring_angles import looks_capacitive, wrong_sign
+from harmd.engine.alerts.wiring_means import MeterMeans, WiringFault, describe_gain, fault
 from harmd.engine.align.signals import Signals
 
 BIN_S = 20.0  # means over this long are compared, so that clocks a few seconds apart matter little
@@ -64,6 +65,7 @@ class Bins(NamedTuple):
     noise_a: Reals
     votes: Reals
     ballots: Reals
+    steps: Phasors
 
 
 @dataclass
@@ -77,12 +79,14 @@ class Polarity:
     last_v1: Reals  # empty after a gap
     noise_a: Reals  # [meter]: the change from bin to bin that its own noise would make
     proven: Mask  # [meter]: it was seen to be the right way round, even though it exports
+    steps: Phasors  # [step, the change in the supply's current and the voltage's relative rise]
 
     @classmethod
     def empty(cls, meters: int) -> Self:
         currents = np.zeros((1, meters), np.complex128)
         votes, ballots, noise_a = np.zeros((3, meters))
-        return cls(currents[:0], votes, ballots, currents[0], np.empty(0), noise_a, np.zeros(meters, bool))
+        proven, steps = np.zeros(meters, bool), np.zeros((0, 2), np.complex128)
+        return cls(currents[:0], votes, ballots, currents[0], np.empty(0), noise_a, proven, steps)
 
     @property
     def unproven(self) -> Mask:
@@ -109,6 +113,8 @@ class Polarity:
             jitter = _median(np.abs(currents[:, 1:] - currents[:, :-1]).swapaxes(0, 1))
             noise_a = np.maximum(noise_a, JITTER_TO_NOISE * jitter / (each / len(starts)) ** 0.5)
         changes = [own if joined else own[1:] for own, joined in zip(change, follows, strict=True)]
+        supply = _supplying(roster)
+        steps = np.stack([change[..., supply].sum(axis=2), rise[..., supply[0]]], axis=2)
         columns = (
             [len(starts)] * minutes,
             changes,
@@ -116,6 +122,7 @@ class Polarity:
             v1[:, -1],
             noise_a,
             *_votes(change, rise, clear),
+            map(np.compress, clear[..., supply].any(axis=2), steps, [0] * minutes),
         )
         return [bins if is_whole else None for bins, is_whole in zip(map(Bins, *columns), whole, strict=True)]
 
@@ -126,6 +133,8 @@ class Polarity:
         self.last_i1, self.last_v1 = bins.last_i1, bins.last_v1
         self.changes = np.concatenate([self.changes, bins.changes])[-MEMORY_BINS:]
         self.noise_a += (bins.noise_a - self.noise_a) * (bins.number / max(len(self.changes), bins.number))
+        if len(bins.steps):
+            self.steps = np.concatenate([self.steps, bins.steps])[-MEMORY_BINS:]
         if bins.ballots.any():
             fading = 1 - bins.ballots / VOTE_MEMORY
             self.votes, self.ballots = fading * self.votes + bins.votes, fading * self.ballots + bins.ballots
@@ -240,10 +249,36 @@ class Polarity:
             }
         return found
 
+    def mirrored(self, roster: Roster, means: MeterMeans, standing: Mask) -> dict[int, WiringFault]:
+        """A wrong sign that no other meter contradicts. It is laid at the supply's first meter."""
+        supply = _supplying(roster)
+        party, backwards = int(supply[0]), bool((means.rotation < 0).all())
+        proof = HALF_PROOF if standing[party] else 1.0
+        if not looks_capacitive(self.steps, complex(self.last_i1[supply].sum()), backwards, proof):
+            return {}
+        text = (
+            "wrong sign of angles or Q, here and in every meter of its kind: load steps make the supply look "
+            f"capacitive at the fundamental. {wrong_sign(means.has_angles(party))}"
+        )
+        return {party: fault(roster, party, text)}
+
+    def mirrors(self, party: int, roster: Roster) -> bool:
+        """Whether all changes would agree if this meter's Q had the other sign."""
+        changes = np.where(np.arange(len(self.last_i1)) == party, self.changes.conj(), self.changes)
+        gains, errors = replace(self, changes=changes).gains(roster)
+        off = np.where(errors < PRECISE, np.abs(gains - 1), np.inf)
+        return bool(len(off)) and _concerning(party, off, roster) < SUPPORTING_GAIN
+
     def supports(self, party: int, roster: Roster) -> bool:
         """Whether the changes, too, suggest that this meter's ratio is wrong."""
         gains, errors = self.gains(roster)
         return _concerning(party, np.abs(gains - 1) - np.maximum(SUPPORTING_GAIN, APART * errors), roster) > 0
+
+
+def _supplying(roster: Roster) -> Ints:
+    """The meters whose currents add up to the supply's: the incomers, or else all."""
+    feeds = roster.is_utility[:-1]
+    return np.flatnonzero(feeds | ~feeds.any())
 
 
 def _changes(means: Array, before: Array) -> Array:

@@ -14,6 +14,7 @@ from harmd.core.arrays import TINY, Ints, Mask, Phasors, Reals
 from harmd.core.frames import PHASES, Frames
 from harmd.core.roster import Roster
 from harmd.core.site import Bus
+from harmd.engine.alerts.wiring_angles import VISIBLE_DISTORTION, MeanPhasors, convention_faults, wrong_sign
 from harmd.engine.align.buffering import MeterBuffer
 from harmd.engine.align.grid import TimeGrid, align
 
@@ -23,8 +24,6 @@ LIVE_PU = 0.005  # below this the bus is dead. Secondary volts read as primary a
 WRONG_RATIO = 0.08
 SAME_BUS = 0.02  # between fundamental voltages, besides the meters' stated errors: two class 1 transformers
 SAME_DISTORTION = 0.3  # likewise for harmonic voltages. A judgement: transformers are far less exact there
-# Of the fundamental: about the errors of two class II instruments over a few orders.
-VISIBLE_DISTORTION = 0.004
 # Of the largest current. A judgement: with less, the other meters' errors hide this one's wiring.
 LOADED = 0.02
 BALANCED = 0.25  # the unbalance of a current once its fault is undone. A judgement; a reversed CT gives 4/3
@@ -38,7 +37,8 @@ CURED = 0.5  # of the bus's unbalance may stay once a fault is undone. A judgeme
 TURNED_DEG = 30  # half way to the 60 degrees of a current that is both reversed and on another phase
 HARMONIC_LENIENCY = 2  # a judgement: harmonic currents are measured about half as well
 TURNED_LENIENCY = 3  # a judgement: a turn of the phases also moves the load's unbalance to other phases
-_OF_VOLTAGE = ("VT ratio", "its voltages rotate", "not on the same bus")  # words in those faults' messages
+_ROTATE = "its voltages rotate"
+_OF_VOLTAGE = ("VT ratio", _ROTATE, "not on the same bus")  # words in those faults' messages
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,10 @@ class MeterMeans:
     voltage: Reals
     current: Phasors  # into the party, against the same phase's voltage; NaN without angles or powers
     rotation: Reals  # [meter]: 1 for L1-L2-L3, -1 for the reverse, 0 if unknown
+    phasors: MeanPhasors
+
+    def has_angles(self, party: int) -> bool:
+        return bool(np.isfinite(self.phasors.voltage[self.meters == party]).any())
 
     @classmethod
     def of(cls, slots: TimeGrid, usable: Mask, roster: Roster, orders: Ints) -> "MeterMeans":
@@ -71,7 +75,10 @@ class MeterMeans:
         if voltage.shape[2] == 3:
             first = voltage[usable.argmax(axis=0)[meters], meters, :, 0]
             rotation = np.nan_to_num(np.sign((first[:, 0] * first[:, 1].conj()).imag))
-        return cls(meters, voltage_mean, current_mean * roster.polarity[meters, None, None], rotation)
+        current_mean *= roster.polarity[meters, None, None]
+        return cls(
+            meters, voltage_mean, current_mean, rotation, MeanPhasors.of(slots, columns, weight, meters)
+        )
 
 
 def diagnose(bus: Bus, batches: Sequence[Frames]) -> list[WiringFault]:
@@ -98,9 +105,13 @@ def find_faults(means: MeterMeans, roster: Roster, simultaneous: bool) -> dict[i
     """By party. `simultaneous` says that the meters' means cover nearly the same time."""
     found = list(_voltage_faults(means, roster, simultaneous)) if len(means.meters) else []
     measured = np.isfinite(means.current[..., 0].sum(axis=1))
+    whole = simultaneous and measured.sum() == len(roster.meters) and roster.has_cross_check
+    of_angles = list(convention_faults(means.phasors, means.meters, roster, simultaneous))
+    if of_angles := of_angles or (list(_sign_faults(means)) if whole else []):  # these upset the rotation too
+        found = [each for each in found if _ROTATE not in each[1]] + [(*each, None) for each in of_angles]
     if not found and measured.any():
         found = list(_phase_faults(means, roster, measured))
-        if not found and simultaneous and measured.sum() == len(roster.meters) and roster.has_cross_check:
+        if not found and whole:
             found = list(_balance_faults(means, roster))
     faults: dict[int, WiringFault] = {}
     for at, text, ratio in found:
@@ -166,7 +177,12 @@ def _voltage_faults(means: MeterMeans, roster: Roster, simultaneous: bool) -> It
         if abs(ratio - 1) > WRONG_RATIO + errors[at]:
             yield at, f"wrong VT ratio: it reads {ratio:.3g} times the voltage of the other meters", None
         elif means.rotation[at] == -usual and (means.rotation == usual).any():
-            yield at, "swapped phases: its voltages rotate the other way from the other meters'", None
+            text = f"swapped phases: {_ROTATE} the other way from the other meters'"
+            yield (
+                at,
+                f"{text}. If its wiring is right, its angles have the wrong sign: see angle_positive",
+                None,
+            )
         elif simultaneous and abs(ratio - 1) > SAME_BUS + errors[at]:
             yield (
                 at,
@@ -218,6 +234,26 @@ def _phase_faults(means: MeterMeans, roster: Roster, measured: Mask) -> Iterator
 def _unbalance(current: Phasors) -> Reals:
     spread: Reals = np.abs(current - current.mean(axis=-1, keepdims=True)).max(axis=-1)
     return spread
+
+
+def _sign_faults(means: MeterMeans) -> Iterator[tuple[int, str]]:
+    """The meters whose Q, with the other sign, would balance the bus at the fundamental and the harmonics."""
+    current = means.current[..., np.isfinite(means.current).all(axis=(0, 1))]
+    remainder, sizes = current.sum(axis=0), np.abs(current).max(axis=0)
+    for part in (np.s_[:, :1], np.s_[:, 1:]):
+        if np.linalg.norm(remainder[part]) <= OPEN * np.linalg.norm(sizes[part]):
+            return
+    left = remainder - 2j * current.imag
+    misfit = np.maximum(
+        np.linalg.norm(left[..., 0], axis=1) / np.linalg.norm(sizes[:, 0]),
+        np.linalg.norm(left[..., 1:], axis=(1, 2)) / np.linalg.norm(sizes[:, 1:]) / HARMONIC_LENIENCY,
+    )
+    # Two meters balance whichever is mirrored. The one blamed rotates backwards, or else seems to lead.
+    leads = (current[..., 0].sum(axis=1) * np.sign(current[..., 0].real.sum(axis=1))).imag > 0
+    at = int(np.lexsort((misfit, ~leads, means.rotation, misfit >= CLOSED))[0])
+    if misfit[at] < CLOSED:
+        text = "wrong sign of angles or Q: the bus balances only if its Q is reversed"
+        yield at, f"{text}. {wrong_sign(means.has_angles(means.meters[at]))}"
 
 
 def _balance_faults(means: MeterMeans, roster: Roster) -> Iterator[_Finding]:
