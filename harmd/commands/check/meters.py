@@ -15,7 +15,7 @@ from harmd.core.frames import PHASES, Detail, Flag
 from harmd.core.results import WINDOW_S
 from harmd.core.site import UPSTREAM, Bus
 from harmd.core.wording import duration
-from harmd.engine.alerts.wiring_means import diagnose
+from harmd.engine.alerts.wiring_means import diagnose, unproven_conventions
 from harmd.engine.align.mixed import bases_for
 
 GIVES = {
@@ -191,9 +191,18 @@ def _shares(read: Mapping[str, Received], orders: str) -> Remark:
 
 
 def _wiring(bus: Bus, read: Mapping[str, Received]) -> list[Remark]:
-    faults = diagnose(bus, [frames for received in read.values() for frames in received.batches])
-    if faults:
+    batches = [frames for received in read.values() for frames in received.batches]
+    if faults := diagnose(bus, batches):
         return [wrong(fault.message) for fault in faults]
+    remarks = [*_no_fault(bus, read), *map(note, unproven_conventions(bus, batches))]
+    if any(received.detail is Detail.PHASORS for received in read.values()):
+        remarks.append(
+            ok("If every meter gives sine angles, that cannot show, and it cancels in each impedance.")
+        )
+    return remarks
+
+
+def _no_fault(bus: Bus, read: Mapping[str, Received]) -> list[Remark]:
     if any(received.detail is Detail.MAGNITUDES for received in read.values()):
         return [note("No wiring fault shows, but magnitudes cannot show a reversed CT or swapped phases.")]
     if len(read) < max(len(bus.parties), 2) or bus.upstream:

@@ -101,18 +101,32 @@ def _wrong_reference(means: MeanPhasors, at: int, volts: float) -> tuple[str, st
         return "its voltages are in phase (unless one phase is wired to all its inputs)", "own-phase"
     if phases < 3:  # with three, the engine finds its own reference
         return ("the angle of its L1 voltage drifts", "common") if means.steadiness[at] < STEADY else None
-    # Orders 5, 7, 11, 13 and so on turn with the phases, whatever the load.
-    turning = (means.orders % 6 == 5) | ((means.orders % 6 == 1) & (means.orders > 1))
+    turning, visible = _turning(means.orders), _visible(means, volts)[at]
     v_alike, i_alike = (_in_phase(part) > MOSTLY_IN_PHASE for part in (voltage, current))
     is_main = np.abs(current[:, 0]).sum() > MAIN_CURRENT * np.nanmax(
         np.abs(means.current[..., 0]).sum(axis=1), initial=0
     )
     if is_main and _in_phase(current[:, 0]) > IN_PHASE and (turning & i_alike).sum() >= FEWEST_ORDERS:
         return "its currents are in phase, though its voltages are not", "same-order"
-    visible = turning & (np.abs(voltage).mean(axis=0) > VISIBLE_DISTORTION / 2 * volts)
     if (visible & v_alike & i_alike).sum() >= FEWEST_ORDERS and v_alike[visible].all():
         return "its harmonics are alike on all phases, though its fundamentals are not", "own-channel"
     return None
+
+
+def shows_reference(means: MeanPhasors, volts: float) -> bool:
+    """Whether harmonics against their own channel's fundamental would have been found."""
+    return means.voltage.shape[1] == 3 and bool((_visible(means, volts).sum(axis=1) >= FEWEST_ORDERS).any())
+
+
+def _turning(orders: Ints) -> Mask:
+    """Orders 5, 7, 11, 13 and so on, which rotate with or against the phases."""
+    turning: Mask = (orders % 6 == 5) | ((orders % 6 == 1) & (orders > 1))
+    return turning
+
+
+def _visible(means: MeanPhasors, volts: float) -> Mask:
+    """[meter, order]: those of them whose voltage is beyond one instrument's errors."""
+    return _turning(means.orders) & (np.abs(means.voltage).mean(axis=1) > VISIBLE_DISTORTION / 2 * volts)
 
 
 def _is_exactly_zero(phasors: Phasors, fewest: int = FEWEST_ORDERS) -> bool:

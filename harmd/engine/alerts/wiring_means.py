@@ -14,7 +14,13 @@ from harmd.core.arrays import TINY, Ints, Mask, Phasors, Reals
 from harmd.core.frames import PHASES, Frames
 from harmd.core.roster import Roster
 from harmd.core.site import Bus
-from harmd.engine.alerts.wiring_angles import VISIBLE_DISTORTION, MeanPhasors, convention_faults, wrong_sign
+from harmd.engine.alerts.wiring_angles import (
+    VISIBLE_DISTORTION,
+    MeanPhasors,
+    convention_faults,
+    shows_reference,
+    wrong_sign,
+)
 from harmd.engine.align.buffering import MeterBuffer
 from harmd.engine.align.grid import TimeGrid, align
 
@@ -84,6 +90,45 @@ class MeterMeans:
 def diagnose(bus: Bus, batches: Sequence[Frames]) -> list[WiringFault]:
     """The faults that show in each meter's latest readings, whatever their clocks say."""
     roster = Roster(bus, {})
+    means = _latest_means(roster, batches)
+    return list(find_faults(means, roster, simultaneous=True).values()) if means else []
+
+
+def unproven_conventions(bus: Bus, batches: Sequence[Frames]) -> list[str]:
+    """What those readings cannot tell of the meters' angle conventions, in sentences."""
+    roster = Roster(bus, {})
+    if not (means := _latest_means(roster, batches)):
+        return []
+    angled = np.isfinite(means.phasors.voltage[..., 0]).all(axis=1)
+    signed = angled | np.isfinite(means.current[..., 0]).all(axis=1)
+    found = []
+    for unsure, why, key in (
+        (
+            angled & (means.rotation < 0),
+            "The phases rotate L1, L3, L2, as a wrong sign also makes them",
+            "angle_positive",
+        ),
+        (
+            angled & (means.rotation == 0),
+            "With fewer than three phases, no rotation shows the sign",
+            "angle_positive",
+        ),
+        (signed & ~angled, "A few readings cannot prove the sign of Q", "q_positive"),
+    ):
+        if unsure.any():
+            names = ", ".join(f'"{roster.meters[meter]}"' for meter in means.meters[unsure].tolist())
+            found.append(
+                f"{why}. Check {key} for {names} against the manual; a wiring alert needs a dozen load steps."
+            )
+    if angled.any() and not shows_reference(means.phasors, bus.phase_voltage_v):
+        found.append(
+            "The harmonics' reference is not proven: that takes three phases, and 0.2 % at two of the orders "
+            "5, 7, 11, 13 and so on. Check angle_reference against the manual."
+        )
+    return found
+
+
+def _latest_means(roster: Roster, batches: Sequence[Frames]) -> MeterMeans | None:
     buffers = [MeterBuffer(period_s=1) for _ in roster.meters]
     for meter, buffer in zip(roster.meters, buffers, strict=True):
         for frames in sorted((b for b in batches if b.meter == meter and len(b)), key=lambda b: b.time[0]):
@@ -93,12 +138,10 @@ def diagnose(bus: Bus, batches: Sequence[Frames]) -> list[WiringFault]:
             buffer.readings = replace(buffer.readings, time=np.arange(1.0 - count, 1))
     counts = [len(buffer.readings) for buffer in buffers if buffer.readings]
     if not counts:
-        return []
-    slots = align(buffers, np.arange(1.0 - min(*counts, MOST_READINGS), 1), 1, bus.phases)
+        return None
+    slots = align(buffers, np.arange(1.0 - min(*counts, MOST_READINGS), 1), 1, roster.bus.phases)
     usable = slots.fresh & np.isfinite(slots.voltage[..., 0]).all(axis=2)
-    return list(
-        find_faults(MeterMeans.of(slots, usable, roster, slots.orders), roster, simultaneous=True).values()
-    )
+    return MeterMeans.of(slots, usable, roster, slots.orders)
 
 
 def find_faults(means: MeterMeans, roster: Roster, simultaneous: bool) -> dict[int, WiringFault]:
