@@ -137,7 +137,7 @@ def _from_format_2(saved: Saved) -> None:
 
 
 def _from_format_3(saved: Saved) -> None:
-    """Format 4 adds each party's routine and the supply's steps, which start empty. The week's range is kept."""
+    """Format 4 adds the parties' routines and the supply's steps, both empty. The week's range is kept."""
     saved["watch"]["polarity"]["steps"] = _encode(np.zeros((0, 2), np.complex128))
     unknown = _encode(np.full(HIGHEST_ORDER + 1, np.nan))
     for watch in saved["board"]["shifts"]:

@@ -188,8 +188,8 @@ def looks_capacitive(steps: Phasors, supply_a: complex, backwards: bool, proof: 
     """Whether the supply has a negative reactance at the fundamental, as only a wrong sign can give it.
 
     `steps` is [step, the change in its current and the voltage's relative rise]. A compensator that follows
-    the voltage could feign the same, so the phases must rotate `backwards`, or else the bus's current must lead
-    and the steps be those of loads.
+    the voltage could feign the same, so the phases must rotate `backwards`, or else the bus's current must
+    lead and the steps be those of loads.
     """
     if len(steps) < FEWEST_STEPS or supply_a.real <= 0:
         return False
