@@ -80,7 +80,7 @@ def convention_faults(
 ) -> Iterator[tuple[int, str]]:
     """By place in `meters`. `simultaneous` says that their means cover nearly the same time."""
     volts = roster.bus.phase_voltage_v
-    sound = (np.abs(means.voltage[..., 0]) > IN_SERVICE_PU * volts).all(axis=1)
+    sound = np.abs(means.voltage[..., 0]).min(axis=1) > IN_SERVICE_PU * volts
     for at in np.flatnonzero(sound).tolist():
         if found := _wrong_reference(means, at, volts):
             sound[at] = False
@@ -126,7 +126,8 @@ def _turning(orders: Ints) -> Mask:
 
 def _visible(means: MeanPhasors, volts: float) -> Mask:
     """[meter, order]: those of them whose voltage is beyond one instrument's errors."""
-    return _turning(means.orders) & (np.abs(means.voltage).mean(axis=1) > VISIBLE_DISTORTION / 2 * volts)
+    beyond: Mask = np.abs(means.voltage).mean(axis=1) > VISIBLE_DISTORTION / 2 * volts
+    return _turning(means.orders) & beyond
 
 
 def _is_exactly_zero(phasors: Phasors, fewest: int = FEWEST_ORDERS) -> bool:
