@@ -3,7 +3,6 @@
 import asyncio
 import io
 import socket
-import struct
 import sys
 import threading
 from contextlib import contextmanager, suppress
@@ -29,6 +28,8 @@ from harmd.simulator.substation import STADIUM
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import ADDRESSES, load_profile, shipped_profiles
 from tests.servers import free_port
+from tests.sources.modbus.rtu_line import RtuLine
+from tests.sources.support import Gateway
 
 READING = next(iter(Simulation(STADIUM).frames(3)))
 
@@ -67,25 +68,15 @@ def simulated(profile="harmd-g4430"):
     return in_a_thread(serve(options, STADIUM), options.port)
 
 
-def answering(registers):
+def answering(registers, kind=Gateway):
     """A meter that answers a read of any address, as many do."""
-    port = free_port()
-
-    async def answer(reader, writer):
-        with suppress(asyncio.IncompleteReadError, ConnectionError):
-            while True:
-                number, _, _, device, code, first, count = struct.unpack(
-                    ">3H2B2H", await reader.readexactly(12)
-                )
-                data = registers[first : first + count].astype(">u2").tobytes()
-                writer.write(struct.pack(">3H3B", number, 0, len(data) + 3, device, code, len(data)) + data)
-        writer.close()
+    gateway = kind({1: registers}, free_port())
 
     async def serving():
-        async with await asyncio.start_server(answer, "127.0.0.1", port) as server:
-            await server.serve_forever()
+        async with gateway:
+            await asyncio.Future()
 
-    return in_a_thread(serving(), port)
+    return in_a_thread(serving(), gateway.port)
 
 
 def registers_of(name, options=(), reading=READING):
@@ -169,6 +160,35 @@ def test_a_power_must_fit_the_current_unless_the_feeder_is_idle(amperes, options
     with answering(registers) as place:
         [found] = ways(place)
     assert found.meter.profile_options == options
+
+
+@pytest.mark.parametrize("medium", ["tcp", "serial"])
+async def test_meters_on_one_rtu_line_take_turns(medium):
+    line = RtuLine({3: registers_of("pm5300"), 4: registers_of("umg-512")})
+    async with line.over(medium) as keys:
+        place = keys.pop("serial_port", None) or f"{keys.pop('host')}:{keys.pop('port')}"
+        rest = "".join(f",{key}={value}" for key, value in keys.items())
+        found = await identify_all(parse_addresses([f"{place}@3{rest}", f"{place}@4{rest}"]))
+    assert [[way.meter.profile for way in each] for each in found] == [["pm5300"], ["umg-512"]]
+    assert {device for device, *_ in line.requests} == {3, 4}
+
+
+def test_a_meter_that_refuses_unlisted_registers_is_read_singly():
+    listed = {a for _, cell in load_profile("pm8000").named_cells() for a in range(cell.address, cell.end)}
+
+    class Strict(Gateway):
+        async def answer(self, device, code, address, count):
+            if listed.issuperset(range(address, address + count)):
+                return await super().answer(device, code, address, count)
+            return bytes([code | 0x80, 2])
+
+    with answering(registers_of("pm8000"), Strict) as place:
+        assert [way.label for way in ways(place)] == ["profile=pm8000,profile_options=listed-registers-only"]
+
+
+def test_a_silent_device_id_is_named():
+    with answering(registers_of("pm8000")) as place, pytest.raises(RunError, match="check device_id"):
+        ways(f"{place}@9,timeout_s=0.05")
 
 
 def test_volts_or_percent_is_a_tie_that_the_user_settles(tmp_path, monkeypatch):
