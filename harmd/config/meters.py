@@ -273,6 +273,50 @@ class MqttSettings(Section):
         return self
 
 
+# IEC 61850 over MMS
+
+
+def _node_reference(reference: str) -> str:
+    if not re.fullmatch(r"\w{1,64}/\w{1,32}", reference, re.ASCII):
+        raise ValueError('give the logical device and the node, as in "PQLD0/MHAI1"')
+    return reference
+
+
+NodeReference = Annotated[str, AfterValidator(_node_reference)]
+
+
+class MmsMeter(AnyMeter):
+    """An MHAI or MHAN node of an IEC 61850 device, polled over MMS."""
+
+    source: Literal["iec61850"] = "iec61850"
+    host: Host
+    port: Port = 102
+    node: NodeReference | None = None  # without it, the only one with harmonics
+    scl: Path | None = None  # without it, the device is browsed
+    holds: Literal["absolute", "percent", "per-unit"] | None = None  # where hvRef and the values do not tell
+    rms_node: NodeReference | None = None  # the MMXU that turns ratios into volts and amperes
+    orders: tuple[Order, ...] = ()  # none: all that the node has, up to 50
+    interval_s: float = Field(default=1, ge=0.01, le=60)  # from one poll to the next
+    timeout_s: float = Field(default=5, gt=0, le=60)  # for a connection, and for each reply
+    clock: Literal["meter", "host"] | None = None  # by default the meter's, while it is synchronised
+
+    @property
+    def line(self) -> str:
+        """Equal for meters that share a connection."""
+        return f"{self.host}:{self.port}"
+
+    @property
+    def keeps_own_time(self) -> bool:
+        """Whether its readings carry the device's time even when that is not synchronised."""
+        return self.clock == "meter" or bool(self.time_zone or self.clock_offset_s)
+
+    @model_validator(mode="after")
+    def _has_one_clock(self) -> Self:
+        if self.clock == "host" and self.keeps_own_time:
+            raise ValueError('clock = "host" needs no time_zone or clock_offset_s; remove those')
+        return self
+
+
 # Sampled Values
 
 StreamId = Annotated[str, Field(pattern=r"^[ -~]{1,129}$")]
@@ -317,12 +361,13 @@ def _source_of(meter: object) -> str:
 MeterSettings = Annotated[
     Annotated[MqttMeter, Tag("mqtt")]
     | Annotated[ModbusMeter, Tag("modbus")]
+    | Annotated[MmsMeter, Tag("iec61850")]
     | Annotated[SampledValuesMeter, Tag("sampled-values")]
     | Annotated[SimulatorMeter, Tag("simulator")]
     | Annotated[PlainMeter, Tag("no source")],
     Discriminator(
         _source_of,
         custom_error_type="unknown_source",
-        custom_error_message='source must be "mqtt", "modbus", "sampled-values" or "simulator"',
+        custom_error_message='source must be "mqtt", "modbus", "iec61850", "sampled-values" or "simulator"',
     ),
 ]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
-from harmd.config.meters import ModbusMeter
+from harmd.config.meters import MmsMeter, ModbusMeter
 from harmd.config.settings import Settings
 from harmd.core.errors import InputError
 
@@ -105,8 +105,9 @@ def _leaders(site: Settings) -> dict[str, str]:
 
 def _ties(site: Settings) -> Iterator[tuple[str, tuple[str, str]]]:
     """Each bus with what only one process may poll: an RTU line has one master, and a meter few sockets."""
-    polled = {meter.name: meter for meter in site.meters if isinstance(meter, ModbusMeter)}
+    polled = {meter.name: meter for meter in site.meters if isinstance(meter, ModbusMeter | MmsMeter)}
     for bus in site.buses:
         for party in bus.parties:
             if meter := polled.get(party.meter):
-                yield bus.name, ("line", meter.line) if meter.rtu else ("meter", meter.name)
+                is_rtu = isinstance(meter, ModbusMeter) and meter.rtu
+                yield bus.name, ("line", meter.line) if is_rtu else ("meter", meter.name)

@@ -15,6 +15,7 @@ from harmd.config.meters import (
     FieldMapping,
     Hookup,
     MeterSettings,
+    MmsMeter,
     ModbusMeter,
     MqttMeter,
     SampledValuesMeter,
@@ -63,6 +64,8 @@ def _conversion(meter: MeterSettings, mappings: Mapping[str, FieldMapping]) -> C
     stated |= meter.angle_keys()
     if isinstance(meter, SampledValuesMeter):
         return stated | {"map": hashlib.sha256(channel_choice(meter).encode()).hexdigest()[:MAP_DIGITS]}
+    if isinstance(meter, MmsMeter):
+        return stated | {"map": f"{meter.holds or ''}:{meter.rms_node or ''}"}
     if (layout := profile or mapping) is None:
         return stated
     values = layout.model_dump(mode="json", exclude=_BESIDE_THE_VALUES, exclude_defaults=True)

@@ -3,11 +3,13 @@
 from collections import defaultdict
 
 from harmd.config import Settings
-from harmd.config.meters import ModbusMeter, MqttMeter, SimulatorMeter
+from harmd.config.meters import MmsMeter, ModbusMeter, MqttMeter, SimulatorMeter
 from harmd.core.errors import InputError
 from harmd.simulator.playback import SimulatorSource
 from harmd.sources.contract import Source
 from harmd.sources.correction import CorrectedSource, meter_hookups
+from harmd.sources.iec61850.mms_reader import NodeReader
+from harmd.sources.iec61850.mms_source import MmsSource
 from harmd.sources.iec61850.sampled.source import sampled_values_sources
 from harmd.sources.modbus.profile import meter_profile
 from harmd.sources.modbus.reader import MeterReader
@@ -16,7 +18,7 @@ from harmd.sources.mqtt.source import MqttSource
 
 
 def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
-    """One source for the broker, one for each Modbus line or process bus, and one for the simulator.
+    """One source for the broker, one for each Modbus line, MMS device or process bus, and the simulator.
 
     Nothing connects until a source is run. Raises InputError if a party's meter could never be read.
     `passing` sources leave the MQTT session and journal in the state folder to the daemon that holds it.
@@ -26,9 +28,9 @@ def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
     if unread := [name for name in settings.party_meters if name not in live]:
         raise InputError(
             f'meter "{unread[0]}" has no source. Give it a [[meter]] with source = "mqtt", "modbus", '
-            '"sampled-values" or "simulator", or use `harmd replay` for a recording.'
+            '"iec61850", "sampled-values" or "simulator", or use `harmd replay` for a recording.'
         )
-    sources: list[Source] = [*_modbus_sources(settings)]
+    sources: list[Source] = [*_modbus_sources(settings), *_mms_sources(settings)]
     sources += sampled_values_sources(settings)
     if published := [meter for meter in settings.meters if isinstance(meter, MqttMeter)]:
         sources.append(MqttSource(settings.mqtt, published, None if passing else settings.state_dir))
@@ -49,3 +51,15 @@ def _modbus_sources(settings: Settings) -> list[ModbusSource]:
                 raise InputError(f'meter "{meter.name}": {error}') from None
             readers[meter.line].append(reader)
     return [ModbusSource(on_line) for on_line in readers.values()]
+
+
+def _mms_sources(settings: Settings) -> list[MmsSource]:
+    phases = {party.meter: bus.phases for bus in settings.buses for party in bus.parties}
+    readers: dict[str, list[NodeReader]] = defaultdict(list)
+    for meter in settings.meters:
+        if isinstance(meter, MmsMeter):
+            try:
+                readers[meter.line].append(NodeReader(meter, phases.get(meter.name)))
+            except InputError as error:
+                raise InputError(f'meter "{meter.name}": {error}.') from None
+    return [MmsSource(of_device) for of_device in readers.values()]

@@ -1,6 +1,9 @@
 """What every source keeps to: which values are usable, and how a live one hands them over and stops."""
 
 import asyncio
+import math
+import time
+from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from typing import Protocol, Self, runtime_checkable
 
@@ -71,3 +74,14 @@ def honour_cancellation() -> None:
     task = asyncio.current_task()
     if task is not None and task.cancelling():
         raise asyncio.CancelledError
+
+
+async def ticks(interval_s: float) -> AsyncIterator[float]:
+    """Whole multiples of the interval on the host's clock, as they come. Missed ones are skipped."""
+    last = None
+    while True:
+        now = time.time()
+        count = math.floor(now / interval_s) + 1
+        last = count + 1 if count == last else count  # a sleep can end a moment early
+        await asyncio.sleep(last * interval_s - now)
+        yield last * interval_s

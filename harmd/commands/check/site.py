@@ -20,6 +20,7 @@ from harmd.commands.check.remarks import Grade, Subject, count, ok, render, wron
 from harmd.config import Settings, load_settings
 from harmd.config.meters import (
     MeterSettings,
+    MmsMeter,
     ModbusMeter,
     MqttMeter,
     MqttSettings,
@@ -94,7 +95,7 @@ async def _check_metering(
 
 
 def _nothing_yet(meter: MeterSettings) -> Received:
-    wait_s = meter.interval_s if isinstance(meter, ModbusMeter) else 0
+    wait_s = meter.interval_s if isinstance(meter, ModbusMeter | MmsMeter) else 0
     return Received(has_real_clock=not isinstance(meter, SimulatorMeter), wait_s=wait_s)
 
 
@@ -117,6 +118,9 @@ def _meter_subject(meter: MeterSettings, received: Received, seconds: float) -> 
     if isinstance(meter, ModbusMeter):
         place = f"device {meter.device_id} at {meter.line}"
         if_silent = "Check its address and device_id, or raise --seconds."
+    elif isinstance(meter, MmsMeter):
+        place = f"{meter.node or 'IEC 61850'} at {meter.line}"
+        if_silent = "Check its address and that it is measuring, or raise --seconds."
     elif isinstance(meter, MqttMeter):
         place = f'topic "{meter.topic}"'
         picks = "topic and where" if meter.where else "topic"

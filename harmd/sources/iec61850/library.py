@@ -2,11 +2,16 @@
 
 import errno
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from harmd.core.errors import InputError, RunError
+from harmd.sources.modbus.link import PollError
+
+if TYPE_CHECKING:
+    from open61850.mms import MmsClient, MmsType
 
 
 def require() -> None:
@@ -69,3 +74,143 @@ def captured_packets(path: Path, note: Callable[[str], None]) -> Iterator[tuple[
         if not count:
             raise InputError(f"{path}: {error}. Capture again, on one Ethernet interface.") from None
         note(f"it cannot be read beyond frame {count:,} ({error}), so it ends there")
+
+
+# MMS
+
+# An MMS value: a structure is a dict by name, an array a list, and a bit string an int from its first bit up.
+# A shape is laid out alike, with one element in each list and None for each value.
+Tree = Any
+
+
+class UtcTime(NamedTuple):
+    seconds: float
+    quality: int = 0  # the TimeQuality octet
+
+
+class MmsLink:
+    """A connection to one device, which can only read. It blocks, and raises PollError.
+
+    Names are MMS's own, such as `PQLD0/MHAI1$MX$HA`. A ServiceError or a reject has the reason "refused".
+    """
+
+    def __init__(self, host: str, port: int, timeout_s: float) -> None:
+        self.line = f"{host}:{port}"
+        self.connections = 0  # made so far; the device's model may differ from one to the next
+        self._host, self._port, self._timeout_s = host, port, timeout_s
+        self._client: MmsClient | None = None
+        self._types: dict[str, MmsType] = {}
+
+    def connect(self) -> None:
+        """Unless it is connected."""
+        from open61850 import mms
+
+        if self._client is not None and self._client.is_connected:
+            return
+        try:
+            self._client = mms.MmsClient.connect(self._host, self._port, timeout=self._timeout_s)
+        except (mms.MmsError, OSError, ValueError) as error:
+            cause = error.__cause__ or error
+            raise PollError(
+                "timeout" if isinstance(cause, TimeoutError) else "unreachable",
+                f"no MMS connection to {self.line} ({getattr(cause, 'strerror', None) or cause}); check "
+                "the address, that the device's IEC 61850 server is on, and that it has a connection free",
+            ) from None
+        self._types = {}
+        self.connections += 1
+
+    def close(self) -> None:
+        """From any thread. A request that is waiting ends at once."""
+        if self._client is not None:
+            self._client.close()
+
+    def logical_devices(self) -> list[str]:
+        from open61850 import mms
+
+        with self._asking() as client:
+            return client.get_name_list(mms.OBJECT_CLASS_DOMAIN)
+
+    def names(self, logical_device: str) -> list[str]:
+        from open61850 import mms
+
+        with self._asking() as client:
+            return client.get_name_list(mms.OBJECT_CLASS_NAMED_VARIABLE, logical_device)
+
+    def shape(self, name: str) -> Tree:
+        """Empty if the device has no such variable."""
+        try:
+            return _shape(self._type(name))
+        except PollError as error:
+            if error.reason != "refused":
+                raise
+            return {}
+
+    def read(self, names: Sequence[str]) -> list[Tree]:
+        """In one request. A reply has no names, so they come from each variable's type."""
+        from open61850 import mms
+
+        types = [self._type(name) for name in names]
+        with self._asking() as client:
+            results = client.read_many(names)
+            for name, result in zip(names, results, strict=True):
+                if isinstance(result, mms.DataAccessError):
+                    raise PollError("no-value", f"{self.line} does not give {name}: {result}")
+            return list(map(_named, results, types))
+
+    def _type(self, name: str) -> "MmsType":
+        if name not in self._types:
+            with self._asking() as client:
+                self._types[name] = client.get_type(name)
+        return self._types[name]
+
+    @contextmanager
+    def _asking(self) -> Iterator["MmsClient"]:
+        """After a timeout the connection is dropped, as a device that lost power never closes it."""
+        from open61850 import mms
+
+        assert self._client is not None
+        try:
+            yield self._client
+        except (mms.ServiceError, mms.MmsReject) as error:
+            raise PollError("refused", f"{self.line} refuses a request: {error}") from None
+        except TimeoutError:
+            self.close()
+            raise PollError(
+                "timeout",
+                f"{self.line} did not answer in {self._timeout_s:g} s; check the device, or raise timeout_s",
+            ) from None
+        except OSError as error:
+            self.close()
+            raise PollError("unreachable", f"the connection to {self.line} ended: {error}") from None
+        except (mms.MmsError, ValueError, LookupError) as error:
+            self.close()
+            raise PollError("malformed", f"a reply from {self.line} cannot be read: {error}") from None
+
+
+def _shape(kind: "MmsType") -> Tree:
+    from open61850.mms.types import ArrayType, StructureType
+
+    if isinstance(kind, StructureType):
+        return {name: _shape(member) for name, member in kind.components}
+    return [_shape(kind.element)] if isinstance(kind, ArrayType) else None
+
+
+def _named(value: object, kind: "MmsType") -> Tree:
+    from open61850 import data
+    from open61850.mms import types
+
+    def named(value: Any, kind: "MmsType") -> Tree:
+        if isinstance(kind, types.StructureType) and isinstance(value, data.StructureData):
+            pairs = zip(kind.components, value.members, strict=True)
+            return {name: named(member, its_kind) for (name, its_kind), member in pairs}
+        if isinstance(kind, types.ArrayType) and isinstance(value, data.ArrayData):
+            return [named(element, kind.element) for element in value.elements]
+        if not isinstance(kind, types.PrimitiveType) or not hasattr(value, "value"):
+            raise ValueError("a value is not of the type that the device gave for it")
+        if isinstance(value, data.TimestampData):
+            return UtcTime(value.value.timestamp(), value.quality)
+        if isinstance(value, data.BitStringData):
+            return int("".join(f"{octet:08b}" for octet in value.value)[::-1] or "0", 2)
+        return None if isinstance(value, data.RawData) else value.value
+
+    return named(value, kind)

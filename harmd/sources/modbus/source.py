@@ -3,13 +3,13 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 
 from harmd.config.meters import ModbusMeter
 from harmd.core.errors import InputError
 from harmd.core.frames import Frames
-from harmd.sources.contract import Inlet
+from harmd.sources.contract import Inlet, ticks
 from harmd.sources.modbus.link import Link, PollError, TcpLink, link_to
 from harmd.sources.modbus.reader import MeterReader
 
@@ -88,7 +88,7 @@ class _Poller:
     async def run(self, inlet: Inlet) -> None:
         retry_s = FIRST_RETRY_S
         with closing(self._spare):
-            async for tick in _ticks(self._meter.interval_s):
+            async for tick in ticks(self._meter.interval_s):
                 await inlet.room()
                 if not self.is_wanted:
                     return
@@ -140,14 +140,3 @@ class _Poller:
             await self._reader.probe(self._link, min(self._brief_s, self._meter.timeout_s))
         else:
             self._whole_timeout_due = time.monotonic() + SECOND_CHANCE_S
-
-
-async def _ticks(interval_s: float) -> AsyncIterator[float]:
-    """Whole multiples of the interval on the host's clock, as they come. Missed ones are skipped."""
-    last = None
-    while True:
-        now = time.time()
-        count = math.floor(now / interval_s) + 1
-        last = count + 1 if count == last else count  # a sleep can end a moment early
-        await asyncio.sleep(last * interval_s - now)
-        yield last * interval_s
