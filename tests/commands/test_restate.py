@@ -16,6 +16,7 @@ import pytest
 from harmd.clock import iso
 from harmd.commands.restate import restate
 from harmd.config import load_settings
+from harmd.config.angles import AngleConvention
 from harmd.config.standards import standards_for
 from harmd.core.errors import InputError, RunError
 from harmd.daemon.limits_watch import assess_if_due
@@ -27,6 +28,7 @@ from harmd.simulator.export import site_toml, write_frames
 from harmd.simulator.serving import topic
 from harmd.simulator.simulation import START
 from harmd.simulator.substation import STADIUM
+from harmd.sources.angles import to_convention
 from harmd.sources.correction import correct, meter_hookups
 from harmd.store import restatement
 from harmd.store.database import STORE_FILE, Store
@@ -128,6 +130,23 @@ def assert_influx_equals_the_store(influxdb, path):
             points = influxdb.query(f"SELECT * FROM \"{table.name}\" WHERE bus = 'pcc'")
             rows = [row._asdict() for row in archive.rows(table, "pcc")]
             assert sorted(map(plain, points)) == sorted(map(plain, rows)), table.name
+
+
+def test_a_meters_angle_convention_mends_the_kept_readings(tmp_path, readings):
+    keys, found = {"angle_positive": "lagging", "angle_convention": "sine"}, []
+    for name, stated in (("sound", {}), ("mended", keys)):
+        (folder := tmp_path / name).mkdir()
+        settings = configure(folder, [{"name": WRONG_METER, **stated}])
+        convention = AngleConvention(**stated)
+        keep(
+            settings.state_dir,
+            [to_convention(f, convention) if f.meter == WRONG_METER else f for f in readings],
+        )
+        run(settings, apply=False)
+        with (folder / "out/contributions.csv").open() as file:
+            found.append([float(row["share_pct"]) for row in csv.DictReader(file) if row["share_pct"]])
+    assert found[0]
+    assert found[1] == pytest.approx(found[0], abs=0.1)
 
 
 async def test_two_hours_with_a_wrong_ratio_become_a_sound_replays_shares_in_influxdb(site, influxdb):  # noqa: F811

@@ -113,6 +113,24 @@ def test_a_profile_states_it(keys):
         assert_true(frames, keys)
 
 
+def test_an_exports_p_and_q_place_a_current_that_is_its_own_reference(tmp_path):
+    (tmp_path / "m.csv").write_text(
+        "Time,U1 H1 [V],U1 H5 [V],I1 H1 [A],I1 H5 [A],U1 H1 angle [deg],U1 H5 angle [deg],I1 H1 angle [deg],"
+        "I1 H5 angle [deg],P1 H1 [W],Q1 H1 [var]\n2026-03-02 06:00:00,200,9,10,2,0,40,0,70,1732.05,1000\n"
+    )
+    (tmp_path / "map.toml").write_text('angle_reference = "own-channel"')
+    context = Context(None, ReadOptions(map=tmp_path / "map.toml"))
+    ((frames,),) = filter(None, Recording([tmp_path / "m.csv"], context, tmp_path))
+    np.testing.assert_allclose(np.angle(frames.current[0, 0], deg=True), [-30, 70 - 5 * 30], atol=1e-3)
+
+
+def test_a_same_order_mapping_or_profile_needs_no_voltage_angles():
+    keys = EVERY[16]
+    assert_true(published(shown(keys), keys | {"v_deg": None}, {}), keys)
+    codec = Codec(load_profile("harmd-g4430", v_angle=[], **keys), ORDERS.tolist())
+    assert_true(codec.decode(codec.encode(TRUE), "m", TIME).frames, keys)
+
+
 def test_a_fundamental_of_zero_is_no_reference():
     current = TRUE.current.copy()
     current[0, 1, :2] = 0
