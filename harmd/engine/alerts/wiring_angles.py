@@ -95,7 +95,8 @@ def _wrong_reference(means: MeanPhasors, at: int, volts: float) -> tuple[str, st
     v_zero, i_zero = (_is_exactly_zero(part[:, 1:]) for part in (voltage, current))
     if v_zero and not i_zero:
         return "its harmonic voltages all have an angle of 0", "same-order"
-    if _is_exactly_zero(current[:, :1], fewest=1) and not i_zero and (phases > 1 or not v_zero):
+    # On one phase, a resistor's angle may be rounded to 0.
+    if phases > 1 and _is_exactly_zero(current[:, :1], fewest=1) and not i_zero:
         return "its fundamental currents have an angle of exactly 0", "own-channel"
     if phases > 1 and _in_phase(voltage[:, 0]) > IN_PHASE:
         return "its voltages are in phase (unless one phase is wired to all its inputs)", "own-phase"
