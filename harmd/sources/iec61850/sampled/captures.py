@@ -41,13 +41,18 @@ def is_capture(file: InputFile) -> bool:
 
 def read_capture(file: InputFile, context: Context) -> Iterator[Frames]:
     """Raises InputError."""
-    for record in _Capture(file.path, context).records():
-        yield from record_frames(record, context)
+    for streams, record in _Capture(file.path, context).records():
+        has_values = False
+        for frames in record_frames(record, context):
+            has_values |= bool(np.isfinite([frames.voltage, frames.current]).any())
+            yield frames
+        if not has_values:
+            raise _unusable(file.path, streams)
 
 
 def capture_samples(file: InputFile, context: Context) -> Iterator[Samples]:
     """The whole of each meter's samples. Raises InputError."""
-    for record in _Capture(file.path, context).records():
+    for _, record in _Capture(file.path, context).records():
         yield record_samples(record, context)
 
 
@@ -58,7 +63,7 @@ class _Capture:
         self._path, self._context, self._timebase = path, context, Timebase()
         self._heard: set[str] = set()
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[tuple[MeterStreams, Record]]:
         opening = next((decoded.streams for decoded in self._batches() if decoded.streams), None)
         if opening is None:
             raise NothingToAddError(
@@ -72,11 +77,11 @@ class _Capture:
             runs = self._runs(streams)
             if (first := next(runs, None)) is not None:
                 used.update(streams.sv_ids)
-                yield self._record(streams, first, runs)
+                yield streams, self._record(streams, first, runs)
             elif absent := [sv_id for sv_id in streams.sv_ids if sv_id not in self._heard]:
                 self._note(f'it has no stream {listed(absent)}, which meter "{meter.name}" needs')
             else:
-                raise self._unusable(streams)
+                raise _unusable(self._path, streams)
         if not used:
             raise NothingToAddError(
                 f"{self._path}: has the streams {listed(sorted(self._heard))}, and no meter reads them. "
@@ -159,26 +164,22 @@ class _Capture:
                 channels.append(Channel(member.position + 1, name, member.quantity, PHASES[phase]))
 
         def blocks(positions: Sequence[int]) -> Iterator[SampleBlock]:
-            has_whole_cycle = False
             for run in chain([first], rest):
                 values = run.values[[rows[position] for position in positions]]
-                gaps = np.flatnonzero(np.r_[True, np.isnan(values).all(axis=0), True])
-                has_whole_cycle |= np.diff(gaps).max() > rate_hz / 60
                 yield SampleBlock((run.first - first.first + np.arange(values.shape[1])) / rate_hz, values)
-            if not has_whole_cycle:
-                raise self._unusable(streams)
 
         return Record(self._path, first.first / rate_hz, channels, blocks, meter=streams.meter.name)
 
-    def _unusable(self, streams: MeterStreams) -> InputError:
-        causes = "".join(f" {sentence}." for sentence in _mishaps(streams))
-        return InputError(
-            f'{self._path}: meter "{streams.meter.name}" has no whole cycle of usable samples.{causes} '
-            "Check the meter's settings, or capture for longer."
-        )
-
     def _note(self, sentence: str) -> None:
         self._context.tally.note(f"{self._path}: {sentence}.")
+
+
+def _unusable(path: Path, streams: MeterStreams) -> InputError:
+    causes = "".join(f" {sentence}." for sentence in _mishaps(streams))
+    return InputError(
+        f'{path}: meter "{streams.meter.name}" has no whole window of usable samples.{causes} '
+        "Check the meter's settings, or capture again."
+    )
 
 
 def _mishaps(streams: MeterStreams) -> list[str]:
