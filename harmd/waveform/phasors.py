@@ -63,7 +63,7 @@ class FrequencyTrack:
 
 def highest_order(rate_hz: float, nominal_hz: float) -> int:
     """The highest order that a sampling rate can give."""
-    return min(HIGHEST_ORDER, int(USABLE_BAND * rate_hz / nominal_hz))
+    return min(HIGHEST_ORDER, int(USABLE_BAND * rate_hz / nominal_hz + 1e-6))  # a fitted rate is rounded
 
 
 def lock(samples: Samples, nominal_hz: float) -> FrequencyTrack:

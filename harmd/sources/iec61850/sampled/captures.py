@@ -73,7 +73,8 @@ class _Capture:
         used: set[str] = set()
         for meter in self._meters(opening):
             bus = self._context.bus_of(meter.name)
-            streams = MeterStreams(meter, bus.frequency_hz if bus else 50, self._timebase)
+            nominal_hz, phases = (bus.frequency_hz, bus.phases) if bus else (50, 3)
+            streams = MeterStreams(meter, nominal_hz, self._timebase, phases)
             runs = self._runs(streams)
             if (first := next(runs, None)) is not None:
                 used.update(streams.sv_ids)

@@ -48,7 +48,7 @@ class Subscription:
 
     def __init__(self, meter: SampledValuesMeter, bus: Bus, thresholds: EventThresholds) -> None:
         self.meter, self._phases, self._thresholds = meter, bus.phases, thresholds
-        self._streams = streams = MeterStreams(meter, bus.frequency_hz, Timebase())
+        self._streams = streams = MeterStreams(meter, bus.frequency_hz, Timebase(), bus.phases)
         if not (streams.voltages and streams.currents):
             lack = "current" if streams.voltages else "voltage. Name a stream that has one as voltage_from"
             raise InputError(f'meter "{meter.name}": by {meter.scl}, its stream has no {lack}.')
@@ -80,7 +80,8 @@ class Subscription:
         self._streams.counts.clear()
         self._totals += counts
         for kind, count in counts.items():
-            if kind not in HARMLESS:
+            is_beside_real = kind == "simulated" and not any(self._silent.values())
+            if kind not in HARMLESS and not is_beside_real:
                 refusals[kind] = f"{count:,} samples were {MISHAPS[kind]}"
         harvest.refusals += [(self.meter.name, reason, detail) for reason, detail in refusals.items()]
         if counts and time.monotonic() - self._logged_at >= LOG_EVERY_S:

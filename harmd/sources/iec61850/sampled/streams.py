@@ -15,6 +15,7 @@ import numpy as np
 from harmd.config.meters import SampledValuesMeter
 from harmd.core.arrays import Ints, Reals
 from harmd.core.errors import InputError
+from harmd.core.frames import PHASES
 from harmd.sources.iec61850.sampled.data_sets import (
     LIGHT_EDITION,
     DataSet,
@@ -38,7 +39,8 @@ MISHAPS = {
     "lost": "lost",
     "repeated": "repeated or late, and used at most once",
     "conflicting": "repeated with other values, and left out (has another unit the same svID?)",
-    "simulated": "marked as simulated or as a test, and left out (simulated = true takes them)",
+    "simulated": "marked as simulated, and left out (simulated = true takes them)",
+    "test": "of the quality test in some channel, which is left out (is the unit in test mode?)",
     "doubtful": "invalid, questionable or substituted in some channel, which is left out",
     "unsynchronised": "not synchronised, but used, as one unit took both voltage and current",
     "unpaired": "left out, as the other stream had none on the same clock (check smpSynch of both units)",
@@ -159,7 +161,9 @@ class _Stream:
 class MeterStreams:
     """A meter's stream of currents, and that of its voltages if it is another. Raises InputError."""
 
-    def __init__(self, meter: SampledValuesMeter, nominal_hz: int, timebase: Timebase) -> None:
+    def __init__(
+        self, meter: SampledValuesMeter, nominal_hz: int, timebase: Timebase, phases: int = 3
+    ) -> None:
         self.meter, self.nominal_hz = meter, nominal_hz
         self.counts: Counter[str] = Counter()  # by the keys of MISHAPS
         self.sv_ids = list(dict.fromkeys([meter.voltage_from or meter.sv_id, meter.sv_id]))
@@ -167,10 +171,14 @@ class MeterStreams:
             described_data_set(meter.scl, n, nominal_hz) if meter.scl else None for n in self.sv_ids
         ]
         try:
-            self.voltages = chosen_members(self.data_sets[0], "voltage", meter.voltages)
-            self.currents = chosen_members(self.data_sets[-1], "current", meter.currents)
+            voltages = chosen_members(self.data_sets[0], "voltage", meter.voltages)
+            currents = chosen_members(self.data_sets[-1], "current", meter.currents)
         except ValueError as error:
             raise InputError(f'meter "{meter.name}": in {meter.scl}, {error}.') from None
+        # A channel with no transformer may be invalid for good, and that is no fault.
+        names = dict(zip("ABC", PHASES[:phases], strict=False))
+        self.voltages = [member for member in voltages if member.phase in names]
+        self.currents = [m for m in currents if m.phase in names and names[m.phase] != meter.missing_ct]
         self.restart(timebase)
 
     def restart(self, timebase: Timebase) -> None:
@@ -289,7 +297,7 @@ class MeterStreams:
                 values[row + "ABC".index(member.phase)] = scaled
                 faults |= quality & refused
         self.counts["doubtful"] += int(np.count_nonzero(faults & DOUBTFUL))
-        self.counts["simulated"] += int(np.count_nonzero(faults & TEST))
+        self.counts["test"] += int(np.count_nonzero(faults & TEST))
         self.counts["unsynchronised"] += int(np.count_nonzero(current.synch == 0))
         # A unit that gains or loses its clock may move its sampling instant, so no window spans that.
         changed = np.diff(current.synch, prepend=current.synch[:1] if self._synch is None else self._synch)
