@@ -195,6 +195,9 @@ def simulate(
             metavar="NAME_OR_PATH", help="The register map to serve: a shipped one, or a .toml file."
         ),
     ] = "harmd-g4430",
+    mms_port: Annotated[
+        int | None, typer.Option(min=1, max=65535, help="Also serve IEC 61850 MMS, on this port of --host.")
+    ] = None,
     mqtt_host: Annotated[str | None, typer.Option(help="Also publish to the MQTT broker here.")] = None,
     mqtt_port: Annotated[
         int | None, typer.Option(min=1, max=65535, help="The broker's port, if it is not 1883.")
@@ -234,8 +237,8 @@ def simulate(
 ) -> None:
     """Stand in for a substation's meters.
 
-    It serves them over Modbus TCP and MQTT, or writes their readings to a file. As merging units, it sends
-    Sampled Values or writes a capture.
+    It serves them over Modbus TCP, MMS and MQTT, or writes their readings to a file. As merging units, it
+    sends Sampled Values or writes a capture.
     """
     from harmd.commands.simulate import run_simulate
     from harmd.config.simulator import ServingOptions
@@ -244,6 +247,7 @@ def simulate(
         host=host,
         port=port,
         profile=profile,
+        mms_port=mms_port,
         mqtt_host=mqtt_host,
         mqtt_port=mqtt_port,
         mqtt_username=mqtt_username,

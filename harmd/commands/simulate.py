@@ -22,6 +22,7 @@ from harmd.core.errors import InputError
 from harmd.logs import configure_logs
 from harmd.simulator.export import site_toml, write_config, write_frames
 from harmd.simulator.merging_units import merging_simulation, send_streams, sending_port, write_capture
+from harmd.simulator.mms_device import node_references, serve_nodes
 from harmd.simulator.playback import Playback
 from harmd.simulator.serving import device_ids, publish_to, serve_meters, topic
 from harmd.simulator.simulation import START, Simulation
@@ -37,6 +38,10 @@ LONGEST_S = 86400.0  # the readings are sorted in memory
 
 
 def run_simulate(options: ServingOptions, readings: Path | None) -> None:
+    if options.mms_port and (readings or options.interface or options.write_capture):
+        raise InputError(
+            "--write-readings, --write-capture and --interface serve no MMS. Leave out --mms-port."
+        )
     if options.interface or options.write_capture:
         if options.broker or readings or (options.interface and options.write_capture) or options.speed != 1:
             raise InputError(
@@ -133,13 +138,16 @@ async def serve(options: ServingOptions, substation: Substation = DEFAULT_SITE) 
     if profile.phases < substation.bus.phases:
         substation = replace(substation, wiring="1-phase", nominal_kv=substation.bus.phase_voltage_v / 1e3)
     async with AsyncExitStack() as stack:
-        show = await stack.enter_async_context(serve_meters(substation, options.host, options.port, profile))
+        meters = serve_meters(substation, options.host, options.port, profile)
+        shows = [await stack.enter_async_context(meters)]
+        if options.mms_port:
+            shows.append(stack.enter_context(serve_nodes(substation, options.host, options.mms_port)))
         publish = await stack.enter_async_context(publish_to(broker)) if broker else None
         playback = Playback(options, substation, longest_batch_s=substation.period_s)
         if profile.clock is None or profile.clock.holds != "reading-time":
             # Such a map cannot say "no reading yet", and its zeros would pass for an outage.
             for frames in playback.simulation.frames(substation.period_s):
-                show(frames)
+                shows[0](frames)
         if options.write_config:
             write_config(options.write_config, _config(options, substation, profile, broker))
         log.info(
@@ -147,12 +155,14 @@ async def serve(options: ServingOptions, substation: Substation = DEFAULT_SITE) 
             modbus=f"{options.host}:{options.port}",
             profile=options.profile,
             device_ids=device_ids(substation),
+            mms=options.mms_port and f"{options.host}:{options.mms_port}",
             mqtt=broker and f"{broker.host}:{broker.port}",
             start=iso(playback.simulation.start),
         )
         async for batches in playback.play(options.duration or math.inf):
             for frames in batches:
-                show(frames)
+                for show in shows:
+                    show(frames)
                 if publish:
                     await publish(frames)
         await asyncio.sleep(substation.period_s / options.speed)  # the last reading's turn in the registers
@@ -168,9 +178,20 @@ def _config(
         mqtt = broker.model_dump(include={"host", "port", "username"}, exclude_none=True)
         return site_toml(substation, published, mqtt)
     interval_s = substation.period_s / options.speed / POLLS_PER_READING
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(options.host, options.host)
+    if options.mms_port:
+        device: TomlTable = {
+            "source": "iec61850",
+            "host": host,
+            "port": options.mms_port,
+            "orders": list(substation.orders),
+            "interval_s": round(min(max(interval_s, 0.01), 1), 3),
+        }
+        nodes = node_references(substation)
+        return site_toml(substation, [{"name": name, **device, "node": nodes[name]} for name in nodes])
     polled: TomlTable = {
         "source": "modbus",
-        "host": {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(options.host, options.host),
+        "host": host,
         "port": options.port,
         "profile": str(options.profile_place),
         "orders": [order for order in substation.orders if order in profile.orders],

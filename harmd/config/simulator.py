@@ -28,6 +28,7 @@ class ServingOptions(SimulatorSettings):
     host: Host = "127.0.0.1"
     port: Port = 5020
     profile: str = Field(default="harmd-g4430", min_length=1)
+    mms_port: Port | None = None
     mqtt_host: Host | None = None
     mqtt_port: Port | None = None
     mqtt_username: Name | None = None

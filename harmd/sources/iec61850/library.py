@@ -4,6 +4,7 @@ import errno
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -81,6 +82,8 @@ def captured_packets(path: Path, note: Callable[[str], None]) -> Iterator[tuple[
 # An MMS value: a structure is a dict by name, an array a list, and a bit string an int from its first bit up.
 # A shape is laid out alike, with one element in each list and None for each value.
 Tree = Any
+NO_SUCH_NAME = (2, 7)  # the error classes "definition" and "access" of ISO 9506
+ACCESS_DENIED = 3  # a DataAccessError
 
 
 class UtcTime(NamedTuple):
@@ -141,7 +144,7 @@ class MmsLink:
         try:
             return _shape(self._type(name))
         except PollError as error:
-            if error.reason != "refused":
+            if error.exception not in NO_SUCH_NAME:
                 raise
             return {}
 
@@ -172,7 +175,8 @@ class MmsLink:
         try:
             yield self._client
         except (mms.ServiceError, mms.MmsReject) as error:
-            raise PollError("refused", f"{self.line} refuses a request: {error}") from None
+            error_class = error.error_class if isinstance(error, mms.ServiceError) else None
+            raise PollError("refused", f"{self.line} refuses a request: {error}", error_class) from None
         except TimeoutError:
             self.close()
             raise PollError(
@@ -214,3 +218,53 @@ def _named(value: object, kind: "MmsType") -> Tree:
         return None if isinstance(value, data.RawData) else value.value
 
     return named(value, kind)
+
+
+@contextmanager
+def mms_server(host: str, port: int, nodes: dict[str, Tree]) -> Iterator[Callable[[str, Tree], None]]:
+    """Serves `nodes`, by their references, read-only. Gives a function that refreshes one. Raises OSError.
+
+    Its numbers are floats, and its ints bytes; a member `q` is a Quality.
+    """
+    require()
+    from open61850 import data, server
+    from open61850.mms.types import ArrayType, PrimitiveType, StructureType
+
+    def typed(name: str, tree: Tree) -> tuple[Any, Any]:
+        if isinstance(tree, dict):
+            kinds, values = zip(*(typed(*member) for member in tree.items()), strict=True)
+            return StructureType(list(zip(tree, kinds, strict=True))), data.StructureData(list(values))
+        if isinstance(tree, list):
+            kinds, values = zip(*(typed(name, element) for element in tree), strict=True)
+            return ArrayType(len(tree), kinds[0]), data.ArrayData(list(values))
+        if isinstance(tree, UtcTime):
+            stamp = data.TimestampData(datetime.fromtimestamp(tree.seconds, UTC), tree.quality)
+            return PrimitiveType("utc-time"), stamp
+        if name == "q":
+            bits = int(f"{tree:016b}"[::-1], 2).to_bytes(2)
+            return PrimitiveType("bit-string", -13), data.BitStringData(bits, 3)
+        if isinstance(tree, float):
+            return PrimitiveType("float", 32), data.FloatData(tree)
+        return PrimitiveType("integer", 8), data.IntData(tree)
+
+    def variable(name: str, kind: Any, value: Any, parent: server.Node | None = None) -> server.Node:
+        node = server.Node(name, kind, parent)
+        if isinstance(kind, StructureType):
+            for (member, its_kind), its_value in zip(kind.components, value.members, strict=True):
+                node.children[member] = variable(member, its_kind, its_value, node)
+        else:
+            node.value = value
+        return node
+
+    def refresh(reference: str, tree: Tree) -> None:
+        device, _, name = reference.partition("/")
+        model.logical_devices.setdefault(device, {})[name] = variable(name, *typed(name, tree))
+
+    model = server.IedModel()
+    for reference, tree in nodes.items():
+        refresh(reference, tree)
+    serving = server.MmsServer(model, host, port, vendor="harmd", reports=False, controls=False)
+    serving.write_hooks.append(lambda *_: ACCESS_DENIED)
+    with serving:
+        serving.start()
+        yield refresh

@@ -251,11 +251,10 @@ class NodeReader:
         is_dead = not (rms[0] >= LEAST_LIVE_V).any()  # only a dead bus truly stands still
         if is_changed or is_dead:
             self._changed = now
-        elif now - self._changed > FROZEN_S:
+        elif is_marked and now - self._changed > FROZEN_S:
             raise PollError(
                 "frozen",
-                f"no voltage or current has changed in over {FROZEN_S:g} s; check that the device is "
-                "measuring, and set its dead bands (db) to 0",
+                f"no voltage or current has changed in over {FROZEN_S:g} s; check that it is measuring",
             )
         if mark is None or not uses_mark:
             return host_time if is_changed or is_marked or is_dead else None

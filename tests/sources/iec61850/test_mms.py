@@ -259,17 +259,17 @@ def test_only_the_elements_in_use_and_the_orders_asked_for_are_given(device):
 
 
 def test_edition_1_has_one_quality_and_time_for_the_object(device):
+    """On one phase, as libiec61850 serves zeros for all but an object's first array of this kind."""
+
     def node(quality):
         return {
-            name: {
-                array: [vector(x) for x in (0, *row)] for array, row in zip(PHASE_ARRAYS, part, strict=True)
-            }
-            | {"q": quality, "t": str(START), "angRef": 0, "units": {"SIUnit": 1, "multiplier": 3}}
+            name: {"phsAHar": [vector(x) for x in (0, *part[0])], "q": quality, "t": str(START)}
+            | {"angRef": 0, "units": {"SIUnit": 1, "multiplier": 3}}
             for name, part in (("HPhV", V / 1000), ("HA", I / 1000))
         }
 
     device.show(MHAI1=node(0))
-    assert_gives(frames := device.read(), Detail.PHASORS)
+    assert_gives(frames := device.read(), Detail.PHASORS, V[:1], I[:1])
     assert frames.time == START
     device.show(MHAI1=node(1 << 11))
     with pytest.raises(PollError, match=r"every value of PQLD0/MHAI1.HPhV is test"):
@@ -345,6 +345,8 @@ def test_stuck_stamps_and_frozen_values_are_refused(device, monkeypatch):
     with pytest.raises(PollError, match="time stamps do not"):
         read()
     monkeypatch.setattr(mms_reader, "FROZEN_S", 0)
+    assert read() is None  # a device may refresh only every ten minutes
+    device.show(MHAI1=mhai(*spectra(1), at=START + 3))
     with pytest.raises(PollError, match="no voltage or current has changed"):
         read()
 
