@@ -86,7 +86,7 @@ def registers_of(name, options=(), reading=READING):
 
 def ways(address):
     [found] = asyncio.run(identify_all(parse_addresses([address])))
-    return found
+    return found.ways
 
 
 def terminal(monkeypatch, *answers):
@@ -169,7 +169,7 @@ async def test_meters_on_one_rtu_line_take_turns(medium):
         place = keys.pop("serial_port", None) or f"{keys.pop('host')}:{keys.pop('port')}"
         rest = "".join(f",{key}={value}" for key, value in keys.items())
         found = await identify_all(parse_addresses([f"{place}@3{rest}", f"{place}@4{rest}"]))
-    assert [[way.meter.profile for way in each] for each in found] == [["pm5300"], ["umg-512"]]
+    assert [[way.meter.profile for way in each.ways] for each in found] == [["pm5300"], ["umg-512"]]
     assert {device for device, *_ in line.requests} == {3, 4}
 
 
@@ -260,6 +260,7 @@ def test_the_forms_of_an_address(typed, keys):
         (["{0}@x"], "is not an address"),
         (["{0}@300"], "device_id"),
         (["{0},colour=red"], "colour: .* no such key"),
+        (["{0},node=LD/MHAI1,holds=volts"], "holds: Input should be"),
         (["{0},source=mqtt"], "--example site"),
         (["{0},profile=pm800"], "pm8000"),
         (["a={0}@1", "a={0}@2"], "another meter is called"),

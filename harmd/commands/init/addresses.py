@@ -72,8 +72,8 @@ def _parse(text: str, default_name: str) -> MeterAddress:
         keys[key] = [item for item in value.split("+") if item] if key in _LISTS else value
         if key == "stop_bits" and value in ("1", "2"):  # a choice among numbers is not read from text
             keys[key] = int(value)
-        elif key == "profile" and isinstance(profile := name_or_path(value), Path):
-            keys[key] = str(profile.absolute())  # so that it holds wherever the settings are written
+        elif key == "scl" or (key == "profile" and isinstance(name_or_path(value), Path)):
+            keys[key] = str(Path(value).absolute())  # so that it holds wherever the settings are written
         elif key == "source" and value not in SOURCES:
             raise InputError(
                 f'"{text}": source is {" or ".join(SOURCES)}.{did_you_mean(value, SOURCES)} '

@@ -1,14 +1,19 @@
 """What answers at an address, and the settings that read it."""
 
 import asyncio
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
-from harmd.commands.init.addresses import MeterAddress
+from harmd.commands.init.addresses import SOURCES, MeterAddress
 from harmd.commands.init.profiles import ProfileFit, fitting_profiles
-from harmd.config.meters import MeterSettings, ModbusMeter
+from harmd.config.meters import MeterSettings, MmsMeter, ModbusMeter
 from harmd.core.errors import InputError, RunError
 from harmd.core.frames import Detail
+from harmd.sources.iec61850 import library
+from harmd.sources.iec61850.mms_nodes import DELTA, MEAN
+from harmd.sources.iec61850.mms_source import probe
 from harmd.sources.modbus.link import PollError
 from harmd.sources.modbus.profile import meter_profile
 
@@ -32,43 +37,114 @@ class FoundMeter:
     reason: str
 
 
-async def identify_all(addresses: Sequence[MeterAddress]) -> list[list[FoundMeter]]:
-    """For each address, one way to read it, or several that contradict each other.
+@dataclass
+class Finding:
+    """What one address gave."""
 
-    Raises InputError before anything is contacted, and RunError with every address that gave nothing.
-    """
-    lines: dict[str, asyncio.Lock] = {}  # a serial port or a gateway may take only one client
-    waiting = []
-    for address, meter in zip(addresses, modbus_meters(addresses), strict=True):
-        waiting.append(_identify(address, meter, lines.setdefault(meter.line, asyncio.Lock())))
-    outcomes = await asyncio.gather(*waiting)
-    if failures := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+    address: MeterAddress
+    ways: list[FoundMeter] = field(default_factory=list)  # several, where only the user can choose
+    faults: list[str] = field(default_factory=list)  # one for each protocol that gave nothing
+    untried: str = ""  # why IEC 61850 was not tried, where it would have been
+
+
+async def identify_all(addresses: Sequence[MeterAddress]) -> list[Finding]:
+    """Raises InputError before anything is contacted, and RunError with every address that gave nothing."""
+    candidates = [_candidates(address) for address in addresses]
+    _refuse_repeats(addresses, candidates)
+    turns = defaultdict[str, asyncio.Lock](asyncio.Lock)  # a serial port or a gateway may take one client
+    findings = await asyncio.gather(
+        *(_identify(address, meters, turns) for address, meters in zip(addresses, candidates, strict=True))
+    )
+    if failures := [
+        "\n  ".join(filter(None, [f'"{each.address.typed}" gives no harmonics.', *each.faults, each.untried]))
+        for each in findings
+        if not each.ways
+    ]:
         raise RunError("\n".join([*failures, "Nothing was written."]))
-    return [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    return findings
 
 
-def modbus_meters(addresses: Sequence[MeterAddress]) -> list[ModbusMeter]:
-    """Raises InputError for a wrong key, and for a device that is given twice."""
-    meters: dict[tuple[str, int], ModbusMeter] = {}
-    for address in addresses:
-        meter = address.meter("modbus", profile=ANY_PROFILE)
-        assert isinstance(meter, ModbusMeter)
+def _candidates(address: MeterAddress) -> list[ModbusMeter | MmsMeter]:
+    """One for each source that has all the address's keys. So a device id rules out IEC 61850."""
+    meters, errors = [], []
+    for source in [str(address.keys["source"])] if "source" in address.keys else SOURCES:
+        try:
+            meters.append(address.meter(source, **({"profile": ANY_PROFILE} if source == "modbus" else {})))
+        except InputError as error:
+            errors.append(error)
+    if not meters:
+        is_mms = any(key in MmsMeter.model_fields and key not in ModbusMeter.model_fields for key in address.keys)
+        raise errors[-1 if is_mms else 0]
+    if isinstance(first := meters[0], ModbusMeter):
         if "profile" in address.keys:
-            meter_profile(meter)
-        elif meter.profile_options:
+            meter_profile(first)
+        elif first.profile_options:
             raise InputError(f'"{address.typed}": profile_options needs a profile. Add ,profile=NAME.')
-        if (other := meters.setdefault((meter.line, meter.device_id), meter)) is not meter:
-            raise InputError(f'"{address.typed}" is the address of "{other.name}" too. Give each meter once.')
-    return list(meters.values())
+    return [meter for meter in meters if isinstance(meter, ModbusMeter | MmsMeter)]
 
 
-async def _identify(address: MeterAddress, meter: ModbusMeter, line: asyncio.Lock) -> list[FoundMeter] | str:
-    """Or why nothing was found."""
+def _refuse_repeats(
+    addresses: Sequence[MeterAddress], candidates: Sequence[Sequence[ModbusMeter | MmsMeter]]
+) -> None:
+    names: dict[tuple[str, object], str] = {}
+    for address, (meter, *_) in zip(addresses, candidates, strict=True):
+        place = meter.line, meter.device_id if isinstance(meter, ModbusMeter) else meter.node
+        if (other := names.setdefault(place, meter.name)) != meter.name:
+            raise InputError(
+                f'"{address.typed}" is the address of "{other}" too. Give each meter once; for the meters of '
+                "one device, add @DEVICE_ID or ,node=NODE."
+            )
+
+
+async def _identify(
+    address: MeterAddress, meters: Sequence[ModbusMeter | MmsMeter], turns: Mapping[str, asyncio.Lock]
+) -> Finding:
+    """Where both protocols give harmonics, the one that gives more of each is taken, or else Modbus."""
+    finding = Finding(address)
+    for meter in meters:
+        if finding.ways and "port" in address.keys:  # a port speaks one protocol
+            break
+        try:
+            async with turns[meter.line]:
+                if isinstance(meter, ModbusMeter):
+                    ways = await _over_modbus(meter, "profile" in address.keys)
+                elif untried := _why_no_mms():
+                    finding.untried, ways = untried, []
+                else:
+                    ways = await _over_mms(meter)
+        except PollError as error:
+            finding.faults.append(f"{'Modbus' if isinstance(meter, ModbusMeter) else 'IEC 61850'}: {error}")
+        else:
+            finding.ways = max(finding.ways, ways, key=lambda each: max((w.detail for w in each), default=-1))
+    return finding
+
+
+def _why_no_mms() -> str:
     try:
-        async with line:
-            return await _over_modbus(meter, "profile" in address.keys)
-    except PollError as error:
-        return f'"{address.typed}" gives no harmonics.\n  Modbus: {error}'
+        library.require()
+    except InputError as error:
+        return f"IEC 61850 was not tried. {error}"
+    return ""
+
+
+async def _over_mms(meter: MmsMeter) -> list[FoundMeter]:
+    """One for each node that gives a reading. Means over time count only where there is nothing else."""
+    offer = await probe(meter)
+    usable = [node for node in offer.nodes if not node.lack and meter.node in (None, node.reference)]
+    ways, faults = [], []
+    for node in [node for node in usable if node.method != MEAN] or usable:
+        keys = {"node": node.reference} | ({"line_to_line": True} if node.kind is DELTA else {})
+        one = meter.model_copy(update=keys)
+        its = offer if offer.reading is not None else await probe(one)
+        if its.reading is None:
+            faults.append(its.fault or f"{node.reference} has no reading yet")
+            continue
+        label, hertz = f"source=iec61850,node={node.reference}", its.nominal_hz or math.nan
+        reason = "the node has the harmonics of both voltage and current"
+        ways.append(FoundMeter(one, label, its.reading.detail, hertz, bool(one.line_to_line), reason))
+    if not ways:
+        raise PollError("model", "; ".join(faults) or offer.fault)
+    return ways
 
 
 async def _over_modbus(meter: ModbusMeter, as_stated: bool) -> list[FoundMeter]:

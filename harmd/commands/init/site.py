@@ -56,8 +56,10 @@ def run_init(typed: Sequence[str], given: Given, path: Path, seconds: float) -> 
     configure_logs("error", LogSettings().format)
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # most reads of a wrong profile are refused
     typer.echo("Trying each address...")
-    ways = asyncio.run(identify_all(addresses))
-    found = [_choose(*each, can_ask) for each in zip(addresses, ways, strict=True)]
+    findings = asyncio.run(identify_all(addresses))
+    for untried in {each.untried for each in findings} - {""}:
+        typer.echo(f"  {untried}")
+    found = [_choose(each.address, each.ways, can_ask) for each in findings]
     for each in found:
         hertz = "" if math.isnan(each.frequency_hz) else f", at {each.frequency_hz:.2f} Hz"
         typer.echo(f'  "{each.meter.name}": {each.label}, with {GIVES[each.detail]}{hertz}: {each.reason}.')
@@ -187,9 +189,7 @@ def _ask_addresses() -> list[str]:
 def _choose(address: MeterAddress, ways: Sequence[FoundMeter], can_ask: bool) -> FoundMeter:
     if len(ways) == 1:
         return ways[0]
-    tie = (
-        f'"{address.typed}": several profiles make sense, with different values. The meter\'s settings tell.'
-    )
+    tie = f'"{address.typed}" can be read in several ways, with different values. Its own settings tell which.'
     if not can_ask:
         choices = "".join(f"\n  --meter {address.typed},{way.label}" for way in ways)
         raise InputError(f"{tie} Give one of:{choices}")
