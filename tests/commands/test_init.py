@@ -28,6 +28,7 @@ from harmd.simulator.substation import STADIUM
 from harmd.sources.modbus.codec import Codec
 from harmd.sources.modbus.profile import ADDRESSES, load_profile, shipped_profiles
 from tests.servers import free_port
+from tests.sources.iec61850.test_mms import Device, I, V, mhai
 from tests.sources.modbus.rtu_line import RtuLine
 from tests.sources.support import Gateway
 
@@ -68,9 +69,9 @@ def simulated(profile="harmd-g4430"):
     return in_a_thread(serve(options, STADIUM), options.port)
 
 
-def answering(registers, kind=Gateway):
+def answering(registers, kind=Gateway, port=None):
     """A meter that answers a read of any address, as many do."""
-    gateway = kind({1: registers}, free_port())
+    gateway = kind({1: registers}, port or free_port())
 
     async def serving():
         async with gateway:
@@ -191,6 +192,7 @@ def test_a_silent_device_id_is_named():
         ways(f"{place}@9,timeout_s=0.05")
 
 
+@pytest.mark.slow
 def test_volts_or_percent_is_a_tie_that_the_user_settles(tmp_path, monkeypatch):
     low = replace(READING, voltage=READING.voltage * 0.4 / 11)
     path = tmp_path / "site.toml"
@@ -204,6 +206,7 @@ def test_volts_or_percent_is_a_tie_that_the_user_settles(tmp_path, monkeypatch):
     assert load_settings(path).meters[0].profile_options == ("percent-voltages",)
 
 
+@pytest.mark.slow
 def test_secondary_values_need_their_ratio(tmp_path):
     secondary = replace(READING, voltage=READING.voltage / 100)
     with answering(registers_of("pm8000", reading=secondary)) as place:
@@ -224,6 +227,55 @@ def test_on_a_terminal_the_addresses_and_the_incomer_are_asked(tmp_path, monkeyp
         run_init([], Given(), path, 1)
     assert roles(path) == {'a "b" #': "customer", "meter-2": "customer"}
     assert "is not an address" in capsys.readouterr().out
+
+
+@pytest.fixture
+def relay():
+    relay = Device()
+    yield relay
+    relay.kill()
+
+
+@pytest.mark.slow
+def test_the_nodes_of_an_iec_61850_device_are_asked_for_and_give_the_bus(
+    relay, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr("harmd.commands.init.site.CHECK_S", 1)  # its one reading is all that will come
+    voltage, path = V * [[1], [1.002], [0.999]], tmp_path / "site.toml"
+    nodes = {f"MHAI{n}": mhai(voltage, I * part, angRef=0) for n, part in enumerate((0.3, 1, 0.7), 1)}
+    relay.show(**nodes)
+    place = f"127.0.0.1:{relay.port}"
+    with pytest.raises(InputError, match=f"{place},timeout_s=1,source=iec61850,node=PQLD0/MHAI3"):
+        run_init([f"{place},timeout_s=1"], Given(), path, 1)
+    run_init([f"{node}={place},node=PQLD0/{node},interval_s=0.1" for node in nodes], Given(), path, 1)
+    assert roles(path) == {"MHAI1": "customer", "MHAI2": "utility", "MHAI3": "customer"}
+    [bus] = load_settings(path).buses
+    assert (bus.nominal_kv, bus.frequency_hz) == (11, 50)
+    assert "with angles, at 50.00 Hz" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("profile", "source"), [("pm5300", "iec61850"), ("pm8000", "modbus")])
+def test_a_host_is_tried_at_both_usual_ports_and_the_better_is_taken(relay, profile, source, monkeypatch):
+    for port in (102, 502):
+        try:
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            pytest.skip(f"This test cannot serve on port {port}.")
+    relay.port = 102
+    relay.show(MHAI1=mhai(angRef=0))
+    with answering(registers_of(profile), port=502):
+        assert [way.meter.source for way in ways("127.0.0.1")] == [source]
+        monkeypatch.setitem(sys.modules, "open61850", None)
+        [finding] = asyncio.run(identify_all(parse_addresses(["127.0.0.1"])))
+    assert [way.meter.source for way in finding.ways] == ["modbus"]
+    assert "IEC 61850 was not tried" in finding.untried
+
+
+def test_without_the_extra_it_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "open61850", None)
+    with answering(np.arange(ADDRESSES)) as place, pytest.raises(RunError, match=r"not tried.*pip install"):
+        ways(place)
 
 
 def test_with_no_terminal_it_says_what_to_give(tmp_path):

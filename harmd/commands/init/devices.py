@@ -73,7 +73,9 @@ def _candidates(address: MeterAddress) -> list[ModbusMeter | MmsMeter]:
         except InputError as error:
             errors.append(error)
     if not meters:
-        is_mms = any(key in MmsMeter.model_fields and key not in ModbusMeter.model_fields for key in address.keys)
+        is_mms = any(
+            key in MmsMeter.model_fields and key not in ModbusMeter.model_fields for key in address.keys
+        )
         raise errors[-1 if is_mms else 0]
     if isinstance(first := meters[0], ModbusMeter):
         if "profile" in address.keys:

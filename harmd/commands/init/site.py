@@ -111,17 +111,21 @@ def _table(meter: MeterSettings) -> dict[str, Any]:
 
 
 class _Sampler:
-    """An inlet. A reading gets the time of its arrival, as no meter's clock has been checked yet."""
+    """An inlet. A reading gets the time of its arrival, as no meter's clock has been checked yet.
+
+    A meter's first is what it held at the start, so even the slowest has one time in common with the others.
+    """
 
     def __init__(self) -> None:
         self._readings: dict[str, list[Frames]] = {}
         self._faults: dict[str, str] = {}
+        self._start = time.time()
 
     def accept(self, frames: Frames) -> None:
         if len(frames):
-            self._readings[frames.meter].append(
-                replace(frames, time=frames.time - frames.time[-1] + time.time())
-            )
+            earlier = self._readings[frames.meter]
+            arrival = time.time() if earlier else self._start
+            earlier.append(replace(frames, time=frames.time - frames.time[-1] + arrival))
 
     def refuse(self, meter: str, reason: str, detail: str) -> None:
         self._faults[meter] = detail
@@ -189,7 +193,9 @@ def _ask_addresses() -> list[str]:
 def _choose(address: MeterAddress, ways: Sequence[FoundMeter], can_ask: bool) -> FoundMeter:
     if len(ways) == 1:
         return ways[0]
-    tie = f'"{address.typed}" can be read in several ways, with different values. Its own settings tell which.'
+    tie = (
+        f'"{address.typed}" can be read in several ways, with different values. Its own settings tell which.'
+    )
     if not can_ask:
         choices = "".join(f"\n  --meter {address.typed},{way.label}" for way in ways)
         raise InputError(f"{tie} Give one of:{choices}")
