@@ -93,8 +93,8 @@ def test_an_unrelated_variable_changes_nothing(load, name):
         ),
         (
             BUS + INCOMER.replace('"mqtt"', '"mqt"') + FEEDER,
-            ', line 16, meter "incomer", source: must be "mqtt", "modbus" or "simulator", not "mqt". '
-            'Did you mean "mqtt"?',
+            ', line 16, meter "incomer", source: must be "mqtt", "modbus", "iec61850", "sampled-values" or '
+            '"simulator", not "mqt". Did you mean "mqtt"?',
         ),
         (
             BUS + INCOMER.replace("topic", "topics") + FEEDER,

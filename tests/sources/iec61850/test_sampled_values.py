@@ -1,5 +1,6 @@
 """Sampled Values from frames to readings. The frames are made by open61850, not by harmd."""
 
+import csv
 import struct
 import sys
 from dataclasses import replace
@@ -9,7 +10,7 @@ import pytest
 from open61850 import pcap, sv
 
 from harmd.commands.convert import convert_files
-from harmd.commands.impedance import _records
+from harmd.commands.impedance import _records, run_impedance
 from harmd.config import load_settings
 from harmd.core.errors import InputError
 from harmd.core.frames import Frames
@@ -304,3 +305,18 @@ def test_the_simulators_frames_are_understood_by_another_decoder():
     assert header.reserved1 == 0x8000
     assert replace(pdu.asdus[0], sample=b"") == sv.SvAsdu("x" * 100, 300, 1, 2, b"")
     assert np.array_equal(sv.decode_int32_samples(pdu.asdus[0].sample), data[1])
+
+
+def test_a_switching_in_a_capture_gives_the_supplys_impedance(tmp_path):
+    """A load doubles, behind a supply of 0.5 ohm."""
+
+    def switched(data):
+        data[2000:, 4:, 0] -= data[2000:, :4, 0] // 20
+        data[2000:, :4, 0] *= 2
+        return data
+
+    run_impedance([written(tmp_path, stream(seconds=1, change=switched))], None, tmp_path / "out", {})
+    with (tmp_path / "out/impedance.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["order"] == "5" and row["r_ohm"]]
+    assert rows
+    assert [float(row["r_ohm"]) for row in rows] == pytest.approx([0.5] * len(rows), rel=0.02)

@@ -17,7 +17,7 @@ from harmd.sources.files.waves.meanings import Channel
 from harmd.sources.files.waves.record import record_frames, record_samples
 from harmd.sources.iec61850 import library
 from harmd.sources.iec61850.sampled.data_sets import LIGHT_EDITION
-from harmd.sources.iec61850.sampled.decoding import Asdus, Decoded, StreamKey, decode
+from harmd.sources.iec61850.sampled.decoding import Arrivals, Asdus, StreamKey, decode
 from harmd.sources.iec61850.sampled.streams import (
     DOUBTFUL,
     MISHAPS,
@@ -125,7 +125,7 @@ class _Capture:
             )
         return found
 
-    def _batches(self) -> Iterator[Decoded]:
+    def _batches(self) -> Iterator[Arrivals]:
         packets, malformed = library.captured_packets(self._path, self._note), 0
         while batch := list(islice(packets, BATCH_FRAMES)):
             decoded = decode(batch)

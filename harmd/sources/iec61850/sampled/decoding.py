@@ -53,7 +53,7 @@ class Asdus:
         return cls(*(np.concatenate([getattr(part, field.name) for part in given]) for field in fields(cls)))
 
 
-class Decoded(NamedTuple):
+class Arrivals(NamedTuple):
     streams: dict[StreamKey, Asdus]  # in the order of arrival
     malformed: int  # frames
 
@@ -63,7 +63,7 @@ class _Template(NamedTuple):
     fixed: Ints  # the bytes that are the same in every frame
 
 
-def decode(packets: Sequence[Packet]) -> Decoded:
+def decode(packets: Sequence[Packet]) -> Arrivals:
     """Frames of other protocols are passed over."""
     alike: dict[tuple[int, bytes], list[int]] = defaultdict(list)
     for position, (_, frame) in enumerate(packets):
@@ -95,7 +95,7 @@ def decode(packets: Sequence[Packet]) -> Decoded:
     for key, parts in found.items():
         order = np.argsort(np.concatenate([positions for positions, _ in parts]), kind="stable")
         streams[key] = Asdus.join([asdus for _, asdus in parts])[order]
-    return Decoded(streams, malformed)
+    return Arrivals(streams, malformed)
 
 
 def _start_of(header: bytes) -> int | None:

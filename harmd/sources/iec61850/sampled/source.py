@@ -19,7 +19,7 @@ from harmd.core.site import Bus
 from harmd.sources.contract import Inlet
 from harmd.sources.files.context import listed
 from harmd.sources.iec61850 import library
-from harmd.sources.iec61850.sampled.decoding import Decoded, Packet, decode
+from harmd.sources.iec61850.sampled.decoding import Arrivals, Packet, decode
 from harmd.sources.iec61850.sampled.streams import MISHAPS, MeterStreams, SampleRun, StreamError, Timebase
 from harmd.waveform.readings import EventThresholds, Framer, mains_hz
 from harmd.waveform.samples import OVERLAP_S, Samples
@@ -66,7 +66,7 @@ class Subscription:
         self._windows: Frames | None = None  # of an interval that has not ended
         self._opens = True
 
-    def take(self, decoded: Decoded, timebase: Timebase, harvest: Harvest) -> None:
+    def take(self, decoded: Arrivals, timebase: Timebase, harvest: Harvest) -> None:
         if timebase is not self.timebase or self._streams.drift_s > LARGEST_DRIFT_S:
             self.restart(timebase)
         refusals = dict(self._silences(decoded))
@@ -88,7 +88,7 @@ class Subscription:
             self._logged_at = time.monotonic()
             log.warning("irregular samples so far", meter=self.meter.name, **self._totals)
 
-    def _silences(self, decoded: Decoded) -> Iterator[tuple[str, str]]:
+    def _silences(self, decoded: Arrivals) -> Iterator[tuple[str, str]]:
         heard = sorted({key.sv_id for key in decoded.streams if key.simulated == self.meter.simulated})
         for sv_id in self._silent:
             self._silent[sv_id] = 0 if sv_id in heard else self._silent[sv_id] + 1
