@@ -161,7 +161,7 @@ def _side_by_side(series: Sequence[tuple[Reals, Phasors]]) -> Phasors:
     period_s = max(spacings, default=1.0)
     origin = max((time[0] for time, _ in known if len(time)), default=0.0)
     periods = [np.round((time - origin) / period_s) for time, _ in known]
-    common = reduce(np.intersect1d, periods)
+    common = np.unique(reduce(np.intersect1d, periods))
     means = np.zeros((len(known), len(common)), np.complex128)
     for mean, period, (_, values) in zip(means, periods, known, strict=True):
         inside = np.isin(period, common)

@@ -38,7 +38,7 @@ class FoundMeter:
 
 
 @dataclass
-class Finding:
+class AddressOutcome:
     """What one address gave."""
 
     address: MeterAddress
@@ -47,7 +47,7 @@ class Finding:
     untried: str = ""  # why IEC 61850 was not tried, where it would have been
 
 
-async def identify_all(addresses: Sequence[MeterAddress]) -> list[Finding]:
+async def identify_all(addresses: Sequence[MeterAddress]) -> list[AddressOutcome]:
     """Raises InputError before anything is contacted, and RunError with every address that gave nothing."""
     candidates = [_candidates(address) for address in addresses]
     _refuse_repeats(addresses, candidates)
@@ -100,9 +100,9 @@ def _refuse_repeats(
 
 async def _identify(
     address: MeterAddress, meters: Sequence[ModbusMeter | MmsMeter], turns: Mapping[str, asyncio.Lock]
-) -> Finding:
+) -> AddressOutcome:
     """Where both protocols give harmonics, the one that gives more of each is taken, or else Modbus."""
-    finding = Finding(address)
+    finding = AddressOutcome(address)
     for meter in meters:
         if finding.ways and "port" in address.keys:  # a port speaks one protocol
             break
