@@ -94,6 +94,14 @@ def choose(nodes: Sequence[HarmonicNode], reference: str | None, place: str) -> 
     return first
 
 
+def as_installed(reference: str | None, nodes: Sequence[HarmonicNode]) -> str | None:
+    """An .icd file calls its device TEMPLATE, which stands for the name that it is given on site."""
+    if reference is None or (rest := reference.removeprefix("TEMPLATE")) == reference:
+        return reference
+    matches = [node.reference for node in nodes if node.reference.endswith(rest)]
+    return matches[0] if len(matches) == 1 else reference
+
+
 # From the device
 
 

@@ -84,6 +84,10 @@ class NodeReader:
     def reads_like(self, other: "NodeReader") -> bool:
         return (self.meter, self._phases, self._reference) == (other.meter, other._phases, other._reference)
 
+    def take_over_from(self, earlier: "NodeReader") -> None:
+        """So that a change of settings does not give the last reading again."""
+        self._mark = earlier._mark
+
     @property
     def nominal_hz(self) -> float | None:
         """As the device states it, once it has been read."""
@@ -107,7 +111,8 @@ class NodeReader:
     def _learn(self, link: MmsLink) -> _Request:
         node = mms_nodes.ask_for(link, self._reference) if self._reference else None
         if node is None or node.lack:
-            node = mms_nodes.choose(mms_nodes.browse(link), self._reference, link.line)
+            nodes = mms_nodes.browse(link)
+            node = mms_nodes.choose(nodes, mms_nodes.as_installed(self._reference, nodes), link.line)
         kind = DELTA if self.meter.line_to_line else WYE if node.kind is DELTA else node.kind
         assert kind is not None
         if not node.arrays(kind.harmonics[0]):
@@ -246,7 +251,8 @@ class NodeReader:
             self.meter.clock is None and is_trusted and not objects[0].is_instant
         )
         values, now = rms.tobytes(), time.monotonic()
-        is_changed, is_marked, was_torn = values != self._values, mark != self._mark, self._was_torn
+        is_changed, is_marked = values != self._values, mark != self._mark
+        follows_whole = bool(self._values) and not self._was_torn
         self._values, self._mark, self._was_torn = values, mark, is_torn
         is_dead = not (rms[0] >= LEAST_LIVE_V).any()  # only a dead bus truly stands still
         if is_changed or is_dead:
@@ -258,7 +264,7 @@ class NodeReader:
             )
         if mark is None or not uses_mark:
             return host_time if is_changed or is_marked or is_dead else None
-        if is_changed and not is_marked and not was_torn:
+        if is_changed and not is_marked and follows_whole:
             raise PollError("clock", 'its values change while their time stamps do not; set clock = "host"')
         return round(mark.seconds, 6) if is_marked else None
 

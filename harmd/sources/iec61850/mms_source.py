@@ -57,6 +57,9 @@ class MmsSource:
         """The connection stays, and so does the task of each meter that is as it was."""
         if wanted._most_patient.timeout_s != self._most_patient.timeout_s:
             return False
+        earlier = {reader.meter.name: reader for reader in self._readers}
+        for reader in wanted._readers:
+            reader.take_over_from(earlier.get(reader.meter.name, reader))
         self._readers = [next(filter(new.reads_like, self._readers), new) for new in wanted._readers]
         self._changed.set()
         return True

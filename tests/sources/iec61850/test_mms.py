@@ -396,8 +396,9 @@ SCL = """<SCL xmlns="http://www.iec.ch/61850/2003/SCL">
 <DOType id="C"><DA name="q" bType="Quality" fc="MX"/></DOType></DataTypeTemplates></SCL>"""
 
 
-def test_an_scl_file_names_the_node_of_the_device_at_that_address(device, tmp_path):
-    (tmp_path / "a.scd").write_text(SCL)
+@pytest.mark.parametrize("name", ["PQ", "TEMPLATE"])
+def test_an_scl_file_names_the_node_of_the_device_at_that_address(device, tmp_path, name):
+    (tmp_path / "a.scd").write_text(SCL.replace("PQ", name))
     device.show(MHAI1=mhai(2 * V, angRef=0), MHAI2=mhai(angRef=0))
     assert_gives(device.read(scl=tmp_path / "a.scd"), Detail.PHASORS)
 
@@ -469,8 +470,10 @@ async def test_a_hung_device_and_a_restart_with_another_model_are_reported_and_o
 
 
 async def test_a_reload_keeps_the_connection_and_clears_a_removed_meters_fault(device, monkeypatch):
-    def source(*nodes):
-        return MmsSource([NodeReader(device.meter(name=node, node=f"PQLD0/{node}")) for node in nodes])
+    def source(*nodes, **keys):
+        return MmsSource(
+            [NodeReader(device.meter(name=node, node=f"PQLD0/{node}", **keys)) for node in nodes]
+        )
 
     connections, connect = [], mms.MmsClient.connect
     monkeypatch.setattr(mms.MmsClient, "connect", lambda *a, **k: connections.append(a) or connect(*a, **k))
@@ -481,6 +484,12 @@ async def test_a_reload_keeps_the_connection_and_clears_a_removed_meters_fault(d
         assert first.adapt_to(source("MHAI1", "MHAI2"))
         await until(lambda: inlet.times("MHAI2"))
         assert (inlet.times("MHAI1"), inlet.faults[first.name], len(connections)) == ([START], "", 1)
+        assert first.adapt_to(source("MHAI1", "MHAI2", orders=(5,)))
+        await asyncio.sleep(0.2)  # time to give the last reading again, which it must not
+        device.show(MHAI1=mhai(*spectra(1), at=START + 3), MHAI2=mhai())
+        await until(lambda: START + 3 in inlet.times("MHAI1"))
+        assert (inlet.times("MHAI1"), inlet.batches[-1].orders.tolist()) == ([START, START + 3], [1, 5])
+        assert {meter for meter, _, _ in inlet.refused} == {"MHAI9"}
 
 
 @pytest.mark.slow
