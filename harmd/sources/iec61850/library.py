@@ -1,6 +1,7 @@
 """All that harmd takes from open61850, which is an extra, and so is imported only when it is used."""
 
 import errno
+import socket
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -28,7 +29,7 @@ def require() -> None:
 
 # Sampled Values
 
-RING_BYTES = 64 << 20  # the kernel fills a block of 256 kB every 10 ms, so this lasts 2.5 s
+RING_BYTES = 32 << 20  # the kernel fills a block of 256 kB every 10 ms, so this lasts 1.3 s
 
 
 class PacketPort(Protocol):
@@ -43,6 +44,7 @@ def open_packet_port(interface: str) -> PacketPort:
     from open61850 import capture, ethernet
 
     try:
+        socket.if_nametoindex(interface)  # first, as making the ring holds up every thread for a moment
         return capture.PacketCapture(interface, (ethernet.ETHERTYPE_SV,), buffer_bytes=RING_BYTES)
     except (OSError, AttributeError) as error:  # the second, where there is no AF_PACKET
         raise RunError(f"cannot listen on {interface}: {packet_fault(error)}") from None

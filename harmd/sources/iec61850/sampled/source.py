@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import socket
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -146,6 +147,7 @@ class SampledValuesSource:
         self._interface, self._subscriptions = interface, subscriptions
         self._timebase = Timebase()
         self._port: library.PacketPort | None = None
+        self._index: int | None = None  # of the interface that the port is on
 
     def adapt_to(self, wanted: "SampledValuesSource") -> bool:
         self._subscriptions = [
@@ -187,21 +189,30 @@ class SampledValuesSource:
         return harvest
 
     def _listen(self) -> Harvest:
+        # A socket stays deaf once its interface has been removed, even if another takes that name.
+        if (index := _index_of(self._interface)) != self._index:
+            self._close()
         port = self._port = self._port or library.open_packet_port(self._interface)
+        self._index = index
         packets, until = [], time.monotonic() + BATCH_S
         while time.monotonic() < until:
             if (frame := port.recv()) is None:
                 time.sleep(IDLE_S)
             else:
                 packets.append(frame[:2])
-        if not packets:
-            self._close()  # a socket stays deaf once its interface has been removed, even if that comes back
         return self.digest(packets)
 
     def _close(self) -> None:
         if (port := self._port) is not None:
             self._port = None
             port.close()
+
+
+def _index_of(interface: str) -> int | None:
+    try:
+        return socket.if_nametoindex(interface)
+    except OSError:
+        return None
 
 
 def sampled_values_sources(settings: Settings) -> list[SampledValuesSource]:
