@@ -90,6 +90,19 @@ async def test_a_broker_that_comes_back_is_no_problem(tmp_path, mosquitto):
 
 
 @pytest.mark.slow
+async def test_each_subscription_is_logged_while_the_broker_keeps_restarting(tmp_path, mosquitto):
+    def subscriptions():
+        return sum(line["event"] == "subscribed" for line in logged)
+
+    with capture_logs() as logged:
+        async with running(tmp_path / "site", port=mosquitto.port):
+            for count in (1, 2, 3):
+                await until(lambda count=count: subscriptions() == count, limit_s=20)
+                mosquitto.kill()
+                mosquitto.start()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("version", ["5", "3.1.1"])
 async def test_two_daemons_with_one_client_id_back_off_and_say_so(tmp_path, mosquitto, monkeypatch, version):
     monkeypatch.setattr(mqtt_source, "LONGEST_TAKEOVER_RETRY_S", 1.6)

@@ -246,9 +246,9 @@ class MqttSource:
     async def _listen(self, inlet: Inlet, client: aiomqtt.Client) -> None:
         asked = set(self._routes)
         refused = await self._subscribe(inlet, client, list(self._routes))
+        broker = f"{self._settings.host}:{self._settings.port}"
+        log.info("subscribed", broker=broker, topics=len(self._routes) - len(refused))
         if self._losses < TAKEOVER_LOSSES:
-            broker = f"{self._settings.host}:{self._settings.port}"
-            log.info("subscribed", broker=broker, topics=len(self._routes) - len(refused))
             self._report(inlet, "")
         self.subscribed.set()
         steady_at = time.monotonic() + STEADY_S
@@ -294,7 +294,7 @@ def _takeover_advice(session: str | None) -> str:
     return (
         f' This keeps happening, so most likely another client has the client id "{session}", and takes '
         f"part of the readings. Give each daemon its own mqtt.client_id, or delete "
-        f"{SESSION_FOLDER}/client-id in a state folder that is a copy."
+        f"{SESSION_FOLDER}/client-id in a state folder that is a copy. Otherwise the broker keeps restarting."
     )
 
 
