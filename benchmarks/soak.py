@@ -1,4 +1,4 @@
-"""Simulated weeks through real servers, with random kills. The method is in docs/monitoring.md.
+"""Simulated weeks through real servers, with random kills. The method is in docs/performance.md.
 
 python -m benchmarks.soak [--days 30] [--seed 1]
 """

@@ -6,10 +6,10 @@ RUN pip install --no-cache-dir uv==0.13.15
 ENV UV_PROJECT_ENVIRONMENT=/opt/harmd UV_PYTHON_DOWNLOADS=never UV_COMPILE_BYTECODE=1 UV_NO_CACHE=1
 WORKDIR /src
 COPY pyproject.toml uv.lock ./
-RUN uv sync --frozen --no-dev --no-install-project
+RUN uv sync --frozen --no-dev --extra iec61850 --no-install-project
 COPY README.md ./
 COPY harmd harmd
-RUN uv sync --frozen --no-dev --no-editable
+RUN uv sync --frozen --no-dev --extra iec61850 --no-editable
 
 FROM base
 RUN groupadd --gid 10001 harmd \

@@ -1,4 +1,4 @@
-# One pod for each shard of a site. It has never run on a cluster. See docs/fleet.md.
+# One pod for each shard of a site. It has never run on a cluster. See docs/deploy.md.
 #   kubectl create configmap harmd --from-file=site.toml
 #   kubectl create secret generic harmd --from-env-file=secrets.env
 #   kubectl apply -f deploy/kubernetes.yaml

@@ -213,7 +213,7 @@ def test_the_earlier_rows_stay_on_record_and_alerts_and_other_windows_stay_put(m
         outside = [row for row in before[table] if not START + 600 < row.time <= START + 3000]
         assert [row for row in after[table] if not START + 600 < row.time <= START + 3000] == outside
     assert [bool(row.restated) for row in after[WINDOW]] == [False, True, True, True, True, False]
-    manual = (Path(__file__).parents[2] / "docs/restating.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/operations.md").read_text()
     compared = ask(mended, re.search(r"```sql\n(.*?)```", manual, re.S)[1])
     assert any(earlier != now for _, party, earlier, now, _ in compared if party == "stadium")
 

@@ -55,9 +55,7 @@ def packet_fault(error: OSError | AttributeError) -> str:
     if isinstance(error, AttributeError):
         return "raw Ethernet frames need Linux. Use a capture file."
     if error.errno in (errno.EPERM, errno.EACCES, errno.EAFNOSUPPORT):
-        return (
-            "harmd lacks CAP_NET_RAW, or may not use AF_PACKET. Grant both as docs/sampled-values.md shows."
-        )
+        return "harmd lacks CAP_NET_RAW, or may not use AF_PACKET. Grant both as docs/iec61850.md shows."
     return f"{error.strerror or error}. Check the interface's name and state with `ip link`."
 
 
