@@ -11,7 +11,7 @@ import typer
 
 from harmd.cli.live import check, demo, init, mute, resend, run, simulate
 from harmd.cli.recordings import convert, impedance, replay
-from harmd.cli.stored import report, restate, what_if
+from harmd.cli.stored import report, restate, view, what_if
 from harmd.core.errors import InputError, RunError
 
 app = typer.Typer(
@@ -49,6 +49,7 @@ for _command in (
     run,
     mute,
     resend,
+    view,
     report,
     restate,
     what_if,

@@ -1,4 +1,4 @@
-"""The arguments of the commands that read a stored period: `report`, `restate` and `what-if`."""
+"""The arguments of the commands that read a stored period: `view`, `report`, `restate` and `what-if`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,6 +22,24 @@ End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="A date in
 Zone = Annotated[
     str | None, typer.Option(metavar="NAME", help="Such as Europe/Berlin; the site's time_zone unless given.")
 ]
+
+
+def view(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of a replay, or a daemon's state folder.")
+    ],
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The page's port; 0 takes a free one.")] = 0,
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Beyond loopback, HARMD_WEB__TOKEN must be set.")
+    ] = "127.0.0.1",
+) -> None:
+    """Look at stored results in the browser.
+
+    It prints the page's address, needs no settings, and changes no results.
+    """
+    from harmd.commands.view import run_view
+
+    run_view(folder, host, port, typer.echo)
 
 
 def report(

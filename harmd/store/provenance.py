@@ -63,6 +63,14 @@ def recorded_meters(store: StoreReader, bus: str) -> dict[str, dict[str, Any]]:
     return next((json.loads(text)["meters"] for _, text in store.records(_LAST, bus)), {})
 
 
+def latest_settings(store: StoreReader) -> list[dict[str, Any]]:
+    """Each bus's, as they were last taken up, in the order in which the buses first came."""
+    if not store.number("SELECT count(*) FROM sqlite_master WHERE name = 'provenance'"):
+        return []
+    buses = store.records("SELECT bus FROM provenance GROUP BY bus ORDER BY min(seq)")
+    return [json.loads(text) for (bus,) in buses for _, text in store.records(_LAST, bus)]
+
+
 def _bearing_on(bus: Bus, settings: Settings, converted: Converted) -> dict[str, Any]:
     return {
         "bus": bus.model_dump(mode="json", exclude_none=True)

@@ -39,6 +39,7 @@ MOST_STEPS = 6
 MOST_ALERTS = 8
 
 _ORDERS = {THD, *map(str, range(2, HIGHEST_ORDER + 1))}
+NO_DAEMON = {"status": "ok", "live": False}  # stands for the health in `harmd view`
 _HEALTHY = {"status": "ok"}
 _templates = environment(Path(__file__).with_name("templates"))
 
@@ -132,6 +133,10 @@ class PageScope(Scope):
     settings: Settings
     now: float
 
+    @property
+    def live(self) -> bool:
+        return self.health is not NO_DAEMON
+
 
 class StepSummary(NamedTuple):
     """The rows of one load step."""
@@ -190,7 +195,9 @@ def _step(rows: list[Pair], bus: Bus) -> StepSummary:
     return StepSummary(first.time, bus.called(first.moved), first.step_a, used_for, reasons)
 
 
-def _meters(scope: PageScope) -> Variables:
+def _meters(scope: PageScope) -> Variables | None:
+    if not scope.live:
+        return None
     meters = []
     for party in scope.bus.parties:
         heard = scope.health.get("meters", {}).get(party.meter, {"age_s": None, "readings": 0, "dropped": {}})
@@ -216,6 +223,8 @@ def _limits(scope: PageScope) -> Variables | None:
 
 
 def _mutes(scope: PageScope) -> Variables | None:
+    if not scope.live:
+        return None
     try:
         mutes = [
             mute for _, mute in current_mutes(scope.settings, scope.now) if mute.bus in (None, scope.bus.name)

@@ -42,11 +42,15 @@ log = structlog.get_logger()
 
 @asynccontextmanager
 async def serve(
-    settings: Settings, store_path: Path, health: HealthCheck, latest: Callable[[], Settings] | None = None
+    settings: Settings,
+    store_path: Path,
+    health: HealthCheck | None,
+    latest: Callable[[], Settings] | None = None,
 ) -> AsyncIterator[str]:
     """Serve until the block ends. Gives the page's address. `health` is called on the event loop.
 
     So is `latest`, which gives the settings as they are after any reload. The address stays.
+    Without `health` there is no daemon, and the page shows only what is stored.
     """
     if settings.web.exposure:
         raise InputError(settings.web.exposure)
@@ -71,7 +75,7 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
         raise RunError(
             f"the page cannot be served on {settings.host}, port {settings.port}: "
             f"{getattr(error, 'strerror', None) or error}. "
-            "Stop whatever uses that port, or choose another: under [web], or with --port for the demo."
+            "Stop whatever uses that port, or choose another: under [web], or with --port for demo and view."
         ) from error
     host, port, *_ = runner.addresses[0]
     address = f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
@@ -81,11 +85,12 @@ async def _listen(runner: web.AppRunner, settings: WebSettings) -> str:
 
 class _Routes:
     def __init__(
-        self, latest: Callable[[], Settings], store_path: Path, health: HealthCheck, threads: Executor
+        self, latest: Callable[[], Settings], store_path: Path, health: HealthCheck | None, threads: Executor
     ) -> None:
         self._latest = latest
         self._store_path = store_path
-        self._health = health
+        self._live = health is not None
+        self._health: HealthCheck = health or (lambda: pages.NO_DAEMON)
         self._threads = threads
         self._configure(latest())
 
@@ -134,6 +139,8 @@ class _Routes:
         return web.json_response(shown, status=503 if failing else 200)
 
     async def _metrics(self, _: web.Request) -> web.Response:
+        if not self._live:
+            raise api.NotFoundError("There are no metrics, as this is `harmd view`. `harmd run` has them.")
         body = await asyncio.to_thread(metrics.exposition, self._health())
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
@@ -154,7 +161,8 @@ class _Routes:
         return web.Response(body=_one_by_one(pieces), content_type="application/json", charset="utf-8")
 
     def _view(self, store: Archive, bus: Bus) -> BusView:
-        return read_view(store, bus, simulated=any(party.meter in self._simulated for party in bus.parties))
+        simulated = any(party.meter in self._simulated for party in bus.parties)
+        return read_view(store, bus, simulated=simulated, live=self._live)
 
     def _bus(self, request: web.Request) -> Bus:
         name = request.query.get("bus")

@@ -26,21 +26,23 @@ class BusView:
     alerts: tuple[Alert, ...] = ()  # that stand, the newest first
     restated: float | None = None  # when, if that window was
     partial_orders: str = ""  # in the latest closed window's THD, if those are only some
+    live: bool = True  # not so in `harmd view`, where the past is what was asked for
 
     def is_stale(self, now: float) -> bool:
-        return not self.simulated and self.time is not None and now - self.time > STALE_S
+        return self.live and not self.simulated and self.time is not None and now - self.time > STALE_S
 
 
-def read_view(store: Archive, bus: Bus, *, simulated: bool) -> BusView:
+def read_view(store: Archive, bus: Bus, *, simulated: bool, live: bool = True) -> BusView:
     window = store.latest_window(bus.name)
     orders = window.thd_orders if window and is_partial(window.thd_orders) else ""
     alerts = tuple(store.standing_alerts(bus.name))
-    return replace(_newest(store, bus, window, simulated), alerts=alerts, partial_orders=orders)
+    newest = _newest(store, bus, window, simulated, live)
+    return replace(newest, alerts=alerts, partial_orders=orders, live=live)
 
 
-def _newest(store: Archive, bus: Bus, window: Window | None, simulated: bool) -> BusView:
+def _newest(store: Archive, bus: Bus, window: Window | None, simulated: bool, live: bool) -> BusView:
     """Older shares never stand in for a newer window that has none."""
-    rolling = latest_finding(store.latest_live(bus.name), bus.called)
+    rolling = latest_finding(store.latest_live(bus.name), bus.called) if live else None
     if rolling is not None and (window is None or rolling.time > window.time):
         return BusView(
             bus, simulated, rolling.time, rolling, rolling=True, note=window.note if window else ""
