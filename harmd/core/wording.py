@@ -2,12 +2,19 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from difflib import get_close_matches
 from itertools import groupby
 
 NO_NUMBER = "\N{EN DASH}"
 _UNITS_S = {"day": 86400, "hour": 3600, "minute": 60}
+TOO_LITTLE_DATA = "too little data"
+_STEP_REASONS = {
+    "its sides are not steady": "the readings before or after it are not steady",
+    "a reading was torn between two refreshes of its meter": "a meter updated its values during a reading",
+    "the load did not change enough against its flicker": "it is too small beside the load's fluctuation",
+    "every party moved at once": "every party's load changed at once",
+}
 _WILD_NOTE = re.compile(
     r'(?:^|; )meter "((?:(?!; meter ").)+?)" gave wild values, which were left out, in ([\d,]+) readings?'
 )
@@ -28,6 +35,11 @@ def digits(value: float | None, significant: int = 3) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def joined(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
 
 
 def ranges(orders: list[int]) -> str:
@@ -72,6 +84,11 @@ def level(level_pct: float) -> str:
 
 def share(share_pct: float | None) -> str:
     return "unknown" if share_pct is None else f"{round(share_pct)} %"
+
+
+def step_reason(stored: str) -> str:
+    """Why a load step was not used, in a reader's words. Queries group by the stored ones, so those stay."""
+    return _STEP_REASONS.get(stored, stored)
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

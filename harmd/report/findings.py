@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from harmd.core.results import ALL_PHASES, THD, Alert, Contribution, ShareBasis
 from harmd.core.site import UNMETERED, Bus
-from harmd.core.wording import level, ordinal, share
+from harmd.core.wording import counted, joined, level, ordinal, share
+from harmd.report.audience import OTHERS
 
 NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
 TRIFLING_PCT = 1.0  # `unmetered` is never quite nil, as meters err; below this it is not worth a mention
@@ -40,17 +41,29 @@ class OrderFinding:
 
     @property
     def sentence(self) -> str:
-        """Such as "5th harmonic, 2.4 %: stadium 61 % (57 to 65), utility 30 %, works 9 %"."""
-        subject = self.title if self.level_pct is None else f"{self.title}, {level(self.level_pct)}"
+        """The level and the shares, each percentage with what it is a percentage of."""
+        subject = self.title if self.order == THD else f"The {self.title}"
+        if self.level_pct is None:
+            opening, whole = "", "the total distortion" if self.order == THD else f"the {self.title}"
+        else:
+            opening, whole = f"{subject} is {level(self.level_pct)} of the fundamental. ", "that"
         if not self.known:
-            return f"{subject}: the shares are unknown"
-        rows = self._spoken(self.shares)
+            return f"{opening}The shares of {whole} are unknown."
+        rows = self._spoken(self.known)
         worth_naming = [row for row in rows if row is rows[0] or not _trifling(row)]
-        named = _weightiest(worth_naming)
-        clauses = [_clause(row, with_interval=row is named[0]) for row in named]
-        if others := len(worth_naming) - len(named):
-            clauses.append(f"and {others} more")
-        return f"{subject}: {', '.join(clauses)}"
+        first, *rest = _weightiest(worth_naming)
+        verb = "cause" if first.party == OTHERS else "causes"
+        clauses = [f"{first.party} {verb} {_figure(first, with_interval=True)}"]
+        clauses += [f"{row.party} {_figure(row, with_interval=False)}" for row in rest]
+        sentences = [f"{opening}Of {whole}, {joined(clauses)}."]
+        if more := len(worth_naming) - len(clauses):
+            sentences.append(f"{counted(more, 'smaller share')} {'is' if more == 1 else 'are'} not named.")
+        unknown = [self.called(row.party) for row in self.shares if row.share_pct is None]
+        if len(unknown) == 1:
+            sentences.append(f"The share of {unknown[0]} is unknown.")
+        elif unknown:
+            sentences.append(f"{len(unknown)} other shares are unknown.")
+        return " ".join(sentences)
 
     @property
     def remarks(self) -> list[str]:
@@ -154,6 +167,12 @@ def interval(row: Contribution) -> str:
     return f"{math.floor(row.share_low_pct)} to {math.ceil(row.share_high_pct)}"
 
 
+def between(row: Contribution) -> str:
+    """The `interval` as a sentence has it, such as "between 52 and 54 %"."""
+    ends = interval(row)
+    return ends and f"between {ends.replace(' to ', ' and ')} %"
+
+
 def _order_finding(rows: Sequence[Contribution], called: Callable[[str], str]) -> OrderFinding:
     ranked = sorted(rows, key=lambda row: math.inf if row.share_pct is None else -row.share_pct)
     return OrderFinding(rows[0].order, rows[0].level_pct, tuple(ranked), called)
@@ -169,10 +188,10 @@ def _weightiest(rows: Sequence[Contribution]) -> list[Contribution]:
     return [row for row in rows if row in chosen]
 
 
-def _clause(row: Contribution, *, with_interval: bool) -> str:
-    asides = [interval(row) if with_interval else "", "assumed" if row.status == "assumed" else ""]
+def _figure(row: Contribution, *, with_interval: bool) -> str:
+    asides = [between(row) if with_interval else "", "assumed" if row.status == "assumed" else ""]
     aside = ", ".join(filter(None, asides))
-    return f"{row.party} {share(row.share_pct)}" + (f" ({aside})" if aside else "")
+    return share(row.share_pct) + (f" ({aside})" if aside else "")
 
 
 def _overlap(larger: Contribution, smaller: Contribution) -> bool:

@@ -12,7 +12,8 @@ from markupsafe import Markup
 
 from harmd.clock import iso
 from harmd.core import wording
-from harmd.report.findings import alert_title, interval, order_title
+from harmd.quality.limits.breaches import verdict_title
+from harmd.report.findings import alert_title, between, interval, order_title
 from harmd.report.sections import Filled, Scope
 
 TEMPLATES = Path(__file__).with_name("templates")
@@ -35,6 +36,9 @@ def environment(*folders: Path) -> jinja2.Environment:
         share=wording.share,
         level=wording.level,
         interval=interval,
+        between=between,
+        verdict_title=verdict_title,
+        step_reason=wording.step_reason,
         order_title=order_title,
         alert_title=alert_title,
         digits=wording.digits,

@@ -11,7 +11,7 @@ from harmd.clock import iso
 from harmd.core.results import THD, WINDOW_S, Compliance
 from harmd.core.wording import wild_note
 from harmd.quality.limits.assessment import IN_DOUBT, PART_WEEK, PARTIAL
-from harmd.quality.limits.breaches import order_label, value_and_limit, worst
+from harmd.quality.limits.breaches import NO_VERDICT, order_label, value_and_limit, verdict_title, worst
 from harmd.report.compliance import MOST_WEEKS, VerdictLine, why_no_verdict
 from harmd.report.directions import CAUTION, Directions, flow_table, has_directions
 from harmd.report.document import ReportScope
@@ -38,7 +38,7 @@ def summary(bus: str, part: ReportScope | None) -> list[Text | Table]:
 
 def _on_hindsight(part: ReportScope) -> list[Text]:
     if part.hindsight == {True}:
-        return [Text("Worked out with hindsight. Alerts and pairs are as the daemon would have given them.")]
+        return [Text("Worked out with hindsight. Alerts and load steps are as the daemon would give them.")]
     for tally in (each for order in part.statistics.orders.values() for each in order.parties.values()):
         measured = (2 * tally.measured > tally.weight)[tally.weight > 0]
         if measured.any() and not measured[0]:
@@ -71,13 +71,15 @@ def _overview(part: ReportScope) -> str:
     ends = f"{iso(period.start + WINDOW_S)} to {iso(period.end)}" if period.windows > 1 else iso(period.end)
     steps, useful = archive.step_counts(found.bus, period)
     alerts = sum(archive.raised_counts(found.bus, period).values())
-    covered = f"{int(coverage.pct)} % covered" if coverage.with_shares else "none with shares"
-    pairs = f"Load steps: {steps:,}, of which {useful:,} gave a pair. " if steps or part.uses_pairs else ""
-    return f"Windows: {coverage.stored:,}, ending {ends}, {covered}.\n{pairs}Alerts: {alerts:,}."
+    covered = f"shares for {int(coverage.pct)} % of the time" if coverage.with_shares else "none with shares"
+    used = f"Load steps: {steps:,}, of which {useful:,} were used. " if steps or part.uses_pairs else ""
+    return f"Windows: {coverage.stored:,}, ending {ends}, {covered}.\n{used}Alerts: {alerts:,}."
 
 
 def _table(part: ReportScope, orders: list[str]) -> Table:
-    table = Table()
+    table = Table(
+        caption="A level is in % of the fundamental, and a share in % of that level.", caption_justify="left"
+    )
     for heading in ("Order", "Level %", "Party", "Share %", "95 % interval", "Status"):
         table.add_column(heading, justify="right" if "%" in heading else "left", overflow="fold")
     for name in sorted(orders, key=lambda name: 0 if name == THD else int(name)):
@@ -110,7 +112,7 @@ def limits_summary(found: Sequence[VerdictLine]) -> list[Text]:
             if row.verdict == "pass" and PARTIAL not in row.note and any(PARTIAL in r.note for r in own):
                 rest += f" Other statistics rest on a {PARTIAL}."
             rest += "" if standard.endswith(row.edition) else f" The edition is that of {row.edition}."
-            texts.append(Text(f"  {standard}{mark}: {row.verdict}. {_reason(row)}.{rest}"))
+            texts.append(Text(f"  {standard}{mark}: {verdict_title(row)}. {_reason(row)}.{rest}"))
     if len(weeks) > MOST_WEEKS:
         later = [worst(rows).verdict for rows in weeks[MOST_WEEKS:]]
         texts.append(
@@ -123,7 +125,7 @@ def _reason(row: Compliance) -> str:
     whose = f"{row.quantity.capitalize()} of {row.party or 'the bus'}"
     if row.value is None or row.limit is None:
         return f"{whose}: {row.note}"
-    why = f" ({why_no_verdict(row)})" if row.verdict == "insufficient" else ""
+    why = f" ({why_no_verdict(row)})" if verdict_title(row) == NO_VERDICT else ""
     why += "".join(f" ({part})" for part in row.note.split("; ") if part.startswith((IN_DOUBT, PARTIAL)))
     value, limit = value_and_limit(row)
-    return f"{whose}, {order_label(row)}, {row.phase}: {value} % against {limit} %{why}"
+    return f"{whose}, {order_label(row)}, {row.phase}: {value} % against a limit of {limit} %{why}"

@@ -75,7 +75,9 @@ def test_estimates_are_near_the_truth_and_on_the_page(demo, tmp_path):
         stored = [round(row["share_pct"], 1) for row in json.load(reply)["rows"]]
     assert table["5", "stadium"][0] in stored
     with urlopen(address) as reply:
-        assert re.search(r"\dth harmonic, [\d.]+ %: \w+ \d+ %", reply.read().decode())
+        assert re.search(
+            r"\dth harmonic is [\d.]+ % of the fundamental. Of that, \w+ causes \d+ %", reply.read().decode()
+        )
 
     process.terminate()
     assert process.communicate(timeout=PATIENCE_S)[1] == ""

@@ -5,6 +5,8 @@ from harmd.report.axes import ShareAxis
 from harmd.report.findings import interval, latest_finding
 from tests.web.rows import NOON, SENTENCE, row, shares
 
+FIFTH = "The 5th harmonic is 2.4 % of the fundamental."
+
 
 def test_the_answer_opens_on_the_largest_harmonic():
     finding = latest_finding(shares())
@@ -22,8 +24,8 @@ def test_only_the_newest_window_over_all_phases_counts():
 def test_negative_and_assumed_shares_are_called_so():
     seventh = latest_finding(shares()).harmonics[1]
     assert (
-        seventh.sentence
-        == "7th harmonic, 1.1 %: utility 80 % (76 to 84), stadium 40 %, works -20 % (assumed)"
+        seventh.sentence == "The 7th harmonic is 1.1 % of the fundamental. "
+        "Of that, utility causes 80 % (between 76 and 84 %), stadium 40 % and works -20 % (assumed)."
     )
     assert seventh.remarks == ["The share of works is negative: it cancels part of what the others cause."]
 
@@ -31,15 +33,33 @@ def test_negative_and_assumed_shares_are_called_so():
 @pytest.mark.parametrize(
     ("rows", "sentence"),
     [
-        ([row("a", None), row("b", None)], "5th harmonic, 2.4 %: the shares are unknown"),
-        ([row("a", None), row("b", 70)], "5th harmonic, 2.4 %: b 70 % (66 to 74), a unknown"),
-        ([row("a", 70, status="assumed", level=None)], "5th harmonic: a 70 % (66 to 74, assumed)"),
-        ([row("a", 90), row("unmetered", 10)], "5th harmonic, 2.4 %: a 90 % (86 to 94), unmetered 10 %"),
-        ([row("unmetered", 0)], "5th harmonic, 2.4 %: unmetered 0 % (-4 to 4)"),
-        ([row("a", 90, order="thd")], "Total distortion (THD), 2.4 %: a 90 % (86 to 94)"),
+        ([row("a", None), row("b", None)], f"{FIFTH} The shares of that are unknown."),
+        (
+            [row("a", None), row("b", 70)],
+            f"{FIFTH} Of that, b causes 70 % (between 66 and 74 %). The share of a is unknown.",
+        ),
+        (
+            [row("a", 70, status="assumed", level=None)],
+            "Of the 5th harmonic, a causes 70 % (between 66 and 74 %, assumed).",
+        ),
+        (
+            [row("a", 90), row("unmetered", 10)],
+            f"{FIFTH} Of that, a causes 90 % (between 86 and 94 %) and unmetered 10 %.",
+        ),
+        ([row("unmetered", 0)], f"{FIFTH} Of that, unmetered causes 0 % (between -4 and 4 %)."),
+        (
+            [row("other customers", 70), row("a", None), row("b", None)],
+            f"{FIFTH} Of that, other customers cause 70 % (between 66 and 74 %). 2 other shares are unknown.",
+        ),
+        (
+            [row("a", 90, order="thd")],
+            "Total distortion (THD) is 2.4 % of the fundamental. "
+            "Of that, a causes 90 % (between 86 and 94 %).",
+        ),
         (
             [row(name, pct) for name, pct in zip("abcdef", (70, 40, 20, 3, 2, -35), strict=True)],
-            "5th harmonic, 2.4 %: a 70 % (66 to 74), b 40 %, c 20 %, f -35 %, and 2 more",
+            f"{FIFTH} Of that, a causes 70 % (between 66 and 74 %), b 40 %, c 20 % and f -35 %. "
+            "2 smaller shares are not named.",
         ),
     ],
 )

@@ -138,6 +138,7 @@ def test_a_utility_without_a_meter_is_not_among_the_other_customers(store, repor
     feeders = crowd.bus().model_copy(update={"parties": crowd.bus().parties[1:]})
     record_settings(store, Settings(bus=[feeders]))
     store.write(closed([row("utility", 30), row("stadium", 61), row("works", 9)]))
-    assert "stadium 61 % (57 to 65), the upstream network 30 %, other customers 9 %" in words(
-        report(customer="stadium")
+    assert (
+        "stadium causes 61 % (between 57 and 65 %), the upstream network 30 % and other customers 9 %"
+        in words(report(customer="stadium"))
     )

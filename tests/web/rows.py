@@ -7,7 +7,10 @@ from harmd.core.results import Contribution, Results, Window
 from harmd.core.site import Bus
 
 NOON = 1772452800.0  # 2026-03-02T12:00:00Z
-SENTENCE = "5th harmonic, 2.4 %: stadium 61 % (57 to 65), utility 30 %, works 9 %"
+SENTENCE = (
+    "The 5th harmonic is 2.4 % of the fundamental. "
+    "Of that, stadium causes 61 % (between 57 and 65 %), utility 30 % and works 9 %."
+)
 AWKWARD = '<b>A&B "x", =1+1</b>'
 
 

@@ -77,7 +77,7 @@ async def test_names_stay_text_and_fit_a_phone(page, start, store):
     await expect(page).to_have_title(f"{name} · harmd", timeout=PATIENCE_MS)
     store.write(closed([each._replace(time=NOON + 600) for each in rows], note=AWKWARD))
     await expect(page.locator("time")).to_contain_text("12:10", timeout=PATIENCE_MS)
-    assert f"{AWKWARD} 61 %" in await page.inner_text(".sentence")
+    assert f"{AWKWARD} causes 61 %" in await page.inner_text(".sentence")
     assert await page.locator("b", has_text="A&B").count() == 0
     assert await page.evaluate("document.documentElement.scrollWidth") <= 360
 

@@ -22,8 +22,8 @@ async def test_the_page_has_pairs_alerts_meters_and_mutes_in_the_sites_zone(star
     text = words((await get(address))[1])
     for expected in (
         "Window ending 2026-03-03 05:30 IST",
-        "3 standing alerts Silent meter: bakery; Contribution shift: stadium, 5th harmonic",
-        "rejected hospital stepped by 77.7 A Not used: its sides are not steady.",
+        "3 active alerts Silent meter: bakery; Contribution shift: stadium, 5th harmonic",
+        "rejected hospital stepped by 77.7 A Not used: the readings before or after it are not steady.",
         f"cleared Wiring: {AWKWARD}",
         "pcc-7 silent bakery 2 hours ago 0 % 1,200 3 late",
         "pcc-0 not heard",

@@ -42,7 +42,10 @@ async def test_the_newer_of_the_rolling_and_closed_windows_is_shown(start, store
     store.write(closed(shares()))
     store.write(Results(live=[row("works", 95, time=NOON + 60)]))
     _, answer = await get(address)
-    assert (answer["rolling"], answer["sentence"]) == (True, "5th harmonic, 2.4 %: works 95 % (91 to 99)")
+    assert (answer["rolling"], answer["sentence"]) == (
+        True,
+        "The 5th harmonic is 2.4 % of the fundamental. Of that, works causes 95 % (between 91 and 99 %).",
+    )
     store.write(closed(shares(time=NOON + 600)))
     _, answer = await get(address)
     assert (answer["rolling"], answer["sentence"]) == (False, SENTENCE)

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from harmd.core.results import THD, Alert, Compliance
+from harmd.core.wording import TOO_LITTLE_DATA
 from harmd.quality.limits.assessment import IN_DOUBT, PART_WEEK
 from harmd.quality.limits.standard import titled
 
 KIND = "limit_breach"
+NO_VERDICT = "no verdict"
 CLEARS_BELOW = 0.95  # of the limit, so that a value that hovers on it raises one alert
 _SEVERITY = {"pass": 0, "insufficient": 1, "fail": 2}
 _STATISTICS = {"p95": "95th percentile", "p99": "99th percentile", "daily_p99": "worst daily 99th percentile"}
@@ -57,6 +59,13 @@ def statistic_title(row: Compliance) -> str:
 
 def standard_title(row: Compliance) -> str:
     return titled(row.standard, row.edition)
+
+
+def verdict_title(row: Compliance) -> str:
+    """The verdict for a reader. Where more data would not decide it, the row's note says what is lacking."""
+    if row.verdict != "insufficient":
+        return row.verdict
+    return TOO_LITTLE_DATA if row.note.rpartition("; ")[2].startswith(TOO_LITTLE_DATA) else NO_VERDICT
 
 
 def order_label(row: Compliance) -> str:
