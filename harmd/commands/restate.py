@@ -17,7 +17,6 @@ from rich.progress import Progress
 from harmd.clock import iso
 from harmd.commands.replay.engine_process import Outcome, work_through
 from harmd.commands.replay.files import engine_maker, progress_bar, write_results
-from harmd.commands.stored_period import asked_period
 from harmd.config import Settings
 from harmd.config.outputs import InfluxSettings
 from harmd.config.standards import standards_for
@@ -33,7 +32,7 @@ from harmd.engine.align.buffering import TOLERANCE
 from harmd.quality.limits.breaches import worst_of_each
 from harmd.report import compliance
 from harmd.report.archive import Archive
-from harmd.report.period import Period
+from harmd.report.period import Period, asked_period
 from harmd.sinks import influx
 from harmd.sources.correction import correct, meter_hookups
 from harmd.store.cursors import Outbox

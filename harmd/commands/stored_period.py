@@ -1,24 +1,20 @@
 """The store, bus and period that a command was asked for, checked against what the store holds."""
 
-import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from harmd.clock import zone_named
 from harmd.config import Settings
 from harmd.core.errors import InputError
-from harmd.core.results import WINDOW_S
 from harmd.core.site import Bus
 from harmd.core.wording import did_you_mean
 from harmd.report.archive import Archive
-from harmd.report.period import Period
+from harmd.report.period import Period, asked_period
 from harmd.store.database import STORE_FILE
-
-_YEARS = range(1970, 2200)
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,43 +93,3 @@ def _zone(request: PeriodRequest, archive: Archive, bus: str, stored: Period) ->
         return zone_named(name)
     except ValueError as error:
         raise InputError(f"--zone: {error}") from None
-
-
-def asked_period(start: str | None, end: str | None, zone: ZoneInfo, stored: Period) -> Period:
-    """The whole windows between --from and --to. An end that is not given is the store's."""
-    first, last = asked_moments(start, end, zone)
-    first, last = stored.start if start is None else first, stored.end if end is None else last
-    period = Period(WINDOW_S * math.ceil(first / WINDOW_S), WINDOW_S * math.floor(last / WINDOW_S))
-    if start is not None and end is not None and period.windows < 1:
-        raise InputError(f"--from {start} --to {end} holds no whole ten-minute window. Give a later --to.")
-    return period
-
-
-def asked_moments(start: str | None, end: str | None, zone: ZoneInfo) -> tuple[float, float]:
-    """--from and --to as they were given, and without a bound where they were not."""
-    first = -math.inf if start is None else _moment("--from", start, zone, days_on=0)
-    return first, math.inf if end is None else _moment("--to", end, zone, days_on=1)
-
-
-def _moment(option: str, text: str, zone: ZoneInfo, days_on: int) -> float:
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        moment = None
-    if moment is None or moment.year not in _YEARS:
-        raise InputError(
-            f'{option} is "{text}", but must be a date or a time from {_YEARS[0]} to {_YEARS[-1]}, '
-            "such as 2026-03-02, 2026-03-02T06:00 or 2026-03-02T06:00+01:00."
-        )
-    with suppress(ValueError):  # a date alone stands for its whole day
-        return datetime.combine(date.fromisoformat(text) + timedelta(days_on), time(), zone).timestamp()
-    if moment.tzinfo is not None:
-        return moment.timestamp()
-    early, late = (moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-    if early.timestamp() != late.timestamp():
-        fate = "occurs twice" if early.timestamp() < late.timestamp() else "does not exist"
-        raise InputError(
-            f"{option} {text} {fate} in {zone.key}, as the clocks change. "
-            f"Give its offset, as in {early.isoformat(timespec='minutes')}."
-        )
-    return early.timestamp()

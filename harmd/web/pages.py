@@ -14,9 +14,8 @@ from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from harmd.config import Settings
-from harmd.core.errors import InputError, RunError
-from harmd.core.frames import HIGHEST_ORDER
-from harmd.core.results import THD, WINDOW_S, Pair
+from harmd.core.errors import RunError
+from harmd.core.results import THD, Pair
 from harmd.core.site import Bus
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive
@@ -30,15 +29,13 @@ from harmd.report.sections import ReportSection, Scope, Variables, fill, party_c
 from harmd.report.statistics import PeriodStatistics, period_statistics
 from harmd.store.mutes import current_mutes
 from harmd.store.schema import COMPLIANCE, PAIR
+from harmd.web.choice import SPANS, changed_address, read_choice
 from harmd.web.views import BusView
 
-SPANS = {6: "6 hours", 24: "24 hours", 168: "7 days"}  # longer is a report's job
-DEFAULT_HOURS = 24
 KEPT_HISTORIES = 16
 MOST_STEPS = 6
 MOST_ALERTS = 8
 
-_ORDERS = {THD, *map(str, range(2, HIGHEST_ORDER + 1))}
 NO_DAEMON = {"status": "ok", "live": False}  # stands for the health in `harmd view`
 _HEALTHY = {"status": "ok"}
 _templates = environment(Path(__file__).with_name("templates"))
@@ -57,15 +54,15 @@ class Pages:
         self, archive: Archive, view: BusView, now: float, health: Mapping[str, Any], query: Mapping[str, str]
     ) -> str:
         bus, finding = view.bus, view.finding
-        order, hours = _choices(query, finding.lead.order if finding else THD)
-        period = _recent(archive, bus.name, hours)
+        choice = read_choice(archive, bus.name, query, self._zone, finding.lead.order if finding else THD)
+        order, period = choice.order, choice.period
         history = self._history(archive, bus.name, period, order) if period else None
         present = {row.party for each in (finding.orders if finding else ()) for row in each.shares}
         present |= {party for each in (history.orders.values() if history else ()) for party in each.parties}
         colours = party_colours([party.name for party in bus.parties], present)
         scope = PageScope(
             archive, bus, period or Period(0, 0), self._zone, OPERATOR, finding, colours,
-            order, hours, history, health, self._settings, now,
+            order, choice.phase, choice.hours, query, history, health, self._settings, now,
         )  # fmt: skip
         charted = finding.beside_thd(order) if finding else []
         return _templates.get_template("bus.html").render(
@@ -75,7 +72,6 @@ class Pages:
             charted=charted,
             axis=ShareAxis.holding(row for each in charted for row in each.shares),
             spans=SPANS,
-            query={key: query[key] for key in ("bus", "order", "hours") if key in query},
             now=now,
             health=health,
             zone=self._zone,
@@ -104,30 +100,15 @@ def login_page(*, refused: bool) -> str:
     return _templates.get_template("login.html").render(refused=refused, health=_HEALTHY)
 
 
-def _choices(query: Mapping[str, str], lead: str) -> tuple[str, int]:
-    order, hours = query.get("order", lead), query.get("hours", str(DEFAULT_HOURS))
-    if order not in _ORDERS:
-        raise InputError(f'order is "{order}", but must be thd or a number from 2 to {HIGHEST_ORDER}.')
-    if hours not in map(str, SPANS):
-        raise InputError(f'hours is "{hours}", but must be one of: {", ".join(map(str, SPANS))}.')
-    return order, int(hours)
-
-
-def _recent(archive: Archive, bus: str, hours: int) -> Period | None:
-    """Up to the window last written, and from no earlier than the first."""
-    stored, window = archive.stored_period(bus), archive.latest_window(bus)
-    if stored is None or window is None:
-        return None
-    return Period(min(max(stored.start, window.time - 3600 * hours), window.time - WINDOW_S), window.time)
-
-
 # The sections of a bus's page
 
 
 @dataclass(frozen=True)
 class PageScope(Scope):
     order: str  # that the charts over time show
-    hours: int
+    phase: str
+    hours: int | None  # None if `from` or `to` gave the period
+    query: Mapping[str, str]
     history: PeriodStatistics | None  # of that order
     health: Mapping[str, Any]
     settings: Settings
@@ -136,6 +117,10 @@ class PageScope(Scope):
     @property
     def live(self) -> bool:
         return self.health is not NO_DAEMON
+
+    def address(self, **changes: object) -> str:
+        """This page's address, from its "?" on, with some keys changed. None leaves a key out."""
+        return changed_address(self.query, changes)
 
 
 class StepSummary(NamedTuple):
