@@ -294,7 +294,7 @@ def _clear_directions(precision: Reals, noise: Reals) -> Reals:
     """
     strength, directions = np.linalg.eigh(precision)
     background = ((noise @ directions) * directions).sum(axis=1)
-    clarity = np.maximum(1 - CLEAR_DIRECTION * background / np.maximum(strength, 1e-300), 0)
+    clarity = np.clip(1 - CLEAR_DIRECTION * background / np.maximum(strength, 1e-300), 0, 1)
     clear: Reals = (directions * clarity[:, None]) @ directions.swapaxes(1, 2)
     return clear
 

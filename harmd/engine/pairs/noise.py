@@ -39,7 +39,9 @@ class Quiet:
     v1_change: Reals
     i1_change: Phasors
     change: Reals
-    latest: Signals  # for each minute one slot, as the operating point
+    v1: Reals  # [minute, party]: the operating point, in the last slot of the party's own comparisons
+    i1: Phasors
+    values: Reals
     largest: PairSet  # [minute, party]: the comparison in which the fundamental voltage changed most
 
 
@@ -64,7 +66,8 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
         return masked
 
     lasts = firsts + unsettled.shape[1] - 1
-    latest = signals[lasts - valid.any(axis=2)[:, ::-1].argmax(axis=1)]
+    latest = lasts[:, None] - valid[:, ::-1].argmax(axis=1), np.arange(valid.shape[2])
+    point = signals.v1[latest], signals.i1[latest] * valid.any(axis=1), signals.values[latest]
     v1_change, i1_change, change = changes(signals.v1), changes(signals.i1), changes(signals.values)
     most = np.arange(minutes), np.abs(v1_change).sum(axis=2).argmax(axis=1)
     start = firsts + most[1]
@@ -75,7 +78,7 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
         v1_change=v1_change[most],
         i1_change=i1_change[most],
     )
-    return Quiet(signals.time[lasts], valid, v1_change, i1_change, change, latest, largest)
+    return Quiet(signals.time[lasts], valid, v1_change, i1_change, change, *point, largest)
 
 
 @dataclass
@@ -170,10 +173,10 @@ class FluctuationSums:
                 *instruments.shape[:2], *change.shape[2:]
             ),
             (instruments @ quiet.i1_change[:, :, party, None])[..., 0],
-            quiet.latest.v1[:, party].tolist(),
-            quiet.latest.values[:, party],
+            quiet.v1[:, party].tolist(),
+            quiet.values[:, party],
             [quiet.largest[minute][party : party + 1] for minute in range(len(time))],
-            (quiet.latest.i1[:, party] / np.maximum(quiet.latest.v1[:, party], TINY)).tolist(),
+            (quiet.i1[:, party] / np.maximum(quiet.v1[:, party], TINY)).tolist(),
             [int(customers[:party].sum()) if customers[party] else None] * len(time),
         )
         return list(map(cls, *columns))
@@ -269,7 +272,7 @@ class CrossMoments:
             both = both.reshape(*values.shape[:-1], 2, values.shape[-1] // 4)
             return both.swapaxes(-2, -3)[..., np.arange(len(natural)), natural]
 
-        count, latest, time = quiet.valid[:, :, party].sum(axis=1), quiet.latest, quiet.time.tolist()
+        count, time = quiet.valid[:, :, party].sum(axis=1), quiet.time.tolist()
         harmonics = picked(quiet.change[:, :, party]).reshape(*quiet.valid.shape[:2], 2 * len(natural))
         changes = np.concatenate([harmonics, quiet.i1_change[:, :, party, None]], axis=2)
         parts = np.ascontiguousarray(changes).view(np.float64)
@@ -277,9 +280,9 @@ class CrossMoments:
             count.tolist(),
             (count / (SHARED * geometry.separation)).tolist(),
             parts.swapaxes(1, 2) @ parts,
-            (count * latest.v1[:, party]).tolist(),
-            (count * latest.i1[:, party]).tolist(),
-            count[:, None, None] * picked(latest.values[:, party]),
+            (count * quiet.v1[:, party]).tolist(),
+            (count * quiet.i1[:, party]).tolist(),
+            count[:, None, None] * picked(quiet.values[:, party]),
         )
         return list(map(cls, time, time, *columns))
 

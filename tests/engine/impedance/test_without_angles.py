@@ -1,13 +1,18 @@
 """What P and Q tell of a customer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from benchmarks.scenarios import SCENARIOS
 from harmd.core.bridge import Bridge, response
 from harmd.core.components import basis_for
 from harmd.engine.impedance.rectifiers import family_without_angles
 from harmd.engine.impedance.terms import behind_dy, terms_for
 from harmd.engine.pairs.noise import FluctuationSums
+from harmd.simulator.simulation import Simulation
+from tests.engine.running import marks, run, without_angles
 
 ORDERS = np.array([5, 7, 11, 13])
 
@@ -41,3 +46,12 @@ def test_a_customers_fluctuation_pairs_hold_nothing_that_follows_its_own_load():
     by_itself, by_neighbour = np.linalg.norm(sums.as_pairs().change[:, 0], axis=0)
     assert by_itself < 1e-6
     assert by_neighbour == pytest.approx(np.sqrt(60), rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("name", ["poor-meters", "garbled-values"])
+def test_a_meter_that_misses_a_minutes_last_reading_keeps_its_operating_point(name):
+    site = without_angles(SCENARIOS[name].substation)
+    simulation = Simulation(replace(site, orders=tuple(h for h in site.orders if h <= 13)), seed=1)
+    assert marks(simulation, run(simulation, 3 * 3600), after_s=3600)[0] < 5
