@@ -34,6 +34,7 @@ class AlertSettings(Thresholds):
     """The engine's thresholds, and those of the alerts that only the daemon can raise."""
 
     stuck_outbox_s: float = Field(default=900, ge=1)  # longer than a restart or an upgrade of InfluxDB
+    """How long writes to InfluxDB may fail."""
 
 
 def quoted_limits(buses: Sequence[Bus]) -> dict[str, dict[str, OrderLimit]]:
@@ -58,14 +59,23 @@ class NotifySettings(Section):
     """One receiver of alerts. `url` and the values of `headers` may hold `${VARIABLE}`."""
 
     name: Name
+    """The store keeps the notifier's position under this name."""
     type: Literal["mqtt", "webhook", "apprise"]
+    """`apprise` is for mail and chat."""
     url: SecretStr | None = None
+    """The address of a webhook, or one in the form of Apprise."""
     headers: dict[str, SecretStr] = Field(default_factory=dict)
-    ca_file: Path | None = None  # without it, the system's authorities
+    """A webhook's extra headers."""
+    ca_file: Path | None = None
+    """The authority behind a webhook's certificate, in place of the system's."""
     topic: Annotated[str, AfterValidator(_topic_root)] = "harmd/alert"
-    buses: tuple[Name, ...] = ()  # none: all
-    kinds: tuple[Kind, ...] = ()  # none: all
+    """The start of MQTT topics."""
+    buses: tuple[Name, ...] = ()
+    """Only the alerts of these buses are sent. By default all are."""
+    kinds: tuple[Kind, ...] = ()
+    """The same for kinds of alert."""
     timeout_s: float = Field(default=10, gt=0, le=60)
+    """The wait for an answer."""
 
     def wants(self, alert: Alert) -> bool:
         """An alert without a bus is about the daemon, and so concerns every bus."""
@@ -87,11 +97,17 @@ class Mute(Section):
     """A time in which people are not told of the alerts that match. What is left out matches any."""
 
     bus: Name | None = None
+    """The bus whose alerts are muted."""
     party: Name | None = None
+    """The party whose alerts are muted."""
     kind: Kind | None = None
+    """The kind of alert that is muted."""
     start: AwareDatetime | None = Field(alias="from", default=None)
+    """The start, with its time zone."""
     until: AwareDatetime
+    """The end, with its time zone."""
     reason: str = Field(default="", max_length=200)
+    """A note for whoever lists the mutes."""
 
     def in_force(self, time: float) -> bool:
         return (self.start is None or self.start.timestamp() <= time) and time < self.until.timestamp()

@@ -12,10 +12,14 @@ SHARED_REFERENCES = (None, "L1", "common")
 class AngleConvention(Section):
     """The keys of a profile, a mapping, a map or a [[meter]]. None is "not stated", and means harmd's own."""
 
-    angle_reference: AngleReference | None = None  # harmd's is "L1"
-    angle_convention: Literal["cosine", "sine"] | None = None  # "cosine"
-    angle_positive: Literal["leading", "lagging"] | None = None  # "leading"
-    q_positive: Literal["lagging", "leading"] | None = None  # "lagging": an inductive load draws Q
+    angle_reference: AngleReference | None = None
+    """What the angles are measured against. The default is `L1`."""
+    angle_convention: Literal["cosine", "sine"] | None = None
+    """Whether a wave is at 0° at its crest (the default), or as it rises through zero."""
+    angle_positive: Literal["leading", "lagging"] | None = None
+    """Which way an angle counts. The default is `leading`."""
+    q_positive: Literal["lagging", "leading"] | None = None
+    """The current for which Q is positive. The default is `lagging`."""
 
     def angle_keys(self) -> dict[str, str]:
         """Those that are stated."""

@@ -52,13 +52,22 @@ def _zone_key(name: str) -> str:
 class Hookup(Section):
     """How a meter is connected and set. None is "not stated", so that a profile may state it instead."""
 
-    ct_ratio: Ratio | None = None  # multiplies the currents that the meter gives
+    ct_ratio: Ratio | None = None
+    """It multiplies the currents, as `80` or `"400/5"`. Leave it out if the meter gives primary values."""
     vt_ratio: Ratio | None = None
+    """The same for the voltages."""
     reversed_cts: tuple[Phase, ...] | None = None
-    missing_ct: Phase | None = None  # of a three-wire circuit with two CTs
-    line_to_line: bool | None = None  # the voltages are V12, V23 and V31
-    time_zone: Annotated[str, AfterValidator(_zone_key)] | None = None  # its stamps are this zone's wall time
-    clock_offset_s: float | None = Field(default=None, ge=-1e10, le=1e10)  # how far its clock is ahead
+    """The phases whose current is reversed, as `["L2"]`."""
+    missing_ct: Phase | None = None
+    """The phase with no CT, on a `3-wire` bus. Without angles, that phase is a gap."""
+    line_to_line: bool | None = None
+    """The voltages are V12, V23 and V31, on a `3-wire` bus. Without angles, the meter's P and Q are
+    dropped."""
+    time_zone: Annotated[str, AfterValidator(_zone_key)] | None = None
+    """For a meter that stamps its local time as if it were UTC. The second of the two equal hours in autumn
+    is lost."""
+    clock_offset_s: float | None = Field(default=None, ge=-1e10, le=1e10)
+    """How far the meter's clock is ahead. Use it too for a clock that stays on winter time."""
 
     def voltage_read_v(self, bus: Bus, *, between_lines: bool = False) -> float:
         """What the meter itself gives on a bus at its nominal voltage."""
@@ -73,6 +82,7 @@ class AnyMeter(Hookup, AngleConvention):
     """The keys of every [[meter]]."""
 
     name: Name
+    """What a party's `meter` refers to. Some party must read each meter."""
     accuracy: Accuracy = Accuracy()
 
 
@@ -108,23 +118,41 @@ class ModbusMeter(AnyMeter):
 
     source: Literal["modbus"] = "modbus"
     host: Host | None = None
+    """Meters at one host and port share a connection."""
     port: Port = 502
-    framing: Literal["tcp", "rtu"] | None = None  # by default RTU on a serial port, and TCP at a host
+    """The TCP port."""
+    framing: Literal["tcp", "rtu"] | None = None
+    """By default it is RTU on a serial port, and TCP at a host."""
     serial_port: str | None = Field(default=None, pattern=r"^[^\x00-\x1f]+$")
+    """In place of `host`, as `"/dev/ttyUSB0"`."""
     baud: int = Field(default=19200, ge=300, le=4_000_000)
+    """The serial line's speed."""
     parity: Literal["even", "odd", "none"] = "even"
+    """Its parity."""
     stop_bits: Literal[1, 2] = 1
+    """Its stop bits."""
     device_id: int = Field(default=1, ge=0, le=255)
+    """The meter's unit address."""
     profile: Annotated[str | Path, PlainValidator(_profile)]
+    """The register map: a shipped name, or the path of a `.toml` file."""
     profile_options: tuple[str, ...] = ()
-    address_base: int | None = None  # in place of the profile's
-    word_order: Literal["high-first", "low-first"] | None = None  # likewise
-    orders: tuple[Order, ...] = ()  # none: all that the profile has, up to 50
-    interval_s: float = Field(default=1, ge=0.001, le=60)  # from one poll to the next
-    timeout_s: float = Field(default=2, gt=0, le=60)  # for a connection, and for each reply
-    pause_s: float = Field(default=0, ge=0, le=5)  # for meters that ignore a request soon after the last
-    clock: Literal["meter", "host"] | None = None  # by default the meter's, if it gives its readings' time
-    torn_pct: float = Field(default=3, gt=0, le=100)  # a value may move this much while it is being read
+    """Variants that the profile offers."""
+    address_base: int | None = None
+    """It replaces the profile's value."""
+    word_order: Literal["high-first", "low-first"] | None = None
+    """It replaces the profile's value."""
+    orders: tuple[Order, ...] = ()
+    """The orders to read, with the fundamental. By default all are read, up to 50."""
+    interval_s: float = Field(default=1, ge=0.001, le=60)
+    """The time between polls."""
+    timeout_s: float = Field(default=2, gt=0, le=60)
+    """The wait for a connection, and for each reply."""
+    pause_s: float = Field(default=0, ge=0, le=5)
+    """The pause after a reply, for meters that ignore an early request."""
+    clock: Literal["meter", "host"] | None = None
+    """Whose time the readings carry. By default it is the meter's, if it gives one."""
+    torn_pct: float = Field(default=3, gt=0, le=100)
+    """How far a value may move while it is being read."""
 
     @property
     def rtu(self) -> bool:
@@ -182,8 +210,11 @@ class MqttMeter(AnyMeter):
 
     source: Literal["mqtt"] = "mqtt"
     topic: Annotated[str, AfterValidator(_one_topic)]
-    mapping: Name | None = None  # of an [[mqtt.mapping]]; without it, messages are harmd's own
-    where: dict[FieldPath, str] = Field(default_factory=dict)  # picks this meter's records
+    """The topic of the meter's messages."""
+    mapping: Name | None = None
+    """The name of an `[[mqtt.mapping]]`, if the messages are not in harmd's own form."""
+    where: dict[FieldPath, str] = Field(default_factory=dict)
+    """Only records whose fields have this text belong to the meter."""
 
     @model_validator(mode="after")
     def _where_has_a_mapping(self) -> Self:
@@ -196,21 +227,37 @@ class FieldMapping(AngleConvention):
     """Where another publisher's JSON keeps the parts of a reading."""
 
     name: Name
-    records: FieldPath | None = None  # a list of records, in a message that is a batch
+    """What a meter's `mapping` refers to."""
+    records: FieldPath | None = None
+    """The path of the list of records, if a message is a batch."""
     time: FieldPath
+    """The path of the end of the reading's period."""
     time_unit: Literal["s", "ms", "us", "ns"] = "s"
-    phases: tuple[Name, ...] = ("1", "2", "3")  # what {phase} stands for, from L1
-    orders: tuple[Order, ...] = ()  # none: all that are there, up to 50
+    """The unit of a time that is counted from 1970."""
+    phases: tuple[Name, ...] = ("1", "2", "3")
+    """What `{phase}` stands for, from L1."""
+    orders: tuple[Order, ...] = ()
+    """The orders to read. By default all are read, up to 50."""
     v_rms: PathPattern
+    """The path of the voltages, with `{phase}` and `{order}`."""
     i_rms: PathPattern
+    """The path of the currents."""
     v_deg: PathPattern | None = None
+    """The path of the voltages' angles."""
     i_deg: PathPattern | None = None
+    """The path of the currents' angles."""
     p_w: PathPattern | None = None
+    """The path of the active powers."""
     q_var: PathPattern | None = None
+    """The path of the reactive powers."""
     flag: FieldPath | None = None
-    holds: Literal["absolute", "percent"] = "absolute"  # of the fundamental, for rms values above order 1
-    v_scale: float = Field(default=1, gt=0, le=1e9)  # to primary volts
-    i_scale: float = Field(default=1, gt=0, le=1e9)  # to primary amperes
+    """The path of the mark of a dip, swell or interruption."""
+    holds: Literal["absolute", "percent"] = "absolute"
+    """Whether rms values above order 1 are in percent of the fundamental."""
+    v_scale: float = Field(default=1, gt=0, le=1e9)
+    """The factor to primary volts."""
+    i_scale: float = Field(default=1, gt=0, le=1e9)
+    """The factor to primary amperes. Powers take both factors."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -238,23 +285,39 @@ class MqttSettings(Section):
     """The broker."""
 
     host: Host = "127.0.0.1"
+    """The broker's address."""
     tls: bool = False
+    """The broker's certificate is always verified, and must name `host`."""
     port: Port = 1883
+    """With TLS it is usually 8883."""
     version: Literal["5", "3.1.1"] = "5"  # only 5 lets a subscriber ask for room for a long burst
-    timeout_s: float = Field(default=10, gt=0, le=300)  # for the broker to answer
+    """The version of MQTT."""
+    timeout_s: float = Field(default=10, gt=0, le=300)
+    """The wait for the broker's answer."""
     username: Name | None = None
+    """The login name."""
     password: SecretStr | None = None
-    ca_file: Path | None = None  # without it, the system's authorities
+    """Without TLS it crosses the network unencrypted."""
+    ca_file: Path | None = None
+    """The authorities, in PEM, in place of the system's."""
     cert_file: Path | None = None
-    key_file: Path | None = None  # without it, the key is in cert_file
+    """A client certificate, in PEM."""
+    key_file: Path | None = None
+    """Its key, unless that is in `cert_file`."""
     key_password: SecretStr | None = None
-    client_id: Name | None = None  # without it, a random one that is kept in the state folder
-    session_days: float = Field(default=7, ge=0, le=3650)  # that the broker keeps a stopped harmd's messages
-    backlog_mb: float = Field(default=256, gt=0, le=65536)  # messages held while the engine is behind
+    """For an encrypted key."""
+    client_id: Name | None = None
+    """By default it is random, and kept in the state folder."""
+    session_days: float = Field(default=7, ge=0, le=3650)
+    """How long the broker keeps messages for a stopped harmd."""
+    backlog_mb: float = Field(default=256, gt=0, le=65536)
+    """The most that waiting messages may take."""
     # Ten times three phases of 50 orders, indented and at full precision.
     max_message_kib: int = Field(default=256, ge=1, le=8192)
+    """The largest message."""
     # For each topic. A broker hands over a backlog as fast as it is read, so this is above that speed.
     max_messages_per_s: float = Field(default=100_000, ge=1, le=1e9)
+    """The highest rate on one topic."""
     mappings: tuple[FieldMapping, ...] = Field(alias="mapping", default=())
 
     @model_validator(mode="after")
@@ -290,15 +353,25 @@ class MmsMeter(AnyMeter):
 
     source: Literal["iec61850"] = "iec61850"
     host: Host
+    """Meters at one address share a connection."""
     port: Port = 102
-    node: NodeReference | None = None  # without it, the only one with harmonics
-    scl: Path | None = None  # without it, the device is browsed
-    holds: Literal["absolute", "percent", "per-unit"] | None = None  # where hvRef and the values do not tell
-    rms_node: NodeReference | None = None  # the MMXU that turns ratios into volts and amperes
-    orders: tuple[Order, ...] = ()  # none: all that the node has, up to 50
-    interval_s: float = Field(default=1, ge=0.01, le=60)  # from one poll to the next
-    timeout_s: float = Field(default=5, gt=0, le=60)  # for a connection, and for each reply
-    clock: Literal["meter", "host"] | None = None  # by default the meter's, while it is synchronised
+    """The TCP port."""
+    node: NodeReference | None = None
+    """The logical device and node, if several have harmonics."""
+    scl: Path | None = None
+    """An SCL file in which to find the node, in place of browsing."""
+    holds: Literal["absolute", "percent", "per-unit"] | None = None
+    """The unit of the magnitudes, if the device does not show it."""
+    rms_node: NodeReference | None = None
+    """The MMXU or MMXN that turns ratios into volts and amperes."""
+    orders: tuple[Order, ...] = ()
+    """The orders to keep. By default all are kept, up to 50."""
+    interval_s: float = Field(default=1, ge=0.01, le=60)
+    """The time between polls."""
+    timeout_s: float = Field(default=5, gt=0, le=60)
+    """The wait for a connection, and for each reply."""
+    clock: Literal["meter", "host"] | None = None
+    """Whose time the readings carry. By default it is the meter's, while that is synchronised."""
 
     @property
     def line(self) -> str:
@@ -328,15 +401,24 @@ class SampledValuesMeter(AnyMeter):
     """A merging unit's stream, on an interface or in a capture."""
 
     source: Literal["sampled-values"] = "sampled-values"
-    interface: Interface | None = None  # a capture needs none
+    interface: Interface | None = None
+    """The port on the process bus. A capture needs none."""
     sv_id: StreamId
-    voltage_from: StreamId | None = None  # another stream, on the same clock
-    scl: Path | None = None  # without it, the streams are 9-2LE
-    currents: ChannelNumbers = ()  # of L1 to L3, counted from 1 in the data set
+    """The stream's svID."""
+    voltage_from: StreamId | None = None
+    """Another stream on the same clock, for the voltages."""
+    scl: Path | None = None
+    """An SCL file that describes the streams. Without it they are 9-2LE."""
+    currents: ChannelNumbers = ()
+    """The channels of L1, L2 and L3, counted from 1."""
     voltages: ChannelNumbers = ()
+    """The same for the voltages."""
     sample_rate_hz: int | None = Field(default=None, ge=1000, le=65536)  # smpCnt has 16 bits
-    simulated: bool = False  # take the frames that are marked so, in place of the real ones
-    interval_s: float = Field(default=1, ge=0.2, le=60)  # of a live reading
+    """For an unusual rate that no file states."""
+    simulated: bool = False
+    """Take the frames that are marked as simulated, in place of the real ones."""
+    interval_s: float = Field(default=1, ge=0.2, le=60)
+    """A live reading is the mean over this time."""
 
     @model_validator(mode="after")
     def _channels_differ(self) -> Self:

@@ -27,17 +27,29 @@ class InfluxSettings(Section):
     """An InfluxDB server, or anything else that takes its line protocol."""
 
     url: str = "http://127.0.0.1:8086"
+    """The server, without credentials."""
     api: Literal["v1", "v2"] = "v1"
-    database: Name = "harmd"  # v1
-    retention_policy: Name | None = None  # v1; the database's default if absent
-    username: Name | None = None  # v1
-    password: SecretStr | None = None  # v1
-    org: Name | None = None  # v2
-    bucket: Name | None = None  # v2
-    token: SecretStr | None = None  # v2
-    timeout_s: float = Field(default=30, gt=0, le=600)  # for one write
-    instance: Name | None = None  # tags this process's health; by default the host's name and page's port
+    """`v2` needs InfluxDB 1.8 or later."""
+    database: Name = "harmd"
+    """For `v1`. It is created if the user may do so."""
+    retention_policy: Name | None = None
+    """For `v1`, in place of the database's default. It must exist."""
+    username: Name | None = None
+    """For `v1`."""
+    password: SecretStr | None = None
+    """For `v1`."""
+    org: Name | None = None
+    """Required for `v2`."""
+    bucket: Name | None = None
+    """Required for `v2`. It must exist."""
+    token: SecretStr | None = None
+    """For `v2`."""
+    timeout_s: float = Field(default=30, gt=0, le=600)
+    """The wait for one write."""
+    instance: Name | None = None
+    """It tags this process's health. By default it is the host's name and the page's port."""
     health_interval_s: float = Field(default=30, ge=1, le=60)  # the dashboard takes a minute's gap for a stop
+    """The time between reports of health."""
 
     @property
     def authorization(self) -> dict[str, str]:
@@ -92,8 +104,11 @@ class WebSettings(Section):
     """Where the page, its JSON API, /healthz and /metrics are served, and to whom."""
 
     host: str = Field(default="127.0.0.1", min_length=1)  # loopback, as the shares are customers' business
-    port: int = Field(default=DEFAULT_PORT, ge=0, le=65535)  # 0 takes any free port, which the log names
+    """Any address but loopback needs a token."""
+    port: int = Field(default=DEFAULT_PORT, ge=0, le=65535)
+    """With 0 any free port is taken, and the log names it."""
     token: SecretStr | None = None
+    """The secret for the page and the API, of 16 or more ASCII characters."""
 
     @field_validator("token")
     @classmethod

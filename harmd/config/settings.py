@@ -24,16 +24,22 @@ class LogSettings(Section):
     """What goes to standard error."""
 
     level: Level = "info"
+    """The least important messages that are shown."""
     format: Format = "text"
+    """`json` gives one object on each line."""
 
 
 class RetentionSettings(Section):
     """How long the store keeps results and readings, in days of readings."""
 
     days: int = Field(default=400, ge=1, le=36500)  # a year's evidence, and time to dispute it
+    """For results."""
     live_days: int = Field(default=2, ge=1, le=36500)  # the rolling window, which only live panels need
+    """For the rolling window of each minute."""
     readings_days: int = Field(default=35, ge=0, le=36500)  # a month, and time to look at it; 0 keeps none
+    """For the kept readings. With 0 none are kept."""
     readings_gb: float = Field(default=10, gt=0, allow_inf_nan=False)  # over a week of a bus at full rate
+    """The most that the kept readings of one process may take."""
 
 
 class Settings(BaseSettings):
@@ -49,7 +55,10 @@ class Settings(BaseSettings):
     )
 
     state_dir: Path = Path("state")
-    time_zone: ZoneName = "UTC"  # the site's own, in which the page and reports give times
+    """The folder of the daemon's store."""
+    time_zone: ZoneName = "UTC"
+    """The site's zone, as `"Europe/Berlin"`. The page, reports and alerts use it, and so does a recording
+    that names no zone."""
     buses: tuple[Bus, ...] = Field(alias="bus", min_length=1)
     meters: tuple[MeterSettings, ...] = Field(alias="meter", default=())
     mqtt: MqttSettings = Field(default_factory=MqttSettings)

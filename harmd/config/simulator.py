@@ -15,11 +15,13 @@ class SimulatorSettings(Section):
     """How the simulated substation is played."""
 
     seed: int = Field(default=1, ge=0)
-    speed: float = Field(default=1, gt=0)  # simulated seconds to each real one
-    # When the first reading's period begins; the present if not given.
+    """The same seed gives the same readings."""
+    speed: float = Field(default=1, gt=0)
+    """Simulated seconds to each real second."""
     start: AwareDatetime | None = Field(
         default=None, ge=datetime(1970, 1, 1, tzinfo=UTC), lt=datetime(2100, 1, 1, tzinfo=UTC)
     )
+    """When the first reading's period begins. By default it is now."""
 
 
 class ServingOptions(SimulatorSettings):

@@ -22,13 +22,19 @@ class Window(NamedTuple):
 
     time: float
     bus: str
-    coverage_pct: float  # of the window's length, behind its shares
-    flagged_s: float  # left out as a dip, swell or interruption
-    thd_pct: float | None  # of the bus voltage
-    note: str  # why shares are missing or doubtful; usually empty
-    wild_readings: int = 0  # of all its meters: those that held a garbled value, which was left out
+    coverage_pct: float
+    """The part of the window behind its shares. A blank order takes its part away."""
+    flagged_s: float
+    """The time left out as a dip, swell or interruption."""
+    thd_pct: float | None
+    """The THD of the bus voltage."""
+    note: str
+    """Why shares are missing or in doubt, which orders the THD lacks, and which meters gave wild values."""
+    wild_readings: int = 0
+    """How many readings, of all meters, held a wild value."""
     restated: float | None = None
-    thd_orders: str = ""  # those that `thd_pct` holds on every measured phase, such as "3-25 odd"
+    thd_orders: str = ""
+    """The orders in `thd_pct` on every measured phase for at least half of the time, as `3-25 odd`."""
 
 
 class Contribution(NamedTuple):
@@ -37,17 +43,29 @@ class Contribution(NamedTuple):
     time: float
     bus: str
     party: str
-    phase: str  # L1, L2, L3 or all
-    order: str  # a number, or thd
+    """Whose share it is."""
+    phase: str
+    """`L1`, `L2`, `L3` or `all`."""
+    order: str
+    """A number, or `thd` for all orders together."""
     share_pct: float | None
-    share_low_pct: float | None  # the 95 % interval
+    """The party's share of the bus voltage at this order. It is negative if the party cancels others."""
+    share_low_pct: float | None
+    """The lower end of its 95 % interval."""
     share_high_pct: float | None
-    voltage_v: float | None  # the rms that the party alone would cause
-    current_a: float | None  # the rms that it drives into the others
+    """The upper end."""
+    voltage_v: float | None
+    """The rms voltage that the party alone would cause."""
+    current_a: float | None
+    """The rms current that it drives into the others."""
     status: Status
-    level_pct: float | None  # the bus voltage at this order, in percent of the fundamental
+    """Whether the share rests on this bus's own data."""
+    level_pct: float | None
+    """The bus voltage at this order, in percent of the fundamental."""
     coverage_pct: float
-    basis: ShareBasis = ""  # empty with no share, and in rows that a release without this column stored
+    """The part of the window behind the share."""
+    basis: ShareBasis = ""
+    """What the share was worked out from. It is blank with no share, and in rows of the first release."""
     restated: float | None = None
 
 
@@ -57,15 +75,25 @@ class Thevenin(NamedTuple):
     time: float
     bus: str
     party: str
-    component: str  # positive, negative or zero; L1 on one phase; zero or alpha on split phase
+    """Whose circuit it is."""
+    component: str
+    """`positive`, `negative` or `zero`. It is `L1` on one phase, and `zero` or `alpha` on split phase."""
     order: int
+    """The harmonic order."""
     r_ohm: float | None
+    """The resistance."""
     x_ohm: float | None
-    z_err_ohm: float | None  # the radius that holds the true impedance with 95 % confidence
-    e_v: float | None  # the rms of the Thevenin source
+    """The reactance."""
+    z_err_ohm: float | None
+    """The radius that holds the true impedance with 95 % confidence."""
+    e_v: float | None
+    """The rms of the Thevenin source."""
     status: Status
-    j_a: float | None  # the rms of its Norton twin
-    pairs: int  # the accepted pairs behind the impedance
+    """Whether the impedance rests on this bus's own data."""
+    j_a: float | None
+    """The rms of the Norton source."""
+    pairs: int
+    """The number of accepted load steps behind the impedance."""
     restated: float | None = None
 
 
@@ -74,11 +102,16 @@ class Pair(NamedTuple):
 
     time: float
     bus: str
-    moved: str  # who made the step; several are joined with " + "
-    used_for: str  # whose impedance it measures; empty if nobody's
+    moved: str
+    """Who made the step. Several are joined with ` + `."""
+    used_for: str
+    """Whose impedance it measures, if anyone's."""
     accepted: bool
-    reason: str  # empty when accepted
-    step_a: float  # the change in fundamental current
+    """`true` or `false`."""
+    reason: str
+    """Why it was rejected."""
+    step_a: float
+    """The change in fundamental current."""
     restated: float | None = None
 
 
@@ -95,22 +128,38 @@ class Compliance(NamedTuple):
     """One statistic of the period (start, time] against its limit, both in percent."""
 
     time: float
+    """The end of the period."""
     bus: str
-    party: str  # empty for the bus voltage
+    party: str
+    """Blank for the bus voltage."""
     standard: str
-    quantity: str  # voltage, current or emission
+    """The table of limits."""
+    quantity: str
+    """`voltage`, `current` or `emission`."""
     phase: str
-    order: str  # a number, or thd, which for a current is the TDD
+    """A statistic with no values at all has one row, with `all` and `thd`."""
+    order: str
+    """A number or `thd`, which for a current is the TDD."""
     statistic: str
+    """`weekly_p95`, `weekly_p99` or `daily_p99`. In a part week: `part_week_p95`, `part_week_p99` or
+    `part_week_daily_p99`."""
     value: float | None
+    """The statistic, in percent of what the standard names."""
     limit: float | None
+    """The limit in the same unit, with the statistic's factor."""
     verdict: Literal["pass", "fail", "insufficient"]
+    """`insufficient` means that there is too little data."""
     start: float
-    coverage_pct: float  # of a whole week
-    table_status: str  # sourced, unchecked or own
-    note: str  # what the limit rests on, and why there is no verdict
+    """The start of the period."""
+    coverage_pct: float
+    """The part of a whole week behind the value."""
+    table_status: str
+    """`sourced`, `unchecked` or `own`."""
+    note: str
+    """Where IL and Isc came from, and why a verdict is missing or in doubt."""
     restated: float | None = None
-    edition: str = ""  # of the standard
+    edition: str = ""
+    """The standard's edition, if it is known."""
 
 
 class Indices(NamedTuple):
@@ -119,53 +168,102 @@ class Indices(NamedTuple):
     time: float
     bus: str
     party: str
-    phase: str  # L1, L2, L3 or all
+    """Whose meter it is."""
+    phase: str
+    """`L1`, `L2`, `L3` or `all`."""
     coverage_pct: float
-    harmonics: int  # how many were measured
+    """The part of the window behind the row."""
+    harmonics: int
+    """How many harmonics lie behind every figure of the row."""
     highest_order: int
+    """The highest of them."""
     v1_v: float | None = None
+    """The rms of the fundamental."""
     vh_v: float | None = None
+    """The rms of all harmonics together."""
     i1_a: float | None = None
+    """The rms of the fundamental."""
     ih_a: float | None = None
+    """The rms of all harmonics together."""
     thd_v_pct: float | None = None
+    """The harmonics over the fundamental."""
     thd_i_pct: float | None = None
+    """The harmonics over the fundamental."""
     tdd_pct: float | None = None
+    """`ih_a` over the party's `demand_a`, if that is set."""
     k_factor: float | None = None
+    """Σ(h Iₕ)² / ΣIₕ², with the fundamental in both sums."""
     p_w: float | None = None
+    """The active power."""
     p1_w: float | None = None
+    """The fundamental's part."""
     ph_w: float | None = None
+    """The harmonics' part."""
     q1_var: float | None = None
+    """The fundamental's reactive power. Its sign tells lagging from leading."""
     s_va: float | None = None
+    """The apparent power."""
     s1_va: float | None = None
+    """The fundamental's part."""
     sn_va: float | None = None
+    """The rest."""
     sh_va: float | None = None
+    """Its part Vₕ Iₕ."""
     di_var: float | None = None
+    """Its part V₁ Iₕ."""
     dv_var: float | None = None
+    """Its part Vₕ I₁."""
     n_var: float | None = None
+    """Non-active power, √(S² - P²)."""
     power_factor: float | None = None
+    """P / S, from the window's rms values. A load that varies in the window lowers it."""
     displacement_factor: float | None = None
+    """P₁ / √(P₁² + Q₁²)."""
     p1_positive_w: float | None = None
+    """The fundamental's positive-sequence power."""
     q1_positive_var: float | None = None
+    """The fundamental's positive-sequence power."""
     su1_va: float | None = None
+    """The fundamental's unbalanced power."""
     v_positive_v: float | None = None
+    """A symmetrical component of the window's mean fundamental."""
     v_negative_v: float | None = None
+    """A symmetrical component of the window's mean fundamental."""
     v_zero_v: float | None = None
+    """A symmetrical component of the window's mean fundamental."""
     i_positive_a: float | None = None
+    """A symmetrical component of the window's mean fundamental."""
     i_negative_a: float | None = None
+    """A symmetrical component of the window's mean fundamental."""
     i_zero_a: float | None = None
+    """A symmetrical component of the window's mean fundamental."""
     neutral_a: float | None = None
+    """The rms of the sum of the phases, with any return through earth."""
     neutral_h_a: float | None = None
+    """Its harmonic part."""
     unbalance_iec_pct: float | None = None
+    """The voltage's negative over its positive sequence."""
     unbalance_nema_pct: float | None = None
+    """The line voltages' largest deviation from their mean."""
     unbalance_ieee_pct: float | None = None
+    """The same for the phase voltages. It needs no angles."""
     unbalance_cigre_pct: float | None = None
+    """From the line voltages' magnitudes. It equals IEC's figure."""
     unbalance_i_pct: float | None = None
+    """The current's negative over its positive sequence."""
     transformer_capability_pct: float | None = None
+    """The fundamental load of this waveform that gives the rated winding loss, in percent of the
+    nameplate."""
     transformer_load_pct: float | None = None
+    """The sinusoidal current that would heat it as much, in percent of the rated current."""
     capacitor_voltage_pct: float | None = None
+    """The rms voltage, in percent of the rating."""
     capacitor_peak_pct: float | None = None
+    """The same for the peak voltage, if all crests coincide."""
     capacitor_current_pct: float | None = None
+    """The same for the rms current."""
     capacitor_kvar_pct: float | None = None
+    """The same for the reactive power."""
     restated: float | None = None
 
 
@@ -174,14 +272,22 @@ class Alert(NamedTuple):
 
     time: float
     bus: str
-    party: str  # empty if it concerns the whole bus
+    party: str
+    """Blank if it concerns the whole bus."""
     kind: str
-    order: str  # empty if it concerns no one order
+    """The kind of alert."""
+    order: str
+    """Blank if it concerns no one order."""
     state: Literal["raised", "cleared"]
+    """An alert is active from the first state until the second."""
     message: str
-    before: float | None = None  # the level that the message is about, before and after the event
+    """The event in words."""
+    before: float | None = None
+    """The level that the message is about, before the event."""
     after: float | None = None
+    """That level after the event."""
     unit: str = ""
+    """The unit of both."""
 
 
 @dataclass(slots=True)
