@@ -58,7 +58,7 @@ def test_one_pair_for_every_party_is_refused(order, impedances, scale):
             "as printed": PRINTED_OHM.get((order, party), rounded),
         }[impedances]
         parties[party] = Equivalent(scale * z_ohm, e_v)
-    with pytest.raises(InputError, match=r"admittances sum to zero.*One pair of states"):
+    with pytest.raises(InputError, match=r"admittances sum to zero.*One load step applied to every party"):
         superpose(parties)
 
 

@@ -39,7 +39,7 @@ MEASURED, ASSUMED = """ AND "status" = 'measured'""", """ AND "status" = 'assume
 SHARE = '"share_pct", "share_low_pct", "share_high_pct", "status", "basis"'
 COLOUR_KEY = "Blue is measured, and orange is assumed."
 DASH_KEY = "A dashed line is assumed."
-NO_IMPEDANCE = "It is empty where the meters give magnitudes alone: their shares need no pair or impedance."
+NO_IMPEDANCE = "It is empty where the meters give magnitudes alone: their shares need no impedance."
 MARKS = [alert_marks("raised"), alert_marks("cleared")]
 ORDERS = variable("order", "contribution_live", within="bus", default="thd")
 # InfluxDB 3 Core reads at most 432 files for a query, and writes one for each ten minutes that have a point.
@@ -65,9 +65,9 @@ def index(title: str, about: str, field: str, unit: str, phase: str = chosen("ph
     )
 
 
-def standing_alerts(width: int) -> Json:
+def active_alerts(width: int) -> Json:
     return table(
-        "Alerts standing",
+        "Active alerts",
         "Raised in the last $alert_age and not yet cleared, whatever the time range.",
         f'SELECT "state", "message" FROM "alert" WHERE {BUS} AND time > now() - ${{alert_age:regex}} '
         'GROUP BY "bus", "party", "kind", "order" ORDER BY time DESC LIMIT 1',
@@ -114,18 +114,24 @@ def one_bus() -> Json:
         ),
         table(
             "Shares now, with their 95 % intervals",
-            "The rolling window, all phases. level_pct is the bus voltage at this order. A share whose "
+            "The rolling window, all phases. level_pct is the bus voltage at this order, in percent of "
+            "the fundamental, and share_pct is in percent of that level. A share whose "
             "basis is magnitudes comes from how the voltage follows the current, so its interval is wider. "
-            "With no incomer metered, utility stands for the upstream network, neighbours included.",
+            "With no incomer metered, utility means the upstream network, neighbours included.",
             latest(f'{SHARE}, "level_pct"', "contribution_live", ORDER, '"party"'),
             width=15,
             now=True,
         ),
-        standing_alerts(width=24),
+        active_alerts(width=24),
         limits("Limits"),
-        by_party("Shares of order $order", "They sum to 100 %, and may be negative.", "share_pct", "percent"),
+        by_party(
+            "Shares of order $order",
+            "In percent of the bus voltage at that order. They sum to 100 %, and may be negative.",
+            "share_pct",
+            "percent",
+        ),
         lines(
-            "Bus voltage at order $order",
+            "Bus voltage at order $order, % of the fundamental",
             "In percent of the fundamental.",
             {"highest window": over_time('max("level_pct")', "contribution", PHASE)},
             "percent",
@@ -187,11 +193,12 @@ def one_bus() -> Json:
                 '"party", "order"',
             ),
             steps=[*in_numeric_order(), sorted_by("party")],
+            styles=[override("byName", "pairs", {"displayName": "load steps"})],
             now=True,
         ),
         table(
-            "Pairs",
-            f"The latest 500. Each is a load step: evidence on a party that stayed still. {NO_IMPEDANCE}",
+            "Load steps",
+            f"The latest 500. Each measures a party whose load stayed steady. {NO_IMPEDANCE}",
             'SELECT "moved", "used_for", "step_a", "accepted", "reason" FROM "pair" '
             f"WHERE {BUS} AND $timeFilter ORDER BY time DESC LIMIT 500",
         ),
@@ -201,7 +208,9 @@ def one_bus() -> Json:
             'SELECT "state", "kind", "party", "order", "message" FROM "alert" '
             f"WHERE {BUS} AND $timeFilter ORDER BY time DESC LIMIT 500",
         ),
-        index("Current THD", "It swells at light load.", "thd_i_pct", "percent"),
+        index(
+            "Current THD", "In percent of the fundamental. It rises at light load.", "thd_i_pct", "percent"
+        ),
         index(
             "K-factor",
             "How much the current heats a transformer's windings; 1 for a sine.",
@@ -232,7 +241,7 @@ def many_buses() -> Json:
             latest('"thd_pct", "coverage_pct", "note"', "window", BUS, '"bus"'),
             styles=link,
         ),
-        standing_alerts(width=12),
+        active_alerts(width=12),
         table(
             "Who causes order $order now",
             "The rolling window, all phases. A negative share lowers the distortion.",
@@ -243,7 +252,7 @@ def many_buses() -> Json:
         ),
         limits("Limits breached", steps=[rows_where("verdict", "fail")]),
         lines(
-            "Voltage THD",
+            "Voltage THD, % of the fundamental",
             "The highest ten-minute window at each point.",
             {"$tag_bus": over_time('max("thd_pct")', "window", BUS, '"bus"')},
             "percent",
@@ -282,8 +291,15 @@ def health() -> Json:
         of_meters("Readings received", "A minute.", rate("readings", "1m"), "short"),
         of_meters("Readings dropped", "A minute. The log says why.", rate("dropped", "1m"), "short"),
         of_daemon("Problems", "Those that /healthz lists.", 'max("problems")', "short"),
-        of_daemon("Outbox", "Points that InfluxDB has yet to confirm.", 'max("outbox_pending")', "short"),
-        of_daemon("Task restarts", "Of sources and sinks, since the start.", 'max("restarts")', "short"),
+        of_daemon(
+            "Points waiting", "Points that InfluxDB has yet to confirm.", 'max("outbox_pending")', "short"
+        ),
+        of_daemon(
+            "Task restarts",
+            "Of the readers, the analysis and the outputs, since the start.",
+            'max("restarts")',
+            "short",
+        ),
         of_daemon("Uptime", "A fall is a restart.", 'last("uptime_s")', "s"),
         of_daemon("Memory", "Resident.", 'max("memory_mb")', "decmbytes"),
         of_daemon("CPU", "Of one core.", rate("cpu_s", "1s"), "percentunit"),

@@ -247,7 +247,8 @@ def _legend(shown: bool) -> Json:
 
 
 def _coloured_words() -> Json:
-    options = {word: {"color": name, "index": at} for at, (word, name) in enumerate(COLOURS.items())}
+    options: Json = {word: {"color": name, "index": at} for at, (word, name) in enumerate(COLOURS.items())}
+    options["insufficient"]["text"] = "no verdict, see note"
     return {"mappings": [{"type": "value", "options": options}]}
 
 

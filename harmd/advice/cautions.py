@@ -106,6 +106,6 @@ def _evidence(measured: Equivalents, prediction: Prediction) -> Iterator[str]:
     if left := measured.tried - len(measured.windows):
         yield f"{left:,} of {measured.tried:,} windows lack shares or a meter's spectrum, and are left out."
     if measured.tried < measured.stored:
-        yield f"A sample of {measured.tried:,} windows stands for the period's {measured.stored:,}."
+        yield f"A sample of {measured.tried:,} windows represents the period's {measured.stored:,}."
     if measured.stored < WEEK_WINDOWS:
         yield "The standards judge a whole week. This period is shorter, so its verdicts are only a guide."

@@ -20,7 +20,7 @@ ShardOption = Annotated[
         "--shard",
         metavar="2/4",
         envvar="HARMD_SHARD",
-        help="Take only this part of the buses. Also HARMD_SHARD.",
+        help="Take only this part of the buses. HARMD_SHARD also sets it.",
     ),
 ]
 
@@ -46,9 +46,10 @@ def init(
     nominal_kv: Annotated[
         float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
     ] = None,
-    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's, in Hz.")] = None,
+    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's frequency, in Hz.")] = None,
     wiring: Annotated[
-        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None, typer.Option(help="The bus's.")
+        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None,
+        typer.Option(help="How the bus is wired."),
     ] = None,
     seconds: Annotated[float, typer.Option(help="How long to read the meters, to find the incomer.")] = 10,
 ) -> None:
@@ -101,7 +102,7 @@ def run(
 
 def check(
     config: SiteFile,
-    seconds: Annotated[float, typer.Option(help="The longest to wait for the meters and sinks.")] = 15,
+    seconds: Annotated[float, typer.Option(help="The longest to wait for the meters and outputs.")] = 15,
     send_test: Annotated[bool, typer.Option("--send-test", help="Send each notifier a message.")] = False,
     shard: ShardOption = None,
 ) -> None:
@@ -128,7 +129,10 @@ def mute(
     listing: Annotated[bool, typer.Option("--list", help="Show the mutes that have not ended.")] = False,
     lift: Annotated[int | None, typer.Option(help="End the mute of this number now.")] = None,
 ) -> None:
-    """Tell nobody of some alerts during planned work. A running daemon obeys at once."""
+    """Hold back notifications during planned work.
+
+    It applies at once to a running daemon.
+    """
     setting = any(option is not None for option in (bus, party, kind, duration, start, until, reason))
     if setting + listing + (lift is not None) != 1:
         raise InputError("do one of these: set a mute with --for or --until, --list, or --lift NUMBER.")
@@ -208,7 +212,8 @@ def simulate(
     speed: Annotated[float, typer.Option(help="Simulated seconds to each real one.")] = 1,
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same readings.")] = 1,
     start: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Such as 2026-03-02T06:00:00Z. Without it, now.")
+        str | None,
+        typer.Option(metavar="TIME", help="The first time, such as 2026-03-02T06:00:00Z; else now."),
     ] = None,
     duration: Annotated[
         float | None,

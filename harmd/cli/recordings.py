@@ -26,7 +26,7 @@ def _flags(
         str | None, typer.Option(metavar="TIME", help="When a file with relative times begins.")
     ] = None,
     map: Annotated[
-        Path | None, typer.Option("--map", metavar="FILE", help="Overrules how columns are understood.")
+        Path | None, typer.Option("--map", metavar="FILE", help="A file that says what each column holds.")
     ] = None,
     date_order: Annotated[
         Literal["dmy", "mdy", "ymd"] | None,
@@ -34,14 +34,14 @@ def _flags(
     ] = None,
     time_zone: Annotated[
         str | None,
-        typer.Option(metavar="ZONE", help="Of times that name none, such as Europe/Paris or UTC+2."),
+        typer.Option(metavar="ZONE", help="The zone of times that name none, such as Europe/Paris or UTC+2."),
     ] = None,
     stamps: Annotated[
         Literal["start", "end"] | None,
         typer.Option(case_sensitive=False, help="Which end of its period an export's time marks."),
     ] = None,
     encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Of text that is not Unicode, such as cp1250.")
+        str | None, typer.Option(metavar="NAME", help="The encoding, if not Unicode, such as cp1250.")
     ] = None,
     decimal: Annotated[
         Literal["point", "comma"] | None, typer.Option(case_sensitive=False, help="The decimal mark.")
@@ -91,9 +91,10 @@ def replay(
     nominal_kv: Annotated[
         float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
     ] = None,
-    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's, in Hz.")] = None,
+    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's frequency, in Hz.")] = None,
     wiring: Annotated[
-        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None, typer.Option(help="The bus's.")
+        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None,
+        typer.Option(help="How the bus is wired."),
     ] = None,
 ) -> None:
     """Say who causes what in recordings.

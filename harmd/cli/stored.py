@@ -14,13 +14,14 @@ Config = Annotated[
 Store = Annotated[
     Path | None, typer.Option(metavar="DIR", help="A daemon's state folder, or the folder of a replay.")
 ]
-BusName = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are several.")]
+BusName = Annotated[str | None, typer.Option(metavar="NAME", help="The bus, if there are several.")]
 Start = Annotated[
-    str | None, typer.Option("--from", metavar="TIME", help="Such as 2026-03-01 or 2026-03-01T06:00.")
+    str | None,
+    typer.Option("--from", metavar="TIME", help="The start, such as 2026-03-01 or 2026-03-01T06:00."),
 ]
-End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="A date includes that day.")]
+End = Annotated[str | None, typer.Option("--to", metavar="TIME", help="The end. A date includes that day.")]
 Zone = Annotated[
-    str | None, typer.Option(metavar="NAME", help="Such as Europe/Berlin; the site's time_zone unless given.")
+    str | None, typer.Option(metavar="NAME", help="The time zone, such as Europe/Berlin; else the site's.")
 ]
 
 
@@ -69,7 +70,7 @@ def report(
 
 def restate(
     config: SiteFile,
-    bus: Annotated[str | None, typer.Option(metavar="NAME", help="Every bus unless given.")] = None,
+    bus: Annotated[str | None, typer.Option(metavar="NAME", help="Only this bus; else every bus.")] = None,
     start: Start = None,
     end: End = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("restated"),
@@ -109,15 +110,23 @@ def what_if(
     start: Start = None,
     end: End = None,
     zone: Zone = None,
-    add_bank: Annotated[list[str] | None, _repeatable("Such as kvar=1200,earthed=no.")] = None,
-    add_filter: Annotated[list[str] | None, _repeatable("Such as kvar=2000,order=4.7,quality=40.")] = None,
-    add_active_filter: Annotated[list[str] | None, _repeatable("Such as party=stadium,rating_a=30.")] = None,
-    remove_bank: Annotated[list[str] | None, _repeatable("Such as party=factory,kvar=1200.")] = None,
+    add_bank: Annotated[
+        list[str] | None, _repeatable("A capacitor bank, such as kvar=1200,earthed=no.")
+    ] = None,
+    add_filter: Annotated[
+        list[str] | None, _repeatable("A tuned filter, such as kvar=2000,order=4.7,quality=40.")
+    ] = None,
+    add_active_filter: Annotated[
+        list[str] | None, _repeatable("An active filter, such as party=stadium,rating_a=30.")
+    ] = None,
+    remove_bank: Annotated[
+        list[str] | None, _repeatable("A party's bank, such as party=factory,kvar=1200.")
+    ] = None,
     remove_filter: Annotated[
-        list[str] | None, _repeatable("Such as party=factory,kvar=900,order=4.7.")
+        list[str] | None, _repeatable("A party's tuned filter, such as party=factory,kvar=900,order=4.7.")
     ] = None,
     remove_active_filter: Annotated[
-        list[str] | None, _repeatable("Such as party=stadium,cancel_pct=80.")
+        list[str] | None, _repeatable("A party's active filter, such as party=stadium,cancel_pct=80.")
     ] = None,
     scale: Annotated[list[str] | None, _repeatable("Multiply a party's emission.", "PARTY=FACTOR")] = None,
     fault_level_mva: Annotated[float | None, typer.Option(metavar="MVA", help="A new fault level.")] = None,
@@ -137,7 +146,7 @@ def what_if(
 ) -> None:
     """Predict what a change would do, or size a filter.
 
-    It starts from the equivalents measured over a period. Give --config for a daemon's results, or --store
+    It starts from the circuits measured over a period. Give --config for a daemon's results, or --store
     for a replay's.
     """
     from harmd.commands.stored_period import PeriodRequest

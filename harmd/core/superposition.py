@@ -85,9 +85,10 @@ def _total_admittance(admittance: Phasors) -> Phasors:
     _refuse(
         np.abs(total) <= np.maximum(LEAST_TOTAL_ADMITTANCE * np.abs(admittance).sum(axis=0), impossible),
         "the admittances sum to zero, to within their errors",
-        "superposition divides by that sum. One pair of states applied to every party always does this, as "
-        "the currents sum to zero in both. A pair measures only the parties that stayed still, so measure "
-        "the one that moved with another's step. If this is a true resonance, include its losses",
+        "superposition divides by that sum. One load step applied to every party always does this, as the "
+        "currents sum to zero before and after it. A load step measures only the parties whose load stayed "
+        "steady, so measure the one that stepped with another's step. If this is a true resonance, include "
+        "its losses",
     )
     return total
 

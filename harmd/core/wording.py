@@ -15,6 +15,7 @@ _STEP_REASONS = {
     "the load did not change enough against its flicker": "it is too small beside the load's fluctuation",
     "every party moved at once": "every party's load changed at once",
 }
+_ALERT_KINDS = {"stale_estimate": "outdated impedance", "stuck_outbox": "InfluxDB backlog"}
 _WILD_NOTE = re.compile(
     r'(?:^|; )meter "((?:(?!; meter ").)+?)" gave wild values, which were left out, in ([\d,]+) readings?'
 )
@@ -89,6 +90,10 @@ def share(share_pct: float | None) -> str:
 def step_reason(stored: str) -> str:
     """Why a load step was not used, in a reader's words. Queries group by the stored ones, so those stay."""
     return _STEP_REASONS.get(stored, stored)
+
+
+def alert_kind(stored: str) -> str:
+    return _ALERT_KINDS.get(stored, stored.replace("_", " "))
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

@@ -280,7 +280,7 @@ class Daemon:
         if progress.wants_saving:
             self._wants_saving.set()
         for (meter, reason), count in progress.dropped.items():
-            self._queue.refuse(meter, reason, "the engine could not use it", count)
+            self._queue.refuse(meter, reason, "the analysis could not use it", count)
         return progress
 
     async def _save(self, scheduler: Scheduler, every_bus: bool = False) -> None:

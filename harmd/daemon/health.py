@@ -21,6 +21,7 @@ from harmd.sinks import influx
 from harmd.sinks.influx import point
 
 LONGEST_MESSAGE = 2000  # characters; a large site whose meters all fall silent has a problem for each
+_TASK_TITLES = {"engine": "analysis"}  # monitors know the tasks by name, so only a problem's text differs
 
 Health = Mapping[str, Any]
 
@@ -39,8 +40,8 @@ def health_report(
 ) -> dict[str, Any]:
     """`faults` and `wild_readings` are by bus. A meter is a problem once it is quiet for `silence_s`."""
     now = time.monotonic()
-    problems = [f"{task.name}: {task.problem}" for task in tasks if task.problem]
-    problems += [f'bus "{bus}": the engine failed: {fault}' for bus, fault in faults.items()]
+    problems = [f"{_TASK_TITLES.get(task.name, task.name)}: {task.problem}" for task in tasks if task.problem]
+    problems += [f'bus "{bus}": the analysis failed: {fault}' for bus, fault in faults.items()]
     problems += [f"{source}: {fault}" for source, fault in queue.source_faults.items() if fault]
     meters = {}
     for name, tally in queue.tallies.items():

@@ -255,7 +255,7 @@ class LiveBus:
             yield
         except Exception as error:
             if not self.fault:
-                log.exception("the engine failed", bus=self.name)
+                log.exception("the analysis failed", bus=self.name)
             self.fault = f"{type(error).__name__}: {error}"
 
     # Recovery at a start

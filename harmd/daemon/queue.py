@@ -113,7 +113,7 @@ class ReadingQueue:
         tally.heard_at = time.monotonic()
         tally.repeats += tally.series.add(frames.time.tolist(), tally.heard_at)
         if self._bytes > DROP_ABOVE_BYTES:
-            self.refuse(frames.meter, "overflow", "the engine is too far behind", len(frames))
+            self.refuse(frames.meter, "overflow", "the analysis is too far behind", len(frames))
             return
         self._queue.append(frames)
         self._bytes += size_bytes(frames)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from harmd.core.results import ALL_PHASES, THD, Alert, Contribution, ShareBasis
 from harmd.core.site import UNMETERED, Bus
-from harmd.core.wording import counted, joined, level, ordinal, share
+from harmd.core.wording import alert_kind, counted, joined, level, ordinal, share
 from harmd.report.audience import OTHERS
 
 NAMED_PARTIES = 4  # more than this, and a sentence is no longer read at a glance
@@ -157,7 +157,8 @@ def alert_title(alert: Alert, bus: Bus) -> str:
     """Such as "Contribution shift: stadium, 5th harmonic". It names no party but the alert's own."""
     order = order_title(alert.order) if alert.order.isdecimal() else alert.order.upper()
     about = ", ".join(filter(None, (bus.called(alert.party), order)))
-    return alert.kind.replace("_", " ").capitalize() + (f": {about}" if about else "")
+    kind = alert_kind(alert.kind)
+    return kind[:1].upper() + kind[1:] + (f": {about}" if about else "")
 
 
 def interval(row: Contribution) -> str:

@@ -11,7 +11,7 @@ from harmd.clock import iso
 from harmd.core.results import THD, WINDOW_S, Compliance
 from harmd.core.wording import wild_note
 from harmd.quality.limits.assessment import IN_DOUBT, PART_WEEK, PARTIAL
-from harmd.quality.limits.breaches import NO_VERDICT, order_label, value_and_limit, verdict_title, worst
+from harmd.quality.limits.breaches import NO_VERDICT, against_limit, order_label, verdict_title, worst
 from harmd.report.compliance import MOST_WEEKS, VerdictLine, why_no_verdict
 from harmd.report.directions import CAUTION, Directions, flow_table, has_directions
 from harmd.report.document import ReportScope
@@ -127,5 +127,4 @@ def _reason(row: Compliance) -> str:
         return f"{whose}: {row.note}"
     why = f" ({why_no_verdict(row)})" if verdict_title(row) == NO_VERDICT else ""
     why += "".join(f" ({part})" for part in row.note.split("; ") if part.startswith((IN_DOUBT, PARTIAL)))
-    value, limit = value_and_limit(row)
-    return f"{whose}, {order_label(row)}, {row.phase}: {value} % against a limit of {limit} %{why}"
+    return f"{whose}, {order_label(row)}, {row.phase}: {against_limit(row)}{why}"

@@ -59,7 +59,7 @@ def _meters(meters: Mapping[str, Any], uptime_s: float) -> Iterator[Metric]:
 def _notifiers(notifiers: Mapping[str, Any]) -> Iterator[Metric]:
     for family, name, meaning, key in (
         (GaugeMetricFamily, "pending_alerts", "Alerts that wait for their turn.", "pending"),
-        (GaugeMetricFamily, "held_alerts", "Standing alerts that a mute holds back.", "held"),
+        (GaugeMetricFamily, "held_alerts", "Active alerts that a mute holds back.", "held"),
         (CounterMetricFamily, "sent", "Messages that the receiver confirmed.", "sent"),
         (GaugeMetricFamily, "failing_seconds", "For how long sending has failed, or 0.", "failing_s"),
     ):

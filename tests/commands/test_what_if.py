@@ -115,7 +115,7 @@ def test_a_period_without_shares_is_refused(tmp_path):
 
 def test_a_long_period_is_sampled(store, tmp_path, monkeypatch):
     monkeypatch.setattr(what_if, "MOST_WINDOWS", 2)
-    assert "A sample of 2 windows stands for the period's 3." in ask(store, tmp_path)
+    assert "A sample of 2 windows represents the period's 3." in ask(store, tmp_path)
 
 
 def test_opendss_gives_the_measured_voltages_and_agrees_about_a_new_bank(store, tmp_path):

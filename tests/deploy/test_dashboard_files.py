@@ -92,6 +92,7 @@ def test_every_verdict_has_a_colour_of_its_own():
         verdicts = typing.get_args(typing.get_type_hints(Compliance)["verdict"])
         colours = {word: styles["mappings"][0]["options"][word]["color"] for word in verdicts}
         assert colours == {"pass": "green", "fail": "red", "insufficient": "orange"}
+        assert styles["mappings"][0]["options"]["insufficient"]["text"] == "no verdict, see note"
         assert styles["custom.cellOptions"] == {"type": "color-text"}
 
 

@@ -178,7 +178,7 @@ def test_a_dead_bus_keeps_its_standing_alert(filled):
     point = f'alert,bus=gone,kind=silent_meter state="raised",message="m" {START - 90 * 86400:.0f}'
     fetch(f"{filled.url}/write?db=dead&precision=s", body=point)
     bus, _, age = BOARDS["harmd-buses"]["templating"]["list"]
-    query = panel_titled("Alerts standing", "harmd-buses")["targets"][0]["query"]
+    query = panel_titled("Active alerts", "harmd-buses")["targets"][0]["query"]
     query = query.replace("${bus:regex}", bus["allValue"])  # Grafana does not escape it
     found = [
         filled.query(interpolate(query, {"alert_age": [span]}, 0, 0), "dead")

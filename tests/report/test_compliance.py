@@ -75,8 +75,8 @@ def test_a_breach_is_raised_once_and_clears_with_a_margin(store):
     store.write(Results(contributions=rows))
     (alert,) = after([spectrum(7)] * 60).alerts
     assert (alert.kind, alert.state, alert.order) == ("limit_breach", "raised", "5")
-    assert "7 %, against 6 %" in alert.message
-    assert "there is works, with 80 %" in alert.message
+    assert "7 % of the voltage, against a limit of 6 %" in alert.message
+    assert "there is works, with a share of 80 % (between" in alert.message
     assert not after([spectrum(7)] * 5)
     assert [(row.verdict, row.time) for row in after([spectrum(7)]).compliance] == [
         ("fail", START + 66 * 600)

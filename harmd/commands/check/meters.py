@@ -92,7 +92,11 @@ def _failures(received: Received) -> list[Remark]:
 def _flags(received: Received) -> list[Remark]:
     flags, remarks = np.concatenate([frames.flags for frames in received.batches]), []
     for flag, what, way_out in (
-        (Flag.TORN, "torn by a refresh of the meter, and teach no impedance", "Read fewer orders."),
+        (
+            Flag.TORN,
+            "torn, as the meter updated during them, and cannot measure an impedance",
+            "Read fewer orders.",
+        ),
         (Flag.EVENT, "flagged as a dip or swell, and are left out", "Check the meter's nominal voltage."),
     ):
         if count := np.count_nonzero(flags & flag):

@@ -119,7 +119,7 @@ class EngineProcess:
         except (EOFError, OSError):
             self._process.join()
             raise RunError(
-                f"the engine's process ended early, with status {self._process.exitcode}. "
+                f"the process that runs the analysis ended early, with status {self._process.exitcode}. "
                 "Check that the computer has memory to spare, and replay again."
             ) from None
         if isinstance(outcome, RunError):

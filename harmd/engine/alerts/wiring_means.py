@@ -180,7 +180,7 @@ def describe_gain(gain: complex) -> tuple[str, float | None]:
     if degrees > 180 - TURNED_DEG:
         return "reversed CT: its current runs against what the other meters see", None
     if degrees > TURNED_DEG:
-        return "swapped phases: each current seems to be paired with another phase's voltage", None
+        return "swapped phases: each current seems to belong to another phase's voltage", None
     ratio = abs(gain)
     return (
         f"wrong CT ratio: it reads about {1 / ratio:.2g} times the current that the other meters imply",

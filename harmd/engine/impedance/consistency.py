@@ -55,10 +55,13 @@ def _halves(pairs: PairSet, scores: PairScores, size: Reals) -> Iterator[tuple[R
 
     mover = pairs.mover
     for one in np.unique(mover[mover > 0]):
-        yield apart(mover == one, (mover != one) & (mover > 0)) / 2, "that depends on whose steps measure it"
+        yield (
+            apart(mover == one, (mover != one) & (mover > 0)) / 2,
+            "that depends on whose load steps measure it",
+        )
     # A steady creep leaves today's value as far from the mean as the halves are from each other.
     later = np.arange(len(pairs)) >= len(pairs) / 2
-    yield apart(later, ~later), "that differs between its earlier and its later pairs"
+    yield apart(later, ~later), "that differs between the earlier and the later load steps"
 
 
 def _residuals(scores: PairScores, size: Reals) -> tuple[Reals, str]:
@@ -68,4 +71,4 @@ def _residuals(scores: PairScores, size: Reals) -> tuple[Reals, str]:
     fails = (count >= 2 * FEWEST_IN_HALF) & (scores.scatter > LARGEST_SCATTER**2)
     return one_pair * (
         fails & (one_pair > SLIGHT_SCATTER * size)
-    ), "on which its pairs disagree beyond their noise"
+    ), "on which the load steps disagree by more than their noise"

@@ -132,7 +132,9 @@ def estimate_with_angles(
     best.covariance[:, fixed, fixed] += np.minimum(fit.varying_s, fit.size_s)[:, None] ** 2
     misfits = fit.scatter[is_natural.any(axis=1)] > WORST_SCATTER
     if len(case.pairs) >= CHECKED_PAIRS and 2 * misfits.sum() > len(misfits):
-        best = replace(best, failed_check="answers the others' steps more unevenly than its noise explains")
+        best = replace(
+            best, failed_check="responds to the others' load steps more unevenly than its noise explains"
+        )
     return replace(best, added_sd=change_point.added_sd if change_point else best.added_sd), change_point
 
 

@@ -13,6 +13,8 @@ NO_VERDICT = "no verdict"
 CLEARS_BELOW = 0.95  # of the limit, so that a value that hovers on it raises one alert
 _SEVERITY = {"pass": 0, "insufficient": 1, "fail": 2}
 _STATISTICS = {"p95": "95th percentile", "p99": "99th percentile", "daily_p99": "worst daily 99th percentile"}
+# A row does not say whether its standard refers voltages to the fundamental or to the nominal voltage.
+_PERCENT_OF = {"voltage": "the voltage", "current": "the demand current", "emission": "the nominal voltage"}
 
 
 class Contributor(NamedTuple):
@@ -78,6 +80,12 @@ def value_and_limit(row: Compliance) -> tuple[str, str]:
     return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
 
 
+def against_limit(row: Compliance) -> str:
+    """Such as "7 % of the voltage, against a limit of 6 %"."""
+    value, limit = value_and_limit(row)
+    return f"{value} % of {_PERCENT_OF[row.quantity]}, against a limit of {limit} %"
+
+
 def review(
     rows: Sequence[Compliance],
     standing: Sequence[Alert],
@@ -113,11 +121,10 @@ def _why_cleared(alert: Alert, own: Sequence[Compliance]) -> str:
 def _message(row: Compliance, failed: Sequence[Compliance], shares: Sequence[Contributor]) -> str:
     whose = f"{row.party}'s {row.quantity}" if row.party else "the bus voltage"
     mark = " (unchecked table)" if row.table_status == "unchecked" else ""
-    value, limit = value_and_limit(row)
     more = len({other.order for other in failed}) - 1
     return (
         f"{whose} breaches {standard_title(row)}{mark}: the {statistic_title(row)} of {order_label(row)} on "
-        f"{row.phase} is {value} %, against {limit} %"
+        f"{row.phase} is {against_limit(row)}"
         + (f" ({row.note})" if row.note else "")
         + (f". Other orders that fail: {more}" if more else "")
         + f". {_largest_contributor(shares)}"
@@ -129,8 +136,8 @@ def _largest_contributor(shares: Sequence[Contributor]) -> str:
         return "The largest contributor is not known, as this order has no shares."
     first, *rest = sorted(shares, key=lambda each: -each.share_pct)
     return (
-        f"The largest contributor to the bus voltage there is {first.party}, with {first.share_pct:.0f} % "
-        f"({first.low_pct:.0f} to {first.high_pct:.0f} %)"
+        f"The largest contributor to the bus voltage there is {first.party}, with a share of "
+        f"{first.share_pct:.0f} % (between {first.low_pct:.0f} and {first.high_pct:.0f} %)"
         + ("" if first.measured else ", on assumed impedances")
         + "".join(f"; {other.party} may be as large" for other in rest if other.high_pct > first.low_pct)
         + "."

@@ -97,9 +97,10 @@ def figure(value: Figure | None, decimals: int = 2) -> str:
 def headline(rows: Sequence[AnswerRow], changed: bool) -> str:
     thd = next(row for row in rows if (row.quantity, row.order) == (MEAN, THD))
     if not changed:
-        return f"The mean THD is {figure(thd.before)} %. No change was asked for."
+        return f"The mean THD is {figure(thd.before)} % of the fundamental. No change was asked for."
     best, _, interval = figure(thd.after).partition(" ")
-    return f"The mean THD goes from {figure(thd.before)} % to {best} % {interval}".rstrip() + "."
+    between = interval and f" (between {interval.strip('()').replace(' to ', ' and ')} %)"
+    return f"The mean THD goes from {figure(thd.before)} % to {best} % of the fundamental{between}."
 
 
 def listings(rows: Sequence[AnswerRow], bus: Bus) -> list[Listing]:

@@ -16,6 +16,7 @@ from pydantic import SecretStr
 from harmd.clock import iso
 from harmd.core.errors import InputError, RunError
 from harmd.core.results import Alert
+from harmd.core.wording import alert_kind
 from harmd.redaction import MASK, conceal, redact
 
 SHORTEST_TOKEN = 12  # characters; striking out shorter parts everywhere would hit ordinary words
@@ -41,7 +42,7 @@ class AlertMessage(NamedTuple):
     @property
     def title(self) -> str:
         """It holds no name, as not every chat service escapes a title."""
-        return f"harmd: {self.alert.kind.replace('_', ' ')} {self.alert.state}"
+        return f"harmd: {alert_kind(self.alert.kind)} {self.alert.state}"
 
     @property
     def text(self) -> str:
@@ -49,7 +50,7 @@ class AlertMessage(NamedTuple):
         facts = {"Bus": alert.bus, "Party": alert.party, "Order": alert.order, "Time": iso(alert.time)}
         lines = [alert.message, "", *(f"{label}: {value}" for label, value in facts.items() if value)]
         if self.held:
-            lines.append("This is told late: it was muted, or is older than this notifier.")
+            lines.append("This is sent late: it was muted, or is older than this notifier.")
         return "\n".join(lines)
 
 

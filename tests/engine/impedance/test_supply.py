@@ -126,7 +126,7 @@ def test_an_impedance_that_depends_on_whose_steps_measure_it_fails_a_check():
     socket.background += 0.3 * socket.z * np.outer(other, RECTIFIER)
     results = socket.results()
     error, stated, measured = socket.supply(results)
-    assert "whose steps" in failed_check(results)
+    assert "whose load steps" in failed_check(results)
     assert (stated > 0.15).all()
     assert (error < stated).all()
     assert not measured.any()
@@ -137,7 +137,7 @@ def test_an_impedance_that_creeps_fails_a_check():
     socket.z *= 1 + 0.25 * socket.seconds[:, None] / 7200
     results = socket.results()
     error, stated, _ = socket.supply(results)
-    assert "earlier and its later" in failed_check(results)
+    assert "earlier and the later load steps" in failed_check(results)
     assert (error < stated).all()
 
 
