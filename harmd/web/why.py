@@ -1,22 +1,27 @@
 """The view "Why this figure?": one share, with its phasor diagram, its impedances and their load steps."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
-from urllib.parse import urlencode
+
+from markupsafe import Markup
 
 from harmd.clock import iso
 from harmd.core.components import basis_for
 from harmd.core.errors import InputError
 from harmd.core.results import ALL_PHASES, THD, WINDOW_S, Contribution, Pair, Thevenin, Window
 from harmd.core.site import Bus
+from harmd.core.wording import share
 from harmd.report.archive import Archive
+from harmd.report.findings import OrderFinding
 from harmd.report.period import Period
 from harmd.report.sections import party_colours
 from harmd.store.schema import CONTRIBUTION, LIVE, PAIR, SURVEY, THEVENIN, WINDOW
 from harmd.web.api import NotFoundError
+from harmd.web.choice import changed_address
 from harmd.web.phasors import PhasorDiagram, across_pct, phasor_diagram
 
 MOST_STEPS = 5  # listed for each impedance
@@ -24,13 +29,27 @@ MOST_STEPS = 5  # listed for each impedance
 
 def why_address(row: Contribution) -> str:
     keys = {"bus": row.bus, "why": row.party, "order": row.order, "phase": row.phase, "window": iso(row.time)}
-    return f"?{urlencode(keys, safe=':')}"
+    return changed_address(keys, {})
+
+
+def linked_sentence(finding: OrderFinding, text: Callable[[str], Markup]) -> Markup:
+    """The finding's sentence, in which each share is a link. `text` marks up the words between them."""
+    rest, pieces = finding.sentence, []
+    for row in finding.known:
+        name, figure = re.escape(finding.called(row.party)), share(row.share_pct)
+        if found := re.search(rf"(?:,| and) {name}(?: causes?)? ({figure})", rest):
+            link = Markup('<a class="why whole" href="{}" title="Why this figure?">{}</a>')
+            pieces += [text(rest[: found.start(1)]), link.format(why_address(row), figure)]
+            rest = rest[found.end() :]
+    return Markup().join([*pieces, text(rest)])
 
 
 class PartyImpedance(NamedTuple):
     row: Thevenin
     z_ohm: complex
-    steps: list[Pair] | None  # the latest that measured it, newest first; None but for the party and the supply
+    steps: (
+        list[Pair] | None
+    )  # the latest that measured it, newest first; None but for the party and the supply
 
 
 class OrderPart(NamedTuple):
@@ -123,12 +142,14 @@ def _impedances(archive: Archive, bus: Bus, shares: list[Contribution]) -> list[
     def steps(party: str) -> list[Pair] | None:
         if party not in traced:
             return None
-        return archive.rows(PAIR, bus.name, end=own.time, last=MOST_STEPS, used_for=party, accepted=True)[::-1]
+        return archive.rows(PAIR, bus.name, end=own.time, last=MOST_STEPS, used_for=party, accepted=True)[
+            ::-1
+        ]
 
     return [
         PartyImpedance(row, complex(row.r_ohm, row.x_ohm), steps(row.party))
-        for share in shares
-        if (row := by_party.get(share.party)) and row.r_ohm is not None and row.x_ohm is not None
+        for each in shares
+        if (row := by_party.get(each.party)) and row.r_ohm is not None and row.x_ohm is not None
     ]
 
 
@@ -147,5 +168,9 @@ def _diagram(
 
 def _order_parts(rows: list[Contribution]) -> list[OrderPart]:
     """Each order counts by the square of its level."""
-    squares = {row: row.level_pct**2 for row in rows if row.order != THD and row.share_pct is not None and row.level_pct}
+    squares = {
+        row: row.level_pct**2
+        for row in rows
+        if row.order != THD and row.share_pct is not None and row.level_pct
+    }
     return [OrderPart(row, 100 * square / math.fsum(squares.values())) for row, square in squares.items()]
