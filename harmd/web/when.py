@@ -95,7 +95,7 @@ def _mean(sums: list[list[float]]) -> HourMean:
 
 
 def _constant_offsets(period: Period, zone: ZoneInfo) -> Iterator[tuple[Period, float]]:
-    """The period, cut wherever the clocks change, each part with the seconds by which they are ahead of UTC."""
+    """The period, cut where the clocks change. Each part has the seconds by which they are ahead of UTC."""
 
     def offset_s(window_end: float) -> float:
         ahead = datetime.fromtimestamp(window_end - WINDOW_S / 2, zone).utcoffset()

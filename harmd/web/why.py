@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
 
+import jinja2
 from markupsafe import Markup
 
 from harmd.clock import iso
@@ -32,8 +33,10 @@ def why_address(row: Contribution) -> str:
     return changed_address(keys, {})
 
 
-def linked_sentence(finding: OrderFinding, text: Callable[[str], Markup]) -> Markup:
-    """The finding's sentence, in which each share is a link. `text` marks up the words between them."""
+@jinja2.pass_environment
+def linked_sentence(templates: jinja2.Environment, finding: OrderFinding) -> Markup:
+    """The finding's sentence, in which each share is a link."""
+    text: Callable[[str], Markup] = templates.filters["unbroken"]
     rest, pieces = finding.sentence, []
     for row in finding.known:
         name, figure = re.escape(finding.called(row.party)), share(row.share_pct)
@@ -49,7 +52,7 @@ class PartyImpedance(NamedTuple):
     z_ohm: complex
     steps: (
         list[Pair] | None
-    )  # the latest that measured it, newest first; None but for the party and the supply
+    )  # the latest first; listed only for the chosen party and the supply
 
 
 class OrderPart(NamedTuple):
@@ -95,7 +98,7 @@ def explain(archive: Archive, bus: Bus, query: Mapping[str, str]) -> ShareExplan
     if row is None:
         raise NotFoundError(
             f'Bus "{bus.name}" has no share of "{party}" for order {order} and phase {phase} in a window '
-            f"that ends at {iso(time)}. It may be older than the store keeps. Choose a share on the bus's page."
+            f"that ends at {iso(time)}. It may be older than the store keeps. Choose one on the page."
         )
 
     alike = {each.party: each for each in rows if (each.order, each.phase) == (order, phase)}
