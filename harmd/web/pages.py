@@ -31,6 +31,8 @@ from harmd.store.mutes import current_mutes
 from harmd.store.schema import COMPLIANCE, PAIR
 from harmd.web.choice import SPANS, changed_address, read_choice
 from harmd.web.views import BusView
+from harmd.web.when import MOST_SHARES_IN_PAGE, KeptWeeks
+from harmd.web.why import explain, linked_sentence, why_address
 
 KEPT_HISTORIES = 16
 MOST_STEPS = 6
@@ -39,6 +41,8 @@ MOST_ALERTS = 8
 NO_DAEMON = {"status": "ok", "live": False}  # stands for the health in `harmd view`
 _HEALTHY = {"status": "ok"}
 _templates = environment(Path(__file__).with_name("templates"))
+_templates.globals["why_address"] = why_address
+_templates.filters["linked_sentence"] = linked_sentence
 
 
 class Pages:
@@ -47,6 +51,7 @@ class Pages:
     def __init__(self, settings: Settings) -> None:
         self._zone = ZoneInfo(settings.time_zone)
         self._settings = settings
+        self._weeks = KeptWeeks(self._zone)
         self._histories: dict[tuple[object, ...], PeriodStatistics] = {}
         self._lock = threading.Lock()
 
@@ -54,6 +59,10 @@ class Pages:
         self, archive: Archive, view: BusView, now: float, health: Mapping[str, Any], query: Mapping[str, str]
     ) -> str:
         bus, finding = view.bus, view.finding
+        if "why" in query:
+            return _templates.get_template("why.html").render(
+                why=explain(archive, bus, query), simulated=view.simulated, health=health, zone=self._zone
+            )
         choice = read_choice(archive, bus.name, query, self._zone, finding.lead.order if finding else THD)
         order, period = choice.order, choice.period
         history = self._history(archive, bus.name, period, order) if period else None
@@ -62,8 +71,12 @@ class Pages:
         colours = party_colours([party.name for party in bus.parties], present)
         scope = PageScope(
             archive, bus, period or Period(0, 0), self._zone, OPERATOR, finding, colours,
-            order, choice.phase, choice.hours, query, history, health, self._settings, now,
+            order, choice.phase, choice.hours, query, history, health, self._settings, now, self._weeks,
         )  # fmt: skip
+        if "when" in query and period:
+            return _templates.get_template("when.html").render(
+                scope=scope, sections=fill([WHEN], scope), health=health, zone=self._zone
+            )
         charted = finding.beside_thd(order) if finding else []
         return _templates.get_template("bus.html").render(
             view=view,
@@ -113,6 +126,7 @@ class PageScope(Scope):
     health: Mapping[str, Any]
     settings: Settings
     now: float
+    weeks: KeptWeeks
 
     @property
     def live(self) -> bool:
@@ -150,6 +164,15 @@ def _history(scope: PageScope) -> Variables | None:
         return None
     chart = history_chart(scope.history, scope.order, scope.colours, scope.zone)
     return {"charts": [chart] if chart else []}
+
+
+def _when(scope: PageScope) -> Variables | None:
+    archive, bus, parties = scope.archive, scope.bus.name, list(scope.colours)
+    shares = archive.window_count(bus, scope.period) * len(parties)
+    if shares > MOST_SHARES_IN_PAGE and "when" not in scope.query:
+        return {"week": None}
+    week = scope.weeks.get(archive, bus, parties, scope.period, scope.order, scope.phase)
+    return {"week": week} if week.parties or "when" in scope.query else None
 
 
 def _directions(scope: PageScope) -> Variables | None:
@@ -219,9 +242,11 @@ def _mutes(scope: PageScope) -> Variables | None:
     return {"mutes": mutes, "problem": ""} if mutes else None
 
 
+WHEN = ReportSection("when", "When?", _when)
 SECTIONS: tuple[ReportSection[PageScope], ...] = (
     ReportSection("directions", "Levels, currents and directions", _directions),
     ReportSection("history", "Over time", _history),
+    WHEN,
     sections.SPECTRUM,
     sections.IMPEDANCE,
     ReportSection("pairs", "Recent pairs", _pairs),

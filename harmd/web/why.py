@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple
+from urllib.parse import quote
 
 import jinja2
 from markupsafe import Markup
@@ -41,8 +42,9 @@ def linked_sentence(templates: jinja2.Environment, finding: OrderFinding) -> Mar
     for row in finding.known:
         name, figure = re.escape(finding.called(row.party)), share(row.share_pct)
         if found := re.search(rf"(?:,| and) {name}(?: causes?)? ({figure})", rest):
-            link = Markup('<a class="why whole" href="{}" title="Why this figure?">{}</a>')
-            pieces += [text(rest[: found.start(1)]), link.format(why_address(row), figure)]
+            link = Markup('<a class="why whole" id="{}" href="{}" title="Why this figure?">{}</a>')
+            place = f"said-{quote(row.bus)}-{quote(row.party)}"  # keeps the focus through a refresh
+            pieces += [text(rest[: found.start(1)]), link.format(place, why_address(row), figure)]
             rest = rest[found.end() :]
     return Markup().join([*pieces, text(rest)])
 
@@ -50,9 +52,7 @@ def linked_sentence(templates: jinja2.Environment, finding: OrderFinding) -> Mar
 class PartyImpedance(NamedTuple):
     row: Thevenin
     z_ohm: complex
-    steps: (
-        list[Pair] | None
-    )  # the latest first; listed only for the chosen party and the supply
+    steps: list[Pair] | None  # the latest first; listed only for the chosen party and the supply
 
 
 class OrderPart(NamedTuple):
