@@ -1,4 +1,17 @@
-"""Simulated weeks through real servers, with random kills. The method is in docs/performance.md.
+"""Simulated weeks through real servers, with random kills. It needs `mosquitto` and `influxd`.
+
+Three simulated meters publish orders 1, 5 and 7 every 30 s, in fast time and two hours at a go, through
+Mosquitto to a `harmd run` that writes to InfluxDB. Each of the three gets `kill -9` about every other
+simulated day, at a seeded point:
+
+- The daemon is spared in the second half of the run, so that a leak can show.
+- InfluxDB stays down for up to a tenth of the run.
+- The broker forgets its sessions and queues, so those two hours are sent again once harmd has subscribed.
+
+The status is 1, and the logs and data are kept, if a window is lost or lacks coverage or shares at order 5,
+if InfluxDB's counts differ from the store's, if a published reading is not kept, if the log has a
+traceback, or if the daemon's median memory grows by over 5 % from the first to the last third of the second
+half.
 
 python -m benchmarks.soak [--days 30] [--seed 1]
 """

@@ -1,4 +1,9 @@
-"""harmd's dashboards. After a change, write their JSON with `python -m deploy.grafana.build`."""
+"""harmd's dashboards. After a change, write their JSON with `python -m deploy.grafana.build`.
+
+To add a panel, put a call of `lines`, `bars` or `table` in a dashboard's list, whose order is the layout.
+Match a variable with `chosen("bus")`: in the form `'$bus'`, a name with a quote would end the string. Then
+run `pytest tests/deploy`.
+"""
 
 import json
 from pathlib import Path
