@@ -146,7 +146,7 @@ def test_pairs_that_scatter_beyond_the_noise_fail_a_check():
     socket = with_rectifier()
     socket.background += socket.noise(0.4)[(socket.seconds // 90).astype(int)]
     results = socket.results()
-    assert "beyond their noise" in failed_check(results)
+    assert "by more than their noise" in failed_check(results)
     assert not socket.supply(results)[2].any()
 
 
