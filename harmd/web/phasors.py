@@ -27,6 +27,7 @@ AGREEMENT_PCT = 10.0
 WIDTH, MARGIN = 440, 18  # narrow, so that its words can be read on a phone
 TALLEST, ROW = 230, 36
 HEAD = 10.0  # of an arrow
+LABEL_ASPECT = 4.0  # width over height
 SHORTEST_NUMBERED = 36.0  # an arrow with less room would be hidden by its number
 
 
@@ -94,12 +95,20 @@ class PhasorDiagram:
     width: int = WIDTH
 
     def x(self, share_pct: float) -> float:
-        """A share beyond the drawing is put at its edge."""
-        return round(min(max(self.origin.real + self.scale * share_pct, 1), WIDTH - 1), 1)
+        return round(self.origin.real + self.scale * share_pct, 1)
 
     @property
     def total_y(self) -> float:
         return self.arrows[-1].bar_y + ROW
+
+    @property
+    def label_at(self) -> complex:
+        """The place beside the bus voltage's arrow that is furthest from the others, for its wide label."""
+        others = np.concatenate([np.linspace(arrow.tail, arrow.tip) for arrow in self.arrows])
+        places = (complex(self.x(pct), self.origin.imag + dy) for pct in (50, 25, 75) for dy in (-15, 15))
+        return max(
+            places, key=lambda at: np.hypot((others - at).real / LABEL_ASPECT, (others - at).imag).min()
+        )
 
     @property
     def head(self) -> str:
