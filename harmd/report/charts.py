@@ -22,7 +22,7 @@ from harmd.report.archive import MOSTLY
 from harmd.report.axes import HIGHEST_PCT, LOWEST_PCT, WIDTH, LinearScale, LogScale, Tick, time_ticks
 from harmd.report.findings import Finding, OrderFinding
 from harmd.report.period import Period
-from harmd.report.statistics import Coverage, PeriodStatistics
+from harmd.report.statistics import Coverage, OrderTally, PeriodStatistics
 
 SPECTRUM_HEIGHT = 210
 FILL = 0.62  # of a column's slot
@@ -135,17 +135,21 @@ def _runs(where: Mask) -> Iterator[range]:
 def history_chart(
     found: PeriodStatistics, order: str, parties: Iterable[str], zone: ZoneInfo
 ) -> HistoryChart | None:
+    tally = found.orders.get(order)
+    return None if tally is None else tally_chart(tally, found.period, parties, zone)
+
+
+def tally_chart(
+    tally: OrderTally, period: Period, parties: Iterable[str], zone: ZoneInfo
+) -> HistoryChart | None:
     """None if the order has no level in the period."""
-    tally, period = found.orders.get(order), found.period
-    if tally is None or tally.level_pct is None:
+    if tally.level_pct is None:
         return None
     names = [party for party in parties if party in tally.parties]
     levels = tally.levels_pct()
     courses = np.array([tally.parties[party].course() for party in names]).reshape(-1, 3, period.steps)
     known = np.isfinite(courses[:, 0])
-    # Against the whole step's weight, so that the parts never add to more than the level.
-    weights = np.array([tally.parties[party].weight for party in names]).reshape(known.shape)
-    parts = np.nan_to_num(courses[:, 0] / 100 * levels * weights / (tally.weight + 1e-300))
+    parts = np.array([tally.part_pct(party) for party in names]).reshape(known.shape)
     outer = np.where(parts < 0, np.minimum(parts, 0).cumsum(axis=0), np.maximum(parts, 0).cumsum(axis=0))
     level_scale = LinearScale.holding([*outer.ravel().tolist(), *levels.tolist()], STACK_HEIGHT)
     shares = np.clip([0, 100, *courses[:, 0][known]], LOWEST_PCT, HIGHEST_PCT)
@@ -167,7 +171,7 @@ def history_chart(
         )
     level_line, unknown = stack.line(levels, np.isfinite(levels)), stack.shade(~known.any(axis=0))
     ticks = time_ticks(period, zone)
-    return HistoryChart(order, period, ticks, level_scale, share_scale, level_line, unknown, tracks)
+    return HistoryChart(tally.order, period, ticks, level_scale, share_scale, level_line, unknown, tracks)
 
 
 def coverage_area(coverage: Coverage) -> tuple[LinearScale, str]:

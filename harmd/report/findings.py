@@ -162,10 +162,12 @@ def alert_title(alert: Alert, bus: Bus) -> str:
 
 
 def interval(row: Contribution) -> str:
+    return outward_interval(row.share_low_pct, row.share_high_pct)
+
+
+def outward_interval(low_pct: float | None, high_pct: float | None) -> str:
     """The 95 % interval, rounded outwards so that it never claims more than is known. Empty if none."""
-    if row.share_low_pct is None or row.share_high_pct is None:
-        return ""
-    return f"{math.floor(row.share_low_pct)} to {math.ceil(row.share_high_pct)}"
+    return "" if low_pct is None or high_pct is None else f"{math.floor(low_pct)} to {math.ceil(high_pct)}"
 
 
 def between(row: Contribution) -> str:

@@ -11,7 +11,7 @@ alike: they share their impedances and their meters.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -151,6 +151,10 @@ class PartyTally:
         for figure in (SHARE, LOW, HIGH):
             np.add.at(self._sums[figure], step, weight * figures[figure])
 
+    def set_step(self, step: int, sums: Reals) -> None:
+        """Its weight, the measured part of that, and the weighted sums of its share and interval."""
+        self.weight[step], self.measured[step], self._sums[:, step] = sums[0], sums[1], sums[2:]
+
     def course(self) -> Reals:
         """The share and the ends of its interval, in each step. NaN where there is none."""
         return self._sums / np.where(self.weight > 0, self.weight, np.nan)
@@ -180,9 +184,18 @@ class OrderTally:
         np.add.at(self.weight, step, weight)
         np.add.at(self._seen, step, seen)
         for party, figures, status in zip(block.parties, block.figures, block.status, strict=True):
-            if party not in self.parties:
-                self.parties[party] = PartyTally(len(self.weight), self._windows)
-            self.parties[party].add(figures, status, weight, step)
+            self._party(party).add(figures, status, weight, step)
+
+    def set_step(self, step: int, weight: float, seen: float, parties: Mapping[str, Reals]) -> None:
+        """A whole step at once, from sums that the store has made."""
+        self.weight[step], self._seen[step] = weight, seen
+        for party, sums in parties.items():
+            self._party(party).set_step(step, sums)
+
+    def _party(self, name: str) -> PartyTally:
+        if name not in self.parties:
+            self.parties[name] = PartyTally(len(self.weight), self._windows)
+        return self.parties[name]
 
     @property
     def has_shares(self) -> bool:
@@ -196,6 +209,12 @@ class OrderTally:
     def levels_pct(self) -> Reals:
         """The rms in each step."""
         return np.sqrt(self.weight / np.where(self._seen > 0, self._seen, np.nan))
+
+    def part_pct(self, party: str) -> Reals:
+        """Of each step's level. Against the whole step's weight, so that the parts never add to more."""
+        tally = self.parties[party]
+        part: Reals = tally.course()[SHARE] / 100 * self.levels_pct() * tally.weight / (self.weight + 1e-300)
+        return np.nan_to_num(part)
 
     def status_pct(self, party: str) -> dict[str, int]:
         """How much of the weight has each status."""

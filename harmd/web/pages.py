@@ -4,7 +4,6 @@ They block on the store, so they are made in a worker thread.
 """
 
 import math
-import threading
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,26 +14,28 @@ from zoneinfo import ZoneInfo
 
 from harmd.config import Settings
 from harmd.core.errors import RunError
-from harmd.core.results import THD, Pair
+from harmd.core.frames import PHASES
+from harmd.core.results import ALL_PHASES, THD, Pair
 from harmd.core.site import Bus
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR
 from harmd.report.axes import ShareAxis
-from harmd.report.charts import history_chart
+from harmd.report.charts import tally_chart
 from harmd.report.directions import period_directions
+from harmd.report.findings import latest_finding
 from harmd.report.period import Period
 from harmd.report.rendering import environment
 from harmd.report.sections import ReportSection, Scope, Variables, fill, party_colours
-from harmd.report.statistics import PeriodStatistics, period_statistics
+from harmd.report.statistics import OrderTally
 from harmd.store.mutes import current_mutes
 from harmd.store.schema import COMPLIANCE, PAIR
 from harmd.web.choice import SPANS, changed_address, read_choice
+from harmd.web.history import Histories, address_time, chart_data, moves
 from harmd.web.views import BusView
 from harmd.web.when import MOST_SHARES_IN_PAGE, KeptWeeks
 from harmd.web.why import explain, linked_sentence, why_address
 
-KEPT_HISTORIES = 16
 MOST_STEPS = 6
 MOST_ALERTS = 8
 
@@ -46,14 +47,11 @@ _templates.filters["linked_sentence"] = linked_sentence
 
 
 class Pages:
-    """A browser asks every two seconds, so a history is kept until a window is added or restated."""
-
     def __init__(self, settings: Settings) -> None:
         self._zone = ZoneInfo(settings.time_zone)
         self._settings = settings
         self._weeks = KeptWeeks(self._zone)
-        self._histories: dict[tuple[object, ...], PeriodStatistics] = {}
-        self._lock = threading.Lock()
+        self._histories = Histories()
 
     def bus(
         self, archive: Archive, view: BusView, now: float, health: Mapping[str, Any], query: Mapping[str, str]
@@ -65,9 +63,9 @@ class Pages:
             )
         choice = read_choice(archive, bus.name, query, self._zone, finding.lead.order if finding else THD)
         order, period = choice.order, choice.period
-        history = self._history(archive, bus.name, period, order) if period else None
+        history = self._histories.of(archive, bus, period, order, choice.phase) if period else None
         present = {row.party for each in (finding.orders if finding else ()) for row in each.shares}
-        present |= {party for each in (history.orders.values() if history else ()) for party in each.parties}
+        present |= set(history.parties if history else ())
         colours = party_colours([party.name for party in bus.parties], present)
         scope = PageScope(
             archive, bus, period or Period(0, 0), self._zone, OPERATOR, finding, colours,
@@ -95,15 +93,6 @@ class Pages:
             views=views, now=now, health=health, zone=self._zone
         )
 
-    def _history(self, archive: Archive, bus: str, period: Period, order: str) -> PeriodStatistics:
-        with self._lock:
-            key = (bus, period, order, *archive.restatements(bus, period))
-            kept = self._histories.pop(key, None)
-            self._histories[key] = kept or period_statistics(archive, bus, period, order=order)
-            if len(self._histories) > KEPT_HISTORIES:
-                del self._histories[next(iter(self._histories))]
-            return self._histories[key]
-
 
 def problem_page(message: str) -> str:
     return _templates.get_template("problem.html").render(message=message, health=_HEALTHY)
@@ -122,7 +111,7 @@ class PageScope(Scope):
     phase: str
     hours: int | None  # None if `from` or `to` gave the period
     query: Mapping[str, str]
-    history: PeriodStatistics | None  # of that order
+    history: OrderTally | None  # of that order and phase
     health: Mapping[str, Any]
     settings: Settings
     now: float
@@ -135,6 +124,17 @@ class PageScope(Scope):
     def address(self, **changes: object) -> str:
         """This page's address, from its "?" on, with some keys changed. None leaves a key out."""
         return changed_address(self.query, changes)
+
+    def address_time(self, seconds: float) -> str:
+        return address_time(seconds, self.zone)
+
+    @property
+    def phases(self) -> tuple[str, ...]:
+        return (ALL_PHASES, *PHASES[: self.bus.phases])
+
+    @property
+    def moves(self) -> dict[str, Period | None]:
+        return moves(self.period, self.archive.stored_period(self.bus.name) or self.period)
 
 
 class StepSummary(NamedTuple):
@@ -160,10 +160,16 @@ class MeterState(NamedTuple):
 
 
 def _history(scope: PageScope) -> Variables | None:
-    if scope.history is None:
+    if (tally := scope.history) is None:
         return None
-    chart = history_chart(scope.history, scope.order, scope.colours, scope.zone)
-    return {"charts": [chart] if chart else []}
+    if (chart := tally_chart(tally, scope.period, scope.colours, scope.zone)) is None:
+        return {"chart": None}
+    means = latest_finding(tally.mean_rows(scope.bus.name, scope.period.end, 100), scope.bus.called)
+    return {
+        "chart": chart,
+        "data": chart_data(scope, tally, chart),
+        "sentence": means and means.lead.sentence,
+    }
 
 
 def _when(scope: PageScope) -> Variables | None:
@@ -249,7 +255,7 @@ SECTIONS: tuple[ReportSection[PageScope], ...] = (
     WHEN,
     sections.SPECTRUM,
     sections.IMPEDANCE,
-    ReportSection("pairs", "Recent pairs", _pairs),
+    ReportSection("pairs", "Recent load steps", _pairs),
     ReportSection("alerts", "Alerts", _alerts),
     ReportSection("mutes", "Muted for planned work", _mutes),
     ReportSection("limits", "Limits, over the last seven days", _limits),

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,7 +32,9 @@ T = TypeVar("T")
 READER_THREADS = 2  # few, so that no number of browsers can starve the engine
 SHUTDOWN_S = 2  # for replies under way
 HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'",
+    # Plotly styles what it draws inline. Scripts still come from harmd's files alone.
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:; "
+    "base-uri 'none'; form-action 'self'",
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-cache",
@@ -116,6 +119,7 @@ class _Routes:
             web.get("/api/v1/shares", self._shares),
             web.get("/api/v1/rows/{table}", self._rows),
             web.get("/static/harmd.css", _style),
+            web.get("/static/plotly.min.js", _chart_library),
             web.static("/static", Path(__file__).with_name("static")),
         ]
 
@@ -193,6 +197,14 @@ async def _one_by_one(pieces: list[bytes]) -> AsyncIterator[bytes]:
 
 async def _style(_: web.Request) -> web.FileResponse:
     return web.FileResponse(STYLE_FILE)
+
+
+async def _chart_library(_: web.Request) -> web.FileResponse:
+    """From plotly's wheel, which is not imported: the daemon needs none of its Python."""
+    package = find_spec("plotly")
+    if package is None or package.origin is None:
+        raise RunError("plotly is not installed, so the charts cannot be explored. Install harmd again.")
+    return web.FileResponse(Path(package.origin).with_name("package_data") / "plotly.min.js")
 
 
 @web.middleware

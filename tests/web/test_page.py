@@ -4,8 +4,8 @@ import threading
 import pytest
 
 from harmd.core.results import Indices, Results, Survey, Window
-from harmd.report.statistics import period_statistics
-from harmd.web import pages
+from harmd.web import history
+from harmd.web.history import read_history
 from tests.quality.test_indices import balanced
 from tests.web import crowd
 from tests.web.rows import AWKWARD, NOON, bus, closed, shares, words
@@ -58,9 +58,9 @@ async def test_history_is_read_off_the_event_loop_and_once_for_each_window(start
 
     def watched(*arguments, **options):
         threads.append(threading.current_thread())
-        return period_statistics(*arguments, **options)
+        return read_history(*arguments, **options)
 
-    monkeypatch.setattr(pages, "period_statistics", watched)
+    monkeypatch.setattr(history, "read_history", watched)
     address = await start()
     for time in (NOON, NOON + 600):
         store.write(closed(shares(time=time)))
