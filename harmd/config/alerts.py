@@ -31,7 +31,7 @@ _KEYS = {"mqtt": {"topic"}, "webhook": {"url", "headers", "ca_file"}, "apprise":
 
 
 class AlertSettings(Thresholds):
-    """The engine's thresholds, and those of the alerts that only the daemon can raise."""
+    """The thresholds at which alerts are raised."""
 
     stuck_outbox_s: float = Field(default=900, ge=1)  # longer than a restart or an upgrade of InfluxDB
     """How long writes to InfluxDB may fail."""

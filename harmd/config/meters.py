@@ -79,7 +79,7 @@ class Hookup(Section):
 
 
 class AnyMeter(Hookup, AngleConvention):
-    """The keys of every [[meter]]."""
+    """The keys of every meter. Its `source` adds more, and the meter of a recording has no `source`."""
 
     name: Name
     """What a party's `meter` refers to. Some party must read each meter."""

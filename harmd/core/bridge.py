@@ -3,7 +3,7 @@
 Its pulses are all alike, so one pulse's current i, sampled over the angle, stands for the whole bridge. While
 the diodes conduct, Z i = v, where v is the voltage across them and Z is the circuit behind them, which also
 carries the other pulses. Elsewhere i = 0. A small harmonic voltage moves the ends of the pulse, but the
-current is zero there, so the answer is that of the same Z with the ends held (method.md, equation 1.2):
+current is zero there, so the answer is that of the same Z with the ends held (theory.md, equation 1.2):
 
     I = A V + B conj(V) - J        V, I and J are vectors over the orders
 

@@ -98,7 +98,7 @@ class Thevenin(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """A load step, as evidence about one party that stayed still. A wholly rejected pair has one row."""
+    """A load step, as evidence about one party that stayed still. A wholly rejected step has one row."""
 
     time: float
     bus: str
@@ -125,7 +125,7 @@ class Survey(NamedTuple):
 
 
 class Compliance(NamedTuple):
-    """One statistic of the period (start, time] against its limit, both in percent."""
+    """One statistic of a week or part week, against its limit."""
 
     time: float
     """The end of the period."""
@@ -163,7 +163,20 @@ class Compliance(NamedTuple):
 
 
 class Indices(NamedTuple):
-    """What one meter saw in one window, limited to the orders that it gives. docs/indices.md defines each."""
+    """What one meter saw in one window. Powers follow IEEE 1459, whose own text was not at hand.
+
+    - **Each figure holds only the orders that the meter gives**, so equipment can look safer than it is.
+      No index has been compared with a certified instrument's.
+    - Power is positive into a customer and out of the utility. A wiring fault leaves at most the voltages.
+    - In `all`, distortion is the rms over the phases, P and Q are totals, and equipment has its worst phase.
+      Apparent powers are the effective ones, which need angles on four wires and are blank on split phase.
+    - Components, unbalance and the neutral are in `all` only, and need angles. An error of 0.5 % in a VT can
+      show as a few tenths of a percent of unbalance.
+    - The transformer's resistance rises as 1 + h² `transformer_eddy_pu` (Grady's equation 5.5, not his table
+      5.2). Stray losses, and triplens that circulate in a delta, are not counted.
+    - The capacitor is taken to be switched in, directly on the bus, with a lossless reactor. At a tuning of
+      4.7, an error of 1 % moves the 5th's current by 17 %. Within 3 % of a measured order it is blank.
+    """
 
     time: float
     bus: str

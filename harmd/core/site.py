@@ -41,7 +41,7 @@ class Accuracy(Section):
 
 
 class Party(Section):
-    """The utility or a customer, as seen through one meter."""
+    """The utility or a customer: one for each metered incomer or feeder."""
 
     name: Name
     """It must be unique on its bus, and not `unmetered`."""
@@ -135,7 +135,7 @@ class Bus(Section):
 
 
 class Tuning(Section):
-    """The engine's thresholds."""
+    """Which readings and orders are used."""
 
     lateness_s: float = Field(default=300, ge=10, le=3600)
     """How long the other meters of a bus wait for a slow one."""

@@ -9,5 +9,5 @@ Start at `engine.py`. The folders are the method's steps, in order:
     magnitudes shares for the parties whose meters give no harmonic angles
     alerts     what operators are told
 
-`hindsight.py` works windows out again with what was learnt later. docs/method.md has the theory as a whole.
+`hindsight.py` works windows out again with what was learnt later. theory.md has the theory as a whole.
 """

@@ -1,4 +1,4 @@
-"""Works each window out again with what was learnt after it: method.md, "Hindsight".
+"""Works each window out again with what was learnt after it: theory.md, "Hindsight".
 
 The engine runs as it always does, and puts each window's sums aside, with snapshots of the estimates and the
 times at which a party changed. Afterwards each party of each window takes its estimate from a later

@@ -33,20 +33,31 @@ DominantSide = Literal["customer", "network", "undecided"]
 
 
 class Flow(NamedTuple):
-    """Rms values and means. P and Q have the meter's sign, and for all phases they are totals."""
+    """One meter's values over the whole period, with no `time`. A direction does not name the cause."""
 
     bus: str
     party: str
+    """Whose meter it is."""
     phase: str
+    """There is a row for `all`, with the totals of P and Q, only if every phase was measured."""
     order: int
+    """The harmonic order."""
     v_rms: float | None
-    level_pct: float | None  # of the fundamental, or of the nominal voltage where there is none
+    """The rms voltage."""
+    level_pct: float | None
+    """The same in percent of the fundamental, or of the nominal voltage if there is none."""
     i_rms: float | None
+    """The rms current."""
     p_w: float | None
+    """The mean active power, positive into a customer and out of the utility."""
     q_var: float | None
-    p_negative_pct: float | None  # of the readings
-    p_direction: str  # to_bus, from_bus, or empty
+    """The mean reactive power, with the same sign."""
+    p_negative_pct: float | None
+    """The part of the readings in which P was negative."""
+    p_direction: str
+    """`to_bus`, `from_bus` or blank."""
     q_direction: str
+    """The same for Q."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from harmd.core.errors import InputError
 from harmd.core.results import Alert, Contribution, Indices, Pair, Results, Thevenin, Window
 from harmd.whole_files import replacing_all
 
-_ROWS: dict[str, Any] = {
+ROWS: dict[str, Any] = {
     "contributions": Contribution,
     "thevenin": Thevenin,
     "pairs": Pair,
@@ -22,7 +22,7 @@ _ROWS: dict[str, Any] = {
     "indices": Indices,
 }
 # Each key names a file and a list in Results.
-COLUMNS = {table: tuple(name for name in row._fields if name != "restated") for table, row in _ROWS.items()}
+COLUMNS = {table: tuple(name for name in row._fields if name != "restated") for table, row in ROWS.items()}
 # Where a formula could start. In many countries a spreadsheet splits a line at its semicolons.
 _FORMULA_STARTS = re.compile(r"(?:^|(?<=;))(?=[-=+@\t\r\n])")
 _NEEDS_QUOTES = re.compile(r'[,"\r\n]')

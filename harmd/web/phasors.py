@@ -50,7 +50,7 @@ def across_pct(
     admittance = {party: 1 / z_ohm[party] if z_ohm.get(party) else 0j for party in drawn}
     if not (total := sum(admittance.values())):
         return None
-    # V_k / V = (Y_k - I_k / V) / sum(Y): method.md, equations 7.1 and 7.2 without B
+    # V_k / V = (Y_k - I_k / V) / sum(Y): theory.md, equations 7.1 and 7.2 without B
     parts = {party: 100 * (admittance[party] - drawn[party]) / total for party in drawn}
     agreed = all(abs(parts[row.party].real - (row.share_pct or 0.0)) <= AGREEMENT_PCT for row in rows)
     return {party: part.imag for party, part in parts.items()} if agreed else None

@@ -1,4 +1,4 @@
-"""Blanks wild values in the meters' buffers, before anything else reads them: method.md, section 2.
+"""Blanks wild values in the meters' buffers, before anything else reads them: theory.md, section 2.
 
 A window is made of sums of squares, so one garbled register would decide it. A value is *suspect* when it
 leaves the readings before it by far. So do load steps and furnaces, but a real change has witnesses: the
@@ -239,7 +239,7 @@ class _Reading:
         return _centre(near)
 
     def wild(self, others: list[_Meter], can_balance: bool) -> Mask:
-        """method.md, equations 2.1 to 2.3."""
+        """theory.md, equations 2.1 to 2.3."""
         suspect = self._departs(self.before) & (self.is_drastic | self.usual.any())
         if suspect.any():  # a return to what was usual needs no witness
             suspect &= self._departs(self.centre) | np.isnan(self.centre)
@@ -275,7 +275,7 @@ class _Reading:
         return wild
 
     def _departs(self, reference: Phasors) -> Mask:
-        """method.md, equation 2.1."""
+        """theory.md, equation 2.1."""
         noise = np.where(self.size == 0, STIRRED, FAR) * self.usual
         limit = np.maximum(GROSS * np.maximum(self.size, np.abs(reference)), np.maximum(noise, self.least))
         departs: Mask = np.abs(self.value - reference) > limit
@@ -291,7 +291,7 @@ class _Reading:
         return same & bool((self.change[~same & np.isnan(last)] > 0).any())
 
     def _has_company(self, quantity: int) -> Mask:
-        """Whether its other harmonics moved too, and not just to zero: method.md, equation 2.2."""
+        """Whether its other harmonics moved too, and not just to zero: theory.md, equation 2.2."""
         counts = self.meter.is_harmonic & (self.size[quantity] > 0)
         strict, mild = (np.where(counts, part[quantity], 0) ** 2 for part in (self.stir, self.moved))
         others = np.where(self.is_drastic[quantity], strict.sum() - strict, mild.sum() - mild)
@@ -311,7 +311,7 @@ class _Reading:
         size, change = self.size[I], self.change[I]
         load_change = np.where(is_drastic, self.stir[I, :, :1], self.moved[I, :, :1]) * ~is_harmonic[0]
         suspect = np.asarray(suspect & ~(is_harmonic & (load_change >= change) & ~suspect[:, :1]), bool)
-        # method.md, equation 2.3
+        # theory.md, equation 2.3
         least_v = LEAST_RESPONSE * self.meter.nominal_v / SHORT_CIRCUIT_A * self.meter.frames.orders * change
         most_v = np.maximum(response_v, self.usual[V])
         answered = response_v > STIRRED * self.usual[V]

@@ -118,7 +118,7 @@ def observables(phasors: Phasors, spare: Reals, angles: bool) -> Reals:
 def _to_positive_sequence(v1: Phasors, basis: Basis, orders: Ints) -> Phasors:
     """[slot, meter, 1, order]: turns the angles from L1's fundamental to that of the positive sequence.
 
-    An unbalanced step turns L1 by more or less than the others, and method.md, equation 4.2 holds only for
+    An unbalanced step turns L1 by more or less than the others, and theory.md, equation 4.2 holds only for
     their mean. Where the phases rotate the other way, the angles stay as they are.
     """
     positive, negative = ((v1 * pattern).sum(axis=2) for pattern in basis.to_components[:2])

@@ -4,6 +4,6 @@ Each party keeps the pairs in which it stayed still (`learning`). Reweighted lea
 likelihood, physics gives a prior, and Bayesian model averaging joins the two (`averaging`). Pairs from before
 a change of the circuit are set aside (`change_points`). `circuit` puts the parties together as one bus.
 
-    the supply   method.md, section 4   `supply`, `fit`, `estimate`; its `states` and `consistency`
-    a customer   method.md, section 5   `customer`, `terms`, `instrumental`; priors in `loads`, `rectifiers`
+    the supply   theory.md, section 4   `supply`, `fit`, `estimate`; its `states` and `consistency`
+    a customer   theory.md, section 5   `customer`, `terms`, `instrumental`; priors in `loads`, `rectifiers`
 """

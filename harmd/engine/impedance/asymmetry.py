@@ -52,7 +52,7 @@ class Asymmetry:
 
 
 def shapes(unbalance: Phasors, size: int) -> Phasors:
-    """[..., term, component, component]: method.md, equation 8.7, from [..., negative and zero sequence]."""
+    """[..., term, component, component]: theory.md, equation 8.7, from [..., negative and zero sequence]."""
     found = np.zeros((*unbalance.shape[:-1], 2, 2, 3, 3), np.complex128)
     turned = unbalance[..., None] * [1, -1j]
     found[..., 0, :, 1, 0] = turned[..., 0, :]
@@ -74,7 +74,7 @@ def of_supply(
     pairs = pairs[np.flatnonzero(pairs.is_step & pairs.middle.any(axis=(1, 2)))]
     if not pairs:
         return None
-    turn = 1j * orders * ((z1 * -pairs.i1_change).imag / pairs.v1)[:, None]  # method.md, equation 4.2
+    turn = 1j * orders * ((z1 * -pairs.i1_change).imag / pairs.v1)[:, None]  # theory.md, equation 4.2
     change = pairs.change.view(np.complex64) - turn[..., None] * pairs.middle.view(np.complex64)
     moments = _moments(covariance)
     found = _fit(_supply_prior(ohms), pairs, change, moments, np.ones((len(pairs), 2), np.complex128), 0.0)
@@ -142,7 +142,7 @@ def _moments(covariance: Reals) -> Phasors:
 def _fit(
     prior: Prior, pairs: PairSet, change: Phasors, moments: Phasors, unbalance: Phasors, skew: Reals | float
 ) -> Asymmetry:
-    """Reweighted least squares for dy = (diagonal + coupling) dx: method.md, equation 8.8.
+    """Reweighted least squares for dy = (diagonal + coupling) dx: theory.md, equation 8.8.
 
     `change` is [pair, order, y and x]. The diagonal is left free, so that its own errors do not come in.
     """
@@ -182,7 +182,7 @@ def _fit(
 
 
 def _supply_prior(ohms: Phasors) -> Prior:
-    """One real shape, which grows with the order as the impedance does: method.md, equation 8.9."""
+    """One real shape, which grows with the order as the impedance does: theory.md, equation 8.9."""
     sizes, strays = np.reshape(np.meshgrid(list(SUPPLY_COUPLINGS), SUPPLY_STRAYS), (2, -1))
     weight = np.tile(list(SUPPLY_COUPLINGS.values()), len(SUPPLY_STRAYS))
     modes = sizes[:, None, None, None] * ohms[:, None] * np.eye(TERMS)[:, None]
@@ -192,7 +192,7 @@ def _supply_prior(ohms: Phasors) -> Prior:
 
 @lru_cache(maxsize=32)
 def _customer_prior(orders: tuple[int, ...]) -> Prior:
-    """The unbalance is that of a load, of a bank, or of no known kind: method.md, equation 8.10."""
+    """The unbalance is that of a load, of a bank, or of no known kind: theory.md, equation 8.10."""
     h = np.array(orders, np.float64)
     lagging = np.tile([np.cos(LOAD_ANGLE), np.sin(LOAD_ANGLE)], 2)
     leading = np.tile([0, 1], 2)

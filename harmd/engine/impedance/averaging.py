@@ -1,4 +1,4 @@
-"""Bayesian model averaging: joins what the data say with what physics expects (method.md, section 6).
+"""Bayesian model averaging: joins what the data say with what physics expects (theory.md, section 6).
 
 The unknowns are complex numbers, [order, term]. A prior is a set of hypotheses about how they vary with the
 order, such as "R + jhX" or "a capacitor bank tuned to 3.8". Each is weighed by how well it explains the
@@ -74,7 +74,7 @@ def average_models(prior: Prior, information: Information) -> tuple[Phasors, Rea
 
 
 def posterior(prior: Prior, information: Information) -> Posterior:
-    """method.md, equations 6.1 and 6.2."""
+    """theory.md, equations 6.1 and 6.2."""
     count, orders, terms = prior.mean.shape
     size = 2 * orders * terms
     mean = np.ascontiguousarray(prior.mean).view(np.float64).reshape(count, size)

@@ -41,7 +41,7 @@ class ChangePoint:
 
 
 def log_odds_of_change(departure: Reals, variance: Reals, size: Reals) -> tuple[Reals, Reals]:
-    """For two values so far apart: method.md, equation 4.18. Also the part of it that is a change."""
+    """For two values so far apart: theory.md, equation 4.18. Also the part of it that is a change."""
     unchanged = variance + (TOLERATED * size) ** 2
     changed = unchanged + (CHANGE_SIZE * size) ** 2
     log_odds = departure**2 / 2 * (1 / unchanged - 1 / changed) - np.log(changed / unchanged)

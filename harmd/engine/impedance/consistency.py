@@ -24,7 +24,7 @@ TELLING_PART = 0.2  # of the squared distortion: where less fails, only those or
 
 
 def checked(estimate: Estimate, orders: Ints, pairs: PairSet, scores: PairScores, power: Reals) -> Estimate:
-    """The estimate, widened where it fails: method.md, equations 4.16 and 4.17. `power` is each |V|^2."""
+    """The estimate, widened where it fails: theory.md, equations 4.16 and 4.17. `power` is each |V|^2."""
     size, added_sd, reason = np.abs(estimate.unknowns[:, 0]), 0 * estimate.added_sd, ""
     for sd, words in [*_halves(pairs, scores, size), _residuals(scores, size)]:
         added_sd = np.maximum(added_sd, sd)

@@ -1,4 +1,4 @@
-"""Estimates a customer's admittance beyond its ordinary load: method.md, section 5.
+"""Estimates a customer's admittance beyond its ordinary load: theory.md, section 5.
 
 With angles, dI = Y dV is linear in the unknowns of `terms`, and one regression takes the pairs and the quiet
 fluctuations together. With P and Q alone a pair shows only that its source kept its size (see `fit`).
@@ -188,7 +188,7 @@ def _weigh_pairs(
     marker: Phasors,
     is_near: bool,
 ) -> _PairFit:
-    """One pass of reweighted least squares: method.md, equation 5.6. Arrays are [pair, order, component].
+    """One pass of reweighted least squares: theory.md, equation 5.6. Arrays are [pair, order, component].
 
     `marker` are the unknowns that give the 5th. Far from the solution, the residual is mostly signal.
     """
@@ -338,7 +338,7 @@ def _sides(pairs: PairSet, lowest_bank_s: float) -> OperatingPoint:
 def _across(
     sides: OperatingPoint, terms: Terms, unknowns: Phasors, marker: Phasors, ordinary: Phasors
 ) -> tuple[Reals, Reals]:
-    """The [pair, term] levels, and `Sample.across` for one phase: method.md, equation 5.10."""
+    """The [pair, term] levels, and `Sample.across` for one phase: theory.md, equation 5.10."""
     levels, source = sides.levels(terms, marker)[0].mean(axis=0), sides.sources(terms, marker)
     back = np.exp(-1j * np.angle(source))
     x = (terms.of(sides.voltage) * terms.turns(source) * back[..., None])[..., COUPLING]

@@ -52,7 +52,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Turning:
-    """How a step turns the meters' angle reference against the upstream source: method.md, equation 4.2."""
+    """How a step turns the meters' angle reference against the upstream source: theory.md, equation 4.2."""
 
     per_radian: Reals  # [order, f, axis, pair]: what a turn adds to each change
     per_ohm: Reals  # [R1 and X1, pair]: the turn, in radians for each ohm of the fundamental impedance
@@ -94,7 +94,7 @@ def reweighted_pass(
 
     `error_floor` is, per order, the least error in t of any one pair, however clean. `debias` is only safe
     near the solution, as far from it the residual is mostly signal. With `turning`, each order has Z1 as a
-    further term. See method.md, equations 4.1 and 4.3 to 4.6.
+    further term. See theory.md, equations 4.1 and 4.3 to 4.6.
     """
     orders, _, axes, pairs = sample.changes.shape
     unknowns, further = np.split(unknowns, [sample.terms.shape[1]], axis=1)
@@ -213,7 +213,7 @@ def _isotropic(precision: Reals, vector: Reals, is_quadratic: bool) -> tuple[Rea
 
 
 def _joint(gradient: Reals, residual: Reals, weight: Reals, blur: Reals, present: Phasors) -> Information:
-    """About each order's Z and Z1 together: method.md, equation 4.6.
+    """About each order's Z and Z1 together: theory.md, equation 4.6.
 
     Where the steps cannot tell the two apart, noise in the current still seems to. `blur` is the precision
     that noise alone gives Z. What the pairs show of Z, with Z1 left free, counts only as far as it is above.
@@ -302,7 +302,7 @@ def _clear_directions(precision: Reals, noise: Reals) -> Reals:
 def _robust(standardised: Reals, valid: Mask) -> tuple[Reals, Reals]:
     """From [order, axis, pair] residuals: the [order, axis, 1] excess variance, and each pair's weight.
 
-    See method.md, equation 4.4. The variance comes from the mean absolute residual, which outliers move less.
+    See theory.md, equation 4.4. The variance comes from the mean absolute residual, which outliers move less.
     """
     count = valid.sum(axis=2) + TRUSTED_PAIRS
     scatter = ((np.abs(standardised).sum(axis=2) * math.sqrt(math.pi / 2) + TRUSTED_PAIRS) / count) ** 2

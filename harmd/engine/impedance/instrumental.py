@@ -65,7 +65,7 @@ def quiet_regression(
     around: Surroundings,
     kinship: float,
 ) -> tuple[Phasors, Phasors]:
-    """A block's sums for `Regression`: method.md, equations 5.7 and 5.8.
+    """A block's sums for `Regression`: theory.md, equations 5.7 and 5.8.
 
     `covariance` is that of the changes in each order's V, then I, then the fundamental I, as real numbers. It
     is worth so many `independent` comparisons. `noise` is the meter's variance, [V and I, order].

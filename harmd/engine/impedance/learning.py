@@ -139,7 +139,7 @@ class PartyState:
                 self._remember_noise(noise.covariance(party))
 
     def noise_of_pairs(self, present: Reals) -> Reals:
-        """The covariance by which its pairs are weighed and corrected: method.md, equation 3.5.
+        """The covariance by which its pairs are weighed and corrected: theory.md, equation 3.5.
 
         Pairs from fluctuations are little above the noise. Corrected by the night's noise, the day's would
         keep half their bias.

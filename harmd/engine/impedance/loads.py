@@ -1,4 +1,4 @@
-"""What a customer's admittance may look like before any pair is seen: method.md, equations 5.3 to 5.5.
+"""What a customer's admittance may look like before any pair is seen: theory.md, equations 5.3 to 5.5.
 
 It is ordinary load, maybe a capacitor bank, and maybe rectifiers. Every figure here is a starting point that
 the data overrule, and a judgement unless it names its physics.

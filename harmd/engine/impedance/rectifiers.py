@@ -1,4 +1,4 @@
-"""What a customer's rectifiers may do, before any pair is seen: method.md, equation 5.4.
+"""What a customer's rectifiers may do, before any pair is seen: theory.md, equation 5.4.
 
 A bridge conducts at known instants, so its admittance within and across orders follows from its build. Over
 the usual builds that admittance is between 2 and 12 times its own 5th, per unit, so the 5th that a customer

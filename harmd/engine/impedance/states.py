@@ -75,7 +75,7 @@ class SupplyStates:
 
     @property
     def sign_chance(self) -> float:
-        """That a sign is a switching, by this bus's record and Jeffreys' prior: method.md, equation 4.14."""
+        """That a sign is a switching, by this bus's record and Jeffreys' prior: theory.md, equation 4.14."""
         return (self.signs_proven + 0.5) / max(self.signs_seen, 1)
 
     def spell(self, time: float) -> int:
@@ -96,7 +96,7 @@ class SupplyStates:
         return list(map(spanning, *(either[::-1] if is_late else either)))
 
     def explaining(self, jump: PairSet, present: list[Estimate]) -> RestingState | None:
-        """The state to which a switching would make this jump: method.md, equation 4.13."""
+        """The state to which a switching would make this jump: theory.md, equation 4.13."""
         v, i, dv, di = _line_phasors(jump, present)
         z = present[0].unknowns[:, :1]
 
@@ -141,7 +141,7 @@ class SupplyStates:
         self.switchings = [*earlier, replace(switching, before=estimates)][-MOST_SWITCHINGS:]
 
     def doubt(self, estimate: Estimate, pairs: PairSet | None, scores: PairScores | None) -> Reals:
-        """[order]: a further error, for the signs that pairs have not decided: method.md, equation 4.14."""
+        """[order]: a further error, for the signs that pairs have not decided: theory.md, equation 4.14."""
         size, doubt = np.abs(estimate.unknowns[:, 0]), 0 * estimate.added_sd
         for sign in self.signs:
             variance, moved = (sign.shift * size) ** 2, 0.0
@@ -163,7 +163,7 @@ class SupplyStates:
         return log_odds
 
     def allowing_for_unseen(self, estimate: Estimate, network: int, since: float, now: float) -> Estimate:
-        """Widened to reach its other states, if it often switches with no sign: method.md, equation 4.15."""
+        """Widened to reach its other states, if it often switches with no sign: theory.md, equation 4.15."""
         doubt = 0 * estimate.added_sd
         if len(self.unannounced) > 1 and now > since:
             chance = -math.expm1(-(now - since) * (len(self.unannounced) - 1) / (now - self.unannounced[0]))
@@ -195,7 +195,7 @@ class SupplyStates:
 def is_jump(jump: PairSet, present: list[Estimate], noise: Noise, party: int) -> bool:
     """Whether the fundamental and the harmonic voltages moved, beyond what any step in the current explains.
 
-    See method.md, equation 4.12.
+    See theory.md, equation 4.12.
     """
     line, spread, i1_change = present[0], max(float(jump.spread[0]), 1), complex(jump.i1_change[0])
     z1_variance = float(line.z1_covariance.trace()) + abs(STEP_ERROR * line.z1) ** 2

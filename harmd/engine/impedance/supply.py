@@ -47,7 +47,7 @@ FUNDAMENTAL_ERROR = 0.03
 WANDER = 0.02
 HOUR_S = 3600.0
 
-# The shapes of method.md, equation 4.8, for one ohm. Their chances and spreads are judgements. Each has R1,
+# The shapes of theory.md, equation 4.8, for one ohm. Their chances and spreads are judgements. Each has R1,
 # the part of it that grows as the root of the order (skin effect), and X1; then the spreads of those three.
 _TRANSFORMER = (0.12, 0.08, 1.0, 0.14, 0.08, 0.02)  # X/R is 8
 _LINE = (0.55, 0.25, 0.8, 0.2, 0.25, 0.2)  # overhead, or a short cable after a transformer
@@ -87,7 +87,7 @@ def estimate_supply(
     pairs = case.pairs
     sample = case.sample(pairs, pairs.change, True) if pairs else None
     wander = WANDER * (case.is_remainder and case.basis.angles)
-    if pairs and sample:  # method.md, equation 4.3
+    if pairs and sample:  # theory.md, equation 4.3
         sample = replace(sample, staleness=wander**2 * (pairs.time[-1] - pairs.time) / HOUR_S)
     turning = _turning(case, pairs) if pairs and case.basis.angles else None
     case = replace(case, head_start=states.head_start(pairs) if pairs else None)
@@ -160,7 +160,7 @@ def _scale_ohm(expected_ohm: float, current: Estimate | None) -> float:
 def supply_prior(
     orders: Ints, expected_ohm: float, relative_sd: float, scale_ohm: float, neutral: bool
 ) -> Prior:
-    """For a utility's impedance: method.md, equation 4.9.
+    """For a utility's impedance: theory.md, equation 4.9.
 
     `expected_ohm` is its size at the fundamental before any measurement, and `scale_ohm` the size that the
     pairs demand so far. Where the two disagree the prior widens, so a wrong nameplate does no lasting harm.
@@ -173,7 +173,7 @@ def supply_prior(
 
 @lru_cache(maxsize=32)
 def _unit_supply(orders: tuple[int, ...], neutral: bool) -> Prior:
-    """For one ohm at the fundamental: method.md, equation 4.8. The first mode is that of its size."""
+    """For one ohm at the fundamental: theory.md, equation 4.8. The first mode is that of its size."""
     h = np.array(orders, np.float64)
     chances = RESONANCE_CHANCE[neutral] * _RESONANT_WEIGHT / _RESONANT_WEIGHT.sum()
     table = np.array([*_PLAIN_SHAPES, *((chance, RESONANT_STRAY, *_TRANSFORMER) for chance in chances)])
@@ -199,7 +199,7 @@ def _unit_supply(orders: tuple[int, ...], neutral: bool) -> Prior:
 def like_the_line(prior: Prior, line: Estimate) -> Prior:
     """For the neutral network: hypotheses whose Z1 has the angle of the `line` are the likelier.
 
-    See method.md, section 4, under the table of hypotheses.
+    See theory.md, section 4, under the table of hypotheses.
     """
     variance = NEUTRAL_TURN_RAD**2 + line.z1_covariance.trace() / max(abs(line.z1) ** 2, 1e-300)
     apart = np.angle(prior.mean[:, 0, 0] * line.z1.conjugate())
@@ -230,7 +230,7 @@ def _with_z1(prior: Prior, line: Estimate | None, z1_ohm: float) -> Prior:
 
 
 def with_z1_error(covariance: Reals, line: Estimate) -> Reals:
-    """The neutral network's covariance, with Z1 no surer than the `line` has it: method.md, equation 4.7.
+    """The neutral network's covariance, with Z1 no surer than the `line` has it: theory.md, equation 4.7.
 
     Both networks have the same shapes as their prior. Where the pairs hide X1, it would count twice.
     """
@@ -242,7 +242,7 @@ def with_z1_error(covariance: Reals, line: Estimate) -> Reals:
 
 
 def _from_pairs_alone(harmonic: Information, z1_precision: Reals, z1_ohm: float) -> tuple[Reals, Reals]:
-    """The precision of Z1, and each order's error with that of Z1 in it: method.md, equation 4.10.
+    """The precision of Z1, and each order's error with that of Z1 in it: theory.md, equation 4.10.
 
     Nothing is assumed but that Z1 is within about its own size.
     """
@@ -255,7 +255,7 @@ def _from_pairs_alone(harmonic: Information, z1_precision: Reals, z1_ohm: float)
 
 
 def _turning(case: Case, pairs: PairSet) -> Turning:
-    """Order h seems to turn h times as far as the fundamental: method.md, equation 4.2."""
+    """Order h seems to turn h times as far as the fundamental: theory.md, equation 4.2."""
     turned = pairs.middle.view(np.complex64) * (1j * case.orders[:, None])
     drawn = -pairs.i1_change / pairs.v1
     return Turning(case.pick(turned.view(np.float64), True), np.array([drawn.imag, drawn.real]), 0j)

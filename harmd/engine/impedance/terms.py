@@ -1,4 +1,4 @@
-"""The terms of a customer's admittance, within and across orders: method.md, equation 5.1.
+"""The terms of a customer's admittance, within and across orders: theory.md, equation 5.1.
 
     I_h = sum over terms t of u_ht level_t x_ht(V) - J_h
 
@@ -75,7 +75,7 @@ class Terms:
     def source(
         self, unknowns: Phasors, levels: Reals, voltage: Phasors, rest_a: Phasors, v1: Reals
     ) -> Phasors:
-        """The 5th that a party draws from a clean supply, per volt of fundamental: method.md, equation 5.2.
+        """The 5th that a party draws from a clean supply, per volt of fundamental: theory.md, equation 5.2.
 
         `levels` are [..., term] with no rectifier, and `rest_a` is [..., order]: I less its ordinary load's.
         """

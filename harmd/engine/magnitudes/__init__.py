@@ -1,4 +1,4 @@
-"""Shares from meters that give no harmonic angles: method.md, section 10.
+"""Shares from meters that give no harmonic angles: theory.md, section 10.
 
 The bus voltage is the sum of the parties' parts, V = (E + sum of s_k) / D. A meter gives the size of its
 feeder's part, and the part keeps much the same angle. So the way in which |V| follows each |I_k| gives those

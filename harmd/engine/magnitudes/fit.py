@@ -1,4 +1,4 @@
-"""Finds the unknowns of `model` from the samples: method.md, equations 10.4 and 10.5.
+"""Finds the unknowns of `model` from the samples: theory.md, equations 10.4 and 10.5.
 
 Magnitudes can fit several sets of angles, and the errors are far from Gaussian. So the fit is made many times
 from random starts, with and without a bank in each feeder. The likely ones go on, each with its own draw from
@@ -190,7 +190,7 @@ def _evenly(log_chance: Reals, quantiles: Reals) -> Ints:
 
 
 def _sources_cost(data: _Data, found: SolvedBus, unknowns: Unknowns) -> Reals:
-    """[fit, order]: minus the log likelihood of the feeders' own changes: method.md, equation 10.5.
+    """[fit, order]: minus the log likelihood of the feeders' own changes: theory.md, equation 10.5.
 
     A feeder's source cannot follow the voltage that the others cause, so the right bank leaves it calmest.
     """

@@ -1,4 +1,4 @@
-"""The bus's circuit at each order, from magnitudes and a set of unknowns: method.md, equations 10.1 to 10.3.
+"""The bus's circuit at each order, from magnitudes and a set of unknowns: theory.md, equations 10.1 to 10.3.
 
 Arrays are [fit, order, sample], with the feeder first where there is one. Everything is in volts: a feeder's
 current counts as the voltage c = -Z I that it drops across the supply.

@@ -1,4 +1,4 @@
-"""What is expected of the unknowns of `model` before the fit: method.md, section 10, "Priors".
+"""What is expected of the unknowns of `model` before the fit: theory.md, section 10, "Priors".
 
 Every figure here is a judgement unless it names its physics.
 """
@@ -88,7 +88,7 @@ class Passive(NamedTuple):
 
 
 def passive_feeders(seen: Observed, linked: Mask, supply_ohm: Reals) -> Passive:
-    """Those whose current keeps its ratio to the voltage while that moves: method.md, equation 10.6.
+    """Those whose current keeps its ratio to the voltage while that moves: theory.md, equation 10.6.
 
     So does the only source on a bus, but then the ratio is the supply's admittance at every order.
     """

@@ -44,7 +44,7 @@ class Parts(NamedTuple):
 
 
 def _parts(fit: Fit, seen: Observed, found: SolvedBus, count: int) -> Parts:
-    """method.md, equations 10.7 and 10.8. `seen` has `count` samples of each phase."""
+    """theory.md, equations 10.7 and 10.8. `seen` has `count` samples of each phase."""
     given, is_unfitted = seen.voltage > 2 * SMALL, np.isnan(fit.scatter_v)
     scatter_v = np.where(is_unfitted, seen.voltage[0].max(axis=1), fit.scatter_v)
 
@@ -127,7 +127,7 @@ class MagnitudeShares:
         return cls(parts, known, by_party(passive) > 0, emission)
 
     def beside(self, fine: Attribution | None, settled: Mask) -> Attribution:
-        """The whole bus. The `settled` parties keep their `fine` shares: method.md, equation 10.9."""
+        """The whole bus. The `settled` parties keep their `fine` shares: theory.md, equation 10.9."""
         parts, pool = self.parts, (self.known & ~settled)[:, None, None]
         share, variance = parts.share * pool, parts.variance * pool
         measured = (Z_95**2 * parts.spread[..., -1] < (2 * LARGEST_ASSUMED_ERROR) ** 2) & ~parts.misfit

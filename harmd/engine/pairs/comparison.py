@@ -200,7 +200,7 @@ def compare(
     bus_v = np.maximum(v1.max(axis=1, keepdims=True), TINY)
     response = np.abs(v1_change * seen).max(axis=1, keepdims=True) / bus_v * VOLTAGE_RESPONSE
     fluctuation_a = np.array([found.fluctuation_a for found in detections]) * np.sqrt(separation)[:, None]
-    # method.md, equation 3.1
+    # theory.md, equation 3.1
     allowed = MOVED_THRESHOLD * fluctuation_a + np.tile((response + SMALLEST_CHANGE) * np.abs(i1), 2)
     moved = _movers(i1_change, allowed, seen, roster) | ((closed_slots > 0) & ~closed)
 

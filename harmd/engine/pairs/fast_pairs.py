@@ -90,7 +90,7 @@ def _remainder(both: Phasors) -> Phasors:
 
 
 def _impedance(voltage: Phasors, current: Phasors) -> tuple[Phasors, Mask]:
-    """[order]: the Z that best fits equation 8.1 of method.md, and whether it fits well.
+    """[order]: the Z that best fits equation 8.1 of theory.md, and whether it fits well.
 
     The arguments are [slot, order, phase]. Each phase's source is projected out, as it enters linearly.
     """

@@ -83,7 +83,7 @@ def quiet_comparisons(signals: Signals, unsettled: Mask, stop: int, geometry: Ge
 
 @dataclass
 class Noise:
-    """Sums over quiet comparisons: method.md, equation 3.2."""
+    """Sums over quiet comparisons: theory.md, equation 3.2."""
 
     count: Reals  # [party, order]
     moments: Reals  # [party, order, observable, observable]

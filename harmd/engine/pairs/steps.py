@@ -116,7 +116,7 @@ def smallest_steps(signals: Signals) -> Reals:
 
 
 def excess_of(jumps_a: Reals, smallest_a: Reals, fluctuation_a: Reals) -> Reals:
-    """[slot, party]: each jump, as a multiple of the smallest that is a step: method.md, section 3."""
+    """[slot, party]: each jump, as a multiple of the smallest that is a step: theory.md, section 3."""
     return by_party(jumps_a / np.maximum(STEP_THRESHOLD * fluctuation_a, np.tile(smallest_a, 2)))
 
 

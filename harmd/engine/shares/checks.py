@@ -1,4 +1,4 @@
-"""Holds a window's shares against its data: method.md, section 7, "Checks".
+"""Holds a window's shares against its data: theory.md, section 7, "Checks".
 
 Each check may widen the intervals, take away `measured`, and say why. They catch what the model leaves out,
 so none of them changes a share.

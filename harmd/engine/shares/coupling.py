@@ -1,4 +1,4 @@
-"""What the rectifiers' coupling across orders adds to a superposition order by order: method.md, section 7.
+"""What the rectifiers' coupling across orders adds to a superposition order by order: theory.md, section 7.
 
 With I = A V + B conj(V) - J, the voltage that a party alone would cause comes from one solve over the reals.
 The coupling acts on each segment's mean phasors. What fluctuates within a minute is small and so is the

@@ -65,7 +65,7 @@ class _Sums:
 def fast_load_correction(
     model: Model, states: Sequence[Segment], circuits: Sequence[Circuit], share: Reals, power: Reals
 ) -> Correction:
-    """method.md, equation 8.6, by kind of meter. `power` is the window's sum of |V|^2, [order, phase]."""
+    """theory.md, equation 8.6, by kind of meter. `power` is the window's sum of |V|^2, [order, phase]."""
     if not any(state.fast for state in states):
         return Correction(*np.zeros((3, *share.shape)))
     sums = _Sums.none(*share.shape)
@@ -105,7 +105,7 @@ def _spread(shifts: Reals, weight: Reals) -> tuple[Reals, Reals]:
 
 
 def _hidden_prior(lags: Reals) -> Reals:
-    """[hidden, order]: method.md, equation 8.3, for a source that forgets exponentially."""
+    """[hidden, order]: theory.md, equation 8.3, for a source that forgets exponentially."""
     x = READING_LENGTHS
     visible = 2 * (x - 1 + np.exp(-x)) / x**2
     shared = ((1 - np.exp(-x)) / x) ** 2
@@ -117,7 +117,7 @@ def _hidden_prior(lags: Reals) -> Reals:
 
 
 def _add(sums: _Sums, model: Model, circuit: Circuit, readings: FastReadings) -> None:
-    """Take one minute: method.md, equation 8.5."""
+    """Take one minute: theory.md, equation 8.5."""
     _, at, kept = np.intersect1d(model.orders, readings.orders, return_indices=True)
     both = readings.values[:, :, :, kept].astype(np.complex128)
     admittance, basis = circuit.admittance()[:, at], model.basis
@@ -168,7 +168,7 @@ def _add(sums: _Sums, model: Model, circuit: Circuit, readings: FastReadings) ->
 
 
 def _true_means(both: Phasors) -> Phasors:
-    """[hidden, V and I, meter, order, phase]: the means behind rms readings; method.md, equation 8.2."""
+    """[hidden, V and I, meter, order, phase]: the means behind rms readings; theory.md, equation 8.2."""
     mean, square = both.mean(axis=1), (np.abs(both) ** 2).mean(axis=1)
     steady = np.abs(mean) ** 2
     change = (np.abs(np.diff(both, axis=1)) ** 2).mean(axis=1)
@@ -182,7 +182,7 @@ def _true_means(both: Phasors) -> Phasors:
 
 
 def _whose_variance(model: Model, alone: Phasors, variance: Reals) -> Reals:
-    """[party, order, 1]: each party's part in what fluctuates; method.md, equation 8.4.
+    """[party, order, 1]: each party's part in what fluctuates; theory.md, equation 8.4.
 
     The remainder's own readings are differences between meters that do not read at the same moment, so it is
     given no more than the others leave.
@@ -196,7 +196,7 @@ def _whose_variance(model: Model, alone: Phasors, variance: Reals) -> Reals:
 
 
 def _misfit(model: Model, at: Ints, admittance: Phasors, both: Phasors, means: Phasors, own: Reals) -> Reals:
-    """[hidden, order]: the sum of squares of equation 8.1 of method.md, which holds for every kind of meter.
+    """[hidden, order]: the sum of squares of equation 8.1 of theory.md, which holds for every kind of meter.
 
     The calm side is a supply behind its own meter, or else all that the fastest customer's meter looks into.
     """

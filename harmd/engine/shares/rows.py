@@ -73,7 +73,7 @@ def contribution_rows(
 
 
 def _radius_95(errors: Phasors) -> Reals:
-    """Of the circle that holds 95 % of two independent complex errors: method.md, equation 4.11."""
+    """Of the circle that holds 95 % of two independent complex errors: theory.md, equation 4.11."""
     total, excess = (np.abs(errors) ** 2).sum(axis=0), np.abs((errors**2).sum(axis=0))
     flatness = (total - excess) / np.maximum(total + excess, TINY)
     radius: Reals = np.sqrt(

@@ -19,7 +19,7 @@ MODEL_ERROR = 0.1  # of the correction; a judgement, for what rectifiers carry t
 def unbalance_correction(
     model: Model, states: Sequence[Segment], circuits: Sequence[Circuit], power: Reals
 ) -> tuple[Reals, Reals]:
-    """What to add to the [party, order, phase] shares, and to their variance: method.md, equation 8.11.
+    """What to add to the [party, order, phase] shares, and to their variance: theory.md, equation 8.11.
 
     `power` is the window's sum of |V|^2, [order, phase].
     """
