@@ -26,19 +26,16 @@ from harmd.store.schema import PUBLISHED
 from tests.servers import fetch, free_port
 
 ROOT = Path(__file__).parents[1]
-README, GETTING_STARTED = ROOT / "README.md", ROOT / "docs/getting-started.md"
+README = ROOT / "README.md"
+GUIDES = [ROOT / f"docs/{name}.md" for name in ("study-a-file", "plan-a-remedy", "watch-a-substation")]
 PAGES = {path: path.read_text(encoding="utf-8") for path in [README, *sorted(ROOT.glob("docs/*.md"))]}
 MANUAL = "\n".join(PAGES.values())
 COMMANDS = typer.main.get_command(app).commands
 FENCED = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.S | re.M)
 SHOWN = re.compile(r"(?:^ *|`)(?:\w+=\S+ )*harmd ([a-z][a-z-]+)\b([^`#\n]*)", re.M)
 
-NOT_RUN = {
-    ". .venv/bin/activate",  # the tests already run in it
-    "deploy/make-secrets",  # it writes in the checkout; tests/deploy runs a copy
-    "docker compose -f deploy/compose.yaml up --build -d",
-}
-SHORTER = {"init": ["--seconds", "7"], "simulate": ["--duration", "1200"]}
+NOT_RUN = {". .venv/bin/activate"}  # the tests already run in it
+SHORTER = {"init": ["--seconds", "7"], "check": ["--seconds", "7"], "simulate": ["--duration", "1200"]}
 EXPORT = "Time,U1 H1 [V],U1 H5 [V],U2 H1 [V],U2 H5 [V],U3 H1 [V],U3 H5 [V]\n" + "".join(
     f"2026-03-02 06:{minute}0:00,230,4.6,230,4.6,230,4.6\n" for minute in range(6)
 )
@@ -79,11 +76,10 @@ def wait_for(process, words):
 
 
 @pytest.mark.slow
-def test_the_first_commands_work_in_the_order_given(tmp_path):
+def test_the_guides_commands_work_in_the_order_given(tmp_path):
     """Only ports and durations are changed. `scripts/demo` is taken as already installed."""
     (tmp_path / "export.csv").write_text(EXPORT)
-    lines = shell_lines(GETTING_STARTED)
-    assert set(shell_lines(README)) <= set(lines)
+    lines = dict.fromkeys(line for page in (README, *GUIDES) for line in shell_lines(page))
     printed, web_port, modbus_port = "", free_port(), free_port()
     with ExitStack() as running:
         for line in (line for line in lines if line not in NOT_RUN):
@@ -108,7 +104,7 @@ def test_the_first_commands_work_in_the_order_given(tmp_path):
     assert "resonance at order" in printed
     assert "gives no current" in printed
     assert "Shares with angles will be possible" in printed
-    for name in ("out/report.html", "stadium.html", "what-if-sizing.csv", "export-readings.csv"):
+    for name in ("out/report.html", "stadium.html", "what-if-sizing.csv", "pcc.dss", "export-readings.csv"):
         assert (tmp_path / name).stat().st_size
 
 
@@ -121,7 +117,6 @@ def test_every_command_shown_has_options_that_exist(page):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_and_option_is_documented(name):
-    assert f"harmd {name}" in PAGES[README] or name == "demo"
     assert f"harmd {name}" in MANUAL
     flags = {flag for option in COMMANDS[name].params for flag in option.opts if flag.startswith("--")}
     assert flags - set(re.findall(r"--[a-z-]+", MANUAL)) == set()
