@@ -14,12 +14,12 @@ from harmd.clock import iso
 from harmd.config import Settings, load_settings
 from harmd.config.meters import Hookup
 from harmd.config.settings import LogSettings
+from harmd.core.csv_text import as_text, quoted
 from harmd.core.errors import InputError
 from harmd.core.frames import PHASES, Detail, Flag
 from harmd.core.wording import did_you_mean
 from harmd.logs import configure_logs
 from harmd.report.period import asked_moments
-from harmd.sinks.csv_files import as_text, quoted
 from harmd.sources.correction import meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.rows import Rows, to_rows

@@ -6,8 +6,8 @@ A bus and its limits are as the store recorded them. A site file fills in, or ov
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 from harmd.config.standards import standards_for
 from harmd.core.errors import InputError, RunError
@@ -68,6 +68,36 @@ class Extent(NamedTuple):
 class Archive(StoreReader):
     def of_window(self, table: Table[Row], bus: str, time: float, **equal: str) -> list[Row]:
         return self.rows(table, bus, time - 1, time, last=None, **equal)
+
+    def row_key(
+        self, table: Table[Row], bus: str, start: float, end: float, equal: Mapping[str, str], back: int
+    ) -> tuple[float, float] | None:
+        """The time and sequence number of the row that lies `back` rows before a period's newest."""
+        where = f"{WITHIN}{_equalities(equal)} ORDER BY time DESC, seq DESC LIMIT 1 OFFSET ?"
+        found = self._select(table, where, (bus, start, end, *equal.values(), back))
+        return next(((cast(Any, row).time, seq) for seq, row in found), None)
+
+    def rows_after(
+        self,
+        table: Table[Row],
+        bus: str,
+        key: tuple[float, float],
+        end: float,
+        equal: Mapping[str, str],
+        most: int,
+    ) -> list[tuple[int, Row]]:
+        """The next few after a `row_key`, each with its sequence number."""
+        where = f"bus = ? AND time BETWEEN ? AND ? AND (time > ? OR +seq > ?){_equalities(equal)}"
+        values = (bus, key[0], end, *key, *equal.values(), most)
+        return self._select(table, f"{where} ORDER BY time, seq LIMIT ?", values)
+
+    def hourly_thd(self, bus: str, hours: int) -> list[tuple[int, float, int]]:
+        """For each hour before the end of the window last written: which, its mean THD, and of how many."""
+        query = """SELECT CAST((newest.time - w.time) / 3600 AS INTEGER) AS ago, avg(thd_pct), count(*)
+            FROM newest JOIN "window" AS w USING (bus) WHERE bus = ? AND source = 'window'
+                AND w.time > newest.time - 3600 * ? AND w.time <= newest.time AND thd_pct IS NOT NULL
+            GROUP BY ago"""
+        return self.records(query, bus, hours)
 
     def spectrum(self, survey: Survey) -> Spectrum:
         try:
@@ -254,6 +284,10 @@ class Archive(StoreReader):
         """Not so for the store of an earlier release."""
         with self._explained():
             return "restated" in stored_columns(self._db, WINDOW)
+
+
+def _equalities(columns: Mapping[str, str]) -> str:
+    return "".join(f' AND "{name}" = ?' for name in columns)
 
 
 def recorded_buses(

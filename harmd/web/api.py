@@ -1,22 +1,29 @@
-"""The JSON API's answers. They block on the store, so they are made in a worker thread."""
+"""The API's answers, as JSON or CSV. They block on the store, so they are made in a worker thread."""
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
 
 from harmd.clock import iso
+from harmd.core.csv_text import csv_line, csv_lines
 from harmd.core.errors import InputError
+from harmd.core.results import Contribution
+from harmd.report.archive import Archive
 from harmd.report.basis import basis_sentence
-from harmd.store.database import StoreReader
 from harmd.store.schema import PUBLISHED, Table
+from harmd.web.overview import BusLine
 from harmd.web.views import BusView
 
 DEFAULT_ROWS = 1000
-MOST_ROWS = 20_000  # some megabytes of JSON, which a small computer can spare
+MOST_ROWS = 20_000  # that are counted back in one read; for more there is ALL_ROWS
+ALL_ROWS = "all"
 BATCH_ROWS = 500  # read and encoded at once; more would keep the interpreter from the readings
 FILTERS = ("party", "phase", "order", "component", "kind", "status", "basis")
+TIMES = ("time", "start", "restated")  # the columns that a CSV file has as ISO 8601
 
 Json = dict[str, Any]
 
@@ -49,38 +56,98 @@ def summary(view: BusView, now: float) -> Json:
 
 def shares(view: BusView, now: float) -> Json:
     """The summary, with the rows behind it."""
-    orders = view.finding.orders if view.finding else ()
-    return summary(view, now) | {"shares": [_record(row) for order in orders for row in order.shares]}
+    return summary(view, now) | {"shares": [_record(row) for row in _newest_shares(view)]}
 
 
-def rows(store: StoreReader, name: str, bus: str, query: Mapping[str, str]) -> list[bytes]:
-    """The newest rows of a table that match a query, oldest first, as the pieces of a JSON text."""
+@dataclass(frozen=True, slots=True)
+class RowQuery:
+    table: Table[Any]
+    bus: str
+    start: float
+    end: float
+    equal: dict[str, str]
+    limit: int | None  # keeps the newest so many
+    as_csv: bool
+
+
+def row_query(name: str, bus: str, query: Mapping[str, str]) -> RowQuery:
     table = _table(name)
     filters = [column for column in FILTERS if column in table.columns]
-    known = ["bus", "start", "end", "limit", *filters]
+    known = ["bus", "start", "end", "limit", "format", *filters]
     if unknown := sorted(query.keys() - set(known)):
         raise InputError(f'"{unknown[0]}" is not a parameter of {name}. Use any of: {", ".join(known)}.')
-    limit = _limit(query.get("limit", str(DEFAULT_ROWS)))
+    as_csv = wants_csv(query)  # which has no place to say that it was cut short, so it is whole unless asked
+    limit = _limit(query.get("limit", ALL_ROWS if as_csv else str(DEFAULT_ROWS)))
     start, end = _time(query, "start", -math.inf), _time(query, "end", math.inf)
-    equal = {column: query[column] for column in filters if column in query}
-    pieces: list[bytes] = []  # the newest first
-    for batch in _batches(store, table, bus, start, end, equal):
-        if wanted := batch[max(len(batch) - limit, 0) :]:
-            listed = json.dumps([_record(row) for row in wanted])[1:-1]
-            pieces.append(f"{listed}{', ' if pieces else ''}".encode())
-        if (limit := limit - len(batch)) < 0:
-            break
-    return [b'{"rows": [', *reversed(pieces), f'], "truncated": {json.dumps(limit < 0)}}}'.encode()]
+    return RowQuery(
+        table, bus, start, end, {key: query[key] for key in filters if key in query}, limit, as_csv
+    )
 
 
-def _batches(
-    store: StoreReader, table: Table[Any], bus: str, start: float, end: float, equal: Mapping[str, str]
-) -> Iterator[list[Any]]:
-    """The newest batch first. Each is in the order of time, and has all or none of the rows of one time."""
-    while batch := store.rows(table, bus, start, end, last=BATCH_ROWS, **equal):
-        oldest = batch[0].time
-        end = math.nextafter(oldest, -math.inf)
-        yield store.rows(table, bus, end, oldest, last=None, **equal) + [r for r in batch if r.time > oldest]
+def wants_csv(query: Mapping[str, str]) -> bool:
+    if (asked := query.get("format", "json")) not in ("json", "csv"):
+        raise InputError(f'format is "{asked}", but must be json or csv.')
+    return asked == "csv"
+
+
+class RowStream:
+    """The rows that match a query, oldest first, as the pieces of a text.
+
+    Each piece is a read of its own. So memory does not grow with the period, and a slow client keeps no
+    transaction open, which would make the daemon's write-ahead log grow.
+    """
+
+    def __init__(self, archive: Archive, query: RowQuery) -> None:
+        self._query = query
+        newest = archive.row_key(query.table, query.bus, query.start, query.end, query.equal, back=0)
+        self._end = -math.inf if newest is None else newest[0]  # windows that close meanwhile stay out
+        left_out = None
+        if query.limit is not None:
+            left_out = archive.row_key(
+                query.table, query.bus, query.start, self._end, query.equal, query.limit
+            )
+        self._after = left_out or (query.start, math.inf)
+        self._separator = ""
+        self.opening = (csv_line(query.table.columns) if query.as_csv else '{"rows": [').encode()
+        self.closing = ("" if query.as_csv else f'], "truncated": {json.dumps(bool(left_out))}}}').encode()
+
+    def next_piece(self, archive: Archive) -> bytes:
+        """Empty after the last."""
+        query = self._query
+        batch = archive.rows_after(query.table, query.bus, self._after, self._end, query.equal, BATCH_ROWS)
+        if not batch:
+            return b""
+        self._after = batch[-1][1].time, batch[-1][0]
+        if query.as_csv:
+            return _csv_rows(query.table.columns, [row for _, row in batch]).encode()
+        listed = self._separator + json.dumps([_record(row) for _, row in batch])[1:-1]
+        self._separator = ", "
+        return listed.encode()
+
+
+def shares_csv(view: BusView) -> str:
+    return csv_line(Contribution._fields) + _csv_rows(Contribution._fields, _newest_shares(view))
+
+
+def buses_csv(lines: Sequence[BusLine]) -> str:
+    cells = [line.cells for line in lines]
+    return csv_line(cells[0]) + _csv_rows(cells[0], [tuple(each.values()) for each in cells])
+
+
+def _newest_shares(view: BusView) -> list[Contribution]:
+    return [row for order in (view.finding.orders if view.finding else ()) for row in order.shares]
+
+
+def _csv_rows(names: Iterable[str], rows: Sequence[Sequence[Any]]) -> str:
+    if not rows:
+        return ""
+    columns = zip(names, zip(*rows, strict=True), strict=True)
+    return csv_lines([list(map(_iso, values)) if name in TIMES else values for name, values in columns])
+
+
+@lru_cache(maxsize=64)  # all rows of a window carry one time
+def _iso(time: float | None) -> str | None:
+    return None if time is None else iso(time)
 
 
 def _table(name: str) -> Table[Any]:
@@ -90,13 +157,15 @@ def _table(name: str) -> Table[Any]:
     return tables[name]
 
 
-def _limit(text: str) -> int:
+def _limit(text: str) -> int | None:
+    if text == ALL_ROWS:
+        return None
     try:
         if 1 <= (limit := int(text)) <= MOST_ROWS:
             return limit
     except ValueError:
         pass
-    raise InputError(f'limit is "{text}", but must be a whole number from 1 to {MOST_ROWS}.')
+    raise InputError(f'limit is "{text}", but must be a whole number from 1 to {MOST_ROWS}, or {ALL_ROWS}.')
 
 
 def _time(query: Mapping[str, str], name: str, default: float) -> float:

@@ -17,6 +17,7 @@ from harmd.core.errors import RunError
 from harmd.core.frames import PHASES
 from harmd.core.results import ALL_PHASES, THD, Pair
 from harmd.core.site import Bus
+from harmd.quality.limits.breaches import order_label, value_and_limit
 from harmd.report import compliance, directions, indices, sections
 from harmd.report.archive import Archive
 from harmd.report.audience import OPERATOR
@@ -30,6 +31,7 @@ from harmd.report.sections import ReportSection, Scope, Variables, fill, party_c
 from harmd.report.statistics import OrderTally
 from harmd.store.mutes import current_mutes
 from harmd.store.schema import COMPLIANCE, PAIR
+from harmd.web import downloads, overview
 from harmd.web.choice import SPANS, changed_address, read_choice
 from harmd.web.history import Histories, address_time, chart_data, moves
 from harmd.web.views import BusView
@@ -88,14 +90,21 @@ class Pages:
             zone=self._zone,
         )
 
-    def buses(self, views: Sequence[BusView], now: float, health: Mapping[str, Any]) -> str:
+    def buses(self, lines: Sequence[overview.BusLine], sort: str, health: Mapping[str, Any]) -> str:
         return _templates.get_template("buses.html").render(
-            views=views, now=now, health=health, zone=self._zone
+            lines=lines,
+            sort=sort,
+            columns=overview.COLUMNS,
+            trend_hours=overview.TREND_HOURS,
+            order_label=order_label,
+            value_and_limit=value_and_limit,
+            health=health,
         )
 
 
-def problem_page(message: str) -> str:
-    return _templates.get_template("problem.html").render(message=message, health=_HEALTHY)
+def problem_page(message: str, *, retrying: bool) -> str:
+    """If `retrying`, the browser goes on asking, and shows the figures once there are some."""
+    return _templates.get_template("problem.html").render(message=message, retrying=retrying, health=_HEALTHY)
 
 
 def login_page(*, refused: bool) -> str:
@@ -253,6 +262,7 @@ SECTIONS: tuple[ReportSection[PageScope], ...] = (
     ReportSection("directions", "Levels, currents and directions", _directions),
     ReportSection("history", "Over time", _history),
     WHEN,
+    ReportSection("download", "Download this period", lambda s: downloads.links(s, s.order, s.phase)),
     sections.SPECTRUM,
     sections.IMPEDANCE,
     ReportSection("pairs", "Recent load steps", _pairs),

@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
+from zoneinfo import ZoneInfo
 
 import structlog
 from aiohttp import web
@@ -21,9 +22,11 @@ from harmd.core.errors import InputError, RunError
 from harmd.core.site import Bus
 from harmd.redaction import redact
 from harmd.report.archive import Archive
+from harmd.report.period import Period
 from harmd.report.rendering import STYLE_FILE
-from harmd.web import api, metrics, pages
+from harmd.web import api, downloads, metrics, overview, pages
 from harmd.web.access import Gate
+from harmd.web.choice import read_choice
 from harmd.web.views import BusView, read_view
 
 HealthCheck = Callable[[], Mapping[str, Any]]
@@ -31,6 +34,7 @@ T = TypeVar("T")
 
 READER_THREADS = 2  # few, so that no number of browsers can starve the engine
 SHUTDOWN_S = 2  # for replies under way
+REPORT_KEYS = ("bus", "from", "to", "hours", "customer")
 HEADERS = {
     # Plotly styles what it draws inline. Scripts still come from harmd's files alone.
     "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:; "
@@ -95,6 +99,7 @@ class _Routes:
         self._live = health is not None
         self._health: HealthCheck = health or (lambda: pages.NO_DAEMON)
         self._threads = threads
+        self._reports = downloads.ReportMaker()
         self._configure(latest())
 
     def _configure(self, settings: Settings) -> None:
@@ -113,6 +118,7 @@ class _Routes:
     def table(self) -> list[web.AbstractRouteDef]:
         return [
             web.get("/", self._page),
+            web.get("/report", self._report, allow_head=False),
             web.get("/healthz", self._healthz),
             web.get("/metrics", self._metrics),
             web.get("/api/v1/buses", self._summaries),
@@ -130,8 +136,8 @@ class _Routes:
         def render(store: Archive) -> str:
             if bus is not None:
                 return self._pages.bus(store, self._view(store, bus), time.time(), health, query)
-            views = [self._view(store, each) for each in self._buses.values()]
-            return self._pages.buses(views, time.time(), health)
+            sort = query.get("sort", overview.DEFAULT_SORT)
+            return self._pages.buses(self._lines(store, health, sort), sort, health)
 
         return web.Response(text=await self._read(render), content_type="text/html")
 
@@ -148,21 +154,69 @@ class _Routes:
         body = await asyncio.to_thread(metrics.exposition, self._health())
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
-    async def _summaries(self, _: web.Request) -> web.Response:
-        buses, now = self._buses.values(), time.time()
+    async def _summaries(self, request: web.Request) -> web.Response:
+        buses, now, health = self._buses.values(), time.time(), self._health()
+        if api.wants_csv(request.query):
+            sort = request.query.get("sort", overview.DEFAULT_SORT)
+            text = await self._read(lambda store: api.buses_csv(self._lines(store, health, sort)))
+            return _csv_file(text, "buses")
         return await self._json(
             lambda store: {"buses": [api.summary(self._view(store, b), now) for b in buses]}
         )
 
     async def _shares(self, request: web.Request) -> web.Response:
         bus = self._bus(request)
+        if api.wants_csv(request.query):
+            text = await self._read(lambda store: api.shares_csv(self._view(store, bus)))
+            return _csv_file(text, bus.name, "shares")
         return await self._json(lambda store: api.shares(self._view(store, bus), time.time()))
 
     async def _rows(self, request: web.Request) -> web.Response:
-        """Sent piece by piece, as each copy of the whole would take megabytes."""
-        table, bus, query = request.match_info["table"], self._bus(request), dict(request.query)
-        pieces = await self._read(lambda store: api.rows(store, table, bus.name, query))
-        return web.Response(body=_one_by_one(pieces), content_type="application/json", charset="utf-8")
+        """If the store fails midway, the connection is cut, so that no client takes a part for the whole."""
+        query = api.row_query(request.match_info["table"], self._bus(request).name, request.query)
+        stream = await self._read(lambda store: api.RowStream(store, query))
+
+        async def pieces() -> AsyncIterator[bytes]:
+            yield stream.opening
+            while piece := await self._read(stream.next_piece):
+                yield piece
+            yield stream.closing
+
+        if not query.as_csv:
+            return web.Response(body=pieces(), content_type="application/json", charset="utf-8")
+        period = downloads.period_in_name(query.start, query.end, ZoneInfo(self._settings.time_zone))
+        filters = (f"{column} {value}" for column, value in query.equal.items())
+        return _csv_file(pieces(), query.bus, query.table.name, period, *filters)
+
+    async def _report(self, request: web.Request) -> web.Response:
+        """A misspelt `customer` must not give the full report, so no unknown key is let through."""
+        settings, bus, query = self._settings, self._bus(request), dict(request.query)
+        if unknown := sorted(query.keys() - set(REPORT_KEYS)):
+            known = ", ".join(REPORT_KEYS)
+            raise InputError(f'"{unknown[0]}" is not a parameter of a report. Use any of: {known}.')
+        zone, customer = ZoneInfo(settings.time_zone), query.get("customer")
+
+        def asked(store: Archive) -> Period:
+            period = read_choice(store, bus.name, query, zone).period
+            if period is None or not store.window_count(bus.name, period):
+                raise InputError(f'Bus "{bus.name}" has no results in that period. Choose another.')
+            return period
+
+        period, configured = await self._read(asked), bus if self._live else None
+        job = downloads.ReportJob(self._store_path, settings, bus.name, period, customer, configured)
+        report = await self._reports.make(job, is_wanted=lambda: request.transport is not None)
+        when = downloads.period_in_name(period.start, period.end, zone)
+        headers = downloads.attachment(
+            "html", bus.name, "report", when, f"for {customer}" if customer else ""
+        )
+        return web.Response(body=report, content_type="text/html", charset="utf-8", headers=headers)
+
+    def _lines(self, store: Archive, health: Mapping[str, Any], sort: str) -> list[overview.BusLine]:
+        now, silent_s = time.time(), self._settings.alerts.silent_s
+        views = (self._view(store, bus) for bus in self._buses.values())
+        return overview.sorted_lines(
+            [overview.read_line(store, v, now, health, silent_s) for v in views], sort
+        )
 
     def _view(self, store: Archive, bus: Bus) -> BusView:
         simulated = any(party.meter in self._simulated for party in bus.parties)
@@ -190,9 +244,10 @@ class _Routes:
         return await asyncio.get_running_loop().run_in_executor(self._threads, read)
 
 
-async def _one_by_one(pieces: list[bytes]) -> AsyncIterator[bytes]:
-    for piece in pieces:
-        yield piece
+def _csv_file(body: str | AsyncIterator[bytes], *name: str) -> web.Response:
+    return web.Response(
+        body=body, content_type="text/csv", charset="utf-8", headers=downloads.attachment("csv", *name)
+    )
 
 
 async def _style(_: web.Request) -> web.FileResponse:
@@ -213,9 +268,9 @@ async def _explain_errors(request: web.Request, handler: Handler) -> web.StreamR
         return await handler(request)
     except (InputError, RunError) as error:
         status = 503 if isinstance(error, RunError) else 404 if isinstance(error, api.NotFoundError) else 400
-        if request.path != "/":
+        if request.path not in ("/", "/report"):
             return web.json_response({"error": redact(str(error))}, status=status)
-        page = await asyncio.to_thread(pages.problem_page, redact(str(error)))
+        page = await asyncio.to_thread(pages.problem_page, redact(str(error)), retrying=request.path == "/")
         return web.Response(text=page, status=status, content_type="text/html")
 
 
