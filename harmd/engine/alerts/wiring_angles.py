@@ -203,7 +203,9 @@ def looks_capacitive(steps: Phasors, supply_a: complex, backwards: bool, proof: 
     terms, weight = np.column_stack([change.real, -change.imag]), np.ones(len(steps))
     for _ in range(REWEIGHTINGS + 1):
         normal = (terms.T * weight) @ terms
-        inverse = np.linalg.inv(normal + TINY * (1 + np.trace(normal)) * np.eye(2))
+        if np.linalg.matrix_rank(normal) < 2:  # steps of one power factor cannot tell X from R
+            return False
+        inverse = np.linalg.inv(normal)
         resistance, reactance = inverse @ (terms.T * weight) @ drop
         left = (drop - terms @ [resistance, reactance]) ** 2
         weight = 1 / (1 + left / (OUTLYING * np.median(left) + TINY))
