@@ -21,7 +21,7 @@ from harmd.web.server import serve
 
 TARGET_S = 2
 YEAR_H = 8760
-DRAWN = "document.querySelectorAll('.canvas .scatterlayer:has(path)').length > 1"
+DRAWN = ".canvas .annotation"  # the names in the second chart, which are drawn last
 BEAT_S = 0.005
 
 
@@ -41,7 +41,7 @@ async def measure(browser: Browser, address: str, order: int) -> bool:
     beat = asyncio.create_task(longest_wait(waits))
     started, cpu = time.perf_counter(), time.process_time()
     await page.goto(f"{address}?hours={YEAR_H}&order={order}", wait_until="commit")
-    await page.wait_for_function(DRAWN)
+    await page.wait_for_selector(DRAWN)
     wall_s, server_s = time.perf_counter() - started, time.process_time() - cpu
     beat.cancel()
     metrics = (await session.send("Performance.getMetrics"))["metrics"]

@@ -127,4 +127,4 @@ addEventListener("popstate", () => { if (location.search !== shown) go(location.
 addEventListener("resize", draw);
 
 draw();
-setTimeout(keepCurrent, REFRESH_MS);
+if (!("stored" in document.body.dataset)) setTimeout(keepCurrent, REFRESH_MS);
