@@ -24,9 +24,10 @@ MOST_SHARES_IN_PAGE = 60_000  # 30 days of a dozen parties; more would hold the 
 
 # CROSS JOIN fixes the order of the loops, so that each share is one look-up in the table's key. A scan of the
 # period would read every other order and phase too. A window counts in the hour that holds its middle.
+# SQLite takes the bare w.time from the row that has the maximum.
 _SUMS = f"""SELECT (CAST(w.time + ?4 - {WINDOW_S / 2} AS INTEGER) / {HOUR_S} + {EPOCH_HOUR}) % 168 AS hour,
         count(*), total(level_pct * level_pct), total(share_pct * level_pct * level_pct),
-        total((status = 'measured') * level_pct * level_pct)
+        total((status = 'measured') * level_pct * level_pct), max(share_pct * level_pct), w.time
     FROM "window" w CROSS JOIN contribution c ON c.bus = w.bus AND c.time = w.time
     WHERE w.bus = ?1 AND w.time > ?2 AND w.time <= ?3 AND party = ?5 AND phase = ?6 AND "order" = ?7
         AND share_pct IS NOT NULL AND level_pct > 0
@@ -50,6 +51,7 @@ class HourMean(NamedTuple):
 @dataclass(frozen=True)
 class WeekPattern:
     parties: dict[str, dict[int, HourMean]]  # by hour from Monday 00:00; only those with a share
+    highest_windows: dict[str, float]  # the end of the one in which each party's part was largest
 
     @cached_property
     def highest_pct(self) -> float:
@@ -76,15 +78,15 @@ def week_pattern(
     stored = archive.stored_period(bus) or Period(0, 0)
     within = Period(max(period.start, stored.start), min(period.end, stored.end))
     sums: defaultdict[str, defaultdict[int, list[list[float]]]] = defaultdict(lambda: defaultdict(list))
+    highest: dict[str, tuple[float, float]] = {}
     for part, offset_s in _constant_offsets(within, zone):
         for party in parties:
-            for hour, *found in archive.records(
-                _SUMS, bus, part.start, part.end, offset_s, party, phase, order
-            ):
+            values = (bus, part.start, part.end, offset_s, party, phase, order)
+            for hour, *found, most, time in archive.records(_SUMS, *values):
                 sums[party][hour].append(found)
-    return WeekPattern(
-        {party: {hour: _mean(hours[hour]) for hour in sorted(hours)} for party, hours in sums.items()}
-    )
+                highest[party] = max(highest.get(party, (most, time)), (most, time))
+    means = {party: {hour: _mean(hours[hour]) for hour in sorted(hours)} for party, hours in sums.items()}
+    return WeekPattern(means, {party: time for party, (_, time) in highest.items()})
 
 
 def _mean(sums: list[list[float]]) -> HourMean:

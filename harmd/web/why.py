@@ -27,11 +27,14 @@ from harmd.web.choice import changed_address
 from harmd.web.phasors import PhasorDiagram, across_pct, phasor_diagram
 
 MOST_STEPS = 5  # listed for each impedance
+_NEIGHBOURS = """SELECT (SELECT max(time) FROM "window" WHERE bus = ?1 AND time < ?2),
+    (SELECT min(time) FROM "window" WHERE bus = ?1 AND time > ?2)"""
 
 
-def why_address(row: Contribution) -> str:
+def why_address(row: Contribution, query: Mapping[str, str] | None = None) -> str:
+    """`query` holds the period of the bus's page, for the way back to it."""
     keys = {"bus": row.bus, "why": row.party, "order": row.order, "phase": row.phase, "window": iso(row.time)}
-    return changed_address(keys, {})
+    return changed_address(query or {}, keys)
 
 
 @jinja2.pass_environment
@@ -79,6 +82,7 @@ class ShareExplanation:
     orders: list[OrderPart]  # for the THD
     choices: list[Contribution]  # the party's other orders and phases
     miswired: list[str]
+    neighbours: dict[str, float]  # the ends of the windows either side, where there are any
 
 
 def explain(archive: Archive, bus: Bus, query: Mapping[str, str]) -> ShareExplanation:
@@ -111,8 +115,10 @@ def explain(archive: Archive, bus: Bus, query: Mapping[str, str]) -> ShareExplan
     diagram = None if row.share_pct is None else _diagram(archive, bus, shares, impedances)
     parts = _order_parts(by_order) if order == THD else []
     miswired = list(archive.miswired_s(bus.name, Period.of_window(row.time)))
+    [ends] = archive.records(_NEIGHBOURS, bus.name, row.time)
+    neighbours = {side: end for side, end in zip(("Earlier", "Later"), ends, strict=True) if end is not None}
     return ShareExplanation(
-        bus, row, rolling, window, shares, colours, diagram, impedances, parts, choices, miswired
+        bus, row, rolling, window, shares, colours, diagram, impedances, parts, choices, miswired, neighbours
     )
 
 

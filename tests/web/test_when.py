@@ -1,8 +1,11 @@
 """The section "When?"."""
 
+import re
 from datetime import UTC, datetime
+from html import unescape
 from zoneinfo import ZoneInfo
 
+import aiohttp
 import pytest
 
 from harmd.core.results import Results
@@ -43,6 +46,7 @@ def test_an_hour_weighs_its_windows_by_level_and_heeds_order_phase_and_period(st
         store.write(closed([row("stadium", share, status=status, **at), row("works", None, **at), *others]))
     assert pattern(store).parties == {"stadium": {12: pytest.approx((2, 5**0.5, -8, False))}}
     assert pattern(store).highest_pct == pytest.approx(0.08 * 5**0.5)
+    assert pattern(store).highest_windows == {"stadium": NOON + 600}
     assert pattern(store, order="7").parties["stadium"][12].share_pct == pytest.approx(7)
     assert pattern(store, phase="L2").parties["stadium"][12].share_pct == pytest.approx(11)
     assert pattern(store, period=Period(NOON, NOON + 600)).parties == {"stadium": {12: (1, 1, 100, True)}}
@@ -78,3 +82,23 @@ async def test_a_long_period_is_summed_apart_from_the_page(start, store, sums, m
     _, html = await get(address, hours=8760, when="alone", order=5)
     assert "Highest on Monday, 11:00 to 12:00: 1.46 %" in words(html)
     assert "page.js" not in html
+
+
+async def test_a_partys_highest_window_is_explained_and_leads_to_its_neighbours_and_back(start, store):
+    for n, share in enumerate((20, 70, 30)):
+        store.write(
+            closed([row("works", share, time=NOON + 600 * n, phase=phase) for phase in ("all", "L2")])
+        )
+    address = await start()
+
+    async def follow(html, label):
+        link = unescape(re.search(rf'href="([^"]*)">(?:<bdi>)?{label}', html)[1])
+        async with aiohttp.request("GET", address + link) as reply:
+            return link, await reply.text()
+
+    _, html = await follow((await get(address, hours=168, phase="L2"))[1], "Explain its highest")
+    assert "The share of works is 70 %" in words(html)
+    _, html = await follow(html, "Later")
+    assert "The share of works is 30 %" in words(html)
+    assert "Later" not in html
+    assert (await follow(html, "pcc"))[0] == "?hours=168&phase=L2&order=5&bus=pcc"
