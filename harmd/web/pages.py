@@ -61,7 +61,12 @@ class Pages:
         bus, finding = view.bus, view.finding
         if "why" in query:
             return _templates.get_template("why.html").render(
-                why=explain(archive, bus, query), simulated=view.simulated, health=health, zone=self._zone
+                why=explain(archive, bus, query),
+                query=query,
+                back=changed_address(query, {"why": None, "window": None}),
+                simulated=view.simulated,
+                health=health,
+                zone=self._zone,
             )
         choice = read_choice(archive, bus.name, query, self._zone, finding.lead.order if finding else THD)
         order, period = choice.order, choice.period

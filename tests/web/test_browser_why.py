@@ -7,6 +7,8 @@ from tests.web.rows import AWKWARD, NOON, closed, row
 from tests.web.test_browser import PATIENCE_MS, page  # noqa: F401
 from tests.web.test_why import BUS, PARTS, known_window
 
+# ruff: noqa: F811
+
 pytestmark = pytest.mark.slow
 
 PHONE = {"width": 360, "height": 740}
