@@ -11,4 +11,6 @@ def write_report(request: PeriodRequest, out: Path) -> None:
     check_page_path(out)
     with opened(request) as (archive, name, period, zone):
         scope = document.gather(archive, name, period, zone, request.customer, request.configured(name))
-        save(document.render([scope], zone), out)
+        save(
+            document.render([scope], zone, sender=request.settings.report if request.settings else None), out
+        )

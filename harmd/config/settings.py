@@ -8,6 +8,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from harmd.clock import zone_named
 from harmd.config.alerts import AlertSettings, Mute, NotifySettings
+from harmd.config.letterhead import ReportSettings
 from harmd.config.meters import MeterSettings, MqttSettings
 from harmd.config.outputs import InfluxSettings, WebSettings
 from harmd.config.simulator import SimulatorSettings
@@ -69,6 +70,7 @@ class Settings(BaseSettings):
     alerts: AlertSettings = Field(default_factory=AlertSettings)
     notifiers: tuple[NotifySettings, ...] = Field(alias="notify", default=())
     mutes: tuple[Mute, ...] = Field(alias="mute", default=())
+    report: ReportSettings = Field(default_factory=ReportSettings)
     retention: RetentionSettings = Field(default_factory=RetentionSettings)
     log: LogSettings = Field(default_factory=LogSettings)
 

@@ -22,11 +22,11 @@ def basis_sentence(
     found: set[tuple[str, ShareBasis]] = {(party, basis) for party, basis in bases if basis}
     if not found:
         return ""
-    better = _better_meter(bus, found)
-    return f"The shares rest on {_rest(bus, found, label)}{f'; {better}' if better else ''}."
+    better = better_meter(bus, found)
+    return f"The shares rest on {rest_on(bus, found, label)}{f'; {better}' if better else ''}."
 
 
-def _rest(bus: Bus, found: set[tuple[str, ShareBasis]], label: Callable[[str], str]) -> str:
+def rest_on(bus: Bus, found: set[tuple[str, ShareBasis]], label: Callable[[str], str]) -> str:
     kinds = [basis for basis in _MEANS if any(basis == own for _, own in found)]
     current = "each feeder's current" if len(bus.parties) > 1 else "the one metered current"
     if kinds == ["angles"]:
@@ -60,7 +60,7 @@ def _with_angles(found: set[tuple[str, ShareBasis]]) -> str:
     return "one analyser with angles would give all of them the voltage's angle, and narrow the intervals"
 
 
-def _better_meter(bus: Bus, found: set[tuple[str, ShareBasis]]) -> str:
+def better_meter(bus: Bus, found: set[tuple[str, ShareBasis]]) -> str:
     incomers = {party.name for party in bus.parties if party.role == "utility"}
     from_magnitudes = {party for party, basis in found if basis == "magnitudes"}
     if bus.upstream:

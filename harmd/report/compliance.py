@@ -10,14 +10,17 @@ from typing import NamedTuple
 from harmd.clock import iso
 from harmd.core.results import WINDOW_S, Compliance, Results, Survey
 from harmd.core.site import Bus
+from harmd.core.wording import NO_NUMBER, duration
 from harmd.quality.limits.assessment import PART_WEEK, allowing_for, assess, utilities
 from harmd.quality.limits.breaches import (
+    NO_VERDICT,
     Contributor,
     order_label,
     review,
     standard_title,
     statistic_title,
     subject,
+    verdict_title,
     worst,
     worst_of_each,
 )
@@ -27,6 +30,7 @@ from harmd.report.archive import Archive
 from harmd.report.audience import Audience
 from harmd.report.period import Period
 from harmd.report.sections import Variables
+from harmd.report.setting_names import without_keys
 from harmd.store.schema import SURVEY, THEVENIN
 
 WEEK_S = WEEK_WINDOWS * WINDOW_S
@@ -36,6 +40,19 @@ COLUMNS = (
     "start", "end", "coverage_pct", "table_status", "note", "edition",
 )  # fmt: skip
 
+# Why more data would not give a row a verdict, by words of its note. The first that is found counts.
+_CAUSES = {
+    "wiring fault": "wiring fault",
+    "no limit": "no limit set",
+    "a total cannot pass": "orders missing",
+    "set fault_level_mva": "limit uncertain",
+    "upper bound": "needs angles",
+    "too near the limit": "too near to tell",
+    "across the limit": "too near to tell",
+    "measured": "not measured",
+    "values of any order": "not measured",
+    "set demand_a": "not measured",
+}
 MOST_WEEKS = 5  # that are set out one by one, which is enough for a month
 
 
@@ -106,8 +123,31 @@ class VerdictLine(NamedTuple):
         return standard_title(self.row)
 
     @property
+    def note(self) -> str:
+        return without_keys(self.row.note)
+
+    @property
     def reason(self) -> str:
-        return why_no_verdict(self.row)
+        return without_keys(why_no_verdict(self.row))
+
+    @property
+    def verdict(self) -> str:
+        return verdict_in_words(self.row)
+
+    @property
+    def data(self) -> str:
+        """How much lies behind it."""
+        seconds = round(self.row.coverage_pct / 100 * WEEK_S)
+        if (days := math.floor(70 * seconds / WEEK_S) / 10) >= 2:  # in tenths, as a pass needs 6.65
+            return f"{days:g} days"
+        return duration(seconds) if seconds else NO_NUMBER
+
+
+def verdict_in_words(row: Compliance) -> str:
+    """The stored `insufficient` reads as a failure, so people are shown its cause."""
+    if (title := verdict_title(row)) != NO_VERDICT:
+        return title
+    return next((cause for words, cause in _CAUSES.items() if words in why_no_verdict(row)), title)
 
 
 def lines(rows: Sequence[Compliance]) -> list[VerdictLine]:
@@ -139,7 +179,7 @@ def _worst_of_weeks(weeks: Sequence[Sequence[VerdictLine]]) -> list[VerdictLine]
         groups.setdefault(subject(line.row), []).append(line)
     found, start, end = [], weeks[0][0].row.start, weeks[-1][0].row.time
     for group in groups.values():
-        row, verdicts = worst(line.row for line in group), Counter(line.row.verdict for line in group)
+        row, verdicts = worst(line.row for line in group), Counter(line.verdict for line in group)
         tally = ", ".join(f"{number} {verdict}" for verdict, number in sorted(verdicts.items()))
         note = "; ".join(filter(None, (f"weeks: {tally}", f"the worst ends {iso(row.time)}", row.note)))
         line = next(line for line in group if line.row is row)

@@ -1,14 +1,18 @@
-"""The report: one HTML file that needs no script, no network and no other file. `SECTIONS` is its outline."""
+"""The report: one HTML file that needs no script, no network and no other file.
+
+Each bus has a first page, a list of contents, the evidence in `SECTIONS`, and the details in `APPENDIX`.
+"""
 
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from harmd.config.letterhead import ReportSettings
 from harmd.core.results import THD, ShareBasis
 from harmd.core.site import UNMETERED, Bus
 from harmd.report import compliance, directions, indices, sections
@@ -19,16 +23,20 @@ from harmd.report.charts import coverage_area, history_chart
 from harmd.report.compliance import VerdictLine
 from harmd.report.directions import MOST_ORDERS, Directions, period_directions
 from harmd.report.findings import GOOD_COVERAGE_PCT
+from harmd.report.origin import DataTrail, data_trail
 from harmd.report.period import Period
 from harmd.report.rendering import environment
-from harmd.report.sections import ReportSection, Scope, Variables
+from harmd.report.sections import Filled, ReportSection, Scope, Variables
+from harmd.report.setting_names import settings_used, without_keys
 from harmd.report.statistics import PeriodStatistics, period_statistics
+from harmd.report.summary import MAIN_HARMONICS, FirstPage
 from harmd.store.schema import PAIR
 
-MAIN_HARMONICS = 3  # get words and charts of their own; the tables have the rest
 MOST_ALERTS = 100
 MOST_PAIRS = 10  # listed for each party; all are counted
 MOST_NOTES = 8
+MOST_FILES = 100
+MOST_JUDGED = 4  # customers whose limits are in the evidence; with more, the appendix has all
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,33 @@ class ReportScope(Scope):
     @cached_property
     def directions(self) -> Directions:
         return period_directions(self.archive, self.bus, self.period, self.harmonics)
+
+    @cached_property
+    def seen_limits(self) -> list[VerdictLine]:
+        return [line for line in self.limits if not line.row.party or self.audience.sees(line.row.party)]
+
+    @cached_property
+    def first_page(self) -> FirstPage:
+        return FirstPage(self, self.statistics, self.seen_limits)
+
+    @cached_property
+    def trail(self) -> DataTrail:
+        return data_trail(self, self.provenance)
+
+    @property
+    def notes(self) -> list[tuple[str, int]]:
+        """The commonest. A customer gets none, as any may name another party."""
+        notes = self.statistics.coverage.notes.most_common(MOST_NOTES)
+        return [(without_keys(note), windows) for note, windows in notes if self.audience.customer is None]
+
+    @property
+    def largest_levels(self) -> list[tuple[int, float]]:
+        """Orders of the voltage as measured, each at its highest meter. They need no shares."""
+        levels: dict[int, float] = {}
+        for flow in self.directions.main_flows([party.name for party in self.bus.parties]):
+            if flow.level_pct and flow.order > 1 and self.audience.sees(flow.party):
+                levels[flow.order] = max(flow.level_pct, levels.get(flow.order, 0))
+        return sorted(levels.items(), key=lambda each: -each[1])[:MAIN_HARMONICS]
 
     @property
     def simulated(self) -> bool:
@@ -95,10 +130,33 @@ def gather(
     )
 
 
-def render(parts: Sequence[ReportScope], zone: ZoneInfo, without_results: Sequence[str] = ()) -> str:
-    filled = [(part, sections.fill(SECTIONS, part)) for part in parts]
-    template = environment().get_template("report.html")
-    return template.render(parts=filled, without_results=without_results, zone=zone, now=time.time())
+class BusReport(NamedTuple):
+    scope: ReportScope
+    evidence: list[Filled]
+    appendix: list[Filled]
+
+
+def render(
+    parts: Sequence[ReportScope],
+    zone: ZoneInfo,
+    without_results: Sequence[str] = (),
+    sender: ReportSettings | None = None,
+) -> str:
+    """Raises InputError if the sender's logo will not do."""
+    sender = sender or ReportSettings()
+    filled = [BusReport(part, sections.fill(SECTIONS, part), sections.fill(APPENDIX, part)) for part in parts]
+    return (
+        environment()
+        .get_template("report.html")
+        .render(
+            parts=filled,
+            without_results=without_results,
+            zone=zone,
+            now=time.time(),
+            sender=sender,
+            logo=sender.embedded_logo(),
+        )
+    )
 
 
 def _findings(part: ReportScope) -> Variables:
@@ -117,7 +175,7 @@ def _findings(part: ReportScope) -> Variables:
         "thin": part.statistics.coverage.pct < GOOD_COVERAGE_PCT,
         "not_measured": not_measured,
         "hindsight": part.hindsight,
-        "notes": _notes(part)[:1],
+        "notes": part.notes[:1],
     }
 
 
@@ -129,9 +187,11 @@ def _statistics(part: ReportScope) -> Variables | None:
     return {"orders": [(order, part.statistics.orders[order.order]) for order in ranked if order.known]}
 
 
-def _history(part: ReportScope) -> Variables | None:
+def _history(part: ReportScope, first: bool) -> Variables | None:
+    """The largest harmonic is evidence, and the other main orders are details."""
     main = part.statistics.main_orders(MAIN_HARMONICS)
-    charts = [history_chart(part.statistics, order, part.colours, part.zone) for order in main]
+    orders = main[:1] if first else main[1:]
+    charts = [history_chart(part.statistics, order, part.colours, part.zone) for order in orders]
     return {"charts": charts} if charts else None
 
 
@@ -161,11 +221,6 @@ def _pairs(part: ReportScope) -> Variables | None:
     return {"parties": parties, "rejected": rejected.most_common(MOST_NOTES)}
 
 
-def _notes(part: ReportScope) -> list[tuple[str, int]]:
-    """A customer gets none, as any may name another party."""
-    return part.statistics.coverage.notes.most_common(MOST_NOTES) if part.audience.customer is None else []
-
-
 def _coverage(part: ReportScope) -> Variables:
     coverage = part.statistics.coverage
     scale, area = coverage_area(coverage)
@@ -176,7 +231,7 @@ def _coverage(part: ReportScope) -> Variables:
         "scale": scale,
         "area": area,
         "ticks": ticks,
-        "notes": _notes(part),
+        "notes": part.notes,
         "wild": wild,
     }
 
@@ -189,84 +244,71 @@ def _classical(part: ReportScope) -> Variables | None:
     return directions.classical(part, part.directions, part.harmonics)
 
 
-class SettingsUsed(NamedTuple):
-    """A version and its settings, as lines for a table. After the first, only what changed is listed."""
-
-    period: Period
-    windows: int
-    version: str | None
-    restated: float | None
-    lines: dict[str, str]
-
-
-def _settings_used(records: Sequence[Provenance], audience: Audience) -> list[SettingsUsed]:
-    found: list[SettingsUsed] = []
-    before: dict[str, str] = {}
-    for record in records:
-        lines = dict(_settings_lines(record.settings, audience)) if record.settings else {}
-        changed = {subject: text for subject, text in lines.items() if before.get(subject) != text}
-        gone = dict.fromkeys((subject for subject in before if subject not in lines), "removed")
-        restated = record.settings.get("restated")
-        found.append(SettingsUsed(record.period, record.windows, record.version, restated, changed | gone))
-        before = lines
+def _limits(part: ReportScope) -> Variables | None:
+    """The bus voltage and the customers with the worst verdicts."""
+    found = _all_limits(part)
+    if found and (parties := _worst_parties(part))[MOST_JUDGED:]:
+        kept = {"", *parties[:MOST_JUDGED]}
+        found["weeks"] = [[line for line in week if line.row.party in kept] for week in found["weeks"]]
+        found["left_out"] = len(parties) - MOST_JUDGED
     return found
 
 
-def _settings_lines(settings: dict[str, Any], audience: Audience) -> Iterator[tuple[str, str]]:
-    yield "bus", _assignments(settings["bus"], skip=("name", "parties"))
-    for party in settings["bus"]["parties"]:
-        if audience.sees(party["name"]):
-            yield (
-                f"party {party['name']}",
-                _assignments(party | settings["meters"][party["meter"]], ("name",)),
-            )
-    for table in ("engine", "alerts"):
-        yield table, _assignments(settings[table])
-    yield "time_zone", settings["time_zone"]
+def _all_limits(part: ReportScope) -> Variables | None:
+    return compliance.section(part.seen_limits, part.audience, explained=True)
 
 
-def _assignments(table: dict[str, Any], skip: Sequence[str] = (), prefix: str = "") -> str:
-    """No-break spaces keep each key with its value."""
-    return ", ".join(
-        _assignments(value, prefix=f"{key}.")
-        if isinstance(value, dict)
-        else f"{prefix}{key}\xa0=\xa0{_text(value)}"
-        for key, value in table.items()
-        if key not in skip
-    )
+def _worst_parties(part: ReportScope) -> list[str]:
+    """The customers that have verdicts: first those that fail, and then the nearest to a limit."""
+    rows = [line.row for line in part.seen_limits if line.row.party]
+    rows.sort(key=lambda row: (row.verdict != "fail", -(row.value or 0) / (row.limit or math.inf)))
+    return list(dict.fromkeys(row.party for row in rows))
 
 
-def _text(value: object) -> str:
-    if isinstance(value, list):
-        return " ".join(map(_text, value))
-    if isinstance(value, bool):
-        return str(value).lower()
-    return f"{value:.12g}" if isinstance(value, float) else str(value)
+def _alerts(part: ReportScope) -> Variables:
+    found = sections.alerts(part, MOST_ALERTS)
+    for key in ("alerts", "standing"):
+        found[key] = [row._replace(message=without_keys(row.message)) for row in found[key]]
+    return found
 
 
+def _files(part: ReportScope) -> Variables | None:
+    files = part.trail.files
+    return {"files": files[:MOST_FILES], "more": len(files[MOST_FILES:])} if files[1:] else None
+
+
+# The evidence. None of it grows with the period, and the first page points to the last section.
 SECTIONS: tuple[ReportSection[ReportScope], ...] = (
-    ReportSection("findings", "Findings", _findings, discreet=True),
+    ReportSection("findings", "The shares", _findings, discreet=True),
+    ReportSection("worst-limits", "Limits", _limits, discreet=True),
+    sections.SPECTRUM,
+    ReportSection("history", "Over time", partial(_history, first=True), discreet=True),
+    ReportSection("coverage", "Data coverage", _coverage, discreet=True),
+    ReportSection(
+        "origin", "The data, and how to check the figures", lambda p: {"trail": p.trail}, discreet=True
+    ),
+)
+APPENDIX: tuple[ReportSection[ReportScope], ...] = (
+    ReportSection("assumptions", "Method and assumptions", lambda _: {}, discreet=True),
+    ReportSection("alerts", "Alerts", _alerts, discreet=True),
     ReportSection(
         "limits",
-        "Limits",
-        lambda part: compliance.section(part.limits, part.audience, explained=True),
+        "Limits, for every customer",
+        lambda part: _all_limits(part) if _worst_parties(part)[MOST_JUDGED:] else None,
         discreet=True,
     ),
-    sections.SPECTRUM,
-    ReportSection("history", "Over time", _history, discreet=True),
+    ReportSection("more-history", "Other orders over time", partial(_history, first=False), discreet=True),
     ReportSection("statistics", "Means and 95th percentiles", _statistics, discreet=True),
     ReportSection("directions", "Levels, currents and directions", _directions, discreet=True),
     ReportSection("classical", "The classical methods, side by side", _classical, discreet=True),
     indices.OVER_PERIOD,
     sections.IMPEDANCE,
-    ReportSection("evidence", "The pairs behind each impedance", _pairs, discreet=True),
-    ReportSection("alerts", "Alerts", partial(sections.alerts, most=MOST_ALERTS), discreet=True),
-    ReportSection("coverage", "Data coverage", _coverage, discreet=True),
-    ReportSection("assumptions", "Method and assumptions", lambda _: {}, discreet=True),
+    ReportSection("evidence", "The load steps behind each impedance", _pairs, discreet=True),
     ReportSection(
         "settings",
         "Version and settings",
-        lambda part: {"eras": _settings_used(part.provenance, part.audience)},
+        lambda part: {"eras": settings_used(part.provenance, part.audience)},
         discreet=True,
     ),
+    ReportSection("files", "The input files' checksums", _files, discreet=True),
 )

@@ -6,10 +6,10 @@ are kept: no address, user name or secret.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from harmd.config import Settings
 from harmd.config.standards import standards_for
@@ -18,8 +18,39 @@ from harmd.store.database import Store, StoreReader
 
 Converted = Mapping[str, dict[str, Any]]  # by meter, what profiles and mappings do to live readings
 
+ORIGIN_FORMAT = 1
+
 _LAST = """SELECT version, settings FROM provenance WHERE bus = ? AND after_window IS NOT NULL
     ORDER BY seq DESC LIMIT 1"""
+
+
+class FileChecksum(NamedTuple):
+    name: str
+    sha256: str
+
+
+class Origin(NamedTuple):
+    """What a replay read, and its arguments but for --hindsight and --out. Empty for the kept readings."""
+
+    files: Sequence[FileChecksum] = ()
+    arguments: Sequence[str] = ()
+
+
+def record_origin(store: Store, origin: Origin) -> None:
+    """Adds it to every record of a replay's store."""
+    added = {"origin": {"format": ORIGIN_FORMAT, **origin._asdict()}}
+    with store.transaction() as db:
+        for seq, text in db.execute("SELECT seq, settings FROM provenance").fetchall():
+            record = json.dumps(json.loads(text) | added)
+            db.execute("UPDATE provenance SET settings = ? WHERE seq = ?", (record, seq))
+
+
+def recorded_origin(settings: Mapping[str, Any]) -> Origin | None:
+    """None in a daemon's store, and in that of another release's replay."""
+    origin = settings.get("origin", {})
+    if origin.get("format") != ORIGIN_FORMAT:
+        return None
+    return Origin([FileChecksum(*file) for file in origin["files"]], origin["arguments"])
 
 
 def record_settings(

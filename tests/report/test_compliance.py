@@ -93,7 +93,7 @@ def test_a_long_report_counts_its_weeks_and_shows_the_worst(store, tmp_path):
         store.write(results([spectrum(7 if week == 1 else 1)] * 60, week * WEEK))
     write_report(PeriodRequest(store=tmp_path), tmp_path / "report.html")
     html = (tmp_path / "report.html").read_text()
-    assert f"Weeks: 1 fail, 5 insufficient; the worst ends {iso(START + 1200 * WEEK)}" in html
+    assert f"Weeks: 1 fail, 5 too little data; the worst ends {iso(START + 1200 * WEEK)}" in html
     assert html.count('class="ledger limits"') == 2
 
 

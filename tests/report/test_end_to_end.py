@@ -102,7 +102,7 @@ async def test_a_daemon_keeps_the_name_as_text_in_influxdb_its_page_and_its_repo
         stop.set()
         await running
     html = (tmp_path / "r.html").read_text()
-    assert is_text_in(html) and "dip_pct = 90" in words(html)
+    assert is_text_in(html) and "dip threshold: 90" in words(html)
 
 
 @pytest.mark.slow

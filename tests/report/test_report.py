@@ -64,10 +64,10 @@ def test_it_gives_the_settings_of_the_time_and_no_secret(store, report):
     record_settings(store, today := crowd.settings(engine={"dip_pct": 70}))
     text = words(report(settings=today))
     assert "for 2 windows, 2026-03-02 12:00 UTC to 2026-03-02 12:20 UTC" in text
-    assert text.index("ct_ratio = 80") < text.index("dip_pct = 85") < text.index("What changed: engine")
-    assert "dip_pct = 80" in text and "dip_pct = 70" not in text
+    assert text.index("CT ratio: 80") < text.index("dip threshold: 85") < text.index("changed: Analysis")
+    assert "dip threshold: 80 % of nominal" in text and "dip threshold: 70" not in text
     assert not any(secret in text for secret in ("influx-", "t0ken", "meter.test"))
-    assert "dip_pct = 85" not in words(report(start="2026-03-02T12:20"))
+    assert "dip threshold: 85" not in words(report(start="2026-03-02T12:20"))
 
 
 def test_settings_that_were_not_recorded_are_not_made_up(store, report):
@@ -75,7 +75,7 @@ def test_settings_that_were_not_recorded_are_not_made_up(store, report):
     with pytest.raises(InputError, match="Give --config"):
         report()
     text = words(report(settings=crowd.settings()))
-    assert "Version and settings not recorded" in text and "dip_pct" not in text
+    assert "Version and settings not recorded" in text and "dip threshold" not in text
 
 
 def test_dates_are_whole_days_in_the_sites_zone(store, report):

@@ -37,4 +37,5 @@ def run_replay(
             return
         settings = load_settings(config)
         configure_logs(settings.log.level, settings.log.format)
-        replay_files(paths, settings, out, ReadOptions(**flags), apart, hindsight)
+        site_flags = ("--config", str(config))
+        replay_files(paths, settings, out, ReadOptions(**flags), apart, hindsight, site_flags=site_flags)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -13,6 +14,7 @@ from rich.text import Text
 
 from harmd.clock import utc_offset_s
 from harmd.commands.replay.engine_process import EngineProcess, Outcome, work_through
+from harmd.commands.replay.inputs import as_flags, origin_of
 from harmd.config import Settings
 from harmd.config.alerts import quoted_limits
 from harmd.config.standards import standards_for
@@ -31,7 +33,7 @@ from harmd.sources.correction import correct, meter_hookups
 from harmd.sources.files import Context, ReadOptions, Recording
 from harmd.sources.files.recording import OutOfOrderError
 from harmd.store.folders import replay_store
-from harmd.store.provenance import Converted, record_settings
+from harmd.store.provenance import Converted, Origin, record_origin, record_settings
 from harmd.whole_files import save
 
 REPORT_FILE = "report.html"
@@ -49,13 +51,15 @@ def replay_files(
     apart: EngineProcess | None = None,
     hindsight: bool = False,
     every_meter: bool = False,
+    site_flags: Sequence[str] = ("--config", "site.toml"),
 ) -> None:
     """Writes the result files, a store and a report into `out`, and prints who causes what.
 
     The engine runs in this process, unless it is given one `apart`. With `every_meter`, a meter that no
-    party reads raises MetersMissedError, and nothing is written.
+    party reads raises MetersMissedError, and nothing is written. `site_flags` are those that gave the
+    settings, for the report to repeat.
     """
-    replay = partial(_replay, paths, settings, out, options, hindsight, every_meter)
+    replay = partial(_replay, paths, settings, out, options, hindsight, every_meter, site_flags)
     if not apart:
         replay(work_through, while_reading=False)
         return
@@ -74,6 +78,7 @@ def _replay(
     options: ReadOptions | None,
     hindsight: bool,
     every_meter: bool,
+    site_flags: Sequence[str],
     work: Callable[[Callable[[], Engine], Iterable[list[Frames]], Path | None], Iterable[Outcome]],
     while_reading: bool,
 ) -> None:
@@ -99,7 +104,9 @@ def _replay(
     def notes() -> list[str]:
         return [*recording.notes(), *(f"{alert.message}." for alert in wrong_clocks.alerts)]
 
-    write_results(outcomes(), settings, out, hindsight, bar, notes)
+    flags = [*site_flags, *as_flags(vars(context.options))]
+    origin = partial(origin_of, paths, recording.paths, flags)
+    write_results(outcomes(), settings, out, hindsight, bar, notes, origin=origin)
 
 
 def progress_bar() -> Progress:
@@ -115,10 +122,13 @@ def write_results(
     bar: Progress,
     notes: Callable[[], Iterable[str]],
     converted: Converted | None = None,
+    origin: Callable[[], Origin] = Origin,
 ) -> None:
     """The files, the store, the report and the printout. `notes` is asked once all has been read."""
+    settings.report.embedded_logo()  # a logo that will not do is refused before the work, and not after it
     dropped: Counter[str] = Counter()
-    with csv_files(out) as write, replay_store(out) as store, bar:
+    with csv_files(out) as write, replay_store(out) as store, bar, ThreadPoolExecutor(1) as aside:
+        checksums = aside.submit(origin)
         record_settings(store, settings, hindsight, converted)
 
         def keep(results: Results) -> None:
@@ -129,6 +139,7 @@ def write_results(
         for results, lost in outcomes:
             dropped += lost
             keep(results)
+        record_origin(store, checksums.result())
         rows, limits = _limits(store.path, settings, keep)
         html, printout = _conclusions(store.path, settings, limits)
         write_tables(out, {"compliance": (compliance.COLUMNS, map(compliance.csv_row, rows))})
@@ -190,4 +201,4 @@ def _conclusions(
             printout += limits_summary(limits[bus.name])
         flows = [row for part in parts for row in part.directions.flows]
         write_tables(store_path.parent, {"directions": (Flow._fields, flows)})
-        return document.render(parts, zone, without_results), printout
+        return document.render(parts, zone, without_results, settings.report), printout

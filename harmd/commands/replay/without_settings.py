@@ -12,6 +12,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from harmd.commands.replay.engine_process import EngineProcess
 from harmd.commands.replay.files import MetersMissedError, replay_files
+from harmd.commands.replay.inputs import as_flags
 from harmd.config import load_settings
 from harmd.config.inference import Given, InferredBus, Readings, infer_site
 from harmd.config.settings import LogSettings
@@ -47,7 +48,16 @@ def replay_without_settings(
             part.write_bytes(commented_site(buses, heading).encode(errors="replace"))
             settings = load_settings(part)
             configure_logs(settings.log.level, settings.log.format)
-            replay_files(paths, settings, out, options, process, hindsight, every_meter=True)
+            replay_files(
+                paths,
+                settings,
+                out,
+                options,
+                process,
+                hindsight,
+                every_meter=True,
+                site_flags=as_flags(vars(given)),
+            )
         typer.echo("\n".join(["", *assumptions(buses)]))
         if site.name != SITE_FILES[0]:
             typer.echo(f"{out / SITE_FILES[0]} is yours: it was kept, and not used. Use it with --config.")
