@@ -295,8 +295,8 @@ class FirstPage:
             yield Remedy(_sentence(better))
         if lead.rivals:
             yield Remedy(
-                f"To tell whether {self.causes(lead)} causes more of {_subject(lead.order.order)}, narrow the "
-                "intervals: with readings every few seconds, more load steps, or more accurate meters."
+                f"To tell whether {self.causes(lead)} causes more of {_subject(lead.order.order)}, narrow "
+                "the intervals with readings every few seconds, more load steps or better meters."
             )
 
 

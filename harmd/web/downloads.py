@@ -148,4 +148,4 @@ def _report(job: ReportJob) -> str:
     zone = ZoneInfo(job.settings.time_zone)
     with Archive(job.store_path) as archive:
         scope = document.gather(archive, job.bus, job.period, zone, job.customer, job.configured)
-        return document.render([scope], zone)
+        return document.render([scope], zone, sender=job.settings.report)
