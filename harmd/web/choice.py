@@ -26,11 +26,15 @@ class PageChoice:
 
 
 def read_choice(
-    archive: Archive, bus: str, query: Mapping[str, str], zone: ZoneInfo, lead: str = THD
+    archive: Archive, bus: str, query: Mapping[str, str], zone: ZoneInfo, lead: str = THD, whole: bool = False
 ) -> PageChoice:
-    """`lead` is the order if none is asked for. An empty key counts as absent, as a form sends those."""
+    """`lead` is the order if none is asked for. An empty key counts as absent, as a form sends those.
+
+    If no period is asked for, it is the last day, or with `whole` all that is stored, up to the longest span.
+    """
+    usual = _span_holding(archive.stored_period(bus)) if whole else DEFAULT_HOURS
     order, phase = query.get("order") or lead, query.get("phase") or ALL_PHASES
-    hours, start, end = query.get("hours") or str(DEFAULT_HOURS), query.get("from"), query.get("to")
+    hours, start, end = query.get("hours") or str(usual), query.get("from"), query.get("to")
     if order not in _ORDERS:
         raise InputError(f'order is "{order}", but must be thd or a number from 2 to {HIGHEST_ORDER}.')
     if phase not in (ALL_PHASES, *PHASES):
@@ -48,6 +52,11 @@ def read_choice(
         side = f"after from {start}. Give an earlier" if start else f"before to {end}. Give a later"
         raise InputError(f"No results are stored {side} time.")
     return PageChoice(order, phase, None, period if stored else None)
+
+
+def _span_holding(stored: Period | None) -> int:
+    needed_h = max((stored.end - stored.start) / 3600 if stored else 0, DEFAULT_HOURS)
+    return min((hours for hours in SPANS if hours >= needed_h), default=max(SPANS))
 
 
 def _recent(archive: Archive, bus: str, hours: int) -> Period | None:

@@ -1,6 +1,5 @@
 """Many buses as one table: a line for each, and the orders in which the lines can be sorted."""
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,8 +13,7 @@ from harmd.quality.limits.breaches import worst
 from harmd.quality.limits.percentiles import DAY_WINDOWS
 from harmd.report.archive import Archive
 from harmd.report.findings import GOOD_COVERAGE_PCT
-from harmd.store.schema import COMPLIANCE
-from harmd.web.views import BusView
+from harmd.web.views import BusView, latest_verdicts
 
 TREND_HOURS = 48  # two whole days, so that the daily cycle of load is the same in both halves
 LEAST_WINDOWS = DAY_WINDOWS * GOOD_COVERAGE_PCT / 100  # a day with fewer would stand for some hours only
@@ -55,7 +53,7 @@ class ThdTrend(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class BusLine:
     view: BusView
-    limit: Compliance | None  # the bus voltage's worst row in the latest assessment
+    limit: Compliance | None  # the bus voltage's worst row of `latest_verdicts`
     trend: ThdTrend
     faults: list[str]  # that keep the figures from being current
     doubts: list[str]  # about the newest window
@@ -97,7 +95,9 @@ class BusLine:
 def read_line(
     archive: Archive, view: BusView, now: float, health: Mapping[str, Any], silent_s: float
 ) -> BusLine:
-    voltages = [row for row in archive.latest(COMPLIANCE, view.bus.name) if row.quantity == "voltage"]
+    week, rest = latest_verdicts(archive, view.bus.name)
+    rows = week + [row for row in rest if row.verdict == "fail" or not week]
+    voltages = [row for row in rows if row.quantity == "voltage"]
     judged = [row for row in voltages if row.value is not None and row.limit] or voltages
     faults = _faults(view, now, health, silent_s)
     return BusLine(view, worst(judged) if judged else None, _trend(archive, view), faults, _doubts(view))
@@ -134,8 +134,8 @@ def _doubts(view: BusView) -> list[str]:
     if view.finding is None or not view.finding.lead.known:
         return ["no shares"]
     if view.finding.coverage_pct < GOOD_COVERAGE_PCT:
-        return [f"readings cover {math.floor(view.finding.coverage_pct)} % of the window"]
-    return ["see the note"] if view.note else []
+        return ["readings missing"]
+    return ["has a note"] if view.note else []
 
 
 def _by_name(line: BusLine) -> list[str | int]:
@@ -159,7 +159,7 @@ class SortableColumn(NamedTuple):
 # By the key in the address. With a minus sign before it, the largest comes first.
 COLUMNS = {
     "bus": SortableColumn("Bus", "", _by_name),
-    "limit": SortableColumn("Against the limit", "worst voltage, last 7 days", _by_limit),
+    "limit": SortableColumn("Against the limit", "worst voltage of the last week", _by_limit),
     "level": SortableColumn("Largest harmonic", "% of the fundamental", lambda line: line.level_pct),
     "share": SortableColumn(
         "Largest contributor", "share of that harmonic", lambda line: line.largest and line.largest.share_pct

@@ -30,11 +30,11 @@ from harmd.report.rendering import environment
 from harmd.report.sections import ReportSection, Scope, Variables, fill, party_colours
 from harmd.report.statistics import OrderTally
 from harmd.store.mutes import current_mutes
-from harmd.store.schema import COMPLIANCE, PAIR
+from harmd.store.schema import PAIR
 from harmd.web import downloads, overview
 from harmd.web.choice import SPANS, changed_address, read_choice
 from harmd.web.history import Histories, address_time, chart_data, moves
-from harmd.web.views import BusView
+from harmd.web.views import BusView, latest_verdicts
 from harmd.web.when import MOST_SHARES_IN_PAGE, KeptWeeks
 from harmd.web.why import explain, linked_sentence, why_address
 
@@ -68,7 +68,8 @@ class Pages:
                 health=health,
                 zone=self._zone,
             )
-        choice = read_choice(archive, bus.name, query, self._zone, finding.lead.order if finding else THD)
+        lead = finding.lead.order if finding else THD
+        choice = read_choice(archive, bus.name, query, self._zone, lead, whole=not view.live)
         order, period = choice.order, choice.period
         history = self._histories.of(archive, bus, period, order, choice.phase) if period else None
         present = {row.party for each in (finding.orders if finding else ()) for row in each.shares}
@@ -246,7 +247,8 @@ def _alerts(scope: PageScope) -> Variables:
 
 
 def _limits(scope: PageScope) -> Variables | None:
-    lines = compliance.lines(scope.archive.latest(COMPLIANCE, scope.bus.name))
+    week, rest = latest_verdicts(scope.archive, scope.bus.name)
+    lines = compliance.lines(week + rest)
     return compliance.section(lines, scope.audience, explained=False)
 
 

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Window
+from harmd.core.results import ALL_PHASES, WINDOW_S, Alert, Compliance, Window
 from harmd.core.site import Bus
 from harmd.core.wording import is_partial
+from harmd.quality.limits.assessment import PART_WEEK
 from harmd.report.archive import Archive
 from harmd.report.findings import Finding, latest_finding
-from harmd.store.schema import CONTRIBUTION
+from harmd.store.schema import COMPLIANCE, CONTRIBUTION
 
 STALE_S = 2 * WINDOW_S  # by then even ten-minute meters should have given a newer result
 
@@ -51,6 +52,17 @@ def _newest(store: Archive, bus: Bus, window: Window | None, simulated: bool, li
         return BusView(bus, simulated)
     finding = closed_finding(store, window, bus.called)
     return BusView(bus, simulated, window.time, finding, note=window.note, restated=window.restated)
+
+
+def latest_verdicts(store: Archive, bus: str) -> tuple[list[Compliance], list[Compliance]]:
+    """The rows of the last whole week, and of any part week after it.
+
+    A replay counts weeks from its start, so a short rest at its end would otherwise hide the week's verdict.
+    """
+    rows = store.latest(COMPLIANCE, bus)
+    if rows and rows[0].statistic.startswith(PART_WEEK):
+        return store.of_window(COMPLIANCE, bus, rows[0].start), rows
+    return rows, []
 
 
 def closed_finding(store: Archive, window: Window, called: Callable[[str], str] = str) -> Finding | None:

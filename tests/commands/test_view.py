@@ -7,12 +7,16 @@ from contextlib import contextmanager
 
 import pytest
 
-from harmd.commands.view import run_view
+from harmd.commands.view import recorded_site, run_view
+from harmd.config.outputs import WebSettings
 from harmd.core.errors import InputError
 from harmd.store.database import STORE_FILE, Store
+from harmd.web.server import serve
 from tests.released.running import HARMD, unpack
 from tests.servers import fetch
+from tests.web import crowd
 from tests.web.rows import words
+from tests.web.test_server import get
 
 
 @contextmanager
@@ -45,6 +49,16 @@ def test_a_released_folder_opens_unchanged_and_without_the_live_parts(tmp_path, 
     assert "stadium" in page
     assert not re.search("not heard|not the present state|Rolling|Muted", page)
     assert (folder / STORE_FILE).read_bytes() == before
+
+
+async def test_the_page_opens_on_the_whole_recording_and_has_no_metrics(tmp_path):
+    path = tmp_path / STORE_FILE
+    with Store(path) as store:
+        crowd.fill(store, windows=150)
+    async with serve(recorded_site(path, WebSettings(port=0)), path, health=None) as address:
+        assert "covers 2026-03-02 12:00 UTC to 2026-03-03 13:00 UTC" in words((await get(address))[1])
+        assert "covers 2026-03-03 07:00 UTC" in words((await get(address, hours=6))[1])
+        assert (await get(address + "metrics"))[0] == 404
 
 
 def test_what_cannot_be_shown_is_explained(tmp_path, monkeypatch):

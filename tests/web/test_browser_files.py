@@ -37,7 +37,7 @@ async def test_what_is_shown_is_downloaded_after_a_login(page, start, store):
     await page.click("button")
 
     name, text = await downloaded(page, "Shares of order 7, phase L2")
-    assert name == "harmd_pcc_contribution_20260302T1330-to-20260302T1400_order-7_phase-L2.csv"
+    assert name == "harmd_pcc_contribution_20260302T1330-to-20260302T1400_phase-L2_order-7.csv"
     assert [
         (r["time"][11:16], r["party"], r["order"], r["phase"]) for r in csv.DictReader(text.splitlines())
     ] == [(clock, AWKWARD, "7", "L2") for clock in ("12:30", "12:40", "12:50")]

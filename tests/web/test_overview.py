@@ -9,6 +9,7 @@ from html import unescape
 import pytest
 
 from harmd.core.results import Results, Window
+from harmd.store.schema import COMPLIANCE
 from tests.web import fleet
 from tests.web.rows import AWKWARD, NOON, bus, words
 from tests.web.test_server import get
@@ -27,12 +28,12 @@ async def test_a_line_has_the_limit_the_contributor_the_trend_and_the_alerts(sta
     assert list(found) == ["bus 10", AWKWARD, "bus 9", "new"]
     assert found["bus 10"] == (
         "bus 10 11 kV 120 % of the limit fail Order 5: 3.6 % against 3 %, IEEE 519 1.2 % 5th harmonic "
-        "stadium 55 % between 51 and 59 % steady THD 2.0 % to 2.1 % 1 alert Contribution shift: stadium good"
+        "stadium 55 % between 51 and 59 % steady 2.1 %, was 2.0 % 1 alert Contribution shift: stadium good"
     )
     assert f"{AWKWARD} 70 %" in found[AWKWARD]
     assert ("rising" in found[AWKWARD], "falling" in found["bus 9"]) == (True, True)
     assert found["new"] == "new 11 kV not assessed unknown unknown needs two days none no results yet"
-    assert "1 failing a voltage limit · 2 with active alerts" in words(page)
+    assert "1 failing a voltage limit · 1 without a verdict · 2 with active alerts" in words(page)
     assert "<b>A&B" not in page
 
 
@@ -71,6 +72,20 @@ async def test_health_names_each_buss_own_faults(start, store, health):
     assert found["bus 9"].endswith("2 of 3 meters silent")
     assert found["bus 10"].endswith("fault reported")
     assert found[AWKWARD].endswith("good")
+
+
+@pytest.mark.parametrize(
+    ("verdict", "shown"), [("insufficient", "50 % of the limit pass"), ("fail", "limit fail")]
+)
+async def test_the_rest_of_a_replay_does_not_hide_its_last_whole_week(start, store, verdict, shown):
+    fleet.fill(store)
+    week = store.latest(COMPLIANCE, "bus 9")[0]
+    rest = week._replace(start=NOON, time=NOON + 86400, statistic="part_week_p95", verdict=verdict)
+    store.write(Results(compliance=[rest]))
+    address = await start(*fleet.BUSES)
+    assert shown in lines((await get(address))[1])["bus 9"]
+    page = words((await get(address, bus="bus 9"))[1])
+    assert ("weekly 95th percentile" in page, "Part week" in page) == (True, True)
 
 
 async def test_a_night_is_not_compared_with_a_whole_day(start, store):
