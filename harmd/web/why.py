@@ -148,15 +148,15 @@ def _impedances(archive: Archive, bus: Bus, shares: list[Contribution]) -> list[
     by_party = {row.party: row for row in rows if row.order == order}
     traced = {own.party, bus.upstream, *(party.name for party in bus.parties if party.role == "utility")}
 
-    def steps(party: str) -> list[Pair] | None:
-        if party not in traced:
+    def steps(row: Thevenin) -> list[Pair] | None:
+        """No more than it still rests on: those from before a change in the network are dropped."""
+        if row.party not in traced:
             return None
-        return archive.rows(PAIR, bus.name, end=own.time, last=MOST_STEPS, used_for=party, accepted=True)[
-            ::-1
-        ]
+        most = min(MOST_STEPS, row.pairs)
+        return archive.rows(PAIR, bus.name, end=own.time, last=most, used_for=row.party, accepted=True)[::-1]
 
     return [
-        PartyImpedance(row, complex(row.r_ohm, row.x_ohm), steps(row.party))
+        PartyImpedance(row, complex(row.r_ohm, row.x_ohm), steps(row))
         for each in shares
         if (row := by_party.get(each.party)) and row.r_ohm is not None and row.x_ohm is not None
     ]

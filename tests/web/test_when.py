@@ -92,7 +92,7 @@ async def test_a_partys_highest_window_is_explained_and_leads_to_its_neighbours_
     address = await start()
 
     async def follow(html, label):
-        link = unescape(re.search(rf'href="([^"]*)">(?:<bdi>)?{label}', html)[1])
+        link = unescape(re.search(rf'href="([^"]*)">{label}', html)[1])
         async with aiohttp.request("GET", address + link) as reply:
             return link, await reply.text()
 
@@ -101,4 +101,4 @@ async def test_a_partys_highest_window_is_explained_and_leads_to_its_neighbours_
     _, html = await follow(html, "Later")
     assert "The share of works is 30 %" in words(html)
     assert "Later" not in html
-    assert (await follow(html, "pcc"))[0] == "?hours=168&phase=L2&order=5&bus=pcc"
+    assert (await follow(html, "Back to"))[0] == "?hours=168&phase=L2&order=5&bus=pcc"

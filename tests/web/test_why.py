@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 
 import numpy as np
 import pytest
@@ -43,6 +44,7 @@ def known_window(basis="angles", off_pct=0):
     results.pairs = [
         Pair(NOON - 90, "pcc", AWKWARD, "utility", True, "", 12.5),
         Pair(NOON - 60, "pcc", "works", "utility", False, "its sides are not steady", 66.6),
+        Pair(NOON - 30, "pcc", AWKWARD, "works", True, "", 55.5),  # since dropped
         Pair(NOON + 60, "pcc", "works", "utility", True, "", 88.8),
     ]
     return results
@@ -51,6 +53,7 @@ def known_window(basis="angles", off_pct=0):
 async def why(start, party=AWKWARD, **query):
     status, html = await get(await start(BUS), **{"why": party, "order": 5} | query)
     assert "<b>A&" not in html
+    assert not re.search(r"[a-z]\.[A-Z]", words(html)), "two sentences run together"
     return status, words(html)
 
 
@@ -74,7 +77,7 @@ async def test_it_gives_the_impedances_and_only_the_load_steps_that_were_used_by
     assert "works 72.1 Ω ± 0.25 Ω assumed 0 60.0 Ω -40.0 Ω" in text
     assert f"The current of {AWKWARD} changed by 12.5 A." in text
     assert "No load step has measured it yet" in text
-    assert not any(other in text for other in ("66.6", "88.8", "777", "No phasor diagram", "P and Q"))
+    assert not any(other in text for other in ("55.5", "66.6", "88.8", "777", "No phasor diagram", "P and Q"))
 
 
 @pytest.mark.parametrize(
