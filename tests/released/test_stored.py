@@ -67,7 +67,7 @@ def test_a_report_gives_the_stored_shares(stored, tmp_path):
     store, options, rows = stored
     harmd("report", *options, "--bus", "angles", cwd=tmp_path)
     text = " ".join(re.sub("<[^>]*>", " ", (tmp_path / "report.html").read_text()).split())
-    (share,) = re.findall(r"5th harmonic: stadium (\d+) %", text)
+    (share,) = re.findall(r"5th harmonic: the share of stadium is (\d+) %", text)
     assert int(share) == pytest.approx(stadiums_share(rows), abs=0.6)
     harmd("report", *options, "--bus", "silent", cwd=tmp_path)
     assert "has given no new reading" in (tmp_path / "report.html").read_text()

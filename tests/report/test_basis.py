@@ -83,7 +83,9 @@ def test_a_bus_of_magnitudes_is_not_said_to_lack_pairs_or_impedances(store):
     texts, answer = shown(store, FULL)
     for text in (*texts, answer["rests_on"]):
         assert text.count(basis_sentence(FULL, everyone("magnitudes"))) == 1
-        assert not re.search(r"\bpairs?\b|measured impedances|No impedance|upstream", text)
+        assert not re.search(
+            r"\bpairs?\b|(?<!not from )load step|Load steps:|measured impedances|No impedance|upstream", text
+        )
     assert {row["basis"] for row in answer["shares"]} == {"magnitudes", ""}
     with pytest.raises(InputError, match="rest wholly or partly on magnitudes"):
         measure(PeriodRequest(store=store.path.parent))
