@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from contextlib import contextmanager
+from urllib.request import urlopen
 
 import pytest
 
@@ -44,6 +45,9 @@ def test_a_released_folder_opens_unchanged_and_without_the_live_parts(tmp_path, 
         buses = json.loads(fetch(f"{address}api/v1/buses"))["buses"]
         page = words(fetch(f"{address}?bus=angles").decode())
         assert "angles" in words(fetch(address).decode())
+        with urlopen(f"{address}report?bus=angles&customer=stadium", timeout=120) as reply:
+            copy = words(reply.read().decode())
+    assert ("stadium" in copy, "factory" in copy) == (True, False)
     assert not any(bus["stale"] or bus["rolling"] for bus in buses)
     assert "stadium" in next(bus["sentence"] for bus in buses if bus["bus"] == "angles")
     assert "stadium" in page
