@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -115,11 +116,18 @@ def test_every_command_shown_has_options_that_exist(page):
             assert flags <= {flag for option in COMMANDS[name].params for flag in option.opts}, rest
 
 
+def test_the_reference_is_current():
+    pages = runpy.run_path(str(ROOT / "scripts/reference.py"))["pages"]()
+    assert {page.name for page in pages} == {"commands.md", "configuration.md", "formats.md"}
+    outdated = [page.name for page, text in pages.items() if PAGES[page] != text]
+    assert outdated == [], "Run: python scripts/reference.py"
+
+
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_and_option_is_documented(name):
-    assert f"harmd {name}" in MANUAL
+    section = PAGES[ROOT / "docs/commands.md"].partition(f"## `harmd {name}`")[2].partition("\n## ")[0]
     flags = {flag for option in COMMANDS[name].params for flag in option.opts if flag.startswith("--")}
-    assert flags - set(re.findall(r"--[a-z-]+", MANUAL)) == set()
+    assert flags - set(re.findall(r"--[a-z-]+", section)) == set()
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -235,6 +243,17 @@ def test_the_files_and_benchmarks_that_are_named_exist(page):
     paths = re.findall(r"(?<![\w/.])(?:harmd|tests|benchmarks|scripts)/[\w/*-]+\.py\b", PAGES[page])
     paths += [f"benchmarks/{name}*" for name in re.findall(r"-m benchmarks\.(\w+)", PAGES[page])]
     assert [path for path in paths if not any(ROOT.glob(path))] == []
+
+
+def test_benchmark_and_test_commands_keep_to_their_pages():
+    showing = {
+        page.name for page, text in PAGES.items() if re.search(r"-m benchmarks|pytest|scripts/test", text)
+    }
+    assert showing <= {"README.md", "accuracy.md", "performance.md", "architecture.md"}
+
+
+def test_every_picture_is_shown():
+    assert set(ROOT.glob("docs/images/*")) - {to for page in PAGES for to, _ in links(page)} == set()
 
 
 def test_the_readme_links_to_every_page():

@@ -97,9 +97,9 @@ class Mute(Section):
     """A time in which people are not told of the alerts that match. What is left out matches any."""
 
     bus: Name | None = None
-    """The bus whose alerts are muted."""
+    """Whose alerts are muted."""
     party: Name | None = None
-    """The party whose alerts are muted."""
+    """Whose alerts are muted."""
     kind: Kind | None = None
     """The kind of alert that is muted."""
     start: AwareDatetime | None = Field(alias="from", default=None)

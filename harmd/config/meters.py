@@ -53,9 +53,9 @@ class Hookup(Section):
     """How a meter is connected and set. None is "not stated", so that a profile may state it instead."""
 
     ct_ratio: Ratio | None = None
-    """It multiplies the currents, as `80` or `"400/5"`. Leave it out if the meter gives primary values."""
+    """It multiplies what the meter gives, as `80` or `"400/5"`. Leave it out for primary values."""
     vt_ratio: Ratio | None = None
-    """The same for the voltages."""
+    """It multiplies what the meter gives, as `80` or `"400/5"`. Leave it out for primary values."""
     reversed_cts: tuple[Phase, ...] | None = None
     """The phases whose current is reversed, as `["L2"]`."""
     missing_ct: Phase | None = None
@@ -124,7 +124,7 @@ class ModbusMeter(AnyMeter):
     framing: Literal["tcp", "rtu"] | None = None
     """By default it is RTU on a serial port, and TCP at a host."""
     serial_port: str | None = Field(default=None, pattern=r"^[^\x00-\x1f]+$")
-    """In place of `host`, as `"/dev/ttyUSB0"`."""
+    """In place of `host`, as `"/dev/ttyUSB0"`. Meters on one port take turns."""
     baud: int = Field(default=19200, ge=300, le=4_000_000)
     """The serial line's speed."""
     parity: Literal["even", "odd", "none"] = "even"
@@ -239,25 +239,25 @@ class FieldMapping(AngleConvention):
     orders: tuple[Order, ...] = ()
     """The orders to read. By default all are read, up to 50."""
     v_rms: PathPattern
-    """The path of the voltages, with `{phase}` and `{order}`."""
+    """A path with `{phase}` and `{order}`. An absent field is a gap."""
     i_rms: PathPattern
-    """The path of the currents."""
+    """A path with `{phase}` and `{order}`. An absent field is a gap."""
     v_deg: PathPattern | None = None
-    """The path of the voltages' angles."""
+    """A path with `{phase}` and `{order}`."""
     i_deg: PathPattern | None = None
-    """The path of the currents' angles."""
+    """A path with `{phase}` and `{order}`."""
     p_w: PathPattern | None = None
-    """The path of the active powers."""
+    """A path with `{phase}` and `{order}`."""
     q_var: PathPattern | None = None
-    """The path of the reactive powers."""
+    """A path with `{phase}` and `{order}`."""
     flag: FieldPath | None = None
     """The path of the mark of a dip, swell or interruption."""
     holds: Literal["absolute", "percent"] = "absolute"
     """Whether rms values above order 1 are in percent of the fundamental."""
     v_scale: float = Field(default=1, gt=0, le=1e9)
-    """The factor to primary volts."""
+    """The factor to primary volts or amperes. Powers take both."""
     i_scale: float = Field(default=1, gt=0, le=1e9)
-    """The factor to primary amperes. Powers take both factors."""
+    """The factor to primary volts or amperes. Powers take both."""
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -291,7 +291,7 @@ class MqttSettings(Section):
     port: Port = 1883
     """With TLS it is usually 8883."""
     version: Literal["5", "3.1.1"] = "5"  # only 5 lets a subscriber ask for room for a long burst
-    """The version of MQTT."""
+    """Under 3.1.1 the broker sets the length of the session."""
     timeout_s: float = Field(default=10, gt=0, le=300)
     """The wait for the broker's answer."""
     username: Name | None = None
@@ -406,15 +406,15 @@ class SampledValuesMeter(AnyMeter):
     sv_id: StreamId
     """The stream's svID."""
     voltage_from: StreamId | None = None
-    """Another stream on the same clock, for the voltages."""
+    """Another stream, for the voltages. Both need one rate and the same smpSynch, other than 0."""
     scl: Path | None = None
     """An SCL file that describes the streams. Without it they are 9-2LE."""
     currents: ChannelNumbers = ()
     """The channels of L1, L2 and L3, counted from 1."""
     voltages: ChannelNumbers = ()
-    """The same for the voltages."""
+    """The channels of L1, L2 and L3, counted from 1."""
     sample_rate_hz: int | None = Field(default=None, ge=1000, le=65536)  # smpCnt has 16 bits
-    """For an unusual rate that no file states."""
+    """For a rate that no file states, other than 4000, 4800, 5760, 12800, 14400 or 15360."""
     simulated: bool = False
     """Take the frames that are marked as simulated, in place of the real ones."""
     interval_s: float = Field(default=1, ge=0.2, le=60)

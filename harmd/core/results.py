@@ -51,9 +51,9 @@ class Contribution(NamedTuple):
     share_pct: float | None
     """The party's share of the bus voltage at this order. It is negative if the party cancels others."""
     share_low_pct: float | None
-    """The lower end of its 95 % interval."""
+    """The ends of its 95 % interval."""
     share_high_pct: float | None
-    """The upper end."""
+    """The ends of its 95 % interval."""
     voltage_v: float | None
     """The rms voltage that the party alone would cause."""
     current_a: float | None
@@ -81,17 +81,17 @@ class Thevenin(NamedTuple):
     order: int
     """The harmonic order."""
     r_ohm: float | None
-    """The resistance."""
+    """The impedance."""
     x_ohm: float | None
-    """The reactance."""
+    """The impedance."""
     z_err_ohm: float | None
     """The radius that holds the true impedance with 95 % confidence."""
     e_v: float | None
-    """The rms of the Thevenin source."""
+    """The rms of the Thevenin or Norton source."""
     status: Status
     """Whether the impedance rests on this bus's own data."""
     j_a: float | None
-    """The rms of the Norton source."""
+    """The rms of the Thevenin or Norton source."""
     pairs: int
     """The number of accepted load steps behind the impedance."""
     restated: float | None = None
@@ -167,9 +167,11 @@ class Indices(NamedTuple):
 
     - **Each figure holds only the orders that the meter gives**, so equipment can look safer than it is.
       No index has been compared with a certified instrument's.
-    - Power is positive into a customer and out of the utility. A wiring fault leaves at most the voltages.
+    - P and Q need angles or powers, and are positive into a customer and out of the utility.
+    - Dips and swells are left out. A wiring fault leaves at most the voltages.
     - In `all`, distortion is the rms over the phases, P and Q are totals, and equipment has its worst phase.
       Apparent powers are the effective ones, which need angles on four wires and are blank on split phase.
+      The triplens stand for the harmonics' zero sequence in the effective voltage.
     - Components, unbalance and the neutral are in `all` only, and need angles. An error of 0.5 % in a VT can
       show as a few tenths of a percent of unbalance.
     - The transformer's resistance rises as 1 + h² `transformer_eddy_pu` (Grady's equation 5.5, not his table
@@ -207,25 +209,25 @@ class Indices(NamedTuple):
     k_factor: float | None = None
     """Σ(h Iₕ)² / ΣIₕ², with the fundamental in both sums."""
     p_w: float | None = None
-    """The active power."""
+    """The active power: in all, of the fundamental, and of the harmonics."""
     p1_w: float | None = None
-    """The fundamental's part."""
+    """The active power: in all, of the fundamental, and of the harmonics."""
     ph_w: float | None = None
-    """The harmonics' part."""
+    """The active power: in all, of the fundamental, and of the harmonics."""
     q1_var: float | None = None
     """The fundamental's reactive power. Its sign tells lagging from leading."""
     s_va: float | None = None
-    """The apparent power."""
+    """The apparent power: in all, of the fundamental, and the rest."""
     s1_va: float | None = None
-    """The fundamental's part."""
+    """The apparent power: in all, of the fundamental, and the rest."""
     sn_va: float | None = None
-    """The rest."""
+    """The apparent power: in all, of the fundamental, and the rest."""
     sh_va: float | None = None
-    """Its part Vₕ Iₕ."""
+    """The parts of `sn_va`: Vₕ Iₕ, V₁ Iₕ and Vₕ I₁."""
     di_var: float | None = None
-    """Its part V₁ Iₕ."""
+    """The parts of `sn_va`: Vₕ Iₕ, V₁ Iₕ and Vₕ I₁."""
     dv_var: float | None = None
-    """Its part Vₕ I₁."""
+    """The parts of `sn_va`: Vₕ Iₕ, V₁ Iₕ and Vₕ I₁."""
     n_var: float | None = None
     """Non-active power, √(S² - P²)."""
     power_factor: float | None = None
@@ -292,13 +294,13 @@ class Alert(NamedTuple):
     order: str
     """Blank if it concerns no one order."""
     state: Literal["raised", "cleared"]
-    """An alert is active from the first state until the second."""
+    """An alert is active once it is raised, until it is cleared."""
     message: str
     """The event in words."""
     before: float | None = None
-    """The level that the message is about, before the event."""
+    """The level that the message is about."""
     after: float | None = None
-    """That level after the event."""
+    """The level that the message is about."""
     unit: str = ""
     """The unit of both."""
 

@@ -57,7 +57,7 @@ class Flow(NamedTuple):
     p_direction: str
     """`to_bus`, `from_bus` or blank."""
     q_direction: str
-    """The same for Q."""
+    """`to_bus`, `from_bus` or blank."""
 
 
 @dataclass(frozen=True)
