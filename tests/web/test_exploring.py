@@ -88,6 +88,17 @@ async def test_a_drag_zooms_and_the_address_holds_the_view(page, address, store)
     assert complaints == []
 
 
+async def test_a_drag_that_harmd_does_not_answer_leaves_the_chart_as_it_was(page, address, servers):
+    chart = await opened(page, address)
+    await servers.aclose()
+    await page.mouse.move(*await place(chart, 24))
+    await page.mouse.down()
+    await page.mouse.move(*await place(chart, 40), steps=4)
+    await page.mouse.up()
+    await expect(page.locator("#lost")).to_be_visible()
+    await expect(chart.locator(".xtick").first).to_have_text("12:00")
+
+
 async def test_hovering_gives_values_as_text_which_outlast_a_refresh(page, address, store):
     await page.mouse.move(*await place(await opened(page, address), 20))
     await expect(page.locator(".values")).to_contain_text("2.4 % of the fundamental")

@@ -1,5 +1,7 @@
+import sys
 from zoneinfo import ZoneInfo
 
+import aiohttp
 import numpy as np
 import pytest
 
@@ -62,3 +64,9 @@ def test_an_address_names_the_offset_only_in_the_hour_that_occurs_twice():
     change = 1761440400  # 2025-10-26T01:00Z
     times = [address_time(change + 3600 * hours, ZoneInfo("Europe/Berlin")) for hours in (-1, 0, 1)]
     assert times == ["2025-10-26T02:00+02:00", "2025-10-26T02:00+01:00", "2025-10-26T03:00"]
+
+
+async def test_the_chart_library_is_served_without_being_imported(start):
+    async with aiohttp.request("GET", f"{await start()}static/plotly.min.js") as reply:
+        assert b"plotly.js v" in (await reply.read())[:100]
+    assert "plotly" not in sys.modules

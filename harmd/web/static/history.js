@@ -94,6 +94,7 @@ function levelFigure() {
 
 function shareFigure() {
   const count = data.parties.length;
+  const onAxis = (pct) => Math.min(Math.max(pct, data.shareRange[0]), data.shareRange[1]);
   const inner = count * (STRIP_PX + NAME_PX);
   const layout = { height: inner + MARGIN.t + MARGIN.b, shapes: [], annotations: [] };
   const traces = data.parties.flatMap(({ name, share, low, high, measured, colour: number }, place) => {
@@ -108,7 +109,7 @@ function shareFigure() {
       xref: "paper", x: 0, xanchor: "left", yref: "paper", y: domain[1], yanchor: "bottom", showarrow: false,
     });
     const course = (isMeasured, style) =>
-      line((step) => share[step] !== null && measured[step] === isMeasured, (step) => share[step], { yaxis, line: { color, ...style } });
+      line((step) => share[step] !== null && measured[step] === isMeasured, (step) => onAxis(share[step]), { yaxis, line: { color, ...style } });
     return [
       area((step) => low[step] !== null && high[step] !== null, (step) => low[step], (step) => high[step], { yaxis, fillcolor: color, opacity: 0.28 }),
       course(true, { width: 1.8 }),
@@ -138,11 +139,15 @@ async function plot(figure, [traces, layout], zoom) {
 
 function listen(figure, box, zoom) {
   const within = (step, last) => Math.min(Math.max(step, 0), last);
-  const zoomTo = (first, last) => {
+  let zooming = false; // meanwhile the chart's steps are not where `data` has them
+  const zoomTo = async (first, last) => {
     hide();
-    zoom(...[first, last].map((step) => data.edges[within(step, data.level.length)]));
+    zooming = true;
+    await zoom(...[first, last].map((step) => data.edges[within(step, data.level.length)]));
+    zooming = false;
+    if (box.isConnected) Plotly.relayout(box, "xaxis.range", [0, data.width]); // in case no other period came
   };
-  const point = (step) => showValues(figure, within(step, data.level.length - 1));
+  const point = (step) => { if (!zooming) showValues(figure, within(step, data.level.length - 1)); };
   const follow = (event) => {
     const { left, width } = figure.getBoundingClientRect();
     point(Math.floor(((event.clientX - left - MARGIN.l) / (width - MARGIN.l - MARGIN.r)) * data.width));

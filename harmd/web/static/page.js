@@ -7,7 +7,7 @@ const PATIENCE_MS = 30000;
 let fetching; // aborts the fetch that is under way
 let shown = location.search;
 let pressed = false;
-const edited = new WeakSet(); // forms
+let editing = false; // the period's form
 
 const alike = (node, fresh) => node.nodeName === fresh.nodeName && node.id === fresh.id;
 
@@ -17,7 +17,7 @@ function patch(node, fresh) {
     if (node.nodeValue !== fresh.nodeValue) node.nodeValue = fresh.nodeValue;
     return;
   }
-  if (node.matches(".explorable") || edited.has(node) || node.isEqualNode(fresh)) return;
+  if (node.matches(".explorable") || (editing && node.id === "period") || node.isEqualNode(fresh)) return;
   if (node.matches("details")) fresh.open = node.open;
   for (const name of node.getAttributeNames()) if (!fresh.hasAttribute(name)) node.removeAttribute(name);
   for (const { name, value } of fresh.attributes) if (node.getAttribute(name) !== value) node.setAttribute(name, value);
@@ -85,15 +85,16 @@ async function go(address, isNew = true) {
   if (!page) return;
   const refusal = document.getElementById("refusal");
   if (page.refused && refusal && isNew) {
-    edited.add(refusal.closest("form"));
+    editing = true;
     refusal.textContent = page.main.querySelector(".answer .notice").textContent;
     return;
   }
   if (isNew) history.pushState(null, "", address);
   shown = location.search;
-  for (const form of document.forms) edited.delete(form);
-  show(page);
-  for (const form of document.forms) form.reset();
+  editing = false;
+  const drawing = show(page);
+  document.forms.period?.reset();
+  await drawing;
 }
 
 async function keepCurrent() {
@@ -119,7 +120,7 @@ document.addEventListener("submit", (event) => {
 });
 // A date that is only half typed gives no input event.
 for (const kind of ["input", "keydown"]) {
-  document.addEventListener(kind, ({ target, key }) => { if (target.form && key !== "Tab") edited.add(target.form); });
+  document.addEventListener(kind, ({ target, key }) => { editing ||= target.form?.id === "period" && key !== "Tab"; });
 }
 addEventListener("pointerdown", ({ button }) => { pressed = button === 0; }, true);
 for (const kind of ["pointerup", "pointercancel", "blur"]) addEventListener(kind, () => { pressed = false; });
