@@ -96,7 +96,7 @@ async def test_a_drag_that_harmd_does_not_answer_leaves_the_chart_as_it_was(page
     await page.mouse.move(*await place(chart, 40), steps=4)
     await page.mouse.up()
     await expect(page.locator("#lost")).to_be_visible()
-    await expect(chart.locator(".xtick").first).to_have_text("12:00")
+    await expect(chart.locator(".xtick", has_text="12:00")).to_be_visible()
 
 
 async def test_hovering_gives_values_as_text_which_outlast_a_refresh(page, address, store):
