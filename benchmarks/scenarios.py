@@ -185,12 +185,19 @@ def _one_meter() -> Substation:
 
 # On this 170 MVA bus, 3400 kvar resonates at the 7th.
 IDEAL_SCENARIOS = {
+    # The simulator's own bus, of 170 MVA.
     "stadium": Scenario(SITE),
+    # A third customer has only linear load and a 2000 kvar bank. Its true share is zero.
     "fixed-bank": Scenario(_with_mill(ShuntBank(2000))),
+    # That bank goes in and out once in each half hour.
     "switched-bank": Scenario(_with_mill(ShuntBank(2000, Cycling(1800)))),
+    # That bank is a filter tuned to order 4.7.
     "tuned-filter": Scenario(_with_mill(ShuntBank(2000, tuned_order=4.7))),
+    # That bank has 3400 kvar, and resonates near the 7th.
     "customer-resonance": Scenario(_with_mill(ShuntBank(3400))),
+    # A 3400 kvar bank is upstream of the incomer's meter.
     "supply-resonance": Scenario(_with_supply(bus_banks=(ShuntBank(3400),))),
+    # The background has 3 % of the 5th, drifts by 25 % and fluctuates by 2 %.
     "restless-background": Scenario(
         _with_supply(
             background=((3, 0.4, 40), (5, 3.0, 140), (7, 1.8, 70), (11, 0.7, -50), (13, 0.4, 130)),
@@ -198,35 +205,61 @@ IDEAL_SCENARIOS = {
             background_fluctuation_pct=2,
         )
     ),
+    # The transformer's impedance doubles after an hour. Errors count from half an hour later.
     "supply-change": Scenario(replace(SITE, events=(SupplyChange(HOUR_S, 2),)), settled_s=1.5 * HOUR_S),
+    # Both customers' drives always switch together.
     "simultaneous": Scenario(_simultaneous()),
+    # Every change of load takes 20 s to 2 minutes.
     "ramps": Scenario(_ramps()),
+    # There are ten customers.
     "many-feeders": Scenario(_with_customers(*map(_workshop, range(8)))),
+    # A third customer, with drives, has no meter.
     "unmetered-feeder": Scenario(_unmetered()),
+    # Clocks are 4 s fast and 2.5 s slow, 5 % of readings are lost, sensors are good to 3 % and 0.5°, and
+    # noise is five times larger.
     "poor-meters": Scenario(_poor_meters()),
+    # Every load stays on.
     "nothing-switches": Scenario(_rescheduled({}, rest=ALWAYS)),
+    # The run lasts an hour, and every window counts.
     "first-hour": Scenario(SITE, hours=1, settled_s=0),
+    # Meters give P and Q for each order, but no angles.
     "no-angles": Scenario(with_meters(SITE, detail=Detail.POWERS)),
+    # Meters give one reading in ten minutes, for six hours.
     "ten-minute-values": Scenario(replace(SITE, period_s=600), hours=6),
+    # A solar farm exports up to 6 MW.
     "exporting-feeder": Scenario(_exporting()),
+    # The configured fault level is 2.5 times the true one.
     "wrong-fault-level": Scenario(SITE, fault_level_mva=2.5 * fault_level_mva(SITE.supply)),
+    # An active filter at the stadium comes and goes.
     "active-filter": Scenario(_filtered()),
+    # The stadium's loads and a 2000 kvar bank are the only customer.
     "lone-bank": Scenario(_alone(ShuntBank(2000), *SITE.customers[0].loads)),
+    # Linear load and a filter tuned to order 4.7 are the only customer.
     "lone-filter": Scenario(_alone(ShuntBank(2000, tuned_order=4.7), _MILL)),
+    # Only heaters switch.
     "resistive-steps": Scenario(_resistive_steps()),
+    # One of two transformers goes out and comes back, 25 minutes at a time.
     "alternating-supply": Scenario(_alternating()),
+    # Meters give ten cycles, in steps of 0.1 % and one degree.
     "coarse-snapshots": Scenario(_snapshots()),
+    # Three readings in a thousand hold 32767.
     "garbled-values": Scenario(with_meters(SITE, garbled_fraction=0.003)),
 }
 
 # The benchmark gives every one of those real rectifiers, and tries other builds too.
 SCENARIOS = {
     **{name: replace(s, substation=with_rectifiers(s.substation)) for name, s in IDEAL_SCENARIOS.items()},
+    # The chillers have AC reactors.
     "reactor-drives": Scenario(_drives(rectifiers.REACTOR_DRIVES)),
+    # They have slim DC links.
     "slim-links": Scenario(_drives(rectifiers.SLIM_DRIVES)),
+    # They draw a smooth DC current.
     "smooth-current": Scenario(_drives(rectifiers.SMOOTH_RECTIFIER)),
+    # They have twelve pulses.
     "twelve-pulse": Scenario(_drives(rectifiers.TWELVE_PULSE_DRIVE)),
+    # They are behind a delta-star transformer.
     "dy-transformer": Scenario(_drives(replace(rectifiers.CHOKE_DRIVES, behind_dy=1))),
+    # No load answers the harmonic voltage.
     "ideal-sources": Scenario(SITE),
 }
 
