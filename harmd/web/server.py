@@ -197,7 +197,7 @@ class _Routes:
         zone, customer = ZoneInfo(settings.time_zone), query.get("customer")
 
         def asked(store: Archive) -> Period:
-            period = read_choice(store, bus.name, query, zone).period
+            period = read_choice(store, bus.name, query, zone, whole=not self._live).period
             if period is None or not store.window_count(bus.name, period):
                 raise InputError(f'Bus "{bus.name}" has no results in that period. Choose another.')
             return period
