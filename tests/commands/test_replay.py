@@ -76,12 +76,13 @@ def test_shuffled_rows_and_a_malformed_one_change_no_result(recorded, whole, tmp
     ("file", "config", "message"),
     [
         ("absent.csv", "site.toml", "absent.csv: cannot be read: No such file"),
-        (".", "site.toml", "cannot be read: it is a folder"),
+        ("empty", "site.toml", "empty: the folder holds no recording"),
         ("site.toml", "site.toml", "site.toml, line 2: no column is understood"),
         ("frames.csv", "frames.csv", "frames.csv: "),
     ],
 )
 def test_bad_input_is_status_2_without_a_traceback(recorded, tmp_path, file, config, message):
+    (recorded / "empty").mkdir(exist_ok=True)
     done = replay(recorded / file, recorded / config, tmp_path)
     assert done.returncode == 2
     assert message in done.stderr and "Traceback" not in done.stderr
