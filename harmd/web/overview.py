@@ -164,7 +164,7 @@ COLUMNS = {
     "share": SortableColumn(
         "Largest contributor", "share of that harmonic", lambda line: line.largest and line.largest.share_pct
     ),
-    "trend": SortableColumn("Trend", "THD, last 48 hours", lambda line: line.trend.change_pct),
+    "trend": SortableColumn("Trend", "THD, 48 hours", lambda line: line.trend.change_pct),
     "alerts": SortableColumn("Alerts", "active", lambda line: len(line.view.alerts)),
     "health": SortableColumn("Health", "of the data", lambda line: (len(line.faults), len(line.doubts))),
 }
