@@ -14,7 +14,7 @@ from harmd.core.results import THD, WINDOW_S, Compliance, Contribution
 from harmd.core.site import UNMETERED
 from harmd.core.wording import TOO_LITTLE_DATA, duration, share
 from harmd.quality.limits.assessment import IN_DOUBT, PARTIAL, utilities
-from harmd.quality.limits.breaches import order_label, standard_title, value_and_limit, worst
+from harmd.quality.limits.breaches import against_limit, order_label, standard_title, worst
 from harmd.quality.limits.percentiles import ENOUGH
 from harmd.report.axes import ShareAxis
 from harmd.report.basis import better_meter, rest_on
@@ -168,7 +168,7 @@ class FirstPage:
         if not rows:
             return LimitsAnswer("none", "Not assessed.", ["No standard is set for this bus."])
         if self._breaches:
-            details = [_against_limit(row) for row in self._breaches[:MOST_BREACHES]]
+            details = [_measured(row) for row in self._breaches[:MOST_BREACHES]]
             if more := [row.party for row in self._breaches[MOST_BREACHES:]]:
                 details.append(f"Limits are also broken by {self.named(more)}.")
             is_sure = any(not _doubt(row) for row in rows if row.verdict == "fail")
@@ -182,7 +182,7 @@ class FirstPage:
             )
             details.append(f"{tally} verdict: {causes}.")
             if above := [row for row in self._open if row.limit and (row.value or 0) > row.limit]:
-                details.append(f"One value to watch, which has no verdict. {_against_limit(worst(above))}")
+                details.append(f"One value to watch, which has no verdict. {_measured(worst(above))}")
         else:
             details.append(
                 f"Every check passed, under {' and '.join(dict.fromkeys(map(standard_title, rows)))}."
@@ -315,11 +315,6 @@ def _doubt(row: Compliance) -> str:
     return " That limit has not been checked against the standard's text." * (row.table_status == "unchecked")
 
 
-def _against_limit(row: Compliance) -> str:
-    value, limit = value_and_limit(row)
+def _measured(row: Compliance) -> str:
     whose = f"The {row.quantity} of {row.party}" if row.party else "The bus voltage"
-    base = "its maximum demand current" if row.quantity == "current" else "the supply voltage"
-    return (
-        f"{whose}: {order_label(row)} is {value} % of {base}, and {standard_title(row)} allows {limit} %."
-        + _doubt(row)
-    )
+    return f"{whose}, under {standard_title(row)}: {order_label(row)} is {against_limit(row)}.{_doubt(row)}"

@@ -29,6 +29,7 @@ from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM
 from harmd.store.database import Checkpoint
 from harmd.store.provenance import record_settings
+from harmd.store.readings import ReadingsFolder
 from tests.web import crowd
 from tests.web.rows import AWKWARD, NOON, bus, closed, row, shares, words
 
@@ -119,7 +120,7 @@ def test_shares_of_a_part_of_the_period_are_not_given_as_those_of_the_whole(stor
         ),
         ([OPEN._replace(note="no agreed_power_mva, so no limit")], "verdict: no limit set"),
         ([OPEN._replace(note="a total cannot pass without order 5")], "verdict: orders missing"),
-        ([FAILED], "Yes. The bus voltage: order 7 is 7 %"),
+        ([FAILED], "Yes. The bus voltage, under EN 50160: order 7 is 7 %"),
         ([FAILED], "main source of the 7th harmonic in the supply network"),
         ([FAILED._replace(table_status="unchecked")], "It seems so."),
         (
@@ -250,6 +251,21 @@ def test_a_replays_commands_run_and_give_the_same_page(tmp_path, monkeypatch):
     assert checksum(copy) == checksum(html) and "factory" in html and "factory" not in copy
     monkeypatch.chdir("out")
     run(what_if)
+
+
+@pytest.mark.slow
+def test_a_daemons_commands_run(store, site, report, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("site.toml").write_text(f'state_dir = "."\n{site_toml(STADIUM)}')
+    kept = ReadingsFolder(tmp_path, "pcc")
+    kept.append(Simulation(start=NOON - 600).frames(660))
+    kept.close()
+    store.write(closed(shares()), {"pcc": Checkpoint(None, b"state")})
+    *_, restate, again = commands(report())
+    run(restate)
+    run(again)
+    html = Path("report.html").read_text()
+    assert "factory" in first_page(html) and commands(html)[-2:] == [restate, again]
 
 
 async def printed_pages(path):
