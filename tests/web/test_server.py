@@ -1,3 +1,4 @@
+import re
 import time
 from urllib.parse import urlsplit
 
@@ -57,7 +58,7 @@ async def test_old_shares_do_not_stand_in_for_a_window_without_any(start, store)
     _, page = await get(await start())
     assert "No shares for the latest window" in page
     assert "the bus was dead" in page
-    assert "61 %" not in page
+    assert "61 %" not in re.sub(r"<p><b>Over this period.*", "", page)  # whose mean includes the old window
 
 
 @pytest.mark.parametrize(("age_s", "warned"), [(60, False), (3.5 * 3600, True)])
