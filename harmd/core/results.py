@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 Status = Literal["measured", "assumed", "unknown"]
 ShareBasis = Literal["angles", "powers", "magnitudes", ""]  # what a share was worked out from
 
-MINUTE_S = 60.0
+MINUTE_S, HOUR_S, DAY_S = 60.0, 3600.0, 86400.0
 WINDOW_S = 600.0  # the aggregation interval of IEC 61000-4-30
 ALL_PHASES = "all"
 THD = "thd"

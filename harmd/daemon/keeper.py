@@ -12,9 +12,9 @@ from pathlib import Path
 from harmd.config import Settings
 from harmd.core.errors import RunError
 from harmd.core.frames import Frames
+from harmd.core.results import DAY_S
 from harmd.store.readings import FILE_BYTES, Position, ReadingsFolder, every_file
 
-DAY_S = 86400
 PRUNE_EVERY_S = 60.0  # or as soon as a file is finished
 FILES_A_BUS = 8  # at least, within the size bound, so that deleting one leaves most of the readings
 SPARE_BYTES, SPARE_PART = 256 * 2**20, 0.05  # of the disk, whichever is less: the results need it more

@@ -12,7 +12,6 @@ import numpy as np
 
 from harmd.core.arrays import Array, Ints, Mask, Reals
 
-HOUR_S = 3600.0
 DAY_H = 24
 KEPT_DAYS = 22  # a growth of 3 % a day shows against the oldest of them
 ROUTINE_DAYS = 14  # each day of the week twice, so that one holiday does not make the routine

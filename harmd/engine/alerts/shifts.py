@@ -17,15 +17,14 @@ import numpy as np
 
 from harmd.core.arrays import Ints, Mask, Reals
 from harmd.core.frames import HIGHEST_ORDER
-from harmd.core.results import ALL_PHASES, MINUTE_S, THD, WINDOW_S, Alert, Contribution
+from harmd.core.results import ALL_PHASES, DAY_S, HOUR_S, MINUTE_S, THD, WINDOW_S, Alert, Contribution
 from harmd.core.roster import Roster
 from harmd.core.site import Thresholds
 from harmd.engine.alerts.ledger import Ledger, figure
-from harmd.engine.alerts.routine import HOUR_S, KEPT_DAYS, Figures, Routine, Usual
+from harmd.engine.alerts.routine import KEPT_DAYS, Figures, Routine, Usual
 from harmd.engine.shares.emission import Emission
 
 CONTRIBUTION_SHIFT = "contribution_shift"
-DAY_S = 86400.0
 DAYS = 8  # with today, so that the same day of last week is in
 SETTLING_S = 1200.0  # beyond the hold: minutes so recent may be part of the shift, and are not yet usual
 # In the usual range, before anything is outside it. A judgement: most loads cycle within an hour.

@@ -14,7 +14,7 @@ import numpy as np
 
 from harmd.core.arrays import TINY, Ints, Mask, Phasors, Reals
 from harmd.engine.impedance.averaging import Information, Prior, average_models
-from harmd.engine.impedance.fit import DEGREES_OF_FREEDOM
+from harmd.engine.impedance.fit import DEGREES_OF_FREEDOM, TRUSTED_PAIRS
 from harmd.engine.impedance.loads import BANK_LOSS, ordinary_load
 from harmd.engine.pairs.comparison import PairSet
 
@@ -23,7 +23,6 @@ TERMS = 4  # a real, symmetric 3 x 3 shape has six entries, and the diagonal tak
 SLIGHT_UNBALANCE = 0.04
 SENSOR_SDS = 1.5  # unequal errors in the phases' sensors feign a coupling of about one standard deviation
 PAIR_ERROR = 0.012  # of the whole change, as for the diagonal: no one pair is better
-TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 # Times the noise's power, which noise passes once in 400. A smaller change may be the party's own drift,
 # which would give minus the impedance of all the others.
 CLEAR_CHANGE = 6.0

@@ -12,8 +12,14 @@ from harmd.core.arrays import Mask, Phasors, Reals
 from harmd.engine.impedance.asymmetry import is_clear, skew_variance
 from harmd.engine.impedance.averaging import Information, posterior
 from harmd.engine.impedance.change_points import ChangePoint, likeliest_change
-from harmd.engine.impedance.estimate import Case, Estimate, data_sd_of, settle
-from harmd.engine.impedance.fit import DEGREES_OF_FREEDOM, PairScores, reweighted_pass, solve_alone
+from harmd.engine.impedance.estimate import CROSSTALK, Case, Estimate, data_sd_of, settle
+from harmd.engine.impedance.fit import (
+    DEGREES_OF_FREEDOM,
+    TRUSTED_PAIRS,
+    PairScores,
+    reweighted_pass,
+    solve_alone,
+)
 from harmd.engine.impedance.instrumental import (
     UNBALANCE,
     Regression,
@@ -42,10 +48,8 @@ from harmd.engine.pairs.comparison import PairSet
 
 PAIR_ERROR = 0.012  # of the admittance: no load is quite linear or balanced, so no one pair is better
 RECTIFIER_PAIR_ERROR = 0.15  # of the rectifiers' answer: which of a feeder's drives run differs between pairs
-CROSSTALK = 0.02  # of one component into another, through unequal phases of a load or its sensors
 ROUNDING = 5.0  # times the quiet comparisons' noise; more in a step's weaker component is real unbalance
 CLEAR = 9.0  # times the noise's variance: a change within three standard deviations is no instrument
-TRUSTED_PAIRS = 4.0  # the quiet comparisons count for this many pairs in judging the scatter
 COLD_PASSES = 4  # from the prior, where residuals are mostly signal; one more than a large bank needs
 SHORTLISTED = 1e-3  # against the likeliest hypothesis. Those below are left out, which is five times quicker,
 REVIEW = 4  # except in one estimate of so many, and while a change is suspected

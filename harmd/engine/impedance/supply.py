@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from harmd.core.arrays import Ints, Phasors, Reals
+from harmd.core.results import HOUR_S
 from harmd.engine.impedance.averaging import Information, Prior, average_models
 from harmd.engine.impedance.change_points import ChangePoint
 from harmd.engine.impedance.consistency import checked
@@ -45,7 +46,6 @@ FUNDAMENTAL_ERROR = 0.03
 # Of Z, in an hour, where the supply takes in unmetered loads. They hold about a tenth of its admittance, and
 # the day's rhythm moves them by up to a fifth in an hour.
 WANDER = 0.02
-HOUR_S = 3600.0
 
 # The shapes of theory.md, equation 4.8, for one ohm. Their chances and spreads are judgements. Each has R1,
 # the part of it that grows as the root of the order (skin effect), and X1; then the spreads of those three.

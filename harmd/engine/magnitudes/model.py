@@ -11,12 +11,12 @@ import numpy as np
 
 from harmd.core.arrays import Array, Ints, Mask, Reals
 from harmd.core.bridge import response
+from harmd.core.results import DAY_S
 from harmd.core.roster import Roster
 from harmd.engine.impedance.loads import USUAL_LAG, ordinary_load
 from harmd.engine.impedance.terms import DRIVE_FIFTH, MARKER_ORDER, TYPICAL_DRIVE
 from harmd.engine.magnitudes.samples import MagnitudeSamples
 
-DAY_S = 86400.0
 DAILY_TERMS = 2  # harmonics of the day in the background: a morning and an evening peak
 BRIDGES = (
     0.6  # of a feeder's 5th is from rectifiers: about the mean of `loads.RECTIFIER_MIXES` where it has any
