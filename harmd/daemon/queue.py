@@ -109,6 +109,8 @@ class ReadingQueue:
             self.refuse(frames.meter, "unused", "no party reads this meter", len(frames))
             return
         tally = self.tallies[frames.meter]
+        if not tally.readings:
+            tally.losses.pop("no-value", None)  # it was starting, and had nothing to lose
         tally.readings += len(frames)
         tally.heard_at = time.monotonic()
         tally.repeats += tally.series.add(frames.time.tolist(), tally.heard_at)

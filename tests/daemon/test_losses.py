@@ -81,6 +81,19 @@ async def test_a_broker_that_never_answers_is_a_problem_from_the_first_failure(t
             await asyncio.sleep(0.7)
 
 
+async def test_a_meter_with_no_value_has_lost_nothing_until_it_has_begun(tmp_path):
+    source = Played()
+    async with running(tmp_path, source) as daemon:
+        await until(lambda: source.inlet)
+        source.inlet.refuse(METER, "no-value", "no reading yet")
+        assert "no-value" in problems(daemon)
+        source.send(0, 3)
+        assert not problems(daemon)
+        source.inlet.refuse(METER, "no-value", "no reading yet")
+        source.send(3, 6)
+        assert "no-value" in problems(daemon)
+
+
 async def test_a_broker_that_comes_back_is_no_problem(tmp_path, mosquitto):
     mosquitto.kill()
     async with running(tmp_path / "site", port=mosquitto.port) as daemon:

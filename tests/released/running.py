@@ -36,7 +36,8 @@ def harmd(*arguments, cwd):
 
 def unpack(name, folder):
     with tarfile.open(HERE / f"{name}.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Debian 12's Python has none
+        archive.extractall(folder)
     return folder
 
 
