@@ -23,6 +23,17 @@ ShardOption = Annotated[
         help="Take only this part of the buses. HARMD_SHARD also sets it.",
     ),
 ]
+# What `init` and `replay` would otherwise infer from the readings.
+IncomerOption = Annotated[
+    list[str] | None, typer.Option(metavar="NAME", help='The meter of an incomer, once for each, or "none".')
+]
+NominalKvOption = Annotated[
+    float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
+]
+FrequencyOption = Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's frequency, in Hz.")]
+WiringOption = Annotated[
+    Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None, typer.Option(help="How the bus is wired.")
+]
 
 
 def init(
@@ -39,18 +50,10 @@ def init(
             metavar="NAME", help="Only write an example: one-meter, pqopen, replay, site or telegraf."
         ),
     ] = None,
-    incomer: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help='The meter of an incomer, once for each, or "none".'),
-    ] = None,
-    nominal_kv: Annotated[
-        float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
-    ] = None,
-    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's frequency, in Hz.")] = None,
-    wiring: Annotated[
-        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None,
-        typer.Option(help="How the bus is wired."),
-    ] = None,
+    incomer: IncomerOption = None,
+    nominal_kv: NominalKvOption = None,
+    frequency: FrequencyOption = None,
+    wiring: WiringOption = None,
     seconds: Annotated[float, typer.Option(help="How long to read the meters, to find the incomer.")] = 10,
 ) -> None:
     """Write a site.toml from the meters' addresses.

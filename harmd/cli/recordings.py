@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from harmd.cli.live import FrequencyOption, IncomerOption, NominalKvOption, WiringOption
 from harmd.cli.stored import End, Start
 
 Files = Annotated[
@@ -84,18 +85,10 @@ def replay(
     hindsight: Annotated[
         bool, typer.Option("--hindsight", help="Work each window out with what was learnt after it, too.")
     ] = False,
-    incomer: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help='The meter of an incomer, once for each, or "none".'),
-    ] = None,
-    nominal_kv: Annotated[
-        float | None, typer.Option(metavar="KV", help="The bus's voltage; line to line for three phases.")
-    ] = None,
-    frequency: Annotated[Literal["50", "60"] | None, typer.Option(help="The bus's frequency, in Hz.")] = None,
-    wiring: Annotated[
-        Literal["4-wire", "3-wire", "1-phase", "split-phase"] | None,
-        typer.Option(help="How the bus is wired."),
-    ] = None,
+    incomer: IncomerOption = None,
+    nominal_kv: NominalKvOption = None,
+    frequency: FrequencyOption = None,
+    wiring: WiringOption = None,
 ) -> None:
     """Say who causes what in recordings.
 

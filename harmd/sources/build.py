@@ -1,6 +1,8 @@
 """From the settings to the sources that read the meters."""
 
 from collections import defaultdict
+from collections.abc import Callable
+from typing import TypeVar
 
 from harmd.config import Settings
 from harmd.config.meters import MmsMeter, ModbusMeter, MqttMeter, SimulatorMeter
@@ -15,6 +17,9 @@ from harmd.sources.modbus.profile import meter_profile
 from harmd.sources.modbus.reader import MeterReader
 from harmd.sources.modbus.source import ModbusSource
 from harmd.sources.mqtt.source import MqttSource
+
+Polled = TypeVar("Polled", ModbusMeter, MmsMeter)
+Reader = TypeVar("Reader")
 
 
 def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
@@ -41,25 +46,26 @@ def build_sources(settings: Settings, *, passing: bool = False) -> list[Source]:
 
 
 def _modbus_sources(settings: Settings) -> list[ModbusSource]:
-    phases = {party.meter: bus.phases for bus in settings.buses for party in bus.parties}
-    readers: dict[str, list[MeterReader]] = defaultdict(list)
-    for meter in settings.meters:
-        if isinstance(meter, ModbusMeter):
-            try:
-                reader = MeterReader(meter, meter_profile(meter), phases.get(meter.name))
-            except InputError as error:
-                raise InputError(f'meter "{meter.name}": {error}') from None
-            readers[meter.line].append(reader)
-    return [ModbusSource(on_line) for on_line in readers.values()]
+    def reader(meter: ModbusMeter, phases: int | None) -> MeterReader:
+        return MeterReader(meter, meter_profile(meter), phases)
+
+    return [ModbusSource(readers) for readers in _readers_by_line(settings, ModbusMeter, reader)]
 
 
 def _mms_sources(settings: Settings) -> list[MmsSource]:
+    return [MmsSource(readers) for readers in _readers_by_line(settings, MmsMeter, NodeReader, ending=".")]
+
+
+def _readers_by_line(
+    settings: Settings, kind: type[Polled], reader: Callable[[Polled, int | None], Reader], ending: str = ""
+) -> list[list[Reader]]:
+    """`reader` takes a meter and its bus's phases. Its error is given the meter's name, and the `ending`."""
     phases = {party.meter: bus.phases for bus in settings.buses for party in bus.parties}
-    readers: dict[str, list[NodeReader]] = defaultdict(list)
+    readers: dict[str, list[Reader]] = defaultdict(list)
     for meter in settings.meters:
-        if isinstance(meter, MmsMeter):
+        if isinstance(meter, kind):
             try:
-                readers[meter.line].append(NodeReader(meter, phases.get(meter.name)))
+                readers[meter.line].append(reader(meter, phases.get(meter.name)))
             except InputError as error:
-                raise InputError(f'meter "{meter.name}": {error}.') from None
-    return [MmsSource(of_device) for of_device in readers.values()]
+                raise InputError(f'meter "{meter.name}": {error}{ending}') from None
+    return list(readers.values())

@@ -5,11 +5,13 @@ import json
 import signal
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 
 import aiomqtt
 
+from harmd.config import load_settings
 from harmd.config.meters import MqttSettings
+from harmd.daemon import Daemon
 from harmd.simulator.export import site_toml
 from harmd.simulator.serving import device_ids, publish_to, topic
 from harmd.simulator.simulation import START, Simulation
@@ -91,3 +93,16 @@ def stop(process, number=signal.SIGTERM):
     assert process.returncode == 0, log
     assert "Traceback" not in log
     return log
+
+
+@asynccontextmanager
+async def in_process(config, sources=None):
+    """A daemon on the test's own event loop."""
+    daemon, stop = Daemon(load_settings(config), sources), asyncio.Event()
+    task = asyncio.create_task(daemon.run(stop))
+    try:
+        await until(lambda: daemon.ready.is_set() or task.done())
+        yield daemon
+    finally:
+        stop.set()
+        await task

@@ -3,17 +3,14 @@
 import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
 
 import pytest
 from structlog.testing import capture_logs
 
-from harmd.config import load_settings
-from harmd.daemon import Daemon
 from harmd.simulator.export import site_toml
 from harmd.simulator.substation import STADIUM
 from harmd.sources.mqtt import source as mqtt_source
-from tests.daemon.harness import METERS, SIMULATION
+from tests.daemon.harness import METERS, SIMULATION, in_process
 from tests.daemon.test_monitoring import metrics, page
 from tests.servers import HOST, free_port
 from tests.sources.mqtt.test_source import StockMosquitto, messages, publish
@@ -43,20 +40,12 @@ class Played:
                 self.inlet.accept(frames)
 
 
-@asynccontextmanager
-async def running(folder, source=None, meters=None, **mqtt):
+def running(folder, source=None, meters=None, **mqtt):
     folder.mkdir(exist_ok=True)
     meters = meters or [{"name": name, "source": "mqtt", "topic": f"site/{name}"} for name in METERS]
     tables = site_toml(STADIUM) if source else site_toml(STADIUM, meters, mqtt)
     (folder / "site.toml").write_text(f'state_dir = "{folder}"\n{tables}[web]\nport = 0\n')
-    daemon, stop = Daemon(load_settings(folder / "site.toml"), source and [source]), asyncio.Event()
-    task = asyncio.create_task(daemon.run(stop))
-    try:
-        await until(lambda: daemon.ready.is_set() or task.done())
-        yield daemon
-    finally:
-        stop.set()
-        await task
+    return in_process(folder / "site.toml", source and [source])
 
 
 def problems(daemon):

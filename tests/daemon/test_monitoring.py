@@ -4,18 +4,16 @@ import asyncio
 import json
 import subprocess
 import sys
-from contextlib import asynccontextmanager
 from types import SimpleNamespace
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from harmd.config import load_settings
-from harmd.daemon import Daemon
 from harmd.redaction import conceal, redact
 from harmd.simulator.export import site_toml
 from harmd.simulator.simulation import Simulation
 from harmd.simulator.substation import STADIUM
+from tests.daemon.harness import in_process
 from tests.servers import fetch
 from tests.waiting import until
 
@@ -23,20 +21,12 @@ ODD_METER = 'a "b" \\n {c}'
 PASSWORD = 'hunter"2 é/&\\x'
 
 
-@asynccontextmanager
-async def running(folder, job, tables=""):
+def running(folder, job, tables=""):
     config = folder / "site.toml"
     party = f'{{name = "works", role = "customer", meter = {json.dumps(ODD_METER)}}}'
     buses = site_toml(STADIUM) + f'[[bus]]\nname = "quiet"\nnominal_kv = 11\nparty = [{party}]\n'
     config.write_text(buses + "[web]\nport = 0\n" + tables)
-    daemon, stop = Daemon(load_settings(config), [SimpleNamespace(name="made-up", run=job)]), asyncio.Event()
-    task = asyncio.create_task(daemon.run(stop))
-    try:
-        await until(lambda: daemon.ready.is_set() or task.done())
-        yield daemon
-    finally:
-        stop.set()
-        await task
+    return in_process(config, [SimpleNamespace(name="made-up", run=job)])
 
 
 async def page(daemon, path):

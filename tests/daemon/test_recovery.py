@@ -7,14 +7,12 @@ import signal
 import sqlite3
 import sys
 import time
-from contextlib import asynccontextmanager, closing
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
-from harmd.config import load_settings
 from harmd.core.results import Results
-from harmd.daemon import Daemon
 from harmd.simulator.serving import PROFILE, device_ids, publish_to, serve_meters
 from harmd.simulator.simulation import START
 from harmd.simulator.substation import STADIUM
@@ -22,7 +20,7 @@ from harmd.store.database import STORE_FILE, Store, StoreReader
 from harmd.store.readings import kept_readings
 from harmd.store.retention import WINDOWS_A_DAY
 from harmd.store.schema import CONTRIBUTION, FORMAT_VERSION, LIVE, WINDOW
-from tests.daemon.harness import LAST_WINDOW, LENGTH_S, METERS, SIMULATION, shares, stop
+from tests.daemon.harness import LAST_WINDOW, LENGTH_S, METERS, SIMULATION, in_process, shares, stop
 from tests.rows import one_of_each
 from tests.servers import HOST, free_port
 from tests.waiting import until
@@ -40,18 +38,6 @@ def stored_shares(site):
 
 def tallied(daemon, key):
     return [daemon.health()["meters"][meter][key] for meter in METERS]
-
-
-@asynccontextmanager
-async def in_process(site):
-    daemon, stopping = Daemon(load_settings(site.config)), asyncio.Event()
-    running = asyncio.create_task(daemon.run(stopping))
-    try:
-        await until(lambda: daemon.ready.is_set() or running.done())
-        yield daemon
-    finally:
-        stopping.set()
-        await running
 
 
 async def test_after_a_kill_readings_sent_again_do_no_harm(site, replayed):
@@ -193,7 +179,7 @@ async def test_the_daemon_deletes_what_is_older_than_its_retention(site):
     site.configure("[retention]\ndays = 2\nlive_days = 1")
     with Store(site.folder / STORE_FILE) as store:
         store.write(results)
-        async with in_process(site):
+        async with in_process(site.config):
             await until(lambda: len(store.rows(WINDOW, BUS)) < 3 * WINDOWS_A_DAY)
         assert [len(store.rows(table, BUS)) / WINDOWS_A_DAY for table in (WINDOW, LIVE)] == [2, 1]
 
@@ -222,7 +208,7 @@ async def test_a_jump_of_the_hosts_clock_closes_no_window_and_stops_no_poll(site
     meter = {"source": "modbus", "host": HOST, "port": port, "profile": PROFILE, "clock": "host"}
     meter |= {"orders": STADIUM.orders, "interval_s": 0.01, "timeout_s": 30}
     site.configure(polled=[meter | {"name": name, "device_id": n} for name, n in device_ids(STADIUM).items()])
-    async with serve_meters(STADIUM, HOST, port) as show, in_process(site) as daemon:
+    async with serve_meters(STADIUM, HOST, port) as show, in_process(site.config) as daemon:
 
         async def poll(readings):
             for n in readings:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from harmd.core.arrays import Reals
-from harmd.sources.contract import EARLIEST_S, LATEST_S, YEARS
+from harmd.sources.contract import EARLIEST_S, LARGEST_VALUE, LATEST_S, YEARS
 from harmd.sources.files.pqdif.ids import (
     PHASE_IDS,
     QUANTITIES_MEASURED,
@@ -26,7 +26,6 @@ MOST_SERIES_VALUES = 4_000_000  # as many samples as `harmd impedance` holds
 MOST_FILE_VALUES = 100_000_000  # with increments and shared series expanded
 MOST_SHARES = 16  # from one series to the next; writers need one
 DAY_OF_1970 = 25569  # day 0 is 1899-12-30, although the standard's header says 1900-01-01
-LARGEST_VALUE = 1e15  # beyond it, a writer's mark for a missing value
 
 _QUANTITY_TYPES = {kind.value: kind for kind in QuantityType}
 _VALUE_TYPES = {kind.value: kind for kind in ValueType}

@@ -9,8 +9,9 @@ import numpy as np
 
 from harmd.core.arrays import Reals
 from harmd.core.frames import HIGHEST_ORDER
+from harmd.sources.contract import LARGEST_VALUE
 from harmd.sources.files.pqdif.ids import Characteristic, QuantityType, QuantityUnits, ValueType
-from harmd.sources.files.pqdif.logical import LARGEST_VALUE, PqdifChannel, PqdifSeries
+from harmd.sources.files.pqdif.logical import PqdifChannel, PqdifSeries
 from harmd.sources.files.pqdif.physical import PqdifError, damaged
 
 WHOLE_ORDER = 0.02  # a frequency this near to a multiple is a harmonic; the next 5 Hz bin is 0.08 away
