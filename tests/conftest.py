@@ -1,6 +1,8 @@
+import logging
 from contextlib import nullcontext
 
 import pytest
+import structlog
 from hypothesis import settings
 
 from tests import servers
@@ -15,6 +17,13 @@ SLOW_FIXTURES = {"influxdb", "victoria", "resumed"}  # their servers take a seco
 def pytest_itemcollected(item):
     if SLOW_FIXTURES.intersection(item.fixturenames):
         item.add_marker("slow")
+
+
+def pytest_runtest_teardown():
+    """`check` and `init` quieten the log of their whole process, which later tests read."""
+    logging.getLogger("pymodbus").setLevel(logging.NOTSET)
+    if structlog.is_configured():
+        structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.INFO))
 
 
 @pytest.hookimpl(wrapper=True)

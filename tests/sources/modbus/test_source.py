@@ -213,7 +213,6 @@ async def test_late_replies_take_one_line_of_the_log_and_then_a_count(capsys, mo
             return await super().answer(*request)
 
     monkeypatch.setattr(logging.getLogger(), "handlers", [])
-    logging.getLogger("pymodbus").setLevel(logging.NOTSET)  # `check` and `init` silence it in their process
     configure_logs()
     async with Stale({1: IMAGES[0]}) as gateway:
         for _ in range(2):
